@@ -1,0 +1,66 @@
+"""One site of a bilinear layer, with its weights folded.
+
+With the local channel a + ib and the transported ones a′ + ib′, the four blocks of weights (plain or
+daggered, left and right) combine so that a layer is Σ a·(A a′ + iB b′) + ib·(C a′ + iD b′) plus the terms
+with the unit matrix. That takes half the arithmetic of the layer as it is defined.
+"""
+
+import numpy as np
+
+from lgkernels.backends.cpu.jit import inline
+from lgkernels.backends.cpu.lanes import full
+from lgkernels.backends.cpu.packed.fields import Field, load_matrix
+from lgkernels.backends.cpu.pauli import Matrix, add_anticommutator, add_commutator, add_scaled, negate, scale
+
+
+def fold(weight: np.ndarray) -> np.ndarray:
+    """`[out, C + 1, CP + 1, (A, B, C, D)]`, with the unit matrix last on both inner axes."""
+
+    def even_and_odd(w: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        half = w.shape[axis] // 2
+        plain, daggered, unit = np.split(w, (half, 2 * half), axis)
+        return np.concatenate((plain + daggered, unit), axis), np.concatenate((plain - daggered, 0 * unit), axis)
+
+    return np.stack([block for left in even_and_odd(weight, 1) for block in even_and_odd(left, 2)], -1)
+
+
+def fold_backward(grad: np.ndarray) -> np.ndarray:
+    """From the gradient of the folded weights to that of the weights."""
+
+    def plain_and_daggered(even: np.ndarray, odd: np.ndarray, axis: int) -> np.ndarray:
+        (even, unit), (odd, _) = (np.split(w, [-1], axis) for w in (even, odd))
+        return np.concatenate((even + odd, even - odd, unit), axis)
+
+    a, b, c, d = np.moveaxis(grad, -1, 0)
+    return plain_and_daggered(plain_and_daggered(a, b, 2), plain_and_daggered(c, d, 2), 1)
+
+
+@inline
+def contract(weights: np.ndarray, near: Field, u1: bool | None) -> tuple[Matrix, Matrix]:
+    """What multiplies a local channel's a and ib. Its sixteen sums stay in registers."""
+    count = len(weights) - 1
+    a, b = load_matrix(near, 0, 0, u1)
+    xa, xb = scale(full(near, weights[0, 0]), a), scale(full(near, weights[0, 1]), b)
+    ya, yb = scale(full(near, weights[0, 2]), a), scale(full(near, weights[0, 3]), b)
+    xa = xa[0] + weights[count, 0], xa[1], xa[2], xa[3]
+    ya = ya[0] + weights[count, 2], ya[1], ya[2], ya[3]
+    for n in range(1, count):
+        a, b = load_matrix(near, 0, n, u1)
+        xa, xb = add_scaled(xa, full(near, weights[n, 0]), a), add_scaled(xb, full(near, weights[n, 1]), b)
+        ya, yb = add_scaled(ya, full(near, weights[n, 2]), a), add_scaled(yb, full(near, weights[n, 3]), b)
+    return (xa, xb), (ya, yb)
+
+
+@inline
+def output_channel(weights: np.ndarray, near: Field, u1: bool | None) -> Matrix:
+    """One output channel. The compiler drops the sums behind any part that the caller ignores."""
+    channels = len(weights) - 1
+    real, imaginary = contract(weights[channels], near, u1)[0]
+    for m in range(channels):
+        (xa, xb), (ya, yb) = contract(weights[m], near, u1)
+        a, b = load_matrix(near, 0, m, u1)
+        real = add_anticommutator(add_anticommutator(real, a, xa), negate(b), yb)
+        real = add_commutator(add_commutator(real, xb, a), ya, b)
+        imaginary = add_anticommutator(add_anticommutator(imaginary, a, xb), b, ya)
+        imaginary = add_commutator(add_commutator(imaginary, a, xa), yb, b)
+    return real, imaginary

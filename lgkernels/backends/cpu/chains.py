@@ -1,0 +1,197 @@
+"""Chains packed into SIMD lanes."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lgkernels.backends.cpu.bilinear import fold
+from lgkernels.backends.cpu.lanes import lane_count
+from lgkernels.backends.cpu.launch import U1, reals
+from lgkernels.backends.cpu.memory import aligned_zeros
+from lgkernels.backends.cpu.packed import convert, updates, winding
+from lgkernels.backends.cpu.packed.fields import ALGEBRA, LINK, MATRIX
+from lgkernels.backends.cpu.packed.layout import cuts, plan
+from lgkernels.backends.cpu.packed.noise import Stream
+from lgkernels.backends.cpu.packed.score import Layers
+from lgkernels.backends.cpu.threads import ALONE, Team, meet, run_team
+from lgkernels.backends.interface import Batch, Chains, Drift, Network, WilsonForce
+from lgkernels.backends.tiling import tile, tile_offset
+
+# Fewer sites than this do not pay for a thread's waiting.
+_SITES_PER_MEMBER = 64
+
+# Takes the team, a slice of the blocks, its noise, and which threads' workspaces to share and to own.
+Work = Callable[[Team, slice, Stream, tuple[int, int]], None]
+
+
+class PackedChains(Chains):
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self._dtype = _real_dtype(batch)
+        self._lanes, self._u1 = lane_count(self._dtype), U1[batch.group]
+        self._layout = plan(batch.lattice, self._lanes, LINK[batch.group], self._dtype.itemsize)
+        self._per_block = self._lanes // self._layout.parts
+        self._sites, self._dims = len(self._layout.hops), len(batch.lattice)
+        self._blocks = self._zeros(-(-batch.size // self._per_block), self._sites, self._dims, LINK[batch.group])
+        self._workspaces: dict[tuple[int, int], updates.Workspace] = {}
+
+    @staticmethod
+    def memory(batch: Batch, hidden: int) -> int:
+        real, dims, volume = _real_dtype(batch), len(batch.lattice), math.prod(batch.lattice)
+        per_block = lane_count(real) // math.prod(cuts(batch.lattice, lane_count(real)))
+        blocks = -(-batch.size // per_block)
+        workspace = 18 * dims + 4 * dims * (dims - 1) + 8 * hidden
+        per_site = 6 * dims * blocks + workspace * min(blocks, torch.get_num_threads())
+        tables = 8 * (3 * per_block + 2 * dims)
+        return volume * (per_block * per_site * real.itemsize + tables)
+
+    def randomize(self) -> None:
+        def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:
+            convert.randomize(team, self._layout, stream._replace(step=0), self._blocks[blocks], self._u1)
+
+        self._spread(work)
+
+    def load(self, links: Tensor) -> None:
+        shape = (self.batch.size, *self.batch.lattice, self._dims, 2, 2)
+        if links.shape != shape:
+            raise ValueError(f"links has shape {tuple(links.shape)}, but these chains need {shape}")
+        self._convert(convert.pack, links.to(self.batch.dtype))
+
+    def links(self) -> Tensor:
+        rows = self.batch.size * math.prod(self.batch.lattice)
+        links = torch.empty((rows + 1, self._dims, 2, 2), dtype=self.batch.dtype, device="cpu")
+        self._convert(convert.unpack, links)
+        return links[:rows].view(self.batch.size, *self.batch.lattice, self._dims, 2, 2)
+
+    def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
+        layers, coupling = self._kernel_drift(drift)
+        self._update(updates.langevin, layers, layers, coupling, float(step_size), steps)
+        self.step += steps
+
+    def metropolis(self, drift: Drift, beta: float, step_size: float, steps: int = 1) -> Tensor:
+        layers, coupling = self._kernel_drift(drift)
+        accepted = self._update(updates.metropolis, layers, layers, coupling, float(beta), float(step_size), steps)
+        self.step += steps
+        return accepted
+
+    def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True) -> Tensor:
+        accepted = self._update(updates.hmc, None, float(beta), float(step_size), steps, adjust)
+        self.step += 1
+        return accepted
+
+    def wind(self, beta: float) -> Tensor:
+        lattice = self.batch.lattice
+        if not self.has_charge:
+            raise ValueError("the winding move needs U2 in two dimensions")
+        offset = tile_offset(lattice, self.batch.seed, self.step)
+        shapes = [(tiles, winding.assign(tiles, lattice, offset, self._layout)) for tiles in tile(lattice, beta)]
+        counts = [self._zeros(len(self._blocks), len(jobs.tiles)) for _, jobs in shapes]
+
+        def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:
+            for (tiles, jobs), count in zip(shapes, counts, strict=True):
+                axes = self._zeros(len(tiles.edges), 1, 3)
+                state = team, self._layout, stream, self._blocks[blocks], count[blocks]
+                winding.wind(*state, axes, lattice, tiles, jobs, float(beta))
+
+        self._spread(work)
+        self.step += 1
+        accepted = sum(
+            count[:, jobs.active > 0].reshape(len(count), -1, self._per_block).sum(1)
+            for (_, jobs), count in zip(shapes, counts, strict=True)
+        )
+        return self._by_chain(np.asarray(accepted))
+
+    def _update(self, kernel: Callable[..., None], layers: Layers | None, *arguments: Any) -> Tensor:
+        counts = self._zeros(len(self._blocks))
+        hidden = 0 if layers is None else len(layers.first)
+
+        def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
+            shared, own = (self._workspace(rank, hidden) for rank in ranks)
+            space = shared._replace(near=own.near)
+            kernel(team, self._layout, stream, self._blocks[blocks], counts[blocks], space, *arguments, self._u1)
+
+        self._spread(work)
+        return self._by_chain(counts[:, : self._per_block * self._layout.parts : self._layout.parts])
+
+    def _spread(self, work: Work) -> None:
+        """Give each thread whole blocks. Those left over are shared by the team, site by site."""
+        count, threads = len(self._blocks), torch.get_num_threads()
+        if self._sites >= threads * _SITES_PER_MEMBER:
+            whole = count - count % threads
+        else:
+            threads = min(count, threads)
+            whole = count
+
+        def member(team: Team) -> None:
+            own = slice(whole * team.rank // team.size, whole * (team.rank + 1) // team.size)
+            for crew, blocks, owner in (ALONE, own, team.rank), (team, slice(whole, count), 0):
+                if blocks.stop > blocks.start:
+                    first = self.batch.first + blocks.start * self._per_block
+                    # The first thread may still be using the workspace that the team is about to share.
+                    meet(crew)
+                    work(crew, blocks, Stream(_signed(self.batch.seed), self.step, first), (owner, team.rank))
+
+        run_team(member, threads)
+
+    def _workspace(self, rank: int, hidden: int) -> updates.Workspace:
+        if (rank, hidden) not in self._workspaces:
+            group, sites, dims = self.batch.group, self._sites, self._dims
+            planes = dims * (dims - 1) // 2
+            space = updates.Workspace(
+                proposal=self._zeros(sites, dims, LINK[group]),
+                plaquettes=self._zeros(sites, planes, MATRIX[group]),
+                hidden=self._zeros(sites, hidden, MATRIX[group]),
+                near=self._zeros(1, (2 * dims + 1) * max(planes, hidden), MATRIX[group]),
+                noise=self._zeros(sites, dims, 4),
+                drift=self._zeros(sites, dims, ALGEBRA[group]),
+                proposal_drift=self._zeros(sites, dims, ALGEBRA[group]),
+                traces=self._zeros(sites),
+                proposal_traces=self._zeros(sites),
+                log_ratios=self._zeros(sites),
+            )
+            # Two members of a team may get here at once, and must end with the same arrays.
+            self._workspaces.setdefault((rank, hidden), space)
+        return self._workspaces[rank, hidden]
+
+    def _kernel_drift(self, drift: Drift) -> tuple[Layers | None, float]:
+        """The kernels' form of a drift: a network's weights, or the coupling of the Wilson force."""
+        if isinstance(drift, WilsonForce):
+            return None, float(drift.beta)
+        first, second = _folded(drift.network, self._dims)
+        first = first.copy()
+        first[:, -1, -1, 0] += drift.shift.numpy(force=True)
+        # The coefficients of T = σ/2 are twice the Pauli components.
+        return Layers(first.astype(self._dtype), (2 * drift.scale * second).astype(self._dtype)), 0.0
+
+    def _convert(self, kernel: Callable[..., None], links: Tensor) -> None:
+        array = reals(links, channels=True)
+        threads = min(len(self._blocks), torch.get_num_threads())
+        run_team(lambda team: kernel(team, self._layout, self._blocks, array, self._u1), threads)
+
+    def _by_chain(self, counts: np.ndarray) -> Tensor:
+        return torch.from_numpy(counts.ravel()[: self.batch.size].astype(np.int64))
+
+    def _zeros(self, *shape: int) -> np.ndarray:
+        return aligned_zeros((*shape, self._lanes), self._dtype)
+
+
+@lru_cache(maxsize=4)
+def _folded(network: Network, dims: int) -> Layers:
+    planes, hidden, positions = dims * (dims - 1) // 2, len(network.first), 2 * dims + 1
+    needed = ((hidden, 2 * planes + 1, 2 * planes * positions + 1), (dims, 2 * hidden + 1, 2 * hidden * positions + 1))
+    if (network.first.shape, network.second.shape) != needed:
+        raise ValueError(f"in {dims} dimensions the network's weights must have the shapes {needed}")
+    return Layers(*(fold(weight.numpy(force=True).astype(np.float64)) for weight in (network.first, network.second)))
+
+
+def _real_dtype(batch: Batch) -> np.dtype:
+    return np.dtype(np.float32 if batch.dtype == torch.complex64 else np.float64)
+
+
+def _signed(seed: int) -> int:
+    return seed - 2**64 if seed >= 2**63 else seed

@@ -1,0 +1,1 @@
+"""The samplers' kernels, on unitary links packed into SIMD lanes."""

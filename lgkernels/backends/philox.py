@@ -1,0 +1,31 @@
+"""The source of all noise: Philox4x32-10, keyed by the seed and counted by (place, step, chain, purpose).
+
+A place is a link (site · D + direction), a tile, or 0 for what a whole chain draws once.
+"""
+
+from typing import Any
+
+MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
+KEY_STEPS = 0x9E3779B9, 0xBB67AE85
+ROUNDS = 10
+WORD = 0xFFFFFFFF
+
+# Purposes
+START, START_PHASE, KICK, ACCEPT, WINDING, SHARED = range(6)
+
+
+def philox(seed: int, place: Any, step: Any, chain: Any, purpose: Any) -> tuple[Any, Any, Any, Any]:
+    """Four 32-bit words, for counters that are ints or int64 tensors."""
+    a, b, c, d = place, step, chain, purpose
+    for turn in range(ROUNDS):
+        low_key = (seed + turn * KEY_STEPS[0]) & WORD
+        high_key = ((seed >> 32) + turn * KEY_STEPS[1]) & WORD
+        # A product may wrap round in int64, which keeps all its bits.
+        p, q = a * MULTIPLIERS[0], c * MULTIPLIERS[1]
+        a, b, c, d = ((q >> 32) ^ b ^ low_key) & WORD, q & WORD, ((p >> 32) ^ d ^ high_key) & WORD, p & WORD
+    return a, b, c, d
+
+
+def shared_uniforms(seed: int, step: int) -> list[float]:
+    """Four numbers in (0, 1) that all chains share at this step."""
+    return [(word + 0.5) / 2**32 for word in philox(seed, 0, step, 0, SHARED)]

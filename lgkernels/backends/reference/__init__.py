@@ -1,0 +1,28 @@
+"""Plain torch: the definition of every op, and the path for devices without a back end of their own."""
+
+from lgkernels.backends.reference.action import plaquettes, topological_charge, wilson_action, wilson_force
+from lgkernels.backends.reference.chains import ReferenceChains as Chains
+from lgkernels.backends.reference.conv import bilinear_conv
+from lgkernels.backends.reference.group import group_exp, group_log, project
+from lgkernels.backends.reference.matrix import expm, logm, matmul
+from lgkernels.backends.reference.transport import transport, wilson_line
+from lgkernels.backends.reference.updates import langevin_step, log_acceptance
+
+__all__ = [
+    "Chains",
+    "bilinear_conv",
+    "expm",
+    "group_exp",
+    "group_log",
+    "langevin_step",
+    "log_acceptance",
+    "logm",
+    "matmul",
+    "plaquettes",
+    "project",
+    "topological_charge",
+    "transport",
+    "wilson_action",
+    "wilson_force",
+    "wilson_line",
+]

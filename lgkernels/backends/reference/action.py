@@ -1,0 +1,40 @@
+"""Plaquettes, and what follows from them. The action and the force are those of β = 1."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lgkernels._paths import planes, square, staples
+from lgkernels.backends.reference.group import to_algebra
+from lgkernels.backends.reference.matrix import determinant, matmul
+from lgkernels.backends.reference.transport import wilson_line
+
+
+def plaquettes(links: Tensor) -> Tensor:
+    return torch.stack([wilson_line(links, square(mu, nu)) for mu, nu in planes(links.shape[-3])], -3)
+
+
+def action_density(links: Tensor) -> Tensor:
+    """`[*batch, *lattice, planes]`"""
+    loops = plaquettes(links)
+    return 1 - (loops[..., 0, 0] + loops[..., 1, 1]).real / 2
+
+
+def lattice_sum(terms: Tensor, dims: int) -> Tensor:
+    """Sum `[*batch, *lattice, k]` over all but the batch."""
+    return terms.flatten(-dims - 1).sum(-1)
+
+
+def wilson_action(links: Tensor) -> Tensor:
+    return lattice_sum(action_density(links), links.shape[-3])
+
+
+def wilson_force(links: Tensor, group: str) -> Tensor:
+    dims = links.shape[-3]
+    around = [torch.stack([wilson_line(links, path) for path in staples(mu, dims)]).sum(0) for mu in range(dims)]
+    return to_algebra(matmul(links, torch.stack(around, -3).mH), group) / -4
+
+
+def topological_charge(links: Tensor) -> Tensor:
+    return (lattice_sum(determinant(plaquettes(links)).angle(), 2) / (2 * math.pi)).round().long()

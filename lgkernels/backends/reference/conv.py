@@ -1,0 +1,21 @@
+"""The bilinear convolution of L-CNNs."""
+
+import torch
+from torch import Tensor
+
+from lgkernels._paths import stencil
+from lgkernels.backends.reference.transport import transport
+
+
+def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
+    moved = [transport(links, field, path) for path in stencil(links.shape[-3], kernel_size)[1:]]
+    left, right = _extended(field), _extended(torch.cat([field, *moved], -3))
+    # The weights go first, as one real matrix product over the transported channels.
+    mixed = torch.einsum("lmn,...njk->...lmjk", weight, torch.stack((right.real, right.imag)))
+    return torch.einsum("...mij,...lmjk->...lik", left, torch.complex(mixed[0], mixed[1])).contiguous()
+
+
+def _extended(field: Tensor) -> Tensor:
+    """The channels, their daggers and the unit matrix."""
+    unit = torch.eye(2, dtype=field.dtype, device=field.device).expand(*field.shape[:-3], 1, 2, 2)
+    return torch.cat((field, field.mH, unit), -3)

@@ -1,0 +1,28 @@
+"""Random numbers for a batch of chains."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lgkernels.backends.interface import Batch
+from lgkernels.backends.philox import philox
+
+
+def uniforms(batch: Batch, places: Tensor, step: int, purpose: int) -> Tensor:
+    """`[chains, *places.shape, 4]`, in (0, 1]."""
+    chains = torch.arange(batch.first, batch.first + batch.size, device=batch.device)
+    words = philox(batch.seed, places, step, chains.view(-1, *[1] * places.ndim), purpose)
+    return (torch.stack(words, -1).to(batch.dtype.to_real()) + 0.5) / 2**32
+
+
+def link_uniforms(batch: Batch, step: int, purpose: int) -> Tensor:
+    shape = (*batch.lattice, len(batch.lattice))
+    return uniforms(batch, torch.arange(math.prod(shape), device=batch.device).view(shape), step, purpose)
+
+
+def link_normals(batch: Batch, step: int, purpose: int) -> Tensor:
+    """Four normal numbers per link, by the Box-Muller transform."""
+    u = link_uniforms(batch, step, purpose)
+    radius, angle = torch.sqrt(-2 * torch.log(u[..., 0::2])), 2 * math.pi * u[..., 1::2]
+    return torch.stack((radius * angle.cos(), radius * angle.sin()), -1).flatten(-2)

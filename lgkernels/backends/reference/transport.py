@@ -1,0 +1,41 @@
+"""Wilson lines and parallel transport."""
+
+import torch
+from torch import Tensor
+
+from lgkernels._paths import Path
+from lgkernels.backends.reference.matrix import matmul
+
+
+def wilson_line(links: Tensor, path: Path) -> Tensor:
+    dims = links.shape[-3]
+    offset = [0] * dims
+    line = None
+    for mu, steps in path:
+        for _ in range(abs(steps)):
+            if steps < 0:
+                offset[mu] -= 1
+            link = _shifted(links[..., mu, :, :], offset, inner_axes=2)
+            if steps > 0:
+                offset[mu] += 1
+            else:
+                link = link.mH
+            line = link if line is None else matmul(line, link)
+    if line is None:
+        line = torch.eye(2, dtype=links.dtype, device=links.device).expand(*links.shape[:-3], 2, 2)
+    # A line of one link would otherwise be a view of the input.
+    return line if sum(abs(steps) for _, steps in path) > 1 else line.clone().contiguous()
+
+
+def transport(links: Tensor, field: Tensor, path: Path) -> Tensor:
+    end = [sum(steps for mu, steps in path if mu == direction) for direction in range(links.shape[-3])]
+    line = wilson_line(links, path).unsqueeze(-3)
+    return matmul(matmul(line, _shifted(field, end, inner_axes=3)), line.mH)
+
+
+def _shifted(field: Tensor, offset: list[int], inner_axes: int) -> Tensor:
+    """field(x + offset) at every x."""
+    for mu, steps in enumerate(offset):
+        if steps:
+            field = field.roll(-steps, mu - len(offset) - inner_axes)
+    return field

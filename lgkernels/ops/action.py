@@ -1,0 +1,43 @@
+"""Plaquettes, the Wilson action and what follows from them. Links are `[*batch, *lattice, D, 2, 2]`."""
+
+from torch import Tensor
+
+from lgkernels._groups import GENERATORS, canonical_group
+from lgkernels._paths import planes
+from lgkernels.ops import checks
+from lgkernels.ops.binding import bind, empty_per_lattice
+
+_plaquettes = bind("plaquettes", "Tensor links", lambda u: u.new_empty((*u.shape[:-3], len(planes(u.shape[-3])), 2, 2)))
+_action = bind("wilson_action", "Tensor links", empty_per_lattice)
+_force = bind(
+    "wilson_force",
+    "Tensor links, str group",
+    lambda u, group: u.new_empty((*u.shape[:-2], GENERATORS[group]), dtype=u.dtype.to_real()),
+)
+_charge = bind("topological_charge", "Tensor links", lambda u: empty_per_lattice(u).long(), differentiable=False)
+
+
+def plaquettes(links: Tensor) -> Tensor:
+    """U_μ(x) U_ν(x + μ) U_μ(x + ν)† U_ν(x)†, as a field with a channel per plane: (0, 1), (0, 2), …, (1, 2), …"""
+    checks.links(links, fewest_dims=2)
+    return _plaquettes(links)
+
+
+def wilson_action(links: Tensor, beta: float | Tensor) -> Tensor:
+    """S = β Σ (1 - Re Tr P / 2) over sites and planes, `[*batch]`."""
+    checks.links(links, fewest_dims=2)
+    return checks.scalar("beta", beta, links) * _action(links)
+
+
+def wilson_force(links: Tensor, beta: float | Tensor, group: str) -> Tensor:
+    """-DᵃS, where Dᵃ varies a link as exp(iεTᵃ)·U: `[*batch, *lattice, D, 4]` for "U2", `[..., 3]` for "SU2"."""
+    checks.links(links, fewest_dims=2)
+    return checks.scalar("beta", beta, links) * _force(links, canonical_group(group))
+
+
+def topological_charge(links: Tensor) -> Tensor:
+    """Q = Σ arg det P / 2π on a two-dimensional lattice, as int64 `[*batch]`."""
+    dims = checks.links(links)
+    if dims != 2:
+        raise ValueError(f"links has {dims} dimensions, but topological_charge needs 2")
+    return _charge(links)

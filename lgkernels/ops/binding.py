@@ -1,0 +1,150 @@
+"""One binding to torch for every op and back end: autograd, `torch.func`, `torch.compile`.
+
+The reference is plain torch, and needs none. For the other back ends an op is a pair of custom operators,
+forward and backward. Derivatives beyond the first differentiate the reference's formula.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from lgkernels import backends
+from lgkernels.backends import reference
+
+_library = torch.library.Library("lgkernels", "DEF")
+
+
+def bind(
+    name: str, parameters: str, result: Callable[..., Tensor], *, differentiable: bool = True, has_weight: bool = False
+) -> Callable[..., Tensor]:
+    """Bind the back ends' function `name`.
+
+    Args:
+        parameters: its schema, tensors first.
+        result: makes an empty result from its arguments.
+        has_weight: the last tensor has no batch axes. All others share theirs.
+    """
+    count = parameters.count("Tensor ")
+    definition = getattr(reference, name)
+    forward = _operator(name, f"({parameters}, str backend) -> Tensor", lambda *args: result(*args[:-1]))
+    torch.library.register_vmap(forward, _vmap_rule(forward, has_weight))
+    function = _with_derivatives(name, parameters, forward, definition, has_weight) if differentiable else None
+
+    def call(*args: Any) -> Tensor:
+        backend = backends.select(args[0].device)
+        if backend == "reference":
+            return definition(*args)
+        if forward_ad._current_level >= 0:
+            # A custom operator would drop the tangents without a word.
+            if backends.forced():
+                raise NotImplementedError(f"the {backend} back end is forced, but has no forward-mode derivatives")
+            return definition(*args)
+        if _is_plain(args[:count]):
+            return getattr(backends.load(backend), name)(*args)
+        if function is None:
+            return forward(*(tensor.detach() for tensor in args[:count]), *args[count:], backend)
+        return function.apply(*args, backend)
+
+    return call
+
+
+def empty_like_first(first: Tensor, *_: Any) -> Tensor:
+    return first.new_empty(first.shape)
+
+
+def empty_per_lattice(links: Tensor, *_: Any) -> Tensor:
+    return links.new_empty(links.shape[: -3 - links.shape[-3]], dtype=links.dtype.to_real())
+
+
+def _is_plain(tensors: tuple[Tensor, ...]) -> bool:
+    """Whether nothing records or transforms the call, so that it can skip the dispatcher."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    if torch._C._len_torch_dispatch_stack() or torch.jit.is_tracing():
+        return False
+    recording = torch.is_grad_enabled()
+    return all(type(tensor) is Tensor and not (recording and tensor.requires_grad) for tensor in tensors)
+
+
+def _operator(name: str, schema: str, fake: Callable[..., Any]) -> Any:
+    _library.define(name + schema)
+    _library.impl(name, lambda *args: getattr(backends.load(args[-1]), name)(*args[:-1]), "CompositeExplicitAutograd")
+    operator = getattr(torch.ops.lgkernels, name).default
+    torch.library.register_fake(operator, fake)
+    return operator
+
+
+def _with_derivatives(
+    name: str, parameters: str, forward: Any, definition: Callable[..., Tensor], has_weight: bool
+) -> Any:
+    count = parameters.count("Tensor ")
+    backward = _operator(
+        f"{name}_backward",
+        f"(Tensor grad, {parameters}, str backend) -> Tensor[]",
+        lambda grad, *args: [tensor.new_empty(tensor.shape) for tensor in args[:count]],
+    )
+    torch.library.register_vmap(backward, _vmap_rule(backward, has_weight))
+
+    def first_derivative(grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
+        return torch.func.vjp(lambda *tensors: definition(*tensors, *args[count:-1]), *args[:count])[1](grad)
+
+    def second_derivative(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
+        return torch.func.vjp(lambda *tensors: first_derivative(*tensors, *args[count + 1 :]), *args[: count + 1])[1](
+            grads
+        )
+
+    kernel_gradient = _function(f"{name}_backward", lambda *args: tuple(backward(*args)), count + 1, second_derivative)
+
+    def gradient(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
+        # Under `create_graph` the gradient must itself be differentiable.
+        return kernel_gradient.apply(*grads, *args) if torch.is_grad_enabled() else backward(*grads, *args)
+
+    function = _function(name, forward, count, gradient)
+    torch.library.register_autograd(forward, function.backward, setup_context=function.setup_context)
+    return function
+
+
+def _function(name: str, operator: Any, count: int, gradient: Callable[..., tuple[Tensor, ...]]) -> Any:
+    """An autograd function whose first `count` arguments are tensors. `torch.func` refuses bare operators."""
+
+    class Function(torch.autograd.Function):
+        generate_vmap_rule = True
+
+        @staticmethod
+        def forward(*args: Any) -> Any:
+            return operator(*args)
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            ctx.save_for_backward(*inputs[:count])
+            ctx.settings = inputs[count:]
+
+        @staticmethod
+        def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+            return *gradient(grads, *ctx.saved_tensors, *ctx.settings), *[None] * len(ctx.settings)
+
+    Function.__name__ = Function.__qualname__ = name
+    return Function
+
+
+def _vmap_rule(operator: Any, has_weight: bool) -> Callable[..., Any]:
+    """The mapped axis becomes one more batch axis. Weights have none, so their ops take a loop."""
+
+    def rule(info: Any, dims: Any, *args: Any) -> tuple[Any, Any]:
+        tensors = [arg for arg in args if isinstance(arg, Tensor)]
+        settings = args[len(tensors) :]
+        stacked = [
+            tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+            for tensor, dim in zip(tensors, dims, strict=False)
+        ]
+        if not has_weight:
+            return operator(*stacked, *settings), 0
+        results = [operator(*items, *settings) for items in zip(*stacked, strict=True)]
+        if isinstance(results[0], Tensor):
+            return torch.stack(results), 0
+        return [torch.stack(parts) for parts in zip(*results, strict=True)], 0
+
+    return rule

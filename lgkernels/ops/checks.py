@@ -1,0 +1,130 @@
+"""Checks of the ops' arguments. Kernels trust what passes here."""
+
+import math
+import operator
+from collections.abc import Iterable
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from lgkernels._paths import Path
+
+_COMPLEX = torch.complex64, torch.complex128
+_REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+_LONGEST_PATH = 2**20
+
+
+def tensor(name: str, value: Tensor, dtypes: tuple[torch.dtype, ...], like: Tensor | None = None) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} is a {type(value).__name__}, but must be a torch.Tensor")
+    if value.layout != torch.strided or value.is_nested:
+        raise TypeError(f"{name} is a sparse or nested tensor, but must be an ordinary dense one")
+    if value.dtype not in dtypes:
+        reason = "" if like is None else f" to go with the other arguments' {like.dtype}"
+        raise TypeError(f"{name} has dtype {value.dtype}, but needs {' or '.join(map(str, dtypes))}{reason}")
+    if like is not None and value.device != like.device:
+        raise ValueError(f"{name} is on {value.device}, but needs to be on {like.device} with the other arguments")
+
+
+def reals(name: str, value: Tensor, like: Tensor, shape: tuple[int, ...] | None = None) -> None:
+    """Real numbers in the precision of the complex tensor `like`."""
+    tensor(name, value, (_REAL[like.dtype],), like)
+    if shape is not None and value.shape != shape:
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {tuple(shape)}")
+
+
+def matrices(name: str, value: Tensor, like: Tensor | None = None) -> None:
+    tensor(name, value, _COMPLEX if like is None else (like.dtype,), like)
+    if value.shape[-2:] != (2, 2):
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs [..., 2, 2]")
+
+
+def algebra(name: str, value: Tensor) -> None:
+    tensor(name, value, (torch.float32, torch.float64))
+    if value.ndim == 0 or value.shape[-1] not in (3, 4):
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs [..., 4] for U2 or [..., 3] for SU2")
+
+
+def links(value: Tensor, fewest_dims: int = 1) -> int:
+    """Returns the number of dimensions."""
+    matrices("links", value)
+    shape = tuple(value.shape)
+    if len(shape) < 4:
+        raise ValueError(f"links has shape {shape}, but needs [*batch, *lattice, D, 2, 2]")
+    dims = shape[-3]
+    if dims > len(shape) - 3:
+        raise ValueError(
+            f"links has shape {shape}, which would be a {dims}-dimensional lattice. If the direction axis comes "
+            "first, convert with lgkernels.layouts.from_direction_first(links)."
+        )
+    if dims < fewest_dims:
+        raise ValueError(f"links has shape {shape}, with {dims} directions, but needs at least {fewest_dims}")
+    if any(extent < 2 for extent in shape[-3 - dims : -3]):
+        raise ValueError(f"links has shape {shape}, but every extent of the lattice must be at least 2")
+    return dims
+
+
+def field_on(links: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns both, broadcast to one batch shape."""
+    matrices("field", field, links)
+    inner = links.shape[-3] + 3
+    lattice = tuple(links.shape[-inner:-3])
+    if field.ndim < inner or field.shape[-inner:-3] != lattice:
+        raise ValueError(
+            f"field has shape {tuple(field.shape)}, but needs [*batch, *lattice, channels, 2, 2] on the lattice {lattice}"
+        )
+    return broadcast("links", links, "field", field, inner)
+
+
+def broadcast(first: str, a: Tensor, second: str, b: Tensor, inner: int) -> tuple[Tensor, Tensor]:
+    """Expand all but the last `inner` axes to one shape."""
+    if a.shape[:-inner] == b.shape[:-inner]:
+        return a, b
+    outer = max(a.ndim, b.ndim) - inner
+    left, right = ((1,) * (outer + inner - t.ndim) + tuple(t.shape[:-inner]) for t in (a, b))
+    if any(m != n and m != 1 and n != 1 for m, n in zip(left, right, strict=True)):
+        raise ValueError(
+            f"{first} has shape {tuple(a.shape)} and {second} {tuple(b.shape)}, but their batch axes must broadcast"
+        )
+    batch = [n if m == 1 else m for m, n in zip(left, right, strict=True)]
+    return a.expand(*batch, *a.shape[-inner:]), b.expand(*batch, *b.shape[-inner:])
+
+
+def path(value: Iterable[tuple[int, int]], dims: int) -> Path:
+    try:
+        legs = tuple((operator.index(mu), operator.index(steps)) for mu, steps in value)
+    except (TypeError, ValueError):
+        raise TypeError(f"path is {value!r}, but needs pairs of integers, such as [(0, 1), (1, -2)]") from None
+    for mu, _ in legs:
+        if not 0 <= mu < dims:
+            raise ValueError(f"path has the direction {mu}, but this lattice has directions 0 to {dims - 1}")
+    length = sum([abs(steps) for _, steps in legs])
+    if length > _LONGEST_PATH:
+        raise ValueError(f"path has {length} steps, but may have at most {_LONGEST_PATH}")
+    return legs
+
+
+def count(name: str, value: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} is {value!r}, but must be an integer")
+    if value < 1:
+        raise ValueError(f"{name} is {value}, but must be at least 1")
+    return operator.index(value)
+
+
+def scalar(name: str, value: float | Tensor, like: Tensor, lowest: float = -math.inf) -> float | Tensor:
+    """A number, or a tensor of one number, which may then have a gradient."""
+    if isinstance(value, Tensor):
+        if value.numel() != 1 or value.is_complex():
+            raise ValueError(
+                f"{name} is a {value.dtype} tensor of shape {tuple(value.shape)}, but must be one real number"
+            )
+        return value.reshape(()).to(like.device, _REAL[like.dtype])
+    if not isinstance(value, int | float | Real):
+        raise TypeError(f"{name} is {value!r}, but must be a real number")
+    if not (-math.inf < value < math.inf and value >= lowest):
+        raise ValueError(
+            f"{name} is {value}, but must be finite" + (f" and at least {lowest}" if lowest > -math.inf else "")
+        )
+    return float(value)

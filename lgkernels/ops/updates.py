@@ -1,0 +1,93 @@
+"""One Langevin step and its Metropolis test, with the caller's own drift and random numbers."""
+
+import torch
+from torch import Tensor
+
+from lgkernels.ops import checks
+from lgkernels.ops.binding import bind, empty_like_first, empty_per_lattice
+
+_langevin = bind("langevin_step", "Tensor links, Tensor drift, Tensor noise, float step_size", empty_like_first)
+_log_acceptance = bind(
+    "log_acceptance",
+    "Tensor links, Tensor proposal, Tensor drift, Tensor proposal_drift, Tensor noise, float step_size, float beta",
+    empty_per_lattice,
+)
+
+
+def langevin_step(links: Tensor, *, drift: Tensor, noise: Tensor, step_size: float | Tensor) -> Tensor:
+    """exp(i(ε·drift + √(2ε)·noise)·T) · links.
+
+    Args:
+        links: `[*batch, *lattice, D, 2, 2]`.
+        drift, noise: algebra, `[*batch, *lattice, D, 4]` for U(2) or `[..., 3]` for SU(2).
+        step_size: ε.
+    """
+    checks.links(links)
+    _check_algebra(links, drift, noise=noise)
+    step_size = checks.scalar("step_size", step_size, links, lowest=0)
+    if isinstance(step_size, Tensor):
+        return _langevin(links, step_size * drift, step_size.sqrt() * noise, 1.0)
+    return _langevin(links, drift, noise, step_size)
+
+
+def metropolis_step(
+    links: Tensor,
+    proposal: Tensor,
+    *,
+    drift: Tensor,
+    proposal_drift: Tensor,
+    noise: Tensor,
+    uniform: Tensor,
+    step_size: float | Tensor,
+    beta: float | Tensor | None = None,
+    action_change: Tensor | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Accept or reject `proposal = langevin_step(links, drift=drift, noise=noise, step_size=step_size)`.
+
+    Args:
+        proposal_drift: the drift at `proposal`.
+        uniform: `[*batch]`, from [0, 1). A lattice accepts if its number is below exp(log_ratio).
+        beta: the coupling of the Wilson action. Give either this or `action_change`.
+        action_change: S(proposal) - S(links) for any other action, `[*batch]`.
+
+    Returns:
+        The new links, which lattices accepted, and the logarithm of the Metropolis ratio. NaN rejects.
+    """
+    dims = checks.links(links, fewest_dims=2)
+    batch = tuple(links.shape[: -3 - dims])
+    checks.matrices("proposal", proposal, like=links)
+    if proposal.shape != links.shape:
+        raise ValueError(f"proposal has shape {tuple(proposal.shape)}, but needs that of links, {tuple(links.shape)}")
+    _check_algebra(links, drift, proposal_drift=proposal_drift, noise=noise)
+    _check_per_lattice("uniform", uniform, links, batch)
+    if (beta is None) == (action_change is None):
+        raise ValueError("give either beta, for the Wilson action, or action_change, but not both")
+    if action_change is not None:
+        _check_per_lattice("action_change", action_change, links, batch)
+    beta = 0.0 if beta is None else checks.scalar("beta", beta, links)
+    step_size = checks.scalar("step_size", step_size, links, lowest=0)
+
+    # The kernels take plain numbers. A tensor, which may want a gradient, multiplies their input or output.
+    if isinstance(step_size, Tensor):
+        drift, proposal_drift, step_size = step_size.sqrt() * drift, step_size.sqrt() * proposal_drift, 1.0
+    if isinstance(beta, Tensor):
+        action_change, beta = (-beta * _log_acceptance(links, proposal, drift, proposal_drift, noise, 0.0, 1.0), 0.0)
+
+    log_ratio = _log_acceptance(links, proposal, drift, proposal_drift, noise, step_size, beta)
+    if action_change is not None:
+        log_ratio = (log_ratio - action_change).to(log_ratio.dtype)
+    accepted = uniform.log() < log_ratio
+    return torch.where(accepted.reshape(*batch, *[1] * (dims + 3)), proposal, links), accepted, log_ratio
+
+
+def _check_algebra(links: Tensor, drift: Tensor, **others: Tensor) -> None:
+    checks.algebra("drift", drift)
+    for name, value in {"drift": drift, **others}.items():
+        checks.reals(name, value, links, (*links.shape[:-2], drift.shape[-1]))
+
+
+def _check_per_lattice(name: str, value: Tensor, links: Tensor, batch: tuple[int, ...]) -> None:
+    # Either precision will do: an action is best summed in float64.
+    checks.tensor(name, value, (torch.float32, torch.float64), links)
+    if value.shape != batch:
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs one number per lattice, {batch}")

@@ -1,0 +1,5 @@
+import sys
+
+from lgmodel.cli import main
+
+sys.exit(main())

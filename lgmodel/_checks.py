@@ -1,0 +1,68 @@
+"""Checks of the settings that every entry point shares."""
+
+import math
+import operator
+import re
+import secrets
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    try:
+        if isinstance(value, bool | str):
+            raise TypeError
+        result = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} is {value!r}, but must be a number") from None
+    if not 0 <= result < math.inf or (positive and result == 0):
+        raise ValueError(f"{name} is {value}, but must be finite and {'positive' if positive else 'not negative'}")
+    return result
+
+
+def integer(name: str, value: Any, lowest: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} is {value!r}, but must be an integer")
+    if value < lowest:
+        raise ValueError(f"{name} is {value}, but must be at least {lowest}")
+    return operator.index(value)
+
+
+def lattice(value: Sequence[int] | str) -> tuple[int, ...]:
+    try:
+        parts = map(int, re.split("[xX×,]", value)) if isinstance(value, str) else map(operator.index, value)
+        extents = tuple(parts)
+    except (TypeError, ValueError):
+        raise ValueError(f"lattice is {value!r}, but needs whole extents, such as 16x16 or (16, 16)") from None
+    if len(extents) != 2:
+        raise ValueError(f"lattice is {value!r}, but needs two extents, such as 16x16: lgmodel is two-dimensional")
+    if min(extents) < 2:
+        raise ValueError(f"lattice is {value!r}, but every extent must be at least 2")
+    if math.prod(extents) * len(extents) > 2**32:
+        raise ValueError(f"lattice is {value!r}, which is too large for memory and the noise counter's 2³² links")
+    return extents
+
+
+def seed(value: int | None) -> int:
+    """The seed, or a fresh one."""
+    if value is None:
+        return secrets.randbits(48)
+    if integer("seed", value, lowest=0) >= 2**64:
+        raise ValueError(f"seed is {value}, but must be below 2**64")
+    return operator.index(value)
+
+
+def dtype(value: torch.dtype) -> torch.dtype:
+    """The links' dtype. A real one stands for the complex one of its precision."""
+    if value not in (torch.complex64, torch.complex128, torch.float32, torch.float64):
+        raise ValueError(f"dtype is {value!r}, but must be torch.complex64 or torch.complex128")
+    return value.to_complex()
+
+
+def device(value: torch.device | str | None) -> torch.device:
+    try:
+        return torch.empty(0, device="cpu" if value is None else value).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"device {value!r} cannot be used: {str(error).splitlines()[0]}") from None

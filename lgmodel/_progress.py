@@ -1,0 +1,35 @@
+"""Progress on standard error: a bar on a terminal, sparse lines in a log."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+Advance = Callable[[int], object]
+
+
+@contextmanager
+def show_progress(label: str, total: int, enabled: bool) -> Iterator[Advance]:
+    if not enabled or sys.stderr is None:
+        yield lambda amount: None
+    elif sys.stderr.isatty():
+        layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+        with tqdm(desc=label, total=total, bar_format=layout, leave=False, delay=0.5) as bar:
+            yield bar.update
+    else:
+        yield _Lines(label, total)
+
+
+class _Lines:
+    def __init__(self, label: str, total: int) -> None:
+        self.label, self.total, self.done = label, total, 0
+        self.start, self.due = time.monotonic(), 5.0
+
+    def __call__(self, amount: int) -> None:
+        self.done += amount
+        elapsed = time.monotonic() - self.start
+        if elapsed >= self.due:
+            self.due = elapsed + min(max(10.0, elapsed / 3), 600.0)
+            print(f"{self.label}: {self.done / self.total:.0%} after {elapsed:.0f} s", file=sys.stderr, flush=True)

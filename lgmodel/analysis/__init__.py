@@ -1,0 +1,1 @@
+"""Observables, their exact values and their statistics."""

@@ -1,0 +1,61 @@
+"""Estimates from independent configurations, and their distance from exact values."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean, its standard error, the exact value, and how many σ the mean lies above that.
+
+    One configuration has no error, so that its `error` and its loops' `pull` are NaN.
+    """
+
+    value: float
+    error: float
+    exact: float | None
+    pull: float | None
+
+
+def mean_estimate(samples: np.ndarray, exact: float) -> Estimate:
+    value, error = _mean_and_error(samples)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return Estimate(value, error, exact, float(np.float64(value - exact) / error))
+
+
+def susceptibility_estimate(charges: np.ndarray, volume: int, distribution: dict[int, float], floor: float) -> Estimate:
+    """⟨Q²⟩/V. `distribution` is the exact P(Q), and `floor` bounds the probabilities that it leaves out."""
+    squares, p = np.array(list(distribution), float) ** 2, np.array(list(distribution.values()))
+    mean, seen = float(p @ squares), charges.astype(float) ** 2
+    value, error = _mean_and_error(seen)
+    if error == 0:
+        error = math.sqrt(p @ (squares - mean) ** 2 / len(seen))
+    unlisted = np.unique(seen[seen > squares.max()])
+    squares, p = np.append(squares, unlisted), np.append(p, np.full(len(unlisted), floor))
+    pull = math.copysign(math.sqrt(2 * len(seen) * _rate(value, squares, p / p.sum())), value - mean)
+    return Estimate(value / volume, error / volume, mean / volume, pull)
+
+
+def _mean_and_error(samples: np.ndarray) -> tuple[float, float]:
+    error = samples.std(ddof=1) / math.sqrt(len(samples)) if len(samples) > 1 else math.nan
+    return float(samples.mean()), float(error)
+
+
+def _rate(mean: float, outcomes: np.ndarray, p: np.ndarray) -> float:
+    """The log-likelihood ratio per draw between `p` and the reweighted `p` that has this mean.
+
+    Its signed root is the usual pull when many charges are not zero, and the Poisson test when few are.
+    """
+
+    def reweighted(tilt: float) -> tuple[float, float]:
+        exponents = np.log(p) + tilt * (outcomes - mean)
+        weights = np.exp(exponents - exponents.max())
+        return weights @ outcomes / weights.sum(), -(exponents.max() + math.log(weights.sum()))
+
+    low, high = -80.0, 80.0
+    for _ in range(80):
+        tilt = (low + high) / 2
+        low, high = (tilt, high) if reweighted(tilt)[0] < mean else (low, tilt)
+    return max(0.0, reweighted(low)[1])

@@ -1,0 +1,47 @@
+"""The `lgmodel` command. Results go to standard output, and all else to standard error."""
+
+import argparse
+import io
+import logging
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import lgkernels
+from lgmodel.cli import exact, sample, train
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in sys.stdout, sys.stderr:
+        # A batch job's locale may have no σ.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # Abbreviations would stop working when a later option shares their letters.
+    parser = _Parser(prog="lgmodel", description="Sample U(2) and SU(2) lattice gauge fields.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=lgkernels.__version__)
+    commands = parser.add_subparsers(required=True, metavar="command")
+    for name, module in {"sample": sample, "train": train, "exact": exact}.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    options = parser.parse_args(arguments)
+
+    notices, handler = logging.getLogger("lgkernels"), logging.StreamHandler()
+    notices.setLevel(logging.INFO)
+    notices.addHandler(handler)
+    try:
+        options.run(options)
+    except (ValueError, OSError, MemoryError, FloatingPointError) as error:
+        print(f"lgmodel: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("lgmodel: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        notices.removeHandler(handler)
+    return 0

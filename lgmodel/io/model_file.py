@@ -1,0 +1,66 @@
+"""Model files: safetensors, with the settings, a format version and a checksum as JSON in the metadata."""
+
+import hashlib
+import json
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+FORMAT_VERSION = 1
+_KEY = "lgmodel"
+
+
+def write(path: Path, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    header = {"format_version": FORMAT_VERSION, "settings": settings, "sha256": _checksum(settings, tensors)}
+    # An interrupted write must not destroy the file that is there.
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise type(error)(f"cannot write the model to {path}: {error.strerror}") from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    damaged = f"{path} is damaged, or is not a model file"
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if _KEY not in metadata:
+                raise ValueError(f"{damaged}: it has no lgmodel settings")
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118 (not a dict)
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{damaged}: {error}") from None
+    try:
+        header = json.loads(metadata[_KEY])
+        newer = header["format_version"] > FORMAT_VERSION
+        intact = newer or header["sha256"] == _checksum(header["settings"], tensors)
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"{damaged}: its settings cannot be read") from None
+    if newer:
+        raise ValueError(
+            f"{path} has format version {header['format_version']}, and this release reads up to {FORMAT_VERSION}: "
+            "upgrade lgkernels"
+        )
+    if not intact:
+        raise ValueError(f"{path} is damaged: its content does not match its checksum")
+    return header["settings"], tensors
+
+
+def _checksum(settings: dict[str, Any], tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Drawing ensembles: a file per method, and `sample` in `driver`."""

@@ -1,0 +1,122 @@
+"""How long each method runs, and with which step sizes.
+
+The tuned schedules are formulas in β and the lattice. They never look at a run's own acceptance, which
+would make a chain depend on the others in its batch.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from lgkernels.chains import GENERATORS, canonical_group
+from lgmodel import _checks
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """The schedule of MAALA. The fields' defaults are the paper's.
+
+    Attributes:
+        levels: diffusion times, spaced logarithmically from `t_max` to `t_min`. The last level is t = 0,
+            where the Wilson force replaces the network.
+        steps_per_level: Langevin steps at each.
+        step_size: ε of the unadjusted steps.
+        metropolis_fraction: the share of the levels, at the end, whose steps are Metropolis-adjusted.
+        metropolis_step_size: ε of those steps. None means `step_size`.
+        metropolis_drift: their drift. With "force", all adjusted levels lie at t = 0.
+        winding: a winding sweep follows each level with t ≤ 0.05. Only U(2) has a charge to change.
+    """
+
+    levels: int = 800
+    steps_per_level: int = 250
+    step_size: float = 5e-3
+    metropolis_fraction: float = 0.02
+    metropolis_step_size: float | None = None
+    metropolis_drift: Literal["network", "force"] = "network"
+    winding: bool = False
+    t_max: float = 1.0
+    t_min: float = 1e-4
+
+    def __post_init__(self) -> None:
+        _checks.integer("levels", self.levels)
+        _checks.integer("steps_per_level", self.steps_per_level)
+        _checks.number("step_size", self.step_size, positive=True)
+        if self.metropolis_step_size is not None:
+            _checks.number("metropolis_step_size", self.metropolis_step_size, positive=True)
+        if _checks.number("metropolis_fraction", self.metropolis_fraction) > 1:
+            raise ValueError(f"metropolis_fraction is {self.metropolis_fraction}, but must be at most 1")
+        if self.metropolis_drift not in ("network", "force"):
+            raise ValueError(f"metropolis_drift is {self.metropolis_drift!r}, but must be 'network' or 'force'")
+        if not 0 < _checks.number("t_min", self.t_min) <= _checks.number("t_max", self.t_max) <= 1:
+            raise ValueError(f"t_min is {self.t_min} and t_max {self.t_max}, but they need 0 < t_min ≤ t_max ≤ 1")
+        _check_switch("winding", self.winding)
+
+    @classmethod
+    def paper(cls) -> Self:
+        """200,000 steps at one step size, with nothing added."""
+        return cls()
+
+    @classmethod
+    def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
+        """The default: a short annealing, winding sweeps, and a Metropolis step that keeps its acceptance."""
+        group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
+        stiffness, noise_terms = beta + 1, math.prod(lattice) * GENERATORS[group] / 4
+        annealing, adjusted = 50, math.ceil(60 + 2 * beta)
+        return cls(
+            levels=annealing + adjusted,
+            steps_per_level=20,
+            step_size=0.25 / stiffness,
+            metropolis_fraction=adjusted / (annealing + adjusted),
+            metropolis_step_size=0.7 / (stiffness * noise_terms ** (1 / 3)),
+            metropolis_drift="force",
+            winding=group == "U2",
+            t_max=0.3,
+            t_min=1e-3,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class HMCSchedule:
+    """The schedule of hybrid Monte Carlo.
+
+    Attributes:
+        trajectories: Metropolis-adjusted ones.
+        steps: leapfrog steps of the longest trajectory. Each takes between half and all of them at random,
+            so that no mode comes back to where it was.
+        step_size: of a leapfrog step.
+        warmup: trajectories that come first and are always accepted, because a hot start may reject for ever.
+        winding: a winding sweep follows each trajectory. Only U(2) has a charge to change.
+    """
+
+    trajectories: int
+    steps: int
+    step_size: float
+    warmup: int = 0
+    winding: bool = True
+
+    def __post_init__(self) -> None:
+        _checks.integer("trajectories", self.trajectories)
+        _checks.integer("steps", self.steps)
+        _checks.number("step_size", self.step_size, positive=True)
+        _checks.integer("warmup", self.warmup, lowest=0)
+        _check_switch("winding", self.winding)
+
+    @classmethod
+    def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
+        """The default."""
+        group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
+        frequency, noise_terms = math.sqrt(beta + 1), math.prod(lattice) * GENERATORS[group] / 4
+        step_size = 1.0 / (frequency * noise_terms**0.25)
+        return cls(
+            trajectories=80,
+            steps=math.ceil(max(2.0, 6 / frequency) / step_size),
+            step_size=step_size,
+            warmup=20,
+            winding=group == "U2",
+        )
+
+
+def _check_switch(name: str, value: bool) -> None:
+    if value not in (True, False):
+        raise TypeError(f"{name} is {value!r}, but must be True or False")

@@ -1,0 +1,75 @@
+"""One small call of every differentiable op, on general complex matrices."""
+
+from functools import partial
+
+import torch
+
+import lgkernels as lg
+
+PATH = [(0, 2), (1, -1), (0, -1), (1, 3)]
+
+
+def normal(*shape, dtype=torch.complex128, seed=0):
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def _langevin(links, drift, noise):
+    return lg.langevin_step(links, drift=drift, noise=noise, step_size=0.3)
+
+
+def _log_ratio(links, proposal, drift, proposal_drift, noise):
+    uniform = torch.zeros_like(drift.flatten(-2 - links.shape[-3])[..., 0])
+    drifts = {"drift": drift, "proposal_drift": proposal_drift}
+    return lg.metropolis_step(links, proposal, **drifts, noise=noise, uniform=uniform, step_size=0.3, beta=1.5)[2]
+
+
+# name: (function, the kinds of its arguments)
+CASES = {
+    "expm": (lg.expm, "M"),
+    "logm": (lg.logm, "M"),
+    "matmul": (lg.matmul, "MM"),
+    "group_exp-U2": (lg.group_exp, "4"),
+    "group_exp-SU2": (lg.group_exp, "3"),
+    "group_log-U2": (partial(lg.group_log, group="U2"), "M"),
+    "group_log-SU2": (partial(lg.group_log, group="SU2"), "M"),
+    "project-U2": (partial(lg.project, group="U2"), "M"),
+    "project-SU2": (partial(lg.project, group="SU2"), "M"),
+    "wilson_line": (partial(lg.wilson_line, path=PATH), "M"),
+    "transport": (partial(lg.transport, path=PATH), "MF"),
+    "plaquettes": (lg.plaquettes, "M"),
+    "wilson_action": (partial(lg.wilson_action, beta=1.5), "M"),
+    "wilson_force-U2": (partial(lg.wilson_force, beta=1.5, group="U2"), "M"),
+    "wilson_force-SU2": (partial(lg.wilson_force, beta=1.5, group="SU2"), "M"),
+    "bilinear_conv": (lg.bilinear_conv, "MFW"),
+    "langevin_step-U2": (_langevin, "M44"),
+    "langevin_step-SU2": (_langevin, "M33"),
+    "metropolis_step-U2": (_log_ratio, "MM444"),
+    "metropolis_step-SU2": (_log_ratio, "MM333"),
+}
+
+
+def case(name, batch=(2,), lattice=(2, 3), dtype=torch.complex128):
+    function, kinds = CASES[name]
+    sites, dims, real = (*batch, *lattice), len(lattice), dtype.to_real()
+    shapes = {
+        "M": ((*sites, dims, 2, 2), dtype),
+        "F": ((*sites, 2, 2, 2), dtype),
+        "W": ((3, 5, 4 * (1 + 2 * dims) + 1), real),
+        "3": ((*sites, dims, 3), real),
+        "4": ((*sites, dims, 4), real),
+    }
+    return function, [0.7 * normal(*shapes[kind][0], dtype=shapes[kind][1], seed=i) for i, kind in enumerate(kinds)]
+
+
+def value_and_gradients(function, *inputs):
+    inputs = [tensor.detach().requires_grad_() for tensor in inputs]
+    value = function(*inputs)
+    return value.detach(), *torch.autograd.grad(value, inputs, normal(*value.shape, dtype=value.dtype, seed=99))
+
+
+def assert_near(actual, expected, roundings=100):
+    """Each tensor agrees to so many units of rounding of its largest entry."""
+    pairs = [(actual, expected)] if isinstance(actual, torch.Tensor) else zip(actual, expected, strict=True)
+    for got, wanted in pairs:
+        scale = wanted.abs().max().item() if wanted.numel() else 0
+        torch.testing.assert_close(got, wanted, rtol=0, atol=roundings * torch.finfo(got.dtype).eps * scale)

@@ -1,0 +1,172 @@
+"""Every op behaves as a torch op, on every back end."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import lgkernels as lg
+from tests.kernels.cases import CASES, assert_near, case, normal, value_and_gradients
+
+every_op = pytest.mark.parametrize("name", CASES)
+
+
+def on_reference(function, *inputs):
+    with lg.use_backend("reference"):
+        return value_and_gradients(function, *inputs)
+
+
+def energy(function):
+    """A real number that depends on every entry of the result, nonlinearly."""
+
+    def loss(*inputs):
+        value = function(*inputs)
+        value = torch.view_as_real(value) if value.is_complex() else value
+        return (value + 0.3).square().sum()
+
+    return loss
+
+
+@every_op
+@pytest.mark.parametrize(
+    ("batch", "lattice"), [((), (2, 2)), ((3,), (3, 5)), ((2, 1, 2), (2, 3, 4)), ((1,), (3, 2, 2, 3))], ids=str
+)
+def test_cpu_matches_reference(name, batch, lattice, dtype):
+    function, inputs = case(name, batch, lattice, dtype)
+    with lg.use_backend("cpu"):
+        assert_near(value_and_gradients(function, *inputs), on_reference(function, *inputs))
+
+
+@every_op
+@pytest.mark.parametrize("batch", [(), (3,), (2,)], ids=["one lattice", "uneven", "whole lattices"])
+def test_threads_share_the_work(name, batch, threads):
+    function, inputs = case(name, batch, (161, 163))
+    threads(1)
+    alone = value_and_gradients(function, *inputs)
+    threads(2)
+    assert_near(value_and_gradients(function, *inputs), alone, roundings=1000)
+
+
+@every_op
+def test_first_and_second_derivatives(name, backend):
+    function, inputs = case(name)
+    inputs = [tensor.requires_grad_() for tensor in inputs]
+    assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
+
+
+@every_op
+def test_func_grad_and_its_own_gradient(name, backend):
+    function, inputs = case(name)
+    first = torch.func.grad(energy(function))
+    second = torch.func.grad(energy(first))
+    with lg.use_backend("reference"):
+        expected = first(*inputs), second(*inputs)
+    assert_near((first(*inputs), second(*inputs)), expected, roundings=1000)
+
+
+@every_op
+def test_vmap_of_values_and_gradients(name, backend):
+    function, inputs = case(name)
+    for mapped in function, torch.func.grad(energy(function), len(inputs) - 1):
+        for which, tensor in enumerate(inputs):
+            variants = [[*inputs[:which], factor * tensor, *inputs[which + 1 :]] for factor in (1, -0.5, 0.8)]
+            stacked = [*inputs[:which], torch.stack([v[which] for v in variants], 1), *inputs[which + 1 :]]
+            dims = tuple(1 if i == which else None for i in range(len(inputs)))
+            assert_near(torch.vmap(mapped, dims)(*stacked), torch.stack([mapped(*v) for v in variants]))
+
+
+@every_op
+def test_compiles_to_one_graph(name, backend):
+    function, inputs = case(name)
+    torch.compiler.reset()
+    compiled = torch.compile(lambda *tensors: function(*tensors), fullgraph=True, backend="aot_eager")
+    assert_near(value_and_gradients(compiled, *inputs), on_reference(function, *inputs))
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if operator.namespace == "lgkernels":
+            self.calls.append((operator, args))
+        return operator(*args, **(kwargs or {}))
+
+
+@every_op
+def test_opcheck(name):
+    function, inputs = case(name)
+    with lg.use_backend("cpu"), Recorder() as recorder:
+        value_and_gradients(function, *inputs)
+    assert len(recorder.calls) == 2
+    for (operator, args), differentiate in zip(recorder.calls, (True, False), strict=True):
+        args = [a.detach().requires_grad_(differentiate) if isinstance(a, torch.Tensor) else a for a in args]
+        torch.library.opcheck(operator, args)
+
+
+@every_op
+def test_forward_mode_is_right_or_raises(name):
+    function, inputs = case(name)
+    tangents = [normal(*tensor.shape, dtype=tensor.dtype, seed=7) for tensor in inputs]
+    ahead, behind = (function(*(x + h * t for x, t in zip(inputs, tangents, strict=True))) for h in (1e-6, -1e-6))
+    derivative = torch.func.jvp(function, tuple(inputs), tuple(tangents))[1]
+    torch.testing.assert_close(derivative, (ahead - behind) / 2e-6, rtol=1e-6, atol=1e-6)
+    with lg.use_backend("cpu"), pytest.raises(NotImplementedError, match="forward-mode"):
+        torch.func.jvp(function, tuple(inputs), tuple(tangents))
+
+
+VIEWS = {
+    "conjugated": lambda t: t.conj().resolve_conj().conj(),
+    "transposed": lambda t: t.mH.resolve_conj().contiguous().mH,
+    "negated": lambda t: torch._neg_view(-t),
+    "sliced": lambda t: torch.stack((t, t + 1), -1)[..., 0],
+    "offset": lambda t: torch.cat((t.flatten()[:1], t.flatten()))[1:].view(t.shape),
+}
+
+
+@every_op
+@pytest.mark.parametrize("view", VIEWS)
+def test_lazy_views(name, view, backend):
+    function, inputs = case(name)
+    views = [VIEWS[view](tensor) for tensor in inputs]
+    assert_near(value_and_gradients(function, *views), value_and_gradients(function, *inputs))
+    assert_near(function(*views), function(*inputs))
+
+
+@every_op
+def test_expanded_input(name, backend):
+    function, inputs = case(name)
+    expanded = [tensor[:1].expand_as(tensor) for tensor in inputs]
+    assert_near(value_and_gradients(function, *expanded), value_and_gradients(function, *(t.clone() for t in expanded)))
+
+
+@every_op
+def test_empty_batch(name, backend):
+    function, inputs = case(name, batch=(2, 0))
+    value, *grads = value_and_gradients(function, *inputs)
+    assert value.shape[:2] == (2, 0)
+    assert all(grad.shape == tensor.shape and not grad.any() for grad, tensor in zip(grads, inputs, strict=True))
+
+
+@every_op
+@pytest.mark.parametrize(
+    "reduce",
+    [lambda v: v.sum().real, lambda v: torch.cat((v[..., None], 2 * v[..., None].conj()), -1).square().sum().real],
+    ids=["sum", "cat"],
+)
+def test_strided_gradients(name, reduce):
+    function, inputs = case(name)
+
+    def loss(*tensors):
+        return reduce(function(*tensors))
+
+    assert_near(value_and_gradients(loss, *inputs), on_reference(loss, *inputs), roundings=1000)
+
+
+@every_op
+def test_inputs_are_left_alone(name, backend):
+    function, inputs = case(name)
+    value_and_gradients(function, *inputs)
+    function(*inputs).zero_()
+    assert all(map(torch.equal, inputs, case(name)[1]))
