@@ -10,6 +10,9 @@ import torch
 
 from lgkernels.backends import reference
 
+# Noted here, because a back end may first be loaded in a forked worker.
+IMPORTING_PROCESS = os.getpid()
+
 _NAMES = ("cpu", "reference")
 
 

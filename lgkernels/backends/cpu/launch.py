@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.backends.cpu.threads import Team, run_team
+from lgkernels.backends.cpu.openmp import run_tasks
 
 # A kernel's `u1` argument: None compiles it for SU(2).
 U1 = {"U2": True, "SU2": None}
 
-# Waking a thread takes about as long as this many matrix products.
-_PRODUCTS_PER_THREAD = 50_000
+# A thread pays for its start after about this many matrix products.
+_PRODUCTS_PER_THREAD = 20_000
 
 _REALS = {torch.complex64: np.float32, torch.complex128: np.float64}
 
@@ -55,7 +55,7 @@ def spread(work: Callable[..., None], rows: int, cost: int, *arguments: Any) -> 
     if threads == 1:
         work(0, rows, *arguments)
     else:
-        run_team(lambda team: work(*_part(team, rows), *arguments), threads)
+        run_tasks(lambda task: work(*_part(task, threads, rows), *arguments), threads)
 
 
 def accumulate(work: Callable[..., None], cost: int, links: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
@@ -70,14 +70,14 @@ def accumulate(work: Callable[..., None], cost: int, links: Tensor, *fields: Ten
     shapes = [tensor.shape for tensor in (links, *fields)]
     copies = [[empty(shape, links.dtype) for shape in shapes] for _ in range(1 if whole else threads)]
 
-    def member(team: Team) -> None:
-        arrays = [reals(tensor, channels=True) for tensor in copies[0 if whole else team.rank]]
-        start, stop = (n * volume for n in _part(team, lattices)) if whole else _part(team, rows)
+    def part(task: int) -> None:
+        arrays = [reals(tensor, channels=True) for tensor in copies[0 if whole else task]]
+        start, stop = (n * volume for n in _part(task, threads, lattices)) if whole else _part(task, threads, rows)
         for array in arrays:
             array[slice(start, stop) if whole else slice(None)] = 0
         work(start, stop, *arrays)
 
-    run_team(member, threads)
+    run_tasks(part, threads)
     return tuple(sum(others, first) for first, *others in zip(*copies, strict=True))
 
 
@@ -85,5 +85,5 @@ def _threads(products: int) -> int:
     return 1 if products < 2 * _PRODUCTS_PER_THREAD else min(products // _PRODUCTS_PER_THREAD, torch.get_num_threads())
 
 
-def _part(team: Team, count: int) -> tuple[int, int]:
-    return count * team.rank // team.size, count * (team.rank + 1) // team.size
+def _part(task: int, tasks: int, count: int) -> tuple[int, int]:
+    return count * task // tasks, count * (task + 1) // tasks
