@@ -8,7 +8,7 @@ with the unit matrix. That takes half the arithmetic of the layer as it is defin
 import numpy as np
 
 from lgkernels.backends.cpu.jit import inline
-from lgkernels.backends.cpu.lanes import full
+from lgkernels.backends.cpu.lanes import REGISTERS, full
 from lgkernels.backends.cpu.packed.fields import Field, load_matrix
 from lgkernels.backends.cpu.pauli import Matrix, add_anticommutator, add_commutator, add_scaled, negate, scale
 
@@ -36,8 +36,7 @@ def fold_backward(grad: np.ndarray) -> np.ndarray:
 
 
 @inline
-def contract(weights: np.ndarray, near: Field, u1: bool | None) -> tuple[Matrix, Matrix]:
-    """What multiplies a local channel's a and ib. Its sixteen sums stay in registers."""
+def _sums(weights: np.ndarray, near: Field, u1: bool | None) -> tuple[Matrix, Matrix]:
     count = len(weights) - 1
     a, b = load_matrix(near, 0, 0, u1)
     xa, xb = scale(full(near, weights[0, 0]), a), scale(full(near, weights[0, 1]), b)
@@ -48,6 +47,17 @@ def contract(weights: np.ndarray, near: Field, u1: bool | None) -> tuple[Matrix,
         a, b = load_matrix(near, 0, n, u1)
         xa, xb = add_scaled(xa, full(near, weights[n, 0]), a), add_scaled(xb, full(near, weights[n, 1]), b)
         ya, yb = add_scaled(ya, full(near, weights[n, 2]), a), add_scaled(yb, full(near, weights[n, 3]), b)
+    return (xa, xb), (ya, yb)
+
+
+@inline
+def contract(weights: np.ndarray, near: Field, u1: bool | None) -> tuple[Matrix, Matrix]:
+    """What multiplies a local channel's a and ib. Its sums, sixteen for U(2), stay in registers."""
+    if u1 is None or REGISTERS > 16:
+        return _sums(weights, near, u1)
+    # Each pass keeps half of the sums, and the compiler drops the others.
+    (xa, _), (ya, _) = _sums(weights, near, u1)
+    (_, xb), (_, yb) = _sums(weights, near, u1)
     return (xa, xb), (ya, yb)
 
 

@@ -21,6 +21,7 @@ Mask: TypeAlias = Any
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # Narrower processors take two registers for each: some kernels need four lanes of float64.
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
+REGISTERS = 32 if "+avx512f" in _FEATURES else 16
 
 
 def lane_count(dtype: Any) -> int:
