@@ -15,6 +15,12 @@ def backend(request):
         yield request.param
 
 
+@pytest.fixture(params=["cpu"])
+def fast_backend(request):
+    with lgkernels.use_backend(request.param):
+        yield request.param
+
+
 @pytest.fixture(params=[torch.complex64, torch.complex128], ids=["single", "double"])
 def dtype(request):
     return request.param

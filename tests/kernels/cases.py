@@ -7,6 +7,7 @@ import torch
 import lgkernels as lg
 
 PATH = [(0, 2), (1, -1), (0, -1), (1, 3)]
+GENERATORS = torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]]).cdouble() / 2
 
 
 def normal(*shape, dtype=torch.complex128, seed=0):

@@ -1,0 +1,98 @@
+"""A mistake raises an error that names the argument, what it got and what it needs."""
+
+import math
+
+import pytest
+import torch
+
+import lgkernels as lg
+from lgkernels import layouts
+from tests.kernels.cases import CASES, case, normal, value_and_gradients
+
+U, W = normal(5, 3, 4, 2, 2, 2), normal(5, 3, 4, 1, 2, 2)
+X, WEIGHT = normal(5, 3, 4, 2, 4, dtype=torch.float64), normal(2, 3, 11, dtype=torch.float64)
+
+
+def metropolis(**changes):
+    arguments = {"proposal": U, "drift": X, "proposal_drift": X, "noise": X, "uniform": X[:, 0, 0, 0, 0]}
+    return lg.metropolis_step(U, **arguments | {"step_size": 0.1, "beta": 1.0} | changes)
+
+
+MISTAKES = [
+    (lambda: lg.expm(normal(3, 3)), r"a has shape \(3, 3\), but needs \[..., 2, 2\]"),
+    (lambda: lg.expm(U.real), "a has dtype torch.float64, but needs torch.complex64 or"),
+    (lambda: lg.logm(U.numpy()), "m is a ndarray"),
+    (lambda: lg.logm(normal(2, 2).to_sparse()), "m is a sparse"),
+    (lambda: lg.matmul(U, U.to(torch.complex64)), "b has dtype torch.complex64, but needs torch.complex128"),
+    (lambda: lg.matmul(U, U.to("meta")), "b is on meta, but needs to be on cpu"),
+    (lambda: lg.matmul(U, U[:2]), "batch axes must broadcast"),
+    (lambda: lg.group_exp(X[..., :2]), r"x has shape .* \[..., 4\] for U2"),
+    (lambda: lg.group_exp(U), "x has dtype torch.complex128"),
+    (lambda: lg.project(U, "SU3"), "unknown group 'SU3'"),
+    (lambda: lg.plaquettes(normal(8, 2, 16, 16, 2, 2)), "16-dimensional lattice.*from_direction_first"),
+    (lambda: lg.plaquettes(U[:, :1]), "every extent of the lattice must be at least 2"),
+    (lambda: lg.plaquettes(W), "1 directions, but needs at least 2"),
+    (lambda: lg.plaquettes(U[0, 0, 0]), r"needs \[\*batch, \*lattice, D, 2, 2\]"),
+    (lambda: lg.wilson_line(U[..., :0, :, :], []), "0 directions"),
+    (lambda: lg.wilson_line(U, [(2, 1)]), "direction 2, but this lattice has directions 0 to 1"),
+    (lambda: lg.wilson_line(U, [(-1, 1)]), "direction -1"),
+    (lambda: lg.wilson_line(U, (0, 1)), "path is .* pairs of integers"),
+    (lambda: lg.wilson_line(U, [(0, 1.5)]), "path is .* pairs of integers"),
+    (lambda: lg.wilson_line(U, [(0, 10**12)]), "path has 1000000000000 steps"),
+    (lambda: lg.transport(U, W[:, :2], [(0, 1)]), r"field has shape .* on the lattice \(3, 4\)"),
+    (lambda: lg.transport(U, W[:2], [(0, 1)]), "batch axes must broadcast"),
+    (lambda: lg.wilson_action(U, math.nan), "beta is nan, but must be finite"),
+    (lambda: lg.wilson_force(U, "2", "U2"), "beta is '2', but must be a real number"),
+    (lambda: lg.wilson_action(U, torch.ones(5)), "beta is .* one real number"),
+    (lambda: lg.topological_charge(normal(2, 2, 2, 3, 2, 2)), "3 dimensions, but topological_charge needs 2"),
+    (lambda: lg.bilinear_conv(U, W, WEIGHT[..., :10]), r"weight has shape \(2, 3, 10\), but needs \[out, 3, 11\]"),
+    (lambda: lg.bilinear_conv(U, W, WEIGHT, 3), r"needs \[out, 3, 19\]"),
+    (lambda: lg.bilinear_conv(U, W, WEIGHT, 0), "kernel_size is 0"),
+    (lambda: lg.bilinear_conv(U, W, WEIGHT.float()), "weight has dtype torch.float32, but needs torch.float64"),
+    (lambda: lg.nn.BilinearConv(0, 2), "in_channels is 0"),
+    (lambda: lg.langevin_step(U, drift=X, noise=X[..., :3], step_size=0.1), "noise has shape"),
+    (lambda: lg.langevin_step(U, drift=X[:1], noise=X, step_size=0.1), "drift has shape"),
+    (lambda: lg.langevin_step(U, drift=X, noise=X, step_size=-1), "step_size is -1"),
+    (lambda: metropolis(proposal=U[:2]), "proposal has shape"),
+    (lambda: metropolis(uniform=X), r"uniform has shape .* one number per lattice, \(5,\)"),
+    (lambda: metropolis(beta=None), "either beta"),
+    (lambda: metropolis(action_change=torch.zeros(5)), "not both"),
+    (lambda: lg.use_backend("fast").__enter__(), "unknown back end 'fast'"),
+    (lambda: layouts.from_flat_sites(U.flatten(1, 2), (3, 5)), r"needs \[\*batch, 15, 2, 2, 2\]"),
+    (lambda: layouts.gauge_transform(U, normal(4, 3, 2, 2)), "omega has shape"),
+    (lambda: layouts.random_links((1, 4), "U2"), "extents of at least 2"),
+]
+
+
+@pytest.mark.parametrize(("call", "message"), MISTAKES, ids=range(len(MISTAKES)))
+def test_mistakes_are_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
+
+
+def test_a_forced_back_end_does_not_fall_back(monkeypatch):
+    assert lg.expm(U.to("meta")).shape == U.shape
+    monkeypatch.setenv("LGKERNELS_BACKEND", "cpu")
+    with pytest.raises(ValueError, match="the cpu back end is forced, but the tensors are on meta"):
+        lg.expm(U.to("meta"))
+    monkeypatch.setenv("LGKERNELS_BACKEND", "fast")
+    with pytest.raises(ValueError, match="LGKERNELS_BACKEND names the unknown back end 'fast'"):
+        lg.expm(U)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "bilinear_conv"])
+@pytest.mark.parametrize("rubbish", [math.nan, math.inf])
+def test_rubbish_stays_in_its_own_lattice(name, rubbish, backend):
+    function, inputs = case(name, batch=(3,))
+    clean = value_and_gradients(function, *inputs)
+    for tensor in inputs:
+        tensor[1] = rubbish
+    for got, wanted in zip(value_and_gradients(function, *inputs), clean, strict=True):
+        assert torch.equal(got[::2], wanted[::2])
+
+
+def test_empty_channels(backend):
+    assert lg.transport(U, W[..., :0, :, :], [(0, 1)]).shape == (5, 3, 4, 0, 2, 2)
+    value, *grads = value_and_gradients(lg.bilinear_conv, U, W, WEIGHT[:0])
+    assert value.shape == (5, 3, 4, 0, 2, 2)
+    assert not any(grad.any() for grad in grads)

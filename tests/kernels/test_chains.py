@@ -1,0 +1,149 @@
+"""Packed chains against the reference's, and the laws that every update obeys."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+import lgkernels as lg
+from lgkernels.backends import philox
+from lgkernels.backends.reference.chains import leapfrog
+from lgkernels.chains import Batch, Network, Score, WilsonForce, chains_type
+from lgkernels.ops.conv import weight_shape
+from tests.kernels.cases import assert_near, normal
+
+
+def started(batch):
+    chains = chains_type(batch)(batch)
+    chains.randomize()
+    return chains
+
+
+def random_score(dims, hidden):
+    shapes = weight_shape(dims * (dims - 1) // 2, hidden, dims, 2), weight_shape(hidden, dims, dims, 2)
+    first, second = (normal(*shape, dtype=torch.float64) / (shape[1] * shape[2]) ** 0.5 for shape in shapes)
+    return Score(Network(first, second), normal(hidden, dtype=torch.float64), 1.5)
+
+
+def history(batch, hidden=3):
+    """The links after each kind of update, and what each one accepted."""
+    chains, score = started(batch), random_score(len(batch.lattice), hidden)
+    size = 3 / chains.links()[0].numel()
+    updates = [
+        lambda: None,
+        lambda: chains.langevin(score, 0.05, 2),
+        lambda: chains.langevin(WilsonForce(2.0), 0.1, 2),
+        lambda: chains.metropolis(score, 2.0, size, 3),
+        lambda: chains.metropolis(WilsonForce(2.0), 2.0, 0.1, 2),
+        lambda: chains.hmc(2.0, 0.5, 3),
+        lambda: chains.hmc(2.0, 0.7, 1, adjust=False),
+    ] + [lambda: chains.wind(2.0), lambda: chains.wind(9.0)] * chains.has_charge
+    steps = [(update(), chains.links()) for update in updates]
+    return torch.stack([links for _, links in steps], 1), torch.stack([n for n, _ in steps if n is not None], 1)
+
+
+def assert_same_history(batch, hidden=3):
+    links, accepted = history(batch, hidden)
+    with lg.use_backend("reference"):
+        wanted_links, wanted_accepted = history(batch, hidden)
+    assert torch.equal(accepted, wanted_accepted)
+    assert_near(links, wanted_links, roundings=300)
+    return accepted
+
+
+@pytest.mark.parametrize(
+    ("counter", "key", "words"),
+    [
+        ((0, 0, 0, 0), 0, (0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8)),
+        ((philox.WORD,) * 4, 2**64 - 1, (0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD)),
+        (
+            (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344),
+            0x299F31D0A4093822,
+            (0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1),
+        ),
+    ],
+)
+def test_philox_gives_the_known_answers_of_random123(counter, key, words):
+    assert philox.philox(key, *counter) == words
+    assert tuple(word.item() for word in philox.philox(key, *map(torch.tensor, counter))) == words
+
+
+def test_a_batch_follows_the_reference(group, dtype, fast_backend):
+    accepted = assert_same_history(Batch(group=group, lattice=(4, 5), seed=2**63 + 5, size=19, first=7, dtype=dtype))
+    assert (accepted[:, 0] < 3).any()
+    assert (accepted > 0).any(0).all()
+
+
+@pytest.mark.parametrize(
+    ("lattice", "hidden"), [((2, 2), 1), ((32, 34), 16), ((9, 75), 5), ((8, 6, 7), 2), ((4, 6, 4, 4), 2)], ids=str
+)
+def test_any_lattice_and_width_follows_the_reference(lattice, hidden, group, fast_backend):
+    assert_same_history(Batch(group=group, lattice=lattice, seed=1, size=2, dtype=torch.complex128), hidden)
+
+
+@pytest.mark.parametrize("lattice", [(4, 5), (16, 16), (32, 32)], ids=str)
+def test_a_chain_is_the_same_in_any_company(lattice, group, threads):
+    batch = Batch(group=group, lattice=lattice, seed=3, size=37)
+    threads(1)
+    together = history(batch)
+    for count, first, size in (2, 0, 37), (3, 5, 17), (2, 36, 1):
+        threads(count)
+        for part, whole in zip(history(replace(batch, first=first, size=size)), together, strict=True):
+            assert torch.equal(part, whole[first : first + size])
+
+
+def test_loaded_links_come_back(group, dtype, backend):
+    chains = started(Batch(group=group, lattice=(3, 5), seed=0, size=3, dtype=dtype))
+    links = lg.layouts.random_links((3, 5), group, batch=3, seed=0, dtype=dtype)
+    chains.load(links)
+    assert_near(chains.links(), links, roundings=8)
+
+
+def test_the_start_is_haar(group):
+    links = started(Batch(group=group, lattice=(16, 16), seed=0, size=100)).links().view(-1, 2, 2)
+    trace = links[:, 0, 0] + links[:, 1, 1]
+    for samples, exact in (trace.real, 0), (trace.abs() ** 2, 1), ((trace**2).real, int(group == "SU2")):
+        assert abs(samples.mean() - exact) < 4 * samples.std() / len(samples) ** 0.5
+
+
+def test_leapfrog_is_reversible_and_of_second_order(group):
+    """The other back ends are held to this trajectory above."""
+    links = lg.layouts.random_links((4, 5), group, seed=0, dtype=torch.complex128)
+    momentum = normal(*lg.wilson_force(links, 1.0, group).shape, dtype=torch.float64)
+    there, end = leapfrog(links, momentum, 3.0, group, 0.1, 10)
+    assert (there - links).abs().max() > 0.5
+    assert_near(leapfrog(there, -end, 3.0, group, 0.1, 10), (links, -momentum))
+
+    def energy(u, p):
+        return lg.wilson_action(u, 3.0) + p.square().sum() / 2
+
+    coarse, fine = (energy(*leapfrog(links, momentum, 3.0, group, 1 / n, n)) - energy(links, momentum) for n in (20, 40))
+    assert coarse / fine == pytest.approx(4, rel=0.02)
+
+
+def test_a_winding_move_changes_the_charge_by_one():
+    chains = started(Batch(group="U2", lattice=(7, 9), seed=0, size=64))
+    chains.load(torch.eye(2, dtype=torch.complex64).expand(64, 7, 9, 2, 2, 2))
+    accepted = chains.wind(18.0)
+    charge = lg.topological_charge(chains.links())
+    assert set(charge.tolist()) == {-1, 0, 1}
+    assert torch.equal(charge.abs(), accepted)
+
+
+def test_links_stay_unitary_for_200_000_steps(group):
+    chains = started(Batch(group=group, lattice=(4, 4), seed=0, size=8))
+    for _ in range(2000):
+        chains.langevin(WilsonForce(6.0), 0.02, 50)
+        chains.metropolis(WilsonForce(6.0), 6.0, 0.02, 50)
+        if chains.has_charge:
+            chains.wind(6.0)
+    links = chains.links()
+    assert_near(links @ links.mH, torch.eye(2).to(links).expand_as(links), roundings=8)
+    assert group == "U2" or (links.det() - 1).abs().max() < 1e-6
+
+
+def test_a_proposal_that_is_not_finite_is_rejected(backend):
+    chains = started(Batch(group="U2", lattice=(3, 3), seed=0, size=2))
+    before = chains.links()
+    assert not chains.metropolis(WilsonForce(float("nan")), 2.0, 0.1).any()
+    assert torch.equal(chains.links(), before)

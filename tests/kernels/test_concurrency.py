@@ -1,0 +1,53 @@
+"""Calls from several threads and from forked workers."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import lgkernels as lg
+from lgkernels import backends
+from tests.kernels.cases import assert_near, case, normal, value_and_gradients
+
+
+@pytest.mark.parametrize("name", ["expm", "transport", "bilinear_conv"])
+def test_python_threads(name, threads):
+    threads(2)
+    function, inputs = case(name, (2,), (100, 100))
+    jobs = [[factor * tensor for tensor in inputs] for factor in (0.5, 0.7, 0.9, 1.1) * 2]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda job: value_and_gradients(function, *job), jobs))
+    for job, result in zip(jobs, results, strict=True):
+        assert_near(result, value_and_gradients(function, *job))
+
+
+def test_a_forced_back_end_stays_in_its_thread():
+    with lg.use_backend("reference"), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(backends.select, torch.device("cpu")).result() == "cpu"
+        assert backends.select(torch.device("cpu")) == "reference"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+@pytest.mark.parametrize("worker_threads", [1, 2])
+def test_forked_workers(worker_threads, threads):
+    threads(2)
+    data = list(normal(2, 50_000, 2, 2))
+    wanted = [lg.expm(a) for a in data]
+    loader = torch.utils.data.DataLoader(data, batch_size=None, num_workers=1, timeout=120, collate_fn=lambda a: in_worker(a))
+
+    def in_worker(a):
+        torch.set_num_threads(worker_threads)
+        result = lg.expm(a)
+        # torch's own threads do not survive the fork.
+        torch.set_num_threads(1)
+        return result
+
+    assert_near(list(loader), wanted)
+
+
+def test_importing_loads_no_compiler():
+    script = "import sys, lgkernels; sys.exit(bool({'numba', 'triton', 'lgmodel'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

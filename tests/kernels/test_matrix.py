@@ -1,0 +1,141 @@
+"""exp and log of general matrices: values and gradients, to a few roundings times the problem's condition."""
+
+import cmath
+import math
+
+import pytest
+import scipy.linalg
+import torch
+from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import strategies as st
+
+import lgkernels as lg
+from tests.kernels import precise
+from tests.kernels.cases import assert_near, normal, value_and_gradients
+
+pytestmark = pytest.mark.usefixtures("backend")
+properties = settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+OPS = {"exp": lg.expm, "log": lg.logm}
+ROUNDINGS = 8
+UNIT = torch.eye(2, dtype=torch.complex128)
+ROTATION = torch.linalg.qr(normal(2, 2, seed=3)).Q
+
+
+def matrices(*rows):
+    return torch.tensor(rows, dtype=torch.complex128).view(-1, 2, 2)
+
+
+def with_eigenvalues(*pairs):
+    return ROTATION @ torch.diag_embed(torch.tensor(pairs, dtype=torch.complex128)) @ ROTATION.mH
+
+
+def assert_precise(f, batch, dtype):
+    batch = batch.to(dtype)
+    values, grads = value_and_gradients(OPS[f], batch)
+    incoming, info = normal(*batch.shape, dtype=dtype, seed=99), torch.finfo(dtype)
+    for m, g, got_value, got_grad in zip(batch, incoming, values, grads, strict=True):
+        for got, (wanted, scale) in (got_value, precise.value(f, m)), (got_grad, precise.gradient(f, m, g)):
+            assert (got - wanted).abs().max() <= ROUNDINGS * info.eps * scale + info.tiny, (m, got, wanted)
+
+
+def test_the_precise_formula_against_scipy():
+    for m in normal(5, 2, 2):
+        assert_near(precise.value("exp", m)[0], torch.from_numpy(scipy.linalg.expm(m.numpy())))
+        assert_near(precise.value("log", m)[0], torch.from_numpy(scipy.linalg.logm(m.numpy())))
+        frechet = scipy.linalg.expm_frechet(m.mH.resolve_conj().numpy(), ROTATION.numpy())[1]
+        assert_near(precise.gradient("exp", m, ROTATION)[0], torch.from_numpy(frechet))
+
+
+def test_exp_of_special_matrices(dtype):
+    units = torch.stack([factor * UNIT for factor in (0, 1, -3, 2j, 1e-9, 20 - 7j)])
+    nilpotent = matrices([0, 1, 0, 0], [0, 0, 50j, 0], [2, 4, -1, -2], [1j, 1, 1, -1j])
+    assert_precise("exp", torch.cat((units, nilpotent, nilpotent + UNIT)), dtype)
+    assert torch.equal(lg.expm(0 * UNIT.to(dtype)), UNIT.to(dtype))
+
+
+def test_exp_over_all_norms_in_one_batch(dtype):
+    norms = torch.tensor([1e-12, 1e-8, 1e-4, 0.01, 0.3, 0.99, 1.01, 3, 10, 100])
+    general = normal(10, 2, 2)
+    for shapes in general, general - general.mH:
+        assert_precise("exp", shapes * (norms / torch.linalg.matrix_norm(shapes))[:, None, None], dtype)
+
+
+def test_exp_does_not_overflow_on_the_way(dtype):
+    top = math.log(torch.finfo(dtype).max)
+    # cosh of half the gap overflows in the first two, and the larger eigenvalue's exponential in the third.
+    batch = matrices([0, 1, 0, -3 * top], [-top, top, top, -top], [top / 2 + 0.2] * 4).to(dtype)
+    for m, got in zip(batch, lg.expm(batch), strict=True):
+        wanted = precise.value("exp", m)[0]
+        assert_near(got, wanted.to(dtype), roundings=4 * top)
+
+
+def test_exp_of_minus_a_is_the_inverse(dtype):
+    a = normal(100, 2, 2, dtype=dtype)
+    assert_near(lg.matmul(lg.expm(a), lg.expm(-a)), UNIT.to(dtype).expand(100, 2, 2), roundings=200)
+
+
+def test_log_of_special_matrices(dtype):
+    units = torch.stack([cmath.exp(1j * phase) * UNIT for phase in (0, 1e-8, 1, -2, 3.1)] + [1e-15 * UNIT, 1e15 * UNIT])
+    jordan = matrices([1, 1, 0, 1], [2j, 0, 5, 2j], [-1 + 0.1j, 1, 0, -1 + 0.1j], [3, 4, -1, -1])
+    assert_precise("log", torch.cat((units, jordan)), dtype)
+    assert not lg.logm(UNIT.to(dtype)).any()
+
+
+@pytest.mark.parametrize("centre", [1, 0.3 - 2j, -1 + 0.5j])
+def test_log_at_close_eigenvalues(centre, dtype):
+    gaps = [10.0**-k for k in (1, 3, 5, 7, 9, 12)]
+    triangular = matrices(*([centre, 1, 0, centre + gap] for gap in gaps))
+    assert_precise("log", torch.cat((with_eigenvalues(*((centre, centre + 1j * g) for g in gaps)), triangular)), dtype)
+
+
+def test_log_on_both_sides_of_the_cut(dtype):
+    above, below = -1 + 1e-3j, -1 - 1e-3j
+    pairs = (above, above), (below, below), (above, below), (above, 2), (below, 2), (2 * above, below)
+    assert_precise("log", with_eigenvalues(*pairs), dtype)
+
+
+def test_log_on_the_cut(dtype):
+    half_turn = 1j * math.pi
+    m = matrices([-1, 0, 0, -1], [1, 0, 0, -1], [-1, 0, 0, 1], [-1, 1, 0, -1]).to(dtype)
+    wanted = matrices([half_turn, 0, 0, half_turn], [0, 0, 0, half_turn], [half_turn, 0, 0, 0], [half_turn, -1, 0, half_turn])
+    for signed_zeros in m, m.conj():
+        assert_near(lg.logm(signed_zeros), wanted.to(dtype), roundings=4)
+
+
+def test_exp_undoes_log_everywhere(dtype):
+    on_cut = with_eigenvalues((1, -1), (-1, 1j), (-2, -3))
+    swaps = matrices([0, 1, 1, 0], [0, 1j, -1j, 0], [-1, 0, 0, -1], [1, 0, 0, -1])
+    m = torch.cat((on_cut[:2], swaps, lg.layouts.random_elements([500], "U2", seed=0, dtype=torch.complex128)))
+    assert_near(lg.expm(lg.logm(m.to(dtype))), m.to(dtype), roundings=30)
+    assert_near(lg.expm(lg.logm(on_cut[2].to(dtype))), on_cut[2].to(dtype), roundings=100)
+
+
+def test_a_singular_matrix_spoils_itself_alone(dtype):
+    batch = normal(20, 2, 2, dtype=dtype)
+    clean = lg.logm(batch)
+    batch[[3, 7, 8, 9]] = matrices([0, 0, 0, 0], [1, 2, 2, 4], [1, 0, 0, 0], [0, 1, 0, 0]).to(dtype)
+    result = lg.logm(batch)
+    finite = result.isfinite().flatten(1).all(1)
+    assert (~finite).nonzero().flatten().tolist() == [3, 7, 8, 9]
+    assert torch.equal(result[finite], clean[finite])
+
+
+entries = st.lists(st.integers(-1000, 1000), min_size=8, max_size=8).map(
+    lambda reals: torch.view_as_complex(torch.tensor(reals, dtype=torch.float64).view(2, 2, 2) / 1000)
+)
+
+
+@properties
+@given(entries, st.floats(-12, 1.3), st.complex_numbers(max_magnitude=10))
+def test_exp_anywhere(dtype, shape, exponent, mean):
+    assert_precise("exp", (mean * UNIT + 10**exponent * shape)[None], dtype)
+
+
+@properties
+@given(entries, st.floats(-12, 1), st.floats(-3.1, 3.1), st.floats(-8, 8))
+def test_log_anywhere(dtype, shape, exponent, phase, magnitude):
+    m = 10**magnitude * (cmath.exp(1j * phase) * UNIT + 10**exponent * shape)
+    eigenvalues = torch.linalg.eigvals(m)
+    assume(eigenvalues.angle().abs().max() < 3.13 and eigenvalues.abs().min() > 1e-3 * 10**magnitude)
+    assert_precise("log", m[None], dtype)
