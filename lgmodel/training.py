@@ -15,10 +15,8 @@ from lgmodel.model import Model
 from lgmodel.sampling import hmc
 from lgmodel.sampling.schedules import HMCSchedule
 
-DEFAULT_STEPS = 8000
-_SITES_PER_STEP = 4096
-_EARLIEST_TIME = 1e-3
-_RATES = 9e-3, 1.5e-3, 7.5e-4
+_SITES_PER_STEP = 1024
+_EARLIEST_TIME = 1e-4
 _FINAL_RATE = 0.01
 
 # The chains serve this many training steps, and then move on by this many trajectories.
@@ -41,12 +39,12 @@ def train(
 
     Args:
         hidden: the number of hidden channels. The paper has 16, and the small models 4.
-        steps: of the optimizer. Each sees about 4,096 fresh sites.
+        steps: of the optimizer, by default 3,000·√hidden. Each sees about 1,024 fresh sites.
         seed: without one, one is drawn and recorded in the model's file.
     """
     group, lattice, seed = canonical_group(group), _checks.lattice(lattice), _checks.seed(seed)
     beta, hidden = _checks.number("beta", beta, positive=True), _checks.integer("hidden", hidden)
-    steps = DEFAULT_STEPS if steps is None else _checks.integer("steps", steps)
+    steps = round(3000 * math.sqrt(hidden)) if steps is None else _checks.integer("steps", steps)
     device, dims, volume = _checks.device(device), len(lattice), math.prod(lattice)
     size = max(1, _SITES_PER_STEP // volume)
     batch = Batch(group=group, lattice=lattice, seed=seed, size=size * _STEPS_PER_DRAW, device=device)
@@ -80,8 +78,13 @@ def train(
 
 
 def _optimizer(model: Model) -> torch.optim.Optimizer:
-    layers = [model.first.weight], [model.second.weight], [model.time_weight, model.time_bias]
-    return torch.optim.Adam([{"params": layer, "lr": rate} for layer, rate in zip(layers, _RATES, strict=True)])
+    return torch.optim.Adam(
+        [
+            {"params": [model.first.weight], "lr": 9e-3},
+            {"params": [model.second.weight], "lr": 8e-3 / math.sqrt(model.hidden)},
+            {"params": [model.time_weight, model.time_bias], "lr": 3e-3},
+        ]
+    )
 
 
 def _ensemble(batch: Batch, beta: float, size: int) -> Iterator[Tensor]:

@@ -72,7 +72,8 @@ def field_on(links: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
     lattice = tuple(links.shape[-inner:-3])
     if field.ndim < inner or field.shape[-inner:-3] != lattice:
         raise ValueError(
-            f"field has shape {tuple(field.shape)}, but needs [*batch, *lattice, channels, 2, 2] on the lattice {lattice}"
+            f"field has shape {tuple(field.shape)}, but needs [*batch, *lattice, channels, 2, 2] "
+            f"on the lattice {lattice}"
         )
     return broadcast("links", links, "field", field, inner)
 

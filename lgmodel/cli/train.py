@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from lgmodel.cli import options
-from lgmodel.training import DEFAULT_STEPS, train
+from lgmodel.training import train
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", required=True, type=Path, help="the model file to write, such as mine.safetensors")
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
     parser.add_argument("--hidden", type=int, default=16, help="hidden channels (default: 16, the paper's)")
-    parser.add_argument("--steps", type=int, help=f"optimizer steps (default: {DEFAULT_STEPS})")
+    parser.add_argument("--steps", type=int, help="optimizer steps (default: 3000 times the root of --hidden)")
     options.add_run(parser)
 
 

@@ -65,7 +65,8 @@ def case(name, batch=(2,), lattice=(2, 3), dtype=torch.complex128):
 def value_and_gradients(function, *inputs):
     inputs = [tensor.detach().requires_grad_() for tensor in inputs]
     value = function(*inputs)
-    return value.detach(), *torch.autograd.grad(value, inputs, normal(*value.shape, dtype=value.dtype, seed=99))
+    incoming = normal(*value.shape, dtype=value.dtype, seed=99)
+    return value.detach(), *torch.autograd.grad(value, inputs, incoming, materialize_grads=True)
 
 
 def assert_near(actual, expected, roundings=100):

@@ -28,7 +28,7 @@ def random_score(dims, hidden):
 def history(batch, hidden=3):
     """The links after each kind of update, and what each one accepted."""
     chains, score = started(batch), random_score(len(batch.lattice), hidden)
-    size = 3 / chains.links()[0].numel()
+    size = 0.3 / chains.links()[0].numel()
     updates = [
         lambda: None,
         lambda: chains.langevin(score, 0.05, 2),
@@ -117,7 +117,9 @@ def test_leapfrog_is_reversible_and_of_second_order(group):
     def energy(u, p):
         return lg.wilson_action(u, 3.0) + p.square().sum() / 2
 
-    coarse, fine = (energy(*leapfrog(links, momentum, 3.0, group, 1 / n, n)) - energy(links, momentum) for n in (20, 40))
+    coarse, fine = (
+        energy(*leapfrog(links, momentum, 3.0, group, 1 / n, n)) - energy(links, momentum) for n in (20, 40)
+    )
     assert coarse / fine == pytest.approx(4, rel=0.02)
 
 

@@ -36,7 +36,6 @@ def test_forked_workers(worker_threads, threads):
     threads(2)
     data = list(normal(2, 50_000, 2, 2))
     wanted = [lg.expm(a) for a in data]
-    loader = torch.utils.data.DataLoader(data, batch_size=None, num_workers=1, timeout=120, collate_fn=lambda a: in_worker(a))
 
     def in_worker(a):
         torch.set_num_threads(worker_threads)
@@ -45,6 +44,7 @@ def test_forked_workers(worker_threads, threads):
         torch.set_num_threads(1)
         return result
 
+    loader = torch.utils.data.DataLoader(data, batch_size=None, num_workers=1, timeout=120, collate_fn=in_worker)
     assert_near(list(loader), wanted)
 
 

@@ -38,7 +38,9 @@ def test_group_log_undoes_group_exp_with_its_gradient(size, group, dtype):
 def test_group_exp_undoes_group_log(group, dtype):
     antipode = -lg.group_exp(algebra(group, dtype, 5) * torch.tensor([0, 1e-12, 1e-7, 1e-4, 0.01])[:, None])
     special = [[[1j, 0], [0, -1j]], [[0, 1], [-1, 0]]] + [[[1, 0], [0, -1]], [[0, 1], [1, 0]]] * (group == "U2")
-    u = torch.cat((antipode, torch.tensor(special).to(dtype), layouts.random_elements([500], group, seed=0, dtype=dtype)))
+    u = torch.cat(
+        (antipode, torch.tensor(special).to(dtype), layouts.random_elements([500], group, seed=0, dtype=dtype))
+    )
     assert_near(lg.group_exp(lg.group_log(u, group)), u, roundings=10)
 
 

@@ -112,7 +112,14 @@ def test_charge_is_an_integer_before_rounding():
 
 @pytest.mark.parametrize(
     ("lattice", "channels", "outputs", "kernel_size"),
-    [((3, 5), 1, 3, 2), ((3, 2), 2, 1, 3), ((2, 2), 3, 2, 1), ((4,), 2, 2, 2), ((2, 3, 2), 2, 2, 2), ((2, 3), 17, 5, 2)],
+    [
+        ((3, 5), 1, 3, 2),
+        ((3, 2), 2, 1, 3),
+        ((2, 2), 3, 2, 1),
+        ((4,), 2, 2, 2),
+        ((2, 3, 2), 2, 2, 2),
+        ((2, 3), 17, 5, 2),
+    ],
     ids=str,
 )
 def test_bilinear_conv(lattice, channels, outputs, kernel_size):
@@ -121,12 +128,12 @@ def test_bilinear_conv(lattice, channels, outputs, kernel_size):
 
     def plain(links, field, weight):
         unit = torch.eye(2).to(field).expand(*lattice, 1, 2, 2)
-        near = torch.cat([field] + [plain_transport(links, field, path) for path in paths], -3) + 0 * links.sum()
+        near = torch.cat([field] + [plain_transport(links, field, path) for path in paths], -3)
         left, right = (torch.cat((w, w.mH, unit), -3) for w in (field, near))
         return torch.einsum("lmn,...mij,...njk->...lik", weight + 0j, left, right)
 
     def ours(links, field, weight):
-        return lg.bilinear_conv(links + 0 * links.sum(), field, weight, kernel_size) + 0 * links.sum()
+        return lg.bilinear_conv(links, field, weight, kernel_size)
 
     links, field = normal(*lattice, dims, 2, 2), normal(*lattice, channels, 2, 2, seed=1)
     weight = normal(outputs, 2 * channels + 1, 2 * channels * (len(paths) + 1) + 1, dtype=torch.float64)

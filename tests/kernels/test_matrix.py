@@ -98,7 +98,9 @@ def test_log_on_both_sides_of_the_cut(dtype):
 def test_log_on_the_cut(dtype):
     half_turn = 1j * math.pi
     m = matrices([-1, 0, 0, -1], [1, 0, 0, -1], [-1, 0, 0, 1], [-1, 1, 0, -1]).to(dtype)
-    wanted = matrices([half_turn, 0, 0, half_turn], [0, 0, 0, half_turn], [half_turn, 0, 0, 0], [half_turn, -1, 0, half_turn])
+    wanted = matrices(
+        [half_turn, 0, 0, half_turn], [0, 0, 0, half_turn], [half_turn, 0, 0, 0], [half_turn, -1, 0, half_turn]
+    )
     for signed_zeros in m, m.conj():
         assert_near(lg.logm(signed_zeros), wanted.to(dtype), roundings=4)
 

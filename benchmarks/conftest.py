@@ -1,0 +1,24 @@
+import pytest
+import torch
+
+import lgkernels
+
+
+@pytest.fixture(params=["cpu", "reference"])
+def backend(request):
+    with lgkernels.use_backend(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def device(backend):
+    return torch.device("cpu")
+
+
+@pytest.fixture
+def measure(benchmark, request):
+    """Times a function beside the other contenders for the same work."""
+    settings = getattr(request.node, "callspec", None)
+    work = [str(value) for name, value in (settings.params.items() if settings else ()) if name != "backend"]
+    benchmark.group = " ".join([request.node.originalname.removeprefix("test_").split("_by_")[0], *work])
+    return benchmark

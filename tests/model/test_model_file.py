@@ -1,0 +1,64 @@
+"""Model files come back whole, or are refused with the cause."""
+
+import json
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+
+import lgkernels as lg
+import lgmodel
+
+FILES = Path(__file__).with_name("files")
+
+
+@pytest.fixture
+def file(tmp_path):
+    path = tmp_path / "a model of β.safetensors"
+    lgmodel.load_model("u2-small").save(path)
+    return path
+
+
+def test_a_saved_model_comes_back(file):
+    loaded, original = lgmodel.load_model(file), lgmodel.load_model("u2-small")
+    assert (loaded.group, loaded.beta, loaded.hidden) == ("U2", 2, 4)
+    torch.testing.assert_close(loaded.state_dict(), original.state_dict(), rtol=0, atol=0)
+    assert [path.name for path in file.parent.iterdir()] == [file.name]
+
+
+def test_format_version_1_keeps_its_meaning():
+    model = lgmodel.load_model(FILES / "model-v1.safetensors")
+    links = lg.group_exp(torch.arange(36.0).sin().view(2, 3, 2, 3))
+    assert (model.group, model.beta, model.hidden) == ("SU2", 1.5, 1)
+    wanted = torch.tensor(json.loads((FILES / "model-v1-score.json").read_text()))
+    torch.testing.assert_close(model(links, 0.3), wanted)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[:100],
+        lambda data: data[:-4],
+        lambda data: data[:-4] + bytes([data[-4] ^ 1]) + data[-3:],
+        lambda data: data.replace(rb"\"beta\": 2.0", rb"\"beta\": 3.0"),
+        lambda data: safetensors.torch.save({"weight": torch.ones(2)}),
+    ],
+    ids=["empty", "cut header", "cut weights", "one bit", "changed setting", "another program's"],
+)
+def test_a_damaged_file_is_refused(file, damage):
+    file.write_bytes(damage(file.read_bytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        lgmodel.load_model(file)
+
+
+def test_a_later_format_asks_for_an_upgrade(file):
+    file.write_bytes(file.read_bytes().replace(rb"\"format_version\": 1", rb"\"format_version\": 9"))
+    with pytest.raises(ValueError, match=r"version 9.*upgrade"):
+        lgmodel.load_model(file)
+
+
+def test_a_missing_file_lists_the_shipped_models():
+    with pytest.raises(FileNotFoundError, match="su2-paper"):
+        lgmodel.load_model("u2-large")
