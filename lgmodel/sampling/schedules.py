@@ -62,11 +62,12 @@ class Schedule:
         """The default: a short annealing, winding sweeps, and a Metropolis step that keeps its acceptance."""
         group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
         stiffness, noise_terms = beta + 1, math.prod(lattice) * GENERATORS[group] / 4
-        annealing, adjusted = 50, math.ceil(60 + 2 * beta)
+        # The largest loops relax last, and more slowly where the volume forces a smaller step.
+        annealing, adjusted = 25, math.ceil((30 + beta) * max(1, noise_terms / 256) ** (1 / 6))
         return cls(
             levels=annealing + adjusted,
             steps_per_level=20,
-            step_size=0.25 / stiffness,
+            step_size=0.25 / (beta + 4),
             metropolis_fraction=adjusted / (annealing + adjusted),
             metropolis_step_size=0.7 / (stiffness * noise_terms ** (1 / 3)),
             metropolis_drift="force",
