@@ -18,6 +18,7 @@ from lgmodel.sampling.schedules import HMCSchedule
 _SITES_PER_STEP = 1024
 _EARLIEST_TIME = 1e-4
 _FINAL_RATE = 0.01
+_STEPS_PER_SNAPSHOT = 10
 
 # The chains serve this many training steps, and then move on by this many trajectories.
 _STEPS_PER_DRAW = 16
@@ -59,6 +60,8 @@ def train(
     model = Model(group=group, beta=beta, dims=dims, hidden=hidden, recipe=recipe, generator=generator).to(device)
     optimizer = _optimizer(model)
     decay = torch.optim.lr_scheduler.ExponentialLR(optimizer, _FINAL_RATE ** (1 / steps))
+    # The mean of the second half's weights is much nearer to the true score than the last ones.
+    average = torch.optim.swa_utils.AveragedModel(model)
 
     with torch.enable_grad(), show_progress("training", steps, progress) as advance:
         for step, links in zip(range(steps), _ensemble(batch, beta, size), strict=False):
@@ -72,8 +75,11 @@ def train(
             loss.backward()
             optimizer.step()
             decay.step()
+            if 2 * (step + 1) > steps and (steps - 1 - step) % _STEPS_PER_SNAPSHOT == 0:
+                average.update_parameters(model)
             advance(1)
     optimizer.zero_grad()
+    model.load_state_dict(average.module.state_dict())
     return model
 
 

@@ -63,6 +63,7 @@ class Chains(ABC):
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
         self.step = 0
+        self._shape = (batch.size, *batch.lattice, len(batch.lattice), 2, 2)
 
     @property
     def has_charge(self) -> bool:
@@ -101,3 +102,11 @@ class Chains(ABC):
     @abstractmethod
     def wind(self, beta: float) -> Tensor:
         """Offer each tile of a 2D U(2) lattice a unit of charge. Returns how many each chain accepted."""
+
+    def _check_shape(self, links: Tensor) -> None:
+        if links.shape != self._shape:
+            raise ValueError(f"links has shape {tuple(links.shape)}, but these chains need {self._shape}")
+
+    def _check_charge(self) -> None:
+        if not self.has_charge:
+            raise ValueError("the winding move needs U2 in two dimensions")

@@ -90,7 +90,7 @@ def annealing_error(model, beta):
     return torch.cat(plaquettes).mean() - lgmodel.exact(**theory)["W1x1"]
 
 
-MARGIN = 0.04
+MARGIN = 0.03
 
 
 def test_the_score_ends_as_the_wilson_force(model):

@@ -1,9 +1,4 @@
-"""One site of a bilinear layer, with its weights folded.
-
-With the local channel a + ib and the transported ones a′ + ib′, the four blocks of weights (plain or
-daggered, left and right) combine so that a layer is Σ a·(A a′ + iB b′) + ib·(C a′ + iD b′) plus the terms
-with the unit matrix. That takes half the arithmetic of the layer as it is defined.
-"""
+"""One site of a bilinear layer with folded weights: see `lgkernels.backends.folding`."""
 
 import numpy as np
 
@@ -11,28 +6,6 @@ from lgkernels.backends.cpu.jit import inline
 from lgkernels.backends.cpu.lanes import REGISTERS, full
 from lgkernels.backends.cpu.packed.fields import Field, load_matrix
 from lgkernels.backends.cpu.pauli import Matrix, add_anticommutator, add_commutator, add_scaled, negate, scale
-
-
-def fold(weight: np.ndarray) -> np.ndarray:
-    """`[out, C + 1, CP + 1, (A, B, C, D)]`, with the unit matrix last on both inner axes."""
-
-    def even_and_odd(w: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        half = w.shape[axis] // 2
-        plain, daggered, unit = np.split(w, (half, 2 * half), axis)
-        return np.concatenate((plain + daggered, unit), axis), np.concatenate((plain - daggered, 0 * unit), axis)
-
-    return np.stack([block for left in even_and_odd(weight, 1) for block in even_and_odd(left, 2)], -1)
-
-
-def fold_backward(grad: np.ndarray) -> np.ndarray:
-    """From the gradient of the folded weights to that of the weights."""
-
-    def plain_and_daggered(even: np.ndarray, odd: np.ndarray, axis: int) -> np.ndarray:
-        (even, unit), (odd, _) = (np.split(w, [-1], axis) for w in (even, odd))
-        return np.concatenate((even + odd, even - odd, unit), axis)
-
-    a, b, c, d = np.moveaxis(grad, -1, 0)
-    return plain_and_daggered(plain_and_daggered(a, b, 2), plain_and_daggered(c, d, 2), 1)
 
 
 @inline

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.backends.cpu.bilinear import fold
 from lgkernels.backends.cpu.lanes import lane_count
 from lgkernels.backends.cpu.launch import U1, reals
 from lgkernels.backends.cpu.memory import aligned_zeros
@@ -19,7 +17,8 @@ from lgkernels.backends.cpu.packed.layout import cuts, plan
 from lgkernels.backends.cpu.packed.noise import Stream
 from lgkernels.backends.cpu.packed.score import Layers
 from lgkernels.backends.cpu.threads import ALONE, Team, meet, run_team
-from lgkernels.backends.interface import Batch, Chains, Drift, Network, WilsonForce
+from lgkernels.backends.folding import fold_network
+from lgkernels.backends.interface import Batch, Chains, Drift, WilsonForce
 from lgkernels.backends.tiling import tile, tile_offset
 
 # Fewer sites than this do not pay for a thread's waiting.
@@ -57,16 +56,14 @@ class PackedChains(Chains):
         self._spread(work)
 
     def load(self, links: Tensor) -> None:
-        shape = (self.batch.size, *self.batch.lattice, self._dims, 2, 2)
-        if links.shape != shape:
-            raise ValueError(f"links has shape {tuple(links.shape)}, but these chains need {shape}")
+        self._check_shape(links)
         self._convert(convert.pack, links.to(self.batch.dtype))
 
     def links(self) -> Tensor:
         rows = self.batch.size * math.prod(self.batch.lattice)
         links = torch.empty((rows + 1, self._dims, 2, 2), dtype=self.batch.dtype, device="cpu")
         self._convert(convert.unpack, links)
-        return links[:rows].view(self.batch.size, *self.batch.lattice, self._dims, 2, 2)
+        return links[:rows].view(self._shape)
 
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
         layers, coupling = self._kernel_drift(drift)
@@ -86,8 +83,7 @@ class PackedChains(Chains):
 
     def wind(self, beta: float) -> Tensor:
         lattice = self.batch.lattice
-        if not self.has_charge:
-            raise ValueError("the winding move needs U2 in two dimensions")
+        self._check_charge()
         offset = tile_offset(lattice, self.batch.seed, self.step)
         shapes = [(tiles, winding.assign(tiles, lattice, offset, self._layout)) for tiles in tile(lattice, beta)]
         counts = [self._zeros(len(self._blocks), len(jobs.tiles)) for _, jobs in shapes]
@@ -162,7 +158,7 @@ class PackedChains(Chains):
         """The kernels' form of a drift: a network's weights, or the coupling of the Wilson force."""
         if isinstance(drift, WilsonForce):
             return None, float(drift.beta)
-        first, second = _folded(drift.network, self._dims)
+        first, second = (weights.numpy() for weights in fold_network(drift.network, self._dims))
         first = first.copy()
         first[:, -1, -1, 0] += drift.shift.numpy(force=True)
         # The coefficients of T = σ/2 are twice the Pauli components.
@@ -178,15 +174,6 @@ class PackedChains(Chains):
 
     def _zeros(self, *shape: int) -> np.ndarray:
         return aligned_zeros((*shape, self._lanes), self._dtype)
-
-
-@lru_cache(maxsize=4)
-def _folded(network: Network, dims: int) -> Layers:
-    planes, hidden, positions = dims * (dims - 1) // 2, len(network.first), 2 * dims + 1
-    needed = ((hidden, 2 * planes + 1, 2 * planes * positions + 1), (dims, 2 * hidden + 1, 2 * hidden * positions + 1))
-    if (network.first.shape, network.second.shape) != needed:
-        raise ValueError(f"in {dims} dimensions the network's weights must have the shapes {needed}")
-    return Layers(*(fold(weight.numpy(force=True).astype(np.float64)) for weight in (network.first, network.second)))
 
 
 def _real_dtype(batch: Batch) -> np.dtype:

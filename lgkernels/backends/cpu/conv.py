@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.backends.cpu.bilinear import contract, fold, fold_backward, output_channel
+from lgkernels.backends.cpu.bilinear import contract, output_channel
 from lgkernels.backends.cpu.entries import diagonal, from_pauli, plus, sandwich, to_pauli
 from lgkernels.backends.cpu.jit import inline, kernel, routine
 from lgkernels.backends.cpu.lanes import Lanes, fold_pair, full, lane_count, width
@@ -15,6 +15,7 @@ from lgkernels.backends.cpu.pauli import Four, Matrix, add_anticommutator, add_c
 from lgkernels.backends.cpu.tensors import add_to, read, read_once, rows_from, write
 from lgkernels.backends.cpu.transport import sandwich_backward
 from lgkernels.backends.cpu.walks import matrix_scratch, periods_of, walk, walk_backward
+from lgkernels.backends.folding import fold, fold_backward
 
 Array = np.ndarray
 
@@ -145,14 +146,10 @@ def _rays(links: Tensor, kernel_size: int) -> Array:
     return np.repeat(np.arange(2 * links.shape[-3])[:, None], kernel_size - 1, 1)
 
 
-def _fold(weight: Tensor) -> Array:
-    return np.ascontiguousarray(fold(weight.numpy(force=True)))
-
-
 def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
     out = empty((*field.shape[:-3], len(weight), 2, 2), field.dtype)
     u, w, result = (reals(tensor, channels=True) for tensor in (links, field, out))
-    weights, rays = _fold(weight), _rays(links, kernel_size)
+    weights, rays = fold(weight).numpy(), _rays(links, kernel_size)
 
     def work(start: int, stop: int) -> None:
         _conv(start, stop, periods_of(links), u, w, weights, rays, matrix_scratch(weights.shape[2], u), result)
@@ -165,7 +162,7 @@ def bilinear_conv_backward(
     grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, kernel_size: int
 ) -> tuple[Tensor, ...]:
     g, u, w = (reals(tensor, channels=True) for tensor in (grad, links, field))
-    weights, rays = _fold(weight), _rays(links, kernel_size)
+    weights, rays = fold(weight).numpy(), _rays(links, kernel_size)
     outputs, left, right, _ = weights.shape
     transposed = np.ascontiguousarray(weights.reshape(outputs * left, right, 4).swapaxes(0, 1))
     lanes = lane_count(u.dtype)
@@ -183,4 +180,4 @@ def bilinear_conv_backward(
     grads = accumulate(work, weights.size // 5 + 8 * right, links, field)
     # Re Tr(M†N) is twice the dot product of Pauli components.
     folded = 2 * np.einsum("nlmki->lmnk", np.sum([partial[start] for start in sorted(partial)], 0))
-    return *grads, torch.from_numpy(np.ascontiguousarray(fold_backward(folded)))
+    return *grads, fold_backward(torch.from_numpy(folded))
