@@ -5,11 +5,14 @@ This is the interface between lgkernels and lgmodel. It is not public, and may c
 
 from lgkernels import backends
 from lgkernels._groups import GENERATORS, canonical_group
+from lgkernels.backends import default_device
 from lgkernels.backends.interface import Batch, Chains, Drift, Network, Score, WilsonForce
 from lgkernels.backends.philox import shared_uniforms
+from lgkernels.backends.survey import Backend, survey
 
 __all__ = [
     "GENERATORS",
+    "Backend",
     "Batch",
     "Chains",
     "Drift",
@@ -18,7 +21,9 @@ __all__ = [
     "WilsonForce",
     "canonical_group",
     "chains_type",
+    "default_device",
     "shared_uniforms",
+    "survey",
 ]
 
 

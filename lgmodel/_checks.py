@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 
+from lgkernels.chains import default_device
+
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
     try:
@@ -63,6 +65,6 @@ def dtype(value: torch.dtype) -> torch.dtype:
 
 def device(value: torch.device | str | None) -> torch.device:
     try:
-        return torch.empty(0, device="cpu" if value is None else value).device
+        return torch.empty(0, device=default_device() if value is None else value).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"device {value!r} cannot be used: {str(error).splitlines()[0]}") from None

@@ -5,9 +5,11 @@ import math
 import os
 from pathlib import Path
 
+import torch
 
-def require(needed: int, what: str, remedy: str) -> None:
-    limit = _limit()
+
+def require(needed: int, device: torch.device, what: str, remedy: str) -> None:
+    limit = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else _limit()
     if needed > limit:
         raise MemoryError(
             f"{what} would take {needed / 1e9:,.1f} GB of memory, and there are {limit / 1e9:,.1f} GB: {remedy}"

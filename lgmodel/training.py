@@ -51,9 +51,8 @@ def train(
     batch = Batch(group=group, lattice=lattice, seed=seed, size=size * _STEPS_PER_DRAW, device=device)
     activations = 64 * volume * (size * 6 * (hidden + 2 * dims) + batch.size * dims)
     weights = 4096 * dims * hidden**2
-    _memory.require(
-        chains_type(batch).memory(batch, 0) + activations + weights, "training", "use a smaller lattice or network"
-    )
+    needed = chains_type(batch).memory(batch, 0) + activations + weights
+    _memory.require(needed, device, "training", "use a smaller lattice or network")
 
     generator = torch.Generator().manual_seed(seed)
     recipe = {"lattice": list(lattice), "steps": steps, "seed": seed, "version": lgkernels.__version__}

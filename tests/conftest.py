@@ -1,24 +1,57 @@
+import os
+from contextlib import contextmanager
+
 import pytest
 import torch
 from hypothesis import settings
 
 import lgkernels
+import lgmodel
+from lgkernels.backends import HAS_TRITON
+
+HAS_GPU = torch.cuda.is_available()
+
+# Triton reads this when it is first imported.
+if not HAS_GPU:
+    os.environ["TRITON_INTERPRET"] = "1"
+
+collect_ignore = [] if HAS_TRITON else ["kernels/triton"]
 
 # Property-based tests draw the same examples on every run, and may wait for a kernel to compile.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["reference", "cpu"])
+@contextmanager
+def running_on(name):
+    """Forces a back end for the CPU tensors that tests make."""
+    if name != "triton":
+        with lgkernels.use_backend(name):
+            yield name
+        return
+    if not HAS_TRITON:
+        pytest.skip("Triton is not installed")
+    from tests.kernels.triton import gpu, interpreter
+
+    with lgkernels.use_backend(name), gpu.round_trips() if HAS_GPU else interpreter.checked():
+        yield name
+
+
+@pytest.fixture(params=["reference", "cpu", "triton"])
 def backend(request):
-    with lgkernels.use_backend(request.param):
-        yield request.param
+    with running_on(request.param) as name:
+        yield name
 
 
-@pytest.fixture(params=["cpu"])
+@pytest.fixture(params=["cpu", "triton"])
 def fast_backend(request):
-    with lgkernels.use_backend(request.param):
-        yield request.param
+    with running_on(request.param) as name:
+        yield name
+
+
+@pytest.fixture(autouse=True)
+def cpu_by_default(monkeypatch):
+    monkeypatch.setattr(lgmodel._checks, "default_device", lambda: torch.device("cpu"))
 
 
 @pytest.fixture(params=[torch.complex64, torch.complex128], ids=["single", "double"])

@@ -1,5 +1,6 @@
 """Which back end runs an op."""
 
+import importlib.util
 import os
 import threading
 from collections.abc import Iterator
@@ -13,7 +14,12 @@ from lgkernels.backends import reference
 # Noted here, because a back end may first be loaded in a forked worker.
 IMPORTING_PROCESS = os.getpid()
 
-_NAMES = ("cpu", "reference")
+_NAMES = ("triton", "cpu", "reference")
+
+HAS_TRITON = importlib.util.find_spec("triton") is not None
+NO_TRITON = "Triton is not installed. It is published for Linux alone, where `pip install triton` adds it."
+
+_BY_DEVICE = {"cpu": "cpu", "cuda": "triton" if HAS_TRITON else "reference"}
 
 
 class _Forced(threading.local):
@@ -25,7 +31,7 @@ _forced = _Forced()
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Force the back end "cpu" or "reference" in this thread. A forced back end runs or raises."""
+    """Force the back end "triton", "cpu" or "reference" in this thread. A forced back end runs or raises."""
     _check_name(name, "use_backend")
     previous, _forced.name = _forced.name, name
     try:
@@ -43,17 +49,26 @@ def select(device: torch.device) -> str:
     """The name of the back end for tensors on `device`."""
     name = forced()
     if not name:
-        return "cpu" if device.type == "cpu" else "reference"
+        return _BY_DEVICE.get(device.type, "reference")
     _check_name(name, "LGKERNELS_BACKEND")
     if name == "cpu" and device.type != "cpu":
         raise ValueError(f"the cpu back end is forced, but the tensors are on {device}: move them to the CPU")
     return name
 
 
+def default_device() -> torch.device:
+    """A GPU if there is one, unless the CPU's back end is forced."""
+    return torch.device("cuda" if forced() != "cpu" and torch.cuda.is_available() else "cpu")
+
+
 def load(name: str) -> ModuleType:
     if name == "reference":
         return reference
-    # Numba is slow to import, so it waits for the first call.
+    # Numba and Triton are slow to import, so each waits for its first call.
+    if name == "triton":
+        import lgkernels.backends.triton as triton
+
+        return triton
     import lgkernels.backends.cpu as cpu
 
     return cpu
@@ -61,4 +76,6 @@ def load(name: str) -> ModuleType:
 
 def _check_name(name: str, source: str) -> None:
     if name not in _NAMES:
-        raise ValueError(f"{source} names the unknown back end {name!r}: choose {' or '.join(_NAMES)}")
+        raise ValueError(f"{source} names the unknown back end {name!r}: choose triton, cpu or reference")
+    if name == "triton" and not HAS_TRITON:
+        raise ValueError(f"{source} asks for the triton back end, but {NO_TRITON}")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import lgkernels
-from lgmodel.cli import exact, sample, train
+from lgmodel.cli import doctor, exact, sample, train
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="lgmodel", description="Sample U(2) and SU(2) lattice gauge fields.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=lgkernels.__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
-    for name, module in {"sample": sample, "train": train, "exact": exact}.items():
+    for name, module in {"sample": sample, "train": train, "exact": exact, "doctor": doctor}.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     notices.setLevel(logging.INFO)
     notices.addHandler(handler)
     try:
-        options.run(options)
+        return options.run(options) or 0
     except (ValueError, OSError, MemoryError, FloatingPointError) as error:
         print(f"lgmodel: {error}", file=sys.stderr)
         return 2
@@ -44,4 +44,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     finally:
         notices.removeHandler(handler)
-    return 0

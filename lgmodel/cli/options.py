@@ -11,7 +11,7 @@ def add_theory(parser: ArgumentParser) -> None:
 
 def add_run(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, help="default: one is drawn and recorded")
-    parser.add_argument("--device", help="a torch device (default: cpu)")
+    parser.add_argument("--device", help="a torch device (default: a GPU if there is one)")
 
 
 def add_json(parser: ArgumentParser) -> None:

@@ -24,6 +24,7 @@ from lgmodel.sampling.stage import Stage
 
 # Enough sites to hide the cost of a call, and few enough that Ctrl-C is heard soon.
 _SITES_PER_THREAD = 2**16
+_SITES_PER_GPU = 2**21
 
 
 class _Method(NamedTuple):
@@ -66,7 +67,7 @@ def sample(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}, but must be a function of the step, t and the links")
     chosen = _choose_method(method, model, schedule, group, beta, lattice)
-    size = _default_batch_size(lattice) if batch_size is None else _checks.integer("batch_size", batch_size)
+    size = _default_batch_size(lattice, device) if batch_size is None else _checks.integer("batch_size", batch_size)
     batch = Batch(group=group, lattice=lattice, seed=seed, size=min(size, n), dtype=dtype, device=device)
     shape = (n, *lattice, len(lattice), 2, 2)
     _require_memory(batch, shape, chosen.hidden)
@@ -133,18 +134,18 @@ def _choose_method(
     raise ValueError(f"unknown method {method!r}: choose maala or hmc")
 
 
-def _default_batch_size(lattice: tuple[int, ...]) -> int:
+def _default_batch_size(lattice: tuple[int, ...], device: torch.device) -> int:
+    if device.type != "cpu":
+        return max(1, _SITES_PER_GPU // math.prod(lattice))
     # A multiple of 16 fills the SIMD lanes on any lattice.
     return torch.get_num_threads() * 16 * max(1, _SITES_PER_THREAD // (16 * math.prod(lattice)))
 
 
 def _require_memory(batch: Batch, shape: tuple[int, ...], hidden: int) -> None:
-    if batch.device.type == "cpu":
-        needed = (shape[0] + batch.size) * math.prod(shape[1:]) * batch.dtype.itemsize
-        what = f"{shape[0]:,} configurations of {'x'.join(map(str, batch.lattice))}"
-        _memory.require(
-            needed + chains_type(batch).memory(batch, hidden), what, "lower n, the batch size or the lattice"
-        )
+    needed = (shape[0] + batch.size) * math.prod(shape[1:]) * batch.dtype.itemsize
+    needed += chains_type(batch).memory(batch, hidden)
+    what = f"{shape[0]:,} configurations of {'x'.join(map(str, batch.lattice))}"
+    _memory.require(needed, batch.device, what, "lower n, the batch size or the lattice")
 
 
 def _checked_start(start: Tensor, shape: tuple[int, ...], batch: Batch) -> Tensor:

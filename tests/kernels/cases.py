@@ -5,6 +5,8 @@ from functools import partial
 import torch
 
 import lgkernels as lg
+from lgkernels.chains import Network, Score
+from lgkernels.ops.conv import weight_shape
 
 PATH = [(0, 2), (1, -1), (0, -1), (1, 3)]
 GENERATORS = torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]]).cdouble() / 2
@@ -12,6 +14,12 @@ GENERATORS = torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -
 
 def normal(*shape, dtype=torch.complex128, seed=0):
     return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def random_score(dims, hidden):
+    shapes = weight_shape(dims * (dims - 1) // 2, hidden, dims, 2), weight_shape(hidden, dims, dims, 2)
+    first, second = (normal(*shape, dtype=torch.float64) / (shape[1] * shape[2]) ** 0.5 for shape in shapes)
+    return Score(Network(first, second), normal(hidden, dtype=torch.float64), 1.5)
 
 
 def _langevin(links, drift, noise):

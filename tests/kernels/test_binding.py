@@ -30,10 +30,9 @@ def energy(function):
 @pytest.mark.parametrize(
     ("batch", "lattice"), [((), (2, 2)), ((3,), (3, 5)), ((2, 1, 2), (2, 3, 4)), ((1,), (3, 2, 2, 3))], ids=str
 )
-def test_cpu_matches_reference(name, batch, lattice, dtype):
+def test_values_and_gradients_match_the_reference(name, batch, lattice, dtype, fast_backend):
     function, inputs = case(name, batch, lattice, dtype)
-    with lg.use_backend("cpu"):
-        assert_near(value_and_gradients(function, *inputs), on_reference(function, *inputs))
+    assert_near(value_and_gradients(function, *inputs), on_reference(function, *inputs))
 
 
 @every_op
@@ -95,9 +94,9 @@ class Recorder(TorchDispatchMode):
 
 
 @every_op
-def test_opcheck(name):
+def test_opcheck(name, fast_backend):
     function, inputs = case(name)
-    with lg.use_backend("cpu"), Recorder() as recorder:
+    with Recorder() as recorder:
         value_and_gradients(function, *inputs)
     assert len(recorder.calls) == 2
     for (operator, args), differentiate in zip(recorder.calls, (True, False), strict=True):
@@ -106,14 +105,19 @@ def test_opcheck(name):
 
 
 @every_op
-def test_forward_mode_is_right_or_raises(name):
+def test_forward_mode_is_right(name):
     function, inputs = case(name)
     tangents = [normal(*tensor.shape, dtype=tensor.dtype, seed=7) for tensor in inputs]
     ahead, behind = (function(*(x + h * t for x, t in zip(inputs, tangents, strict=True))) for h in (1e-6, -1e-6))
     derivative = torch.func.jvp(function, tuple(inputs), tuple(tangents))[1]
     torch.testing.assert_close(derivative, (ahead - behind) / 2e-6, rtol=1e-6, atol=1e-6)
-    with lg.use_backend("cpu"), pytest.raises(NotImplementedError, match="forward-mode"):
-        torch.func.jvp(function, tuple(inputs), tuple(tangents))
+
+
+@every_op
+def test_forward_mode_does_not_leave_a_forced_back_end(name, fast_backend):
+    function, inputs = case(name)
+    with pytest.raises(NotImplementedError, match="forward-mode"):
+        torch.func.jvp(function, tuple(inputs), tuple(inputs))
 
 
 VIEWS = {
@@ -155,7 +159,7 @@ def test_empty_batch(name, backend):
     [lambda v: v.sum().real, lambda v: torch.cat((v[..., None], 2 * v[..., None].conj()), -1).square().sum().real],
     ids=["sum", "cat"],
 )
-def test_strided_gradients(name, reduce):
+def test_strided_gradients(name, reduce, fast_backend):
     function, inputs = case(name)
 
     def loss(*tensors):

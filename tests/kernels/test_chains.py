@@ -8,21 +8,14 @@ import torch
 import lgkernels as lg
 from lgkernels.backends import philox
 from lgkernels.backends.reference.chains import leapfrog
-from lgkernels.chains import Batch, Network, Score, WilsonForce, chains_type
-from lgkernels.ops.conv import weight_shape
-from tests.kernels.cases import assert_near, normal
+from lgkernels.chains import Batch, WilsonForce, chains_type
+from tests.kernels.cases import assert_near, normal, random_score
 
 
 def started(batch):
     chains = chains_type(batch)(batch)
     chains.randomize()
     return chains
-
-
-def random_score(dims, hidden):
-    shapes = weight_shape(dims * (dims - 1) // 2, hidden, dims, 2), weight_shape(hidden, dims, dims, 2)
-    first, second = (normal(*shape, dtype=torch.float64) / (shape[1] * shape[2]) ** 0.5 for shape in shapes)
-    return Score(Network(first, second), normal(hidden, dtype=torch.float64), 1.5)
 
 
 def history(batch, hidden=3):
@@ -75,10 +68,23 @@ def test_a_batch_follows_the_reference(group, dtype, fast_backend):
 
 
 @pytest.mark.parametrize(
-    ("lattice", "hidden"), [((2, 2), 1), ((32, 34), 16), ((9, 75), 5), ((8, 6, 7), 2), ((4, 6, 4, 4), 2)], ids=str
+    ("lattice", "hidden"), [((2, 2), 1), ((3, 5), 16), ((2, 3, 2), 18), ((2, 2, 3, 2), 2)], ids=str
 )
-def test_any_lattice_and_width_follows_the_reference(lattice, hidden, group, fast_backend):
+def test_any_dimension_and_width_follows_the_reference(lattice, hidden, group, fast_backend):
+    assert_same_history(Batch(group=group, lattice=lattice, seed=2**31 + 1, size=2, dtype=torch.complex128), hidden)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "hidden"), [((32, 34), 16), ((9, 75), 5), ((8, 6, 7), 2), ((4, 6, 4, 4), 2)], ids=str
+)
+def test_lanes_across_sites_follow_the_reference(lattice, hidden, group):
     assert_same_history(Batch(group=group, lattice=lattice, seed=1, size=2, dtype=torch.complex128), hidden)
+
+
+def test_a_chain_is_the_same_alone(group, fast_backend):
+    batch = Batch(group=group, lattice=(2, 3), seed=3, size=5)
+    for alone, together in zip(history(replace(batch, first=3, size=1)), history(batch), strict=True):
+        assert torch.equal(alone, together[3:4])
 
 
 @pytest.mark.parametrize("lattice", [(4, 5), (16, 16), (32, 32)], ids=str)
@@ -123,7 +129,7 @@ def test_leapfrog_is_reversible_and_of_second_order(group):
     assert coarse / fine == pytest.approx(4, rel=0.02)
 
 
-def test_a_winding_move_changes_the_charge_by_one():
+def test_a_winding_move_changes_the_charge_by_one(backend):
     chains = started(Batch(group="U2", lattice=(7, 9), seed=0, size=64))
     chains.load(torch.eye(2, dtype=torch.complex64).expand(64, 7, 9, 2, 2, 2))
     accepted = chains.wind(18.0)

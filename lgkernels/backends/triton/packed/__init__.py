@@ -1,0 +1,1 @@
+"""The samplers' kernels, on links packed as a quaternion and a phase."""

@@ -1,0 +1,48 @@
+"""Report versions and devices, and check every usable back end against the reference."""
+
+import platform
+from argparse import ArgumentParser, Namespace
+from importlib import metadata
+
+import torch
+
+import lgkernels
+from lgkernels.chains import survey
+from lgmodel.diagnosis import examine
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """There are none."""
+
+
+def run(args: Namespace) -> int:
+    print(f"lgkernels {lgkernels.__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(", ".join(f"{package} {_version(package)}" for package in ("torch", "triton", "numba", "numpy")))
+    print(f"cpu: {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads")
+    for index in range(torch.cuda.device_count()):
+        gpu = torch.cuda.get_device_properties(index)
+        runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
+        print(f"cuda:{index}: {gpu.name}, {gpu.major}.{gpu.minor}, {gpu.total_memory / 1e9:.0f} GB, {runtime}")
+    backends = survey()
+    for backend in backends:
+        print(f"back end {backend.name}: {backend.status}")
+
+    failures = 0
+    for backend in backends:
+        if backend.device is None or backend.name == "reference":
+            continue
+        for dtype in torch.complex64, torch.complex128:
+            print(f"\n{f'{backend.name}, {dtype}':28}{'roundings':>10}{'ms':>10}{'reference':>10}", flush=True)
+            for finding in examine(backend, dtype):
+                numbers = (f"{x:10.3g}" if x is not None else f"{'-':>10}" for x in finding[1:4])
+                print(f"{finding.name:28}{''.join(numbers)}  {finding.problem or 'ok'}", flush=True)
+                failures += bool(finding.problem)
+    print(f"\n{failures} checks FAILED" if failures else "\nall checks passed")
+    return int(failures > 0)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"

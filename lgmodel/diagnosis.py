@@ -1,0 +1,119 @@
+"""The checks of `lgmodel doctor`: each op with its gradients, and short chains, against the reference."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import lgkernels as lg
+from lgkernels.chains import Backend
+from lgmodel.sampling.driver import sample
+from lgmodel.sampling.schedules import HMCSchedule, Schedule
+
+_MOST_ROUNDINGS = 1000
+_PATH = (0, 2), (1, -1)
+
+Work = Callable[[], list[Tensor]]
+
+
+class Finding(NamedTuple):
+    name: str
+    roundings: float | None = None  # the largest error, in units of rounding of the largest entry
+    milliseconds: float | None = None
+    reference_milliseconds: float | None = None
+    problem: str = ""
+
+
+def examine(backend: Backend, dtype: torch.dtype) -> Iterator[Finding]:
+    assert backend.device is not None
+    size, lattice = (2, (2, 3)) if backend.interpreted else (64, (16, 16))
+    for name, work in (_ops(size, lattice, dtype, backend.device) | _chains(lattice, dtype, backend.device)).items():
+        # Whatever goes wrong belongs in the report, and the other checks may still tell something.
+        try:
+            yield _compare(name, work, backend, dtype)
+        except Exception as error:
+            yield Finding(name, problem=f"FAILED: {type(error).__name__}: {error}")
+
+
+def _compare(name: str, work: Work, backend: Backend, dtype: torch.dtype) -> Finding:
+    with lg.use_backend(backend.name):
+        results = work()
+    with lg.use_backend("reference"):
+        wanted = work()
+    errors = [(a - b).abs().max() / b.abs().max().clamp(min=1e-30) for a, b in zip(results, wanted, strict=True)]
+    roundings = torch.stack(errors).max().item() / torch.finfo(dtype).eps
+    problem = "" if roundings < _MOST_ROUNDINGS else "FAILED: it differs from the reference"
+    if backend.interpreted:
+        return Finding(name, roundings, problem=problem)
+    return Finding(name, roundings, _milliseconds(work, backend.name), _milliseconds(work, "reference"), problem)
+
+
+def _milliseconds(work: Work, backend: str) -> float:
+    times = []
+    with lg.use_backend(backend):
+        for _ in range(3):
+            start = time.perf_counter()
+            # Reading a number waits for the device.
+            work()[-1].flatten()[0].item()
+            times.append(time.perf_counter() - start)
+    return 1000 * min(times)
+
+
+def _with_gradients(op: Callable[..., Tensor], *inputs: Tensor) -> list[Tensor]:
+    inputs = tuple(tensor.detach().requires_grad_() for tensor in inputs)
+    value = op(*inputs)
+    if not value.requires_grad:
+        return [value]
+    # A gradient along the value itself would vanish for `project`.
+    return [value.detach(), *torch.autograd.grad(value, inputs, value.detach() + 1)]
+
+
+def _ops(size: int, lattice: tuple[int, int], dtype: torch.dtype, device: torch.device) -> dict[str, Work]:
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape: int, real: bool = True) -> Tensor:
+        return 0.3 * torch.randn(shape, dtype=dtype.to_real() if real else dtype, generator=generator).to(device)
+
+    def langevin(u: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
+        return lg.langevin_step(u, drift=drift, noise=noise, step_size=0.1)
+
+    def metropolis(u: Tensor, v: Tensor, here: Tensor, there: Tensor) -> Tensor:
+        rest = {"drift": here, "proposal_drift": there, "noise": x, "uniform": x.new_ones(size)}
+        return lg.metropolis_step(u, v, **rest, step_size=0.1, beta=2)[2]
+
+    x, y = normal(size, *lattice, 2, 4), normal(size, *lattice, 2, 4)
+    field, weight = normal(size, *lattice, 4, 2, 2, real=False), normal(2, 9, 41)
+    with lg.use_backend("reference"):
+        u, v = lg.group_exp(x), lg.group_exp(3 * y)
+    calls: dict[str, tuple] = {
+        "expm": (lg.expm, v),
+        "logm": (lg.logm, u),
+        "group_exp": (lg.group_exp, x),
+        "group_log": (partial(lg.group_log, group="U2"), u),
+        "matmul": (lg.matmul, u, v),
+        "project": (partial(lg.project, group="U2"), 2 * v),
+        "wilson_line": (partial(lg.wilson_line, path=_PATH), v),
+        "transport": (partial(lg.transport, path=_PATH), v, field),
+        "plaquettes": (lg.plaquettes, v),
+        "wilson_action": (partial(lg.wilson_action, beta=2), v),
+        "wilson_force": (partial(lg.wilson_force, beta=2, group="U2"), v),
+        "topological_charge": (lg.topological_charge, v),
+        "bilinear_conv": (lg.bilinear_conv, v, field, weight),
+        "langevin_step": (langevin, u, x, y),
+        "metropolis_step": (metropolis, u, v, x, y),
+    }
+    return {name: partial(_with_gradients, *call) for name, call in calls.items()}
+
+
+def _chains(lattice: tuple[int, int], dtype: torch.dtype, device: torch.device) -> dict[str, Work]:
+    def run(group: str, method: str) -> list[Tensor]:
+        maala = replace(Schedule.fast(group, 2, lattice), levels=4, steps_per_level=2, metropolis_fraction=0.5)
+        schedule = maala if method == "maala" else HMCSchedule(trajectories=2, steps=3, step_size=0.05)
+        draw = partial(sample, group=group, beta=2, lattice=lattice, n=4, seed=0, progress=False)
+        return [draw(method=method, schedule=schedule, dtype=dtype, device=device).links]
+
+    return {f"{method}, {group}": partial(run, group, method) for group in ("U2", "SU2") for method in ("maala", "hmc")}

@@ -1,0 +1,94 @@
+"""Compiles recorded launches for a GPU that need not be there.
+
+Triton cannot compile in a process that interprets, so `in_new_process` starts one that does not.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
+
+from lgkernels.backends.triton.launch import OPTIONS
+from tests.kernels.triton import launches
+
+# The target, and the shared memory in bytes that one program may use there.
+TARGETS = {
+    "sm_80": (GPUTarget("cuda", 80, 32), 163 * 1024),
+    "sm_90": (GPUTarget("cuda", 90, 32), 227 * 1024),
+    "sm_100": (GPUTarget("cuda", 100, 32), 227 * 1024),
+    "gfx942": (GPUTarget("hip", "gfx942", 64), 64 * 1024),
+}
+
+
+def compile_launch(launch, target):
+    """Specialises the kernel on its arguments, as a real launch does."""
+    kernel, backend = launch.kernel, make_backend(target)
+    bind = create_function_from_signature(kernel.signature, kernel.params, backend)
+    options, *source = kernel._pack_args(backend, dict(OPTIONS), *bind(*launch.arguments, **OPTIONS))
+    return triton.compile(ASTSource(kernel, *source), target=target, options=options.__dict__)
+
+
+def _inspect(tool, flags, cubin):
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        return subprocess.run([tool.path, *flags, file.name], capture_output=True, text=True, check=True).stdout
+
+
+def _instructions_and_loops(listing):
+    """The number of instructions, less the subroutines for rare operands, and each loop's range and source line."""
+    count, line, labels, loops = 0, None, {}, []
+    for text in re.split(r"^\$\S+:$", listing, flags=re.MULTILINE)[0].splitlines():
+        if found := re.search(r'//## File "([^"]+)", line (\d+)', text):
+            line = f"{Path(found[1]).resolve()}:{found[2]}"
+        elif found := re.match(r"(\.L_\w+):", text):
+            labels[found[1]] = count
+        elif re.match(r"\s+/\*[0-9a-f]+\*/", text) and "NOP" not in text:
+            count += 1
+            # A kernel ends with a branch to itself, which is never reached.
+            if (found := re.search(r"BRA.*`\((\.L_\w+)\)", text)) and labels.get(found[1], count) < count - 1:
+                loops.append((labels[found[1]], count, line))
+    return count, loops
+
+
+def describe(launch, target):
+    compiled = compile_launch(launch, target)
+    facts = {"name": launch.name, "hash": compiled.hash, "shared": compiled.metadata.shared}
+    if target.backend == "cuda":
+        tools, cubin = triton.knobs.nvidia, compiled.asm["cubin"]
+        usage = re.search(r"REG:(\d+) STACK:(\d+)", _inspect(tools.cuobjdump, ["-res-usage"], cubin))
+        facts |= {"registers": int(usage[1]), "stack": int(usage[2])}
+        facts["approximate"] = sorted(set(re.findall(r"div\.(?:full|approx)|sqrt\.approx|tf32", compiled.asm["ptx"])))
+        if target.arch == 90:
+            facts["instructions"], facts["loops"] = _instructions_and_loops(
+                _inspect(tools.nvdisasm, ["-g", "-c"], cubin)
+            )
+    return facts
+
+
+def in_new_process(target, work, channels=16, *, dtype="complex64", **batch):
+    """The facts of each launch of `launches.run_<work>`, in order."""
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    command = [sys.executable, "-m", __name__, json.dumps([target, work, channels, dtype, batch])]
+    run = subprocess.run(command, env=environment, cwd=Path(__file__).parents[3], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return json.loads(run.stdout)
+
+
+def main(target, work, channels, dtype, batch):
+    batch = {name: tuple(value) if isinstance(value, list) else value for name, value in batch.items()}
+    recorded = launches.launches_of(getattr(launches, f"run_{work}"), channels, dtype=getattr(torch, dtype), **batch)
+    print(json.dumps([describe(launch, TARGETS[target][0]) for launch in recorded]))
+
+
+if __name__ == "__main__":
+    main(*json.loads(sys.argv[1]))

@@ -1,0 +1,88 @@
+"""Work that launches every kernel, and a record of those launches."""
+
+import math
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import pytest
+import torch
+
+from lgkernels.backends import triton
+from lgkernels.backends.triton import lattice, launch, walks
+from lgkernels.backends.triton.packed import winding
+from lgkernels.chains import GENERATORS, Batch, WilsonForce
+from lgkernels.ops.conv import weight_shape
+from tests.kernels.cases import random_score
+
+
+class Launch(NamedTuple):
+    kernel: Any
+    grid: tuple
+    arguments: tuple
+
+    @property
+    def name(self):
+        return self.kernel.fn.__name__.lstrip("_")
+
+    @property
+    def programs(self):
+        return math.prod(self.grid)
+
+
+@contextmanager
+def recorded():
+    """Collects launches in place of running them."""
+    launches = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(launch, "_start", lambda *call: launches.append(Launch(*call)))
+        # The tables of integers keep their values.
+        for module in lattice, walks, winding:
+            patch.setattr(module, "table", lambda values, device, table=lattice.table: table(values, "cpu"))
+        yield launches
+
+
+def run_ops(batch, channels=16):
+    """Every op, forward and backward."""
+    sites, dims, real = (batch.size, *batch.lattice), len(batch.lattice), batch.dtype.to_real()
+    u = torch.ones(*sites, dims, 2, 2, dtype=batch.dtype, device=batch.device)
+    w, x = u.new_ones(*sites, channels, 2, 2), u.new_ones(*sites, dims, GENERATORS[batch.group], dtype=real)
+    weight = x.new_ones(weight_shape(channels, dims, dims, 2))
+    for name, *arguments in [
+        ("expm", u),
+        ("logm", u),
+        ("matmul", u, u),
+        ("group_exp", x),
+        ("group_log", u, batch.group),
+        ("project", u, batch.group),
+        ("wilson_line", u, [(0, 1), (1, -1)]),
+        ("transport", u, w, [(0, 1)]),
+        ("wilson_action", u),
+        ("wilson_force", u, batch.group),
+        ("langevin_step", u, x, x, 0.1),
+        ("log_acceptance", u, u, x, x, x, 0.1, 2.0),
+        ("bilinear_conv", u, w, weight, 2),
+    ]:
+        getattr(triton, f"{name}_backward")(getattr(triton, name)(*arguments), *arguments)
+    if dims == 2:
+        triton.topological_charge(u)
+
+
+def run_sampler(batch, hidden=16):
+    """Every update."""
+    chains, score = triton.Chains(batch), random_score(len(batch.lattice), hidden)
+    chains.randomize()
+    chains.load(chains.links())
+    chains.langevin(score, 0.01)
+    chains.metropolis(score, 2.0, 0.01)
+    chains.metropolis(WilsonForce(2.0), 2.0, 0.01)
+    chains.hmc(2.0, 0.1, 2)
+    if chains.has_charge:
+        chains.wind(18.0)
+
+
+def launches_of(work, *settings, **batch):
+    """What `work` launches, on tensors that have no data."""
+    batch = {"group": "U2", "lattice": (16, 16), "size": 256, "seed": 0, "device": torch.device("meta")} | batch
+    with recorded() as launches:
+        work(Batch(**batch), *settings)
+    return launches

@@ -1,0 +1,55 @@
+"""Every kernel compiles as it is launched, and fits the GPU."""
+
+import importlib
+import pkgutil
+from types import CodeType
+
+import pytest
+from triton.runtime import KernelInterface
+
+from lgkernels.backends import triton
+from tests.kernels.triton.compiler import TARGETS, in_new_process
+from tests.kernels.triton.launches import launches_of, run_ops, run_sampler
+
+
+def names_in(code):
+    return set(code.co_names).union(*(names_in(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
+
+
+def test_the_compiled_work_reaches_every_triton_function():
+    modules = [importlib.import_module(m.name) for m in pkgutil.walk_packages(triton.__path__, f"{triton.__name__}.")]
+    defined = {value.fn for module in modules for value in vars(module).values() if isinstance(value, KernelInterface)}
+    reached, waiting = set(), {launch.kernel.fn for launch in launches_of(run_ops) + launches_of(run_sampler)}
+    while waiting:
+        reached.add(function := waiting.pop())
+        used = (function.__globals__.get(name) for name in names_in(function.__code__))
+        waiting |= {value.fn for value in used if isinstance(value, KernelInterface)} - reached
+    assert reached == defined
+
+
+def assert_fit(target, kernels):
+    for kernel in kernels:
+        assert kernel["shared"] <= TARGETS[target][1], kernel
+        assert not kernel.get("approximate"), kernel
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("work", ["ops", "sampler"])
+def test_every_kernel_compiles(work, target, dtype):
+    assert_fit(target, in_new_process(target, work, dtype=dtype))
+
+
+def test_the_ops_compile_for_su2_in_four_dimensions():
+    assert_fit("sm_90", in_new_process("sm_90", "ops", 1, group="SU2", lattice=(3, 4, 4, 5), size=1))
+
+
+@pytest.mark.parametrize(
+    ("group", "hidden", "lattice"),
+    [("U2", 16, (16, 16)), ("U2", 4, (16, 16)), ("SU2", 16, (7, 13)), ("SU2", 4, (4, 4, 4, 4))],
+    ids=str,
+)
+def test_sampling_spills_nothing_in_single_precision(group, hidden, lattice):
+    kernels = in_new_process("sm_90", "sampler", hidden, group=group, lattice=lattice)
+    assert_fit("sm_90", kernels)
+    assert not [kernel for kernel in kernels if kernel["stack"]]

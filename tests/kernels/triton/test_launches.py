@@ -1,0 +1,72 @@
+"""What the host asks of a GPU. Tensors on the meta device have no data, so reading one would raise."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import lgmodel
+from lgkernels import backends
+from lgkernels.backends import triton
+from lgkernels.chains import WilsonForce
+from tests.kernels.cases import random_score
+from tests.kernels.triton.launches import launches_of
+
+
+class TorchWork(TorchDispatchMode):
+    """Collects the torch operators that would launch a kernel or wait for one."""
+
+    def __init__(self):
+        super().__init__()
+        self.operators = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if not operator.is_view and "empty" not in operator.name():
+            self.operators.append(operator)
+        return operator(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(
+    ("update", "launches_per_step"),
+    [
+        (lambda chains, score, steps: chains.langevin(score, 0.01, steps), 4),
+        (lambda chains, score, steps: chains.langevin(WilsonForce(2.0), 0.01, steps), 2),
+        (lambda chains, score, steps: chains.metropolis(score, 2.0, 0.01, steps), 6),
+        (lambda chains, score, steps: chains.metropolis(WilsonForce(2.0), 2.0, 0.01, steps), 3),
+        (lambda chains, score, steps: chains.hmc(2.0, 0.01, steps), 1),
+    ],
+    ids=["langevin", "langevin by force", "metropolis", "metropolis by force", "leapfrog"],
+)
+def test_a_step_is_a_few_kernels_and_no_torch(update, launches_per_step):
+    score = random_score(2, 16)
+
+    def count(steps):
+        with TorchWork() as work:
+            launches = launches_of(lambda batch: update(triton.Chains(batch), score, steps))
+        return len(launches), len(work.operators)
+
+    count(1)  # fills the caches
+    (few, before), (many, after) = count(1), count(11)
+    assert (many - few, after - before) == (10 * launches_per_step, 0)
+
+
+@pytest.mark.parametrize("method", ["maala", "hmc"])
+def test_a_run_first_waits_for_the_device_when_all_its_steps_are_queued(method):
+    stages = []
+
+    def run(batch):
+        with pytest.raises(RuntimeError, match="meta tensors"):
+            settings = {"group": "U2", "beta": 6, "lattice": (4, 4), "n": 3, "method": method, "progress": False}
+            lgmodel.sample(**settings, device=batch.device, callback=lambda *now: stages.append(now))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LGKERNELS_BACKEND", "triton")
+        launches_of(run)
+    maala, hmc = lgmodel.Schedule.fast("U2", 6, (4, 4)), lgmodel.HMCSchedule.fast("U2", 6, (4, 4))
+    assert len(stages) == (maala.levels if method == "maala" else hmc.warmup + hmc.trajectories)
+
+
+def test_a_gpu_is_the_default_where_there_is_one(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert backends.select(backends.default_device()) == "triton"
+    with backends.use_backend("cpu"):
+        assert backends.default_device().type == "cpu"
