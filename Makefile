@@ -15,7 +15,7 @@ sample: $(READY)
 	$(BIN)/lgmodel sample --group U2 --beta 18 --lattice 16x16 -n 1024 --seed 0
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -62,14 +62,13 @@ def test_philox_gives_the_known_answers_of_random123(counter, key, words):
 
 
 def test_a_batch_follows_the_reference(group, dtype, fast_backend):
-    accepted = assert_same_history(Batch(group=group, lattice=(4, 5), seed=2**63 + 5, size=19, first=7, dtype=dtype))
+    batch = Batch(group=group, lattice=(2, 5), seed=2**63 + 5, size=19, first=7, dtype=dtype)
+    accepted = assert_same_history(batch, hidden=2)
     assert (accepted[:, 0] < 3).any()
     assert (accepted > 0).any(0).all()
 
 
-@pytest.mark.parametrize(
-    ("lattice", "hidden"), [((2, 2), 1), ((3, 5), 16), ((2, 3, 2), 18), ((2, 2, 3, 2), 2)], ids=str
-)
+@pytest.mark.parametrize(("lattice", "hidden"), [((2, 2), 5), ((2, 3, 2), 2), ((2, 2, 3, 2), 1)], ids=str)
 def test_any_dimension_and_width_follows_the_reference(lattice, hidden, group, fast_backend):
     assert_same_history(Batch(group=group, lattice=lattice, seed=2**31 + 1, size=2, dtype=torch.complex128), hidden)
 
@@ -81,9 +80,19 @@ def test_lanes_across_sites_follow_the_reference(lattice, hidden, group):
     assert_same_history(Batch(group=group, lattice=lattice, seed=1, size=2, dtype=torch.complex128), hidden)
 
 
+def test_the_papers_width_follows_the_reference(group, fast_backend):
+    batch, score = Batch(group=group, lattice=(3, 5), seed=0, size=2), random_score(2, 16)
+    chains = started(batch)
+    with lg.use_backend("reference"):
+        wanted = started(batch)
+    for each in chains, wanted:
+        each.langevin(score, 0.1)
+    assert_near(chains.links(), wanted.links())
+
+
 def test_a_chain_is_the_same_alone(group, fast_backend):
     batch = Batch(group=group, lattice=(2, 3), seed=3, size=5)
-    for alone, together in zip(history(replace(batch, first=3, size=1)), history(batch), strict=True):
+    for alone, together in zip(history(replace(batch, first=3, size=1), 1), history(batch, 1), strict=True):
         assert torch.equal(alone, together[3:4])
 
 

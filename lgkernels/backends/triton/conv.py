@@ -181,7 +181,7 @@ def _weight_gradient(count: tl.int64, grad: tl.tensor, layer: Layer, out: tl.ten
 
 
 def _layer(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Layer:
-    shape = shape_of(len(weight), field.shape[-3], weight.shape[2] // 2, weight.element_size())
+    shape = shape_of(len(weight), field.shape[-3], weight.shape[2] // 2)
     return Layer(lattice_of(links), reals(links), reals(field), fold(weight), shape, tl.constexpr(kernel_size - 1))
 
 

@@ -15,7 +15,7 @@ from lgkernels.backends.triton.pauli import Pauli, add_pauli, combine, multiple_
 
 SITES = tl.constexpr(32)
 DEPTH = tl.constexpr(16)
-_COLUMNS = 32
+_COLUMNS = 16  # more would spill registers
 
 
 class Shape(NamedTuple):
@@ -32,10 +32,9 @@ class Sums(NamedTuple):
     unit: Pauli  # and the unit matrix, with a column per output
 
 
-def shape_of(outputs: int, channels: int, near: int, bytes_per_number: int) -> Shape:
-    columns = _COLUMNS * 4 // bytes_per_number
-    tile_channels = min(triton.next_power_of_2(channels), DEPTH.value)
-    tile_outputs = min(triton.next_power_of_2(max(outputs, 1)), columns // tile_channels, 16)
+def shape_of(outputs: int, channels: int, near: int) -> Shape:
+    tile_channels = min(triton.next_power_of_2(channels), _COLUMNS)
+    tile_outputs = min(triton.next_power_of_2(max(outputs, 1)), _COLUMNS // tile_channels)
     return Shape(*map(tl.constexpr, (outputs, channels, near, tile_outputs, tile_channels)))
 
 

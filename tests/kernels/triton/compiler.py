@@ -14,8 +14,6 @@ from pathlib import Path
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
-from triton.runtime.jit import create_function_from_signature
 
 from lgkernels.backends.triton.launch import OPTIONS
 from tests.kernels.triton import launches
@@ -29,12 +27,24 @@ TARGETS = {
 }
 
 
+class AbsentDriver:
+    def __init__(self, target):
+        self.target = target
+
+    def get_current_target(self):
+        return self.target
+
+    def get_current_device(self):
+        return self.target
+
+    def get_current_stream(self, device):
+        return None
+
+
 def compile_launch(launch, target):
-    """Specialises the kernel on its arguments, as a real launch does."""
-    kernel, backend = launch.kernel, make_backend(target)
-    bind = create_function_from_signature(kernel.signature, kernel.params, backend)
-    options, *source = kernel._pack_args(backend, dict(OPTIONS), *bind(*launch.arguments, **OPTIONS))
-    return triton.compile(ASTSource(kernel, *source), target=target, options=options.__dict__)
+    """All of a real launch but its last step."""
+    triton.runtime.driver.set_active(AbsentDriver(target))
+    return launch.kernel.run(*launch.arguments, grid=launch.grid, warmup=True, **OPTIONS)
 
 
 def _inspect(tool, flags, cubin):

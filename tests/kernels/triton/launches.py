@@ -62,6 +62,7 @@ def run_ops(batch, channels=16):
         ("log_acceptance", u, u, x, x, x, 0.1, 2.0),
         ("bilinear_conv", u, w, weight, 2),
     ]:
+        arguments = [each.clone() if isinstance(each, torch.Tensor) else each for each in arguments]
         getattr(triton, f"{name}_backward")(getattr(triton, name)(*arguments), *arguments)
     if dims == 2:
         triton.topological_charge(u)
