@@ -1,10 +1,27 @@
 """Diffusion models and samplers for U(2) and SU(2) lattice gauge theory, on top of lgkernels."""
 
+from lgmodel.analysis.combination import combine
 from lgmodel.analysis.exact import exact
-from lgmodel.ensemble import Ensemble
+from lgmodel.ensemble import Ensemble, load
 from lgmodel.model import Model, load_model
 from lgmodel.sampling.driver import sample
-from lgmodel.sampling.schedules import HMCSchedule, Schedule
-from lgmodel.training import train
+from lgmodel.schedules import HMCSchedule, LangevinSchedule, ReverseSDESchedule, Schedule
+from lgmodel.training.loop import TrainingDiverged, train
+from lgmodel.training.recipe import Recipe
 
-__all__ = ["Ensemble", "HMCSchedule", "Model", "Schedule", "exact", "load_model", "sample", "train"]
+__all__ = [
+    "Ensemble",
+    "HMCSchedule",
+    "LangevinSchedule",
+    "Model",
+    "Recipe",
+    "ReverseSDESchedule",
+    "Schedule",
+    "TrainingDiverged",
+    "combine",
+    "exact",
+    "load",
+    "load_model",
+    "sample",
+    "train",
+]

@@ -38,13 +38,22 @@ def lattice(value: Sequence[int] | str) -> tuple[int, ...]:
         extents = tuple(parts)
     except (TypeError, ValueError):
         raise ValueError(f"lattice is {value!r}, but needs whole extents, such as 16x16 or (16, 16)") from None
-    if len(extents) != 2:
-        raise ValueError(f"lattice is {value!r}, but needs two extents, such as 16x16: lgmodel is two-dimensional")
+    if len(extents) < 2:
+        raise ValueError(f"lattice is {value!r}, but needs two extents or more, such as 16x16 or 4x4x4x8")
     if min(extents) < 2:
         raise ValueError(f"lattice is {value!r}, but every extent must be at least 2")
     if math.prod(extents) * len(extents) > 2**32:
         raise ValueError(f"lattice is {value!r}, which is too large for memory and the noise counter's 2³² links")
     return extents
+
+
+def lattice_name(extents: Sequence[int]) -> str:
+    return "x".join(map(str, extents))
+
+
+def switch(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise TypeError(f"{name} is {value!r}, but must be True or False")
 
 
 def seed(value: int | None) -> int:

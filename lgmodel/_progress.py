@@ -22,6 +22,12 @@ def show_progress(label: str, total: int, enabled: bool) -> Iterator[Advance]:
         yield _Lines(label, total)
 
 
+def say(line: str, enabled: bool = True) -> None:
+    """A line that does not break a bar."""
+    if enabled and sys.stderr is not None:
+        tqdm.write(line, sys.stderr)
+
+
 class _Lines:
     def __init__(self, label: str, total: int) -> None:
         self.label, self.total, self.done = label, total, 0
@@ -32,4 +38,6 @@ class _Lines:
         elapsed = time.monotonic() - self.start
         if elapsed >= self.due:
             self.due = elapsed + min(max(10.0, elapsed / 3), 600.0)
-            print(f"{self.label}: {self.done / self.total:.0%} after {elapsed:.0f} s", file=sys.stderr, flush=True)
+            print(
+                f"{self.label}: {self.done / max(self.total, 1):.0%} after {elapsed:.0f} s", file=sys.stderr, flush=True
+            )

@@ -12,7 +12,7 @@ from torch import Tensor
 import lgkernels as lg
 from lgkernels.chains import Backend
 from lgmodel.sampling.driver import sample
-from lgmodel.sampling.schedules import HMCSchedule, Schedule
+from lgmodel.schedules import HMCSchedule, Schedule
 
 _MOST_ROUNDINGS = 1000
 _PATH = (0, 2), (1, -1)

@@ -1,6 +1,7 @@
 """The paper's score network."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,26 +10,39 @@ import lgkernels
 from lgkernels.layouts import from_anti_hermitian
 from lgkernels.nn import BilinearConv
 
-_FREQUENCIES = 128
 _FREQUENCY_SCALE = 3.0
 
 
 class ScoreNetwork(torch.nn.Module):
-    """Plaquettes → `hidden` channels → one channel per direction. The time joins the hidden layer."""
+    """Plaquettes → `depth - 1` layers of `hidden` channels → one channel per direction.
+
+    The time joins every hidden layer.
+    """
 
     frequencies: Tensor
 
-    def __init__(self, group: str, dims: int, hidden: int, generator: torch.Generator) -> None:
+    def __init__(
+        self,
+        group: str,
+        dims: int,
+        hidden: int,
+        depth: int,
+        kernel_size: int,
+        frequencies: int,
+        generator: torch.Generator,
+    ) -> None:
         super().__init__()
-        self.group, self.dims, self.hidden = group, dims, hidden
-        self.first = BilinearConv(dims * (dims - 1) // 2, hidden, dims=dims, generator=generator)
-        self.second = BilinearConv(hidden, dims, dims=dims, generator=generator)
-        self.register_buffer("frequencies", _FREQUENCY_SCALE * torch.randn(_FREQUENCIES, generator=generator))
-        self.time_weight = torch.nn.Parameter(torch.zeros(hidden, 2 * _FREQUENCIES))
-        self.time_bias = torch.nn.Parameter(torch.zeros(hidden))
+        self.group, self.dims, self.hidden, self.depth, self.kernel_size = group, dims, hidden, depth, kernel_size
+        layer = partial(BilinearConv, kernel_size=kernel_size, dims=dims, generator=generator)
+        self.first = layer(dims * (dims - 1) // 2, hidden)
+        self.middle = torch.nn.ModuleList(layer(hidden, hidden) for _ in range(depth - 2))
+        self.second = layer(hidden, dims)
+        self.register_buffer("frequencies", _FREQUENCY_SCALE * torch.randn(frequencies, generator=generator))
+        self.time_weight = torch.nn.Parameter(torch.zeros((depth - 1) * hidden, 2 * frequencies))
+        self.time_bias = torch.nn.Parameter(torch.zeros((depth - 1) * hidden))
 
     def embed(self, t: Tensor) -> Tensor:
-        """The multiples of the unit matrix that the hidden channels gain, `[*t.shape, hidden]`."""
+        """The multiples of the unit matrix that the hidden channels gain, `[*t.shape, (depth - 1) · hidden]`."""
         angles = 2 * math.pi * t[..., None] * self.frequencies.to(t)
         features = torch.nn.functional.silu(torch.cat((angles.sin(), angles.cos()), -1))
         # Unlike a matrix product, this sum has one order whatever the thread count.
@@ -36,7 +50,7 @@ class ScoreNetwork(torch.nn.Module):
 
     def forward(self, links: Tensor, t: float | Tensor) -> Tensor:
         """The score as algebra, `[*batch, *lattice, D, 3 or 4]`, at one time or one per lattice."""
-        plaquettes = lgkernels.plaquettes(links)
+        field = lgkernels.plaquettes(links)
         if links.shape[-3] != self.dims:
             raise ValueError(f"links has {links.shape[-3]} dimensions, but the model is for {self.dims}")
         real = links.new_empty(0, dtype=links.dtype.to_real())
@@ -44,6 +58,11 @@ class ScoreNetwork(torch.nn.Module):
         batch = links.shape[: -3 - self.dims]
         if t.ndim and t.shape != batch:
             raise ValueError(f"t has shape {tuple(t.shape)}, but must be one number or one per lattice, {tuple(batch)}")
-        shift = self.embed(t).view(*t.shape, *[1] * self.dims, self.hidden, 1, 1) * torch.eye(2).to(links)
-        hidden = lgkernels.bilinear_conv(links, plaquettes, self.first.weight.to(real)) + shift
-        return from_anti_hermitian(lgkernels.bilinear_conv(links, hidden, self.second.weight.to(real)), self.group)
+        shifts = self.embed(t).view(*t.shape, *[1] * self.dims, len(self.time_bias), 1, 1) * torch.eye(2).to(links)
+
+        def convolve(layer: torch.nn.Module, field: Tensor) -> Tensor:
+            return lgkernels.bilinear_conv(links, field, layer.get_parameter("weight").to(real), self.kernel_size)
+
+        for layer, shift in zip((self.first, *self.middle), shifts.split(self.hidden, -3), strict=True):
+            field = convolve(layer, field) + shift
+        return from_anti_hermitian(convolve(self.second, field), self.group)

@@ -7,6 +7,7 @@ Arguments arrive checked, and broadcast to one batch shape.
 Chains: a subclass of `Chains`, exported under that name.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -54,6 +55,11 @@ class Batch:
     device: torch.device = torch.device("cpu")  # noqa: RUF009 (a device is immutable)
 
 
+def entries_of(snapshot: Tensor) -> Tensor:
+    """The links in a snapshot with k = 8."""
+    return torch.view_as_complex(snapshot.unflatten(-1, (2, 2, 2)))
+
+
 class Chains(ABC):
     """A batch of Markov chains, held in the back end's own form.
 
@@ -75,6 +81,12 @@ class Chains(ABC):
     def memory(batch: Batch, hidden: int) -> int:
         """Roughly the bytes needed to update `batch` with a network of `hidden` channels."""
 
+    @staticmethod
+    def best_size(batch: Batch) -> int:
+        """How many chains keep the device busy, whatever the size of `batch`."""
+        sites = 2**17 if batch.device.type == "cpu" else 2**21
+        return max(1, sites // math.prod(batch.lattice))
+
     @abstractmethod
     def randomize(self) -> None:
         """Draw every link from the Haar measure."""
@@ -86,6 +98,18 @@ class Chains(ABC):
     @abstractmethod
     def links(self) -> Tensor:
         """A copy of the links, `[size, *lattice, D, 2, 2]`."""
+
+    @abstractmethod
+    def snapshot(self) -> Tensor:
+        """The links bit for bit, on the CPU: `[size, *lattice, D, k]`. Checkpoints store this, so it cannot change.
+
+        With k = 4 a link is the quaternion q₀ + i q·σ, with k = 6 that and the cosine and sine of its phase, and
+        with k = 8 the real and imaginary parts of its entries.
+        """
+
+    @abstractmethod
+    def restore(self, snapshot: Tensor) -> None:
+        """Continue from any back end's snapshot. From its own, a back end continues bit for bit."""
 
     @abstractmethod
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:

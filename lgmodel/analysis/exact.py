@@ -7,14 +7,18 @@ mean of a character over its dimension d, the partition function of V plaquettes
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 
 from lgkernels.chains import canonical_group
 from lgmodel import _checks
+from lgmodel.diffusion import noise_scale
 
 _NODES = 400
+_HARMONICS = 200
 _LARGEST_BETA = 1e6
 
 
@@ -23,17 +27,28 @@ def loop_sizes(lattice: tuple[int, ...]) -> dict[str, int]:
     return {f"W{size}x{size}": size for size in range(1, min(4, *lattice) + 1)}
 
 
-def exact(*, group: str, beta: float, lattice: Sequence[int] | str) -> dict[str, Any]:
+def exact(*, group: str, beta: float, lattice: Sequence[int] | str, t: float = 0.0) -> dict[str, Any]:
     """The exact values of what `Ensemble.measure` estimates, under the same names.
 
     For U(2), "P(Q)" maps each charge to its probability. Charges too rare to compute are left out.
+    With `t`, the values are those after the forward process has run until then. There is then no P(Q), χ_top is
+    that of infinite volume, and loops as long as the lattice are left out.
     """
     group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
-    if beta > _LARGEST_BETA:
-        raise ValueError(f"beta is {beta:g}, but exact values are computed only up to {_LARGEST_BETA:g}")
+    if len(lattice) != 2:
+        raise ValueError(f"the lattice has {len(lattice)} dimensions, and exact values are known only in two")
     volume = math.prod(lattice)
-    expansion = _Expansion(group, beta, volume)
+    expansion = Expansion.cached(group, beta, volume)
     values: dict[str, Any] = {name: expansion.loop(size * size) for name, size in loop_sizes(lattice).items()}
+    if _checks.number("t", t) > 1:
+        raise ValueError(f"t is {t}, but the forward process ends at 1")
+    if t > 0:
+        variance = noise_scale(torch.tensor(t, dtype=torch.float64)).item() ** 2
+        # The noise is a wrapped Gaussian, not a heat kernel, so each link of a loop brings this factor.
+        per_link = (1 - variance / 4) * math.exp(-variance / (4 if group == "U2" else 8))
+        sizes = {name: size for name, size in loop_sizes(lattice).items() if size < min(lattice)}
+        values = {name: values[name] * per_link ** (4 * size) for name, size in sizes.items()}
+        return values | ({"chi_top": expansion.diffused_susceptibility(variance)} if group == "U2" else {})
     if group == "U2":
         distribution = expansion.charge_distribution()
         values["chi_top"] = sum(q * q * p for q, p in distribution.items()) / volume
@@ -46,8 +61,10 @@ def smallest_probability(volume: int) -> float:
     return 1e-14 * max(1.0, math.sqrt(volume) / 4)
 
 
-class _Expansion:
+class Expansion:
     def __init__(self, group: str, beta: float, volume: int) -> None:
+        if beta > _LARGEST_BETA:
+            raise ValueError(f"beta is {beta:g}, but exact values are computed only up to {_LARGEST_BETA:g}")
         self.volume = volume
         # At large β the weight is narrow, and λ falls as exp(-(n² + d²)/2β). At small β it falls as a power of n.
         reach = math.pi if beta < 40 else 14 / math.sqrt(beta)
@@ -72,6 +89,20 @@ class _Expansion:
         )
         over_alpha = weight @ np.sin(np.outer(alpha, self.d)) / self.d
         self.over_alpha = over_alpha / over_alpha[:, 0].sum()
+
+    @staticmethod
+    @lru_cache(maxsize=32)
+    def cached(group: str, beta: float, volume: int) -> "Expansion":
+        return Expansion(group, beta, volume)
+
+    def diffused_susceptibility(self, variance: float) -> float:
+        """From the Fourier series of arg det P. Neighbouring plaquettes share the noise of one link."""
+        k = np.arange(1.0, _HARMONICS)
+        moments = (-1) ** k * (np.cos(2 * np.outer(k, self.phi)) @ self.over_alpha[:, 0])
+        own = math.pi**2 / 3 + 4 * (moments * np.exp(-2 * variance * k**2) / k**2).sum()
+        damping, overlap = -2 * variance * np.add.outer(k**2, k**2), variance * np.outer(k, k)
+        shared = (moments / k) @ (np.exp(damping + overlap) - np.exp(damping - overlap)) @ (moments / k)
+        return float(own - 8 * shared) / (4 * math.pi**2)
 
     def coefficients(self, theta: float = 0.0) -> np.ndarray:
         """λ `[n, d]`, with the weight multiplied by e^(iθ·arg det P/2π)."""

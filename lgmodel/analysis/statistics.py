@@ -1,16 +1,19 @@
-"""Estimates from independent configurations, and their distance from exact values."""
+"""Estimates and their distance from exact values."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from lgmodel.analysis.autocorrelation import error_of_mean
+
 
 @dataclass(frozen=True)
 class Estimate:
     """A mean, its standard error, the exact value, and how many σ the mean lies above that.
 
-    One configuration has no error, so that its `error` and its loops' `pull` are NaN.
+    Where no exact value is known, `exact` and `pull` are None. One configuration has no error,
+    so that its `error` and its loops' `pull` are NaN.
     """
 
     value: float
@@ -19,28 +22,26 @@ class Estimate:
     pull: float | None
 
 
-def mean_estimate(samples: np.ndarray, exact: float) -> Estimate:
-    value, error = _mean_and_error(samples)
+def mean_estimate(samples: np.ndarray, exact: float | None, chain: np.ndarray | None = None) -> Estimate:
+    value, error = float(samples.mean()), error_of_mean(samples, chain)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return Estimate(value, error, exact, float(np.float64(value - exact) / error))
+        return Estimate(value, error, exact, None if exact is None else float(np.float64(value - exact) / error))
 
 
-def susceptibility_estimate(charges: np.ndarray, volume: int, distribution: dict[int, float], floor: float) -> Estimate:
+def susceptibility_estimate(
+    charges: np.ndarray, volume: int, distribution: dict[int, float], floor: float, chain: np.ndarray | None = None
+) -> Estimate:
     """⟨Q²⟩/V. `distribution` is the exact P(Q), and `floor` bounds the probabilities that it leaves out."""
     squares, p = np.array(list(distribution), float) ** 2, np.array(list(distribution.values()))
     mean, seen = float(p @ squares), charges.astype(float) ** 2
-    value, error = _mean_and_error(seen)
+    value, error = float(seen.mean()), error_of_mean(seen, chain)
+    independent = len(seen) * (error_of_mean(seen) / error) ** 2 if error > 0 else len(seen)
     if error == 0:
         error = math.sqrt(p @ (squares - mean) ** 2 / len(seen))
     unlisted = np.unique(seen[seen > squares.max()])
     squares, p = np.append(squares, unlisted), np.append(p, np.full(len(unlisted), floor))
-    pull = math.copysign(math.sqrt(2 * len(seen) * _rate(value, squares, p / p.sum())), value - mean)
+    pull = math.copysign(math.sqrt(2 * independent * _rate(value, squares, p / p.sum())), value - mean)
     return Estimate(value / volume, error / volume, mean / volume, pull)
-
-
-def _mean_and_error(samples: np.ndarray) -> tuple[float, float]:
-    error = samples.std(ddof=1) / math.sqrt(len(samples)) if len(samples) > 1 else math.nan
-    return float(samples.mean()), float(error)
 
 
 def _rate(mean: float, outcomes: np.ndarray, p: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import lgkernels
-from lgmodel.cli import doctor, exact, sample, train
+from lgmodel.cli import convert, doctor, exact, measure, reproduce, sample, train
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,7 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="lgmodel", description="Sample U(2) and SU(2) lattice gauge fields.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=lgkernels.__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
-    for name, module in {"sample": sample, "train": train, "exact": exact, "doctor": doctor}.items():
+    for module in sample, train, measure, exact, convert, reproduce, doctor:
+        name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
@@ -37,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return options.run(options) or 0
     except (ValueError, OSError, MemoryError, FloatingPointError) as error:
-        print(f"lgmodel: {error}", file=sys.stderr)
+        print("lgmodel:", *str(error).splitlines(), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("lgmodel: interrupted", file=sys.stderr)

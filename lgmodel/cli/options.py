@@ -1,18 +1,47 @@
 """Options that several commands share."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
+
+from lgmodel.ensemble import Ensemble, load
+from lgmodel.io.arrays import LAYOUTS
+from lgmodel.theory import BUILT_IN
 
 
 def add_theory(parser: ArgumentParser) -> None:
     parser.add_argument("--group", required=True, help="U2 or SU2")
-    parser.add_argument("--beta", required=True, type=float, help="the coupling of the Wilson action")
-    parser.add_argument("--lattice", required=True, help="the extents, such as 16x16")
+    parser.add_argument("--beta", required=True, type=float, help="the coupling")
+    parser.add_argument("--lattice", required=True, help="the extents, such as 16x16 or 4x4x4x8")
 
 
 def add_run(parser: ArgumentParser) -> None:
+    parser.add_argument("--action", default="wilson", type=str.lower, choices=BUILT_IN, help="default: wilson")
     parser.add_argument("--seed", type=int, help="default: one is drawn and recorded")
+    add_device(parser)
+
+
+def add_device(parser: ArgumentParser) -> None:
     parser.add_argument("--device", help="a torch device (default: a GPU if there is one)")
 
 
 def add_json(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+
+
+def add_force(parser: ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace a file that exists")
+
+
+def add_observables(parser: ArgumentParser) -> None:
+    parser.add_argument("--observables", help="such as W1x1,W2x3,creutz2x2,polyakov (default: square loops, chi_top)")
+
+
+def add_file_facts(parser: ArgumentParser) -> None:
+    facts = parser.add_argument_group("what a file may lack")
+    facts.add_argument("--lattice", help="the extents, such as 4x4x4x8")
+    facts.add_argument("--beta", type=float, help="of the Wilson action, for the exact values")
+    facts.add_argument("--group", help="default: SU2 if all links lie in it, else U2")
+    facts.add_argument("--layout", choices=LAYOUTS, help="of an array whose shape fits both")
+
+
+def load_file(path: str, args: Namespace) -> Ensemble:
+    return load(path, lattice=args.lattice, beta=args.beta, group=args.group, layout=args.layout)

@@ -1,59 +1,73 @@
 """Draw configurations, and print their observables beside the exact values."""
 
-import json
-import math
-import sys
 import warnings
 from argparse import ArgumentParser, Namespace
-from dataclasses import asdict
+from pathlib import Path
 
-from lgmodel.cli import options
+import torch
+
+from lgkernels.chains import canonical_group
+from lgmodel import _checks
+from lgmodel._ranks import Ranks, launched_by_torchrun
+from lgmodel.analysis.observables import choose
+from lgmodel.cli import options, output
+from lgmodel.io import toml_file
 from lgmodel.sampling.driver import sample
-from lgmodel.sampling.schedules import Schedule
+from lgmodel.schedules import AnySchedule, Schedule, schedule_type
+from lgmodel.theory import checked_theory
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_theory(parser)
-    parser.add_argument("-n", required=True, type=int, help="the number of configurations")
-    parser.add_argument("--method", default="maala", help="maala (default) or hmc")
-    parser.add_argument("--schedule", default="fast", choices=["fast", "paper"], help="default: fast")
-    parser.add_argument("--model", help="a model file, or u2-small, su2-small (the defaults), u2-paper, su2-paper")
+    parser.add_argument("-n", required=True, type=int, help="the number of chains")
+    parser.add_argument(
+        "--method", default="maala", type=str.lower, help="maala (default), hmc, langevin or reverse-sde"
+    )
+    parser.add_argument("--schedule", default="fast", help="fast (default), paper, or a TOML file of changes to fast")
+    parser.add_argument("--model", help="a model file, or a shipped one such as u2-paper (default: the small one)")
+    parser.add_argument("--draws", type=int, default=1, help="configurations per chain, for hmc and langevin")
+    parser.add_argument("--thin", type=int, help="trajectories or steps between them")
     parser.add_argument("--batch-size", type=int, help="how many chains run at once")
+    parser.add_argument("--out", help="an HDF5 file; the same command continues a stopped run")
+    options.add_force(parser)
     options.add_run(parser)
+    options.add_observables(parser)
     options.add_json(parser)
 
 
 def run(args: Namespace) -> None:
-    if args.schedule == "paper" and args.method == "hmc":
-        raise ValueError("the paper's schedule is for the method maala: leave out --schedule or --method")
-    # The measurement repeats the warning of a low acceptance.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "only .* of the Metropolis proposals")
-        ensemble = sample(
-            group=args.group,
-            beta=args.beta,
-            lattice=args.lattice,
-            n=args.n,
-            seed=args.seed,
-            method=args.method,
-            model=args.model,
-            schedule=Schedule.paper() if args.schedule == "paper" else None,
-            device=args.device,
-            batch_size=args.batch_size,
-        )
-    results = ensemble.measure()
-    heading = (
-        f"{ensemble.group}, beta {ensemble.beta:g}, lattice {'x'.join(map(str, ensemble.lattice))}, n {len(ensemble)}, "
-        f"{ensemble.method}, seed {ensemble.seed}, acceptance {ensemble.acceptance:.0%}"
+    choose(args.observables, canonical_group(args.group), _checks.lattice(args.lattice))
+    names = (
+        "group",
+        "beta",
+        "lattice",
+        "n",
+        "seed",
+        "method",
+        "model",
+        "action",
+        "draws",
+        "thin",
+        "device",
+        "batch_size",
     )
-    if not args.json:
-        print(heading, results, sep="\n")
-        return
-    print(heading, *(f"warning: {warning}" for warning in results.warnings), sep="\n", file=sys.stderr)
-    rows = {name: {key: _finite(x) for key, x in asdict(estimate).items()} for name, estimate in results.items()}
-    print(json.dumps(rows, indent=2))
+    settings = {name: getattr(args, name) for name in (*names, "out", "force")}
+    # The measurement repeats these.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* so the ensemble may be biased")
+        ensemble = sample(**settings, schedule=_schedule(args), distributed=launched_by_torchrun())
+    if Ranks(launched_by_torchrun()).rank == 0:
+        output.show(output.heading(ensemble), ensemble.measure(args.observables), args.json)
 
 
-def _finite(x: float | None) -> float | None:
-    """JSON has no NaN."""
-    return x if x is not None and math.isfinite(x) else None
+def _schedule(args: Namespace) -> AnySchedule | None:
+    if args.schedule.lower() == "fast":
+        return None
+    if args.schedule.lower() == "paper":
+        if schedule_type(args.method) is not Schedule:
+            raise ValueError("the paper's schedule is for the method maala: leave out --schedule or --method")
+        return Schedule.paper()
+    cpu = torch.device("cpu")
+    theory = checked_theory(args.group, args.beta, args.lattice, args.action, torch.complex64, cpu, needs_force=False)
+    fast = schedule_type(args.method).fast(theory.group, theory.stiffness, theory.lattice)
+    return toml_file.read(Path(args.schedule).expanduser(), fast)

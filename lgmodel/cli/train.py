@@ -1,39 +1,47 @@
-"""Train a score model on configurations from HMC."""
+"""Train a score model. The same command continues a stopped run."""
 
-import os
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from lgmodel._ranks import Ranks, launched_by_torchrun
 from lgmodel.cli import options
-from lgmodel.training import train
+from lgmodel.io import toml_file
+from lgmodel.io.atomic import check_writable
+from lgmodel.training.loop import TrainingDiverged, train
+from lgmodel.training.recipe import Recipe
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_theory(parser)
     parser.add_argument("--out", required=True, type=Path, help="the model file to write, such as mine.safetensors")
-    parser.add_argument("--force", action="store_true", help="replace the file if it exists")
+    options.add_force(parser)
+    parser.add_argument("--data", nargs="+", metavar="FILE", help="configurations at this beta (default: from HMC)")
     parser.add_argument("--hidden", type=int, default=16, help="hidden channels (default: 16, the paper's)")
-    parser.add_argument("--steps", type=int, help="optimizer steps (default: 3000 times the root of --hidden)")
+    parser.add_argument("--depth", type=int, default=2, help="layers (default: 2)")
+    parser.add_argument("--kernel-size", type=int, default=2, help="one more than a layer's reach (default: 2)")
+    parser.add_argument("--recipe", default="fast", help="fast (default), paper, or a TOML file of changes to fast")
+    parser.add_argument("--steps", type=int, help="optimizer steps, in place of the recipe's")
     options.add_run(parser)
 
 
 def run(args: Namespace) -> None:
-    out = args.out.expanduser()
-    # These come before the training, which would otherwise be lost.
-    if out.is_dir():
-        raise IsADirectoryError(f"{out} is a folder: give --out a file name")
-    if out.exists() and not args.force:
-        raise FileExistsError(f"{out} exists: choose another name, or replace it with --force")
-    if not (out.parent.is_dir() and os.access(out.parent, os.W_OK)):
-        raise OSError(f"cannot write {out}: the folder {out.parent} is missing or read-only")
-    model = train(
-        group=args.group,
-        beta=args.beta,
-        lattice=args.lattice,
-        hidden=args.hidden,
-        steps=args.steps,
-        seed=args.seed,
-        device=args.device,
-    )
-    model.save(out)
-    print(f"wrote {out}: {model.group}, beta {model.beta:g}, {sum(p.numel() for p in model.parameters()):,} parameters")
+    out, ranks = args.out.expanduser(), Ranks(launched_by_torchrun())
+    ranks.from_first(lambda: check_writable(out, args.force))
+    named = {"fast": Recipe(), "paper": Recipe.paper()}
+    recipe = named.get(args.recipe.lower()) or toml_file.read(Path(args.recipe).expanduser(), Recipe())
+    checkpoint = out.with_name(f"{out.name}.checkpoint")
+    names = "group", "beta", "lattice", "hidden", "depth", "kernel_size", "steps", "data", "action", "seed", "device"
+    settings = {name: getattr(args, name) for name in names}
+    try:
+        model = train(**settings, recipe=recipe, checkpoint=checkpoint, distributed=ranks.size > 1)
+    except TrainingDiverged as error:
+        kept = out.with_stem(f"{out.stem}.last-good")
+        if ranks.rank == 0:
+            error.model.save(kept)
+            checkpoint.unlink(missing_ok=True)
+        raise FloatingPointError(f"{error}. The last good weights are in {kept}") from None
+    if ranks.rank == 0:
+        model.save(out)
+        checkpoint.unlink()
+        size, distance = sum(p.numel() for p in model.parameters()), model.history[-1]["force_error"]
+        print(f"wrote {out}: {model.group}, beta {model.beta:g}, {size:,} parameters, {distance:.1%} from the force")

@@ -3,35 +3,28 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import Batch, Chains, canonical_group, chains_type
+from lgkernels.chains import Action, Batch, chains_type
 from lgmodel import _checks, _memory
 from lgmodel._progress import show_progress
-from lgmodel.analysis.report import acceptance_alarms
-from lgmodel.ensemble import Ensemble
-from lgmodel.model import Model, load_model
-from lgmodel.sampling import hmc, maala
-from lgmodel.sampling.schedules import HMCSchedule, Schedule
-from lgmodel.sampling.stage import Stage
-
-# Enough sites to hide the cost of a call, and few enough that Ctrl-C is heard soon.
-_SITES_PER_THREAD = 2**16
-_SITES_PER_GPU = 2**21
-
-
-class _Method(NamedTuple):
-    run: Callable[[Chains], Iterator[Stage]]
-    schedule: Schedule | HMCSchedule
-    work: int
-    hidden: int
+from lgmodel._ranks import Ranks
+from lgmodel.ensemble import Ensemble, load, run_alarms
+from lgmodel.io.stored import Stored
+from lgmodel.io.tensor_file import checksum
+from lgmodel.model import Model, fingerprint
+from lgmodel.sampling import methods, store
+from lgmodel.sampling.jobs import Job
+from lgmodel.schedules import AnySchedule, schedule_type
+from lgmodel.settings import Settings, as_dict
+from lgmodel.theory import checked_theory
 
 
 def sample(
@@ -43,119 +36,158 @@ def sample(
     seed: int | None = None,
     method: str = "maala",
     model: Model | str | os.PathLike[str] | None = None,
-    schedule: Schedule | HMCSchedule | None = None,
+    schedule: AnySchedule | None = None,
+    action: Action | str | None = None,
+    draws: int = 1,
+    thin: int | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype = torch.complex64,
     batch_size: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    distributed: bool = False,
     start: Tensor | None = None,
     callback: Callable[[int, float, Tensor], object] | None = None,
     progress: bool = True,
 ) -> Ensemble:
-    """Run `n` independent chains for the Wilson action at `beta`, and keep one configuration from each.
+    """Run `n` independent chains, and keep one configuration from each.
 
     Args:
-        seed: chain k depends on this alone, not on `n`, `batch_size` or the threads. Without one, one is drawn.
-        method: "maala" or "hmc".
-        model: for MAALA, a model or what `load_model` takes. The default is the group's small shipped model.
-        schedule: a `Schedule` for MAALA, an `HMCSchedule` for HMC. The default is its `fast` one.
+        seed: chain k depends on this alone, not on `n`, `batch_size`, threads or ranks. Without one, one is drawn.
+        method: "maala", "hmc", "langevin" or "reverse-sde".
+        model: a model or what `load_model` takes. The default is the small shipped one for the group and lattice.
+        schedule: the method's own kind. The default is its `fast` one.
+        action: `action(links, beta)`, which returns S `[batch]`, or "wilson" (the default), "symanzik" or "iwasaki".
+        draws, thin: HMC and Langevin can keep `draws` configurations per chain, `thin` trajectories or steps apart.
+        device: the default is a GPU if there is one.
         batch_size: how many chains run at once.
+        out: an HDF5 file. The same call continues a run that was stopped, and a larger `n` extends it.
+        force: replace what `out` holds. An unfinished run with the same settings is still continued.
+        distributed: share the chains among the ranks of `torchrun`, all of which must make this call.
         start: links to begin from, one configuration or `n`. The default is the Haar measure.
-        callback: called as `callback(step, t, links)` for each batch, after every level or trajectory.
+        callback: called as `callback(step, t, links)` for each batch, after every level, trajectory or interval.
     """
-    group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
-    n, seed, dtype, device = (_checks.integer("n", n), _checks.seed(seed), _checks.dtype(dtype), _checks.device(device))
+    ranks = Ranks(distributed)
+    n, dtype, device = _checks.integer("n", n), _checks.dtype(dtype), _checks.device(device)
+    methods.check_schedule(method, schedule)
+    draws, thin = _checked_draws(method, draws, thin)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}, but must be a function of the step, t and the links")
-    chosen = _choose_method(method, model, schedule, group, beta, lattice)
-    size = _default_batch_size(lattice, device) if batch_size is None else _checks.integer("batch_size", batch_size)
-    batch = Batch(group=group, lattice=lattice, seed=seed, size=min(size, n), dtype=dtype, device=device)
-    shape = (n, *lattice, len(lattice), 2, 2)
-    _require_memory(batch, shape, chosen.hidden)
-    start = None if start is None else _checked_start(start, shape, batch)
-
-    links = torch.empty(shape, dtype=dtype, device=device)
-    accepted, proposed = torch.zeros(n, device=device), 0
-    with show_progress("sampling", n * chosen.work, progress) as advance:
-        for first in range(0, n, batch.size):
-            part = slice(first, min(first + batch.size, n))
-            chains = chains_type(batch)(replace(batch, first=first, size=part.stop - first))
-            if start is None:
-                chains.randomize()
-            else:
-                chains.load(start[part].to(device, dtype))
-            proposed = 0
-            for stage in chosen.run(chains):
-                accepted[part] += stage.accepted
-                proposed += stage.proposed
-                if callback is not None:
-                    callback(stage.steps, stage.t, chains.links())
-                advance(stage.work * chains.batch.size)
-            links[part] = chains.links()
-
-    acceptance = accepted.double().mean().item() / proposed if proposed else None
-    ensemble = Ensemble(
-        links, group=group, beta=beta, seed=seed, method=method, schedule=chosen.schedule, acceptance=acceptance
+    with_model = method in methods.WITH_MODEL
+    theory = checked_theory(group, beta, lattice, action, dtype, device, needs_force=not with_model)
+    model = methods.choose_model(method, model, theory)
+    batch = Batch(
+        group=theory.group, lattice=theory.lattice, seed=_checks.seed(seed), size=1, dtype=dtype, device=device
     )
-    for alarm in acceptance_alarms(acceptance, method):
+    size = chains_type(batch).best_size(batch) if batch_size is None else _checks.integer("batch_size", batch_size)
+    batch = replace(batch, size=min(size, math.ceil(n / ranks.size)))
+    _require_memory(batch, 0 if out else n * draws, model)
+    start_sha256 = None if start is None else _check_start(start, n, batch)
+
+    with ExitStack() as stack:
+        disk = None if out is None else store.Store(Path(out).expanduser())
+        if disk is not None:
+            stack.callback(disk.unlock)
+            ranks.from_first(disk.lock)
+
+        def settle() -> Settings:
+            """What the caller has left open is taken from the run that this one continues."""
+            earlier = None if disk is None else disk.earlier(force)
+            settings = Settings(
+                group=theory.group,
+                lattice=theory.lattice,
+                dtype=str(dtype).removeprefix("torch."),
+                beta=theory.beta,
+                action=theory.action_name,
+                stiffness=theory.stiffness if theory.action else None,
+                seed=earlier.seed if earlier and seed is None and earlier.seed is not None else batch.seed,
+                method=method,
+                default_schedule=schedule is None,
+                model_sha256=None if model is None else fingerprint(model),
+                start_sha256=start_sha256,
+                draws=draws,
+                thin=thin,
+            )
+            if earlier and settings == replace(earlier, schedule=None) and schedule is None:
+                return earlier
+            chosen = schedule or methods.default_schedule(method, theory, model, batch)
+            return replace(settings, schedule=as_dict(chosen))
+
+        settings = ranks.from_first(settle)
+        batch = replace(batch, seed=_checks.seed(settings.seed))
+        plan = methods.plan(theory, schedule_type(method)(**settings.schedule or {}), model, batch, draws, thin)
+        work, proposals = sum(stage.work for stage in plan()), sum(stage.proposals for stage in plan())
+        if disk is None:
+            batches: list[range] | None = [range(i, min(i + batch.size, n)) for i in range(0, n, batch.size)]
+        else:
+            batches = ranks.from_first(lambda: disk.begin(settings, n, batch.size, force))
+        own = (batches or [])[ranks.rank :: ranks.size]
+        with show_progress("sampling", work * sum(map(len, own)), progress and ranks.rank == 0) as advance:
+            starts = None if start is None else start.detach().expand(n, *start.shape[-len(theory.lattice) - 3 :])
+            job = Job(theory, plan, batch, draws, starts, callback, advance)
+            if disk is None:
+                ensemble = _in_memory(job, own, ranks, settings, n, proposals)
+            else:
+                _to_disk(job, own, disk)
+        if disk is not None:
+            ranks.gather(None)
+            if batches is not None:
+                ranks.from_first(lambda: disk.finish(settings, n, proposals))
+            ensemble = load(disk.path)
+    for alarm in run_alarms(ensemble):
         warnings.warn(alarm, RuntimeWarning, stacklevel=2)
     return ensemble
 
 
-def _choose_method(
-    method: str,
-    model: Model | str | os.PathLike[str] | None,
-    schedule: Schedule | HMCSchedule | None,
-    group: str,
-    beta: float,
-    lattice: tuple[int, ...],
-) -> _Method:
-    if method == "maala":
-        schedule = Schedule.fast(group, beta, lattice) if schedule is None else schedule
-        if not isinstance(schedule, Schedule):
-            raise TypeError(f"schedule is {schedule!r}, but MAALA needs an lgmodel.Schedule, such as Schedule.paper()")
-        if not isinstance(model, Model):
-            model = load_model(f"{group}-small" if model is None else model)
-        if model.group != group:
-            raise ValueError(
-                f"the model was trained for {model.group}, not {group}: use {group.lower()}-small, or train one"
-            )
-        levels = maala.plan(model, beta, schedule)
-        run = partial(maala.run, beta=beta, schedule=schedule, levels=levels)
-        return _Method(run, schedule, sum(level.work for level in levels), model.hidden)
-    if method == "hmc":
-        schedule = HMCSchedule.fast(group, beta, lattice) if schedule is None else schedule
-        if not isinstance(schedule, HMCSchedule):
-            raise TypeError(f"schedule is {schedule!r}, but HMC needs an lgmodel.HMCSchedule")
-        if model is not None:
-            raise ValueError("HMC uses no model: leave it out, or choose the method maala")
-        return _Method(
-            partial(hmc.run, beta=beta, schedule=schedule), schedule, schedule.warmup + schedule.trajectories, 0
-        )
-    raise ValueError(f"unknown method {method!r}: choose maala or hmc")
+def _in_memory(job: Job, batches: list[range], ranks: Ranks, settings: Settings, n: int, proposals: int) -> Ensemble:
+    batch, lattice = job.batch, job.batch.lattice
+    links = torch.zeros((n, job.draws, *lattice, len(lattice), 2, 2), dtype=batch.dtype, device=batch.device)
+    accepted, change = torch.zeros((2, n), dtype=torch.float64, device=batch.device)
+    for chains in batches:
+        rows = slice(chains.start, chains.stop)
+        for piece in job.run(chains):
+            links[rows, piece.drawn - piece.draws.shape[1] : piece.drawn] = piece.draws
+            accepted[rows], change[rows] = piece.accepted, piece.plaquette_change
+    # Each rank has zeros in the others' places.
+    ranks.add_up([torch.view_as_real(links)])
+    ranks.add_up([accepted, change])
+    chain = torch.arange(n).repeat_interleave(job.draws)
+    return Ensemble(Stored(links.flatten(0, 1), settings, chain, accepted.cpu() / proposals, change.cpu()))
 
 
-def _default_batch_size(lattice: tuple[int, ...], device: torch.device) -> int:
-    if device.type != "cpu":
-        return max(1, _SITES_PER_GPU // math.prod(lattice))
-    # A multiple of 16 fills the SIMD lanes on any lattice.
-    return torch.get_num_threads() * 16 * max(1, _SITES_PER_THREAD // (16 * math.prod(lattice)))
+def _to_disk(job: Job, batches: list[range], disk: store.Store) -> None:
+    for chains in batches:
+        before = disk.last_piece(chains)
+        for piece in job.run(chains, before, store.SECONDS_PER_PIECE):
+            disk.save(piece, before)
+            before = piece
 
 
-def _require_memory(batch: Batch, shape: tuple[int, ...], hidden: int) -> None:
-    needed = (shape[0] + batch.size) * math.prod(shape[1:]) * batch.dtype.itemsize
-    needed += chains_type(batch).memory(batch, hidden)
-    what = f"{shape[0]:,} configurations of {'x'.join(map(str, batch.lattice))}"
-    _memory.require(needed, batch.device, what, "lower n, the batch size or the lattice")
+def _checked_draws(method: str, draws: int, thin: int | None) -> tuple[int, int | None]:
+    draws, thin = _checks.integer("draws", draws), None if thin is None else _checks.integer("thin", thin)
+    if method in methods.WITH_MODEL and (draws > 1 or thin is not None):
+        raise ValueError(f"the method {method} keeps one configuration per chain: raise n, or choose hmc or langevin")
+    return draws, thin
 
 
-def _checked_start(start: Tensor, shape: tuple[int, ...], batch: Batch) -> Tensor:
+def _require_memory(batch: Batch, kept: int, model: Model | None) -> None:
+    links = math.prod(batch.lattice) * len(batch.lattice)
+    needed = (kept + 2 * batch.size) * links * 4 * batch.dtype.itemsize
+    needed += chains_type(batch).memory(batch, 0 if model is None else model.hidden)
+    what = f"{kept or batch.size:,} configurations of {_checks.lattice_name(batch.lattice)}"
+    _memory.require(needed, batch.device, what, "write to a file, or lower n, the batch size or the lattice")
+
+
+def _check_start(start: Tensor, n: int, batch: Batch) -> str:
+    """Returns its hash."""
     if not isinstance(start, Tensor) or start.dtype not in (torch.complex64, torch.complex128):
         raise TypeError("start must be a complex64 or complex128 tensor of links")
-    if start.shape not in (shape, shape[1:], (1, *shape[1:])):
-        raise ValueError(f"start has shape {tuple(start.shape)}, but needs {shape}, or {shape[1:]} for all chains")
-    start = start.detach()
-    for part in start.reshape(-1, *shape[1:]).split(batch.size):
+    shape = (*batch.lattice, len(batch.lattice), 2, 2)
+    if start.shape not in (shape, (1, *shape), (n, *shape)):
+        raise ValueError(f"start has shape {tuple(start.shape)}, but needs {(n, *shape)}, or {shape} for all chains")
+    start = start.detach().resolve_conj()
+    for part in start.reshape(-1, *shape).split(batch.size):
         distance = (lgkernels.project(part, batch.group) - part).abs().max()
         if not distance < 1e-3:
             raise ValueError(f"start has links {distance:.2g} away from {batch.group}: use lgkernels.project on them")
-    return start.expand(shape)
+    return checksum({}, {"start": start.contiguous()})

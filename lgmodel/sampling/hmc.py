@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 from torch import Tensor
 
 from lgkernels.chains import Chains, shared_uniforms
-from lgmodel.sampling.schedules import HMCSchedule
-from lgmodel.sampling.stage import Stage
+from lgmodel.sampling.stage import Stage, pause, winding_sweep
+from lgmodel.schedules import HMCSchedule
+from lgmodel.theory import Theory
 
 
-def trajectory(chains: Chains, beta: float, schedule: HMCSchedule, adjust: bool = True) -> Tensor:
-    length = (1 + shared_uniforms(chains.batch.seed, chains.step)[0]) / 2
-    accepted = chains.hmc(beta, schedule.step_size, math.ceil(length * schedule.steps), adjust)
-    if schedule.winding and chains.has_charge:
-        chains.wind(beta)
-    return accepted
+def _trajectory(chains: Chains, beta: float, schedule: HMCSchedule, adjust: bool) -> Tensor:
+    length = (1 + shared_uniforms(chains.batch.seed, chains.packed.step)[0]) / 2
+    return chains.hmc(beta, schedule.step_size, math.ceil(length * schedule.steps), adjust)
 
 
-def run(chains: Chains, beta: float, schedule: HMCSchedule) -> Iterator[Stage]:
-    for number in range(1, schedule.warmup + schedule.trajectories + 1):
+def stages(theory: Theory, schedule: HMCSchedule, draws: int = 1, thin: int = 1) -> Iterator[Stage]:
+    first_draw = schedule.warmup + schedule.trajectories
+    for number in range(1, first_draw + (draws - 1) * thin + 1):
         adjust = number > schedule.warmup
-        accepted = trajectory(chains, beta, schedule, adjust)
-        yield Stage(number, 0.0, 1, 1, accepted) if adjust else Stage(number, 0.0, 1)
+        update = partial(_trajectory, beta=theory.beta, schedule=schedule, adjust=adjust)
+        yield Stage(update, schedule.steps, proposals=int(adjust))
+        yield from winding_sweep(theory, schedule.winding)
+        halfway = number == first_draw - schedule.trajectories // 2 and number < first_draw
+        yield pause(number, 0.0, halfway=halfway, keeps=number >= first_draw and (number - first_draw) % thin == 0)

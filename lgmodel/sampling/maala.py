@@ -1,52 +1,71 @@
 """The Metropolis-adjusted annealed Langevin algorithm, with score rescaling."""
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import torch
 
-from lgkernels.chains import Chains, Drift, Network, Score, WilsonForce
-from lgmodel.model import Model
-from lgmodel.sampling.schedules import Schedule
-from lgmodel.sampling.stage import Stage
+from lgkernels.chains import Batch, Chains, Drift, WilsonForce
+from lgmodel.sampling.score import RescaledScore
+from lgmodel.sampling.stage import Stage, pause, pieces, winding_sweep
+from lgmodel.schedules import Schedule
+from lgmodel.theory import Theory
 
 # Earlier than this the field is hot enough for the charge to change by itself.
 _WINDING_TIME = 0.05
 
-
-class Level(NamedTuple):
-    t: float
-    drift: Drift
-    adjusted: bool
-    work: int
+_PILOT_CHAINS, _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_ACCEPTANCE = 8, 12, 10, 0.55
+_MOST_SLOWDOWN = 8
 
 
-def plan(model: Model, beta: float, schedule: Schedule) -> list[Level]:
-    adjusted = max(round(schedule.levels * schedule.metropolis_fraction), schedule.metropolis_fraction > 0)
+def stages(theory: Theory, schedule: Schedule, score: RescaledScore) -> Iterator[Stage]:
+    levels, steps = schedule.levels, schedule.steps_per_level
+    adjusted = max(round(levels * schedule.metropolis_fraction), schedule.metropolis_fraction > 0)
     at_zero = max(adjusted, 1) if schedule.metropolis_drift == "force" else 1
-    times = np.geomspace(schedule.t_max, schedule.t_min, schedule.levels - at_zero).tolist() + [0.0] * at_zero
-    network = Network(model.first.weight.detach(), model.second.weight.detach())
+    times = np.geomspace(schedule.t_max, schedule.t_min, levels - at_zero).tolist() + [0.0] * at_zero
+    for level, t in enumerate(times, 1):
+        is_adjusted = level > levels - adjusted
+        drift, work = _drift(theory, score, t or schedule.t_min if theory.action else t, is_adjusted)
+        for count in pieces(steps, work, theory):
+            if is_adjusted:
+                step_size = schedule.metropolis_step_size or schedule.step_size
+                update = partial(Chains.metropolis, drift=drift, beta=theory.beta, step_size=step_size, steps=count)
+                yield Stage(update, count * work, proposals=count)
+            else:
+                yield Stage(
+                    partial(Chains.langevin, drift=drift, step_size=schedule.step_size, steps=count), count * work
+                )
+        yield from winding_sweep(theory, schedule.winding and t <= _WINDING_TIME)
+        yield pause(level * steps, t, halfway=adjusted > 1 and level == levels - adjusted // 2, keeps=level == levels)
 
-    def level(number: int, t: float) -> Level:
-        is_adjusted = number >= schedule.levels - adjusted
-        if t == 0:
-            return Level(t, WilsonForce(beta), is_adjusted, work=1)
-        shift = model.embed(torch.tensor(t, dtype=torch.float64)).detach()
-        return Level(t, Score(network, shift, beta / model.beta), is_adjusted, work=2 + model.hidden**2 // 8)
 
-    return [level(number, t) for number, t in enumerate(times)]
+def _drift(theory: Theory, score: RescaledScore, t: float, adjusted: bool) -> tuple[Drift, int]:
+    """And the work of a step with it."""
+    if t == 0:
+        return WilsonForce(theory.beta), 1
+    if adjusted and theory.action:
+        return score.function(t), 4 * score.work + 40
+    return score.at(t), score.work
 
 
-def run(chains: Chains, beta: float, schedule: Schedule, levels: list[Level]) -> Iterator[Stage]:
-    steps = schedule.steps_per_level
-    for number, (t, drift, adjusted, work) in enumerate(levels, 1):
-        stage = Stage(number * steps, t, work)
-        if adjusted:
-            step_size = schedule.metropolis_step_size or schedule.step_size
-            stage = stage._replace(proposed=steps, accepted=chains.metropolis(drift, beta, step_size, steps))
-        else:
-            chains.langevin(drift, schedule.step_size, steps)
-        if schedule.winding and chains.has_charge and t <= _WINDING_TIME:
-            chains.wind(beta)
-        yield stage
+def piloted(theory: Theory, score: RescaledScore, batch: Batch) -> Schedule:
+    """The default for another action than Wilson's. How well the network knows it shows only in a trial.
+
+    That trial is the same for every run, so that chains still depend on their seed alone.
+    """
+    fast = Schedule.fast(theory.group, theory.stiffness, theory.lattice)
+    chains = Chains(replace(batch, seed=0, first=0, size=_PILOT_CHAINS), theory.action)
+    chains.packed.randomize()
+    annealing = round(fast.levels * (1 - fast.metropolis_fraction))
+    for stage in stages(theory, replace(fast, levels=annealing, metropolis_fraction=0, winding=False), score):
+        stage.update(chains)
+    step_size = largest = fast.metropolis_step_size or fast.step_size
+    for _ in range(_PILOT_ROUNDS):
+        accepted = chains.metropolis(score.function(fast.t_min), theory.beta, step_size, _PILOT_STEPS)
+        excess = accepted.double().mean().item() / _PILOT_STEPS - _PILOT_ACCEPTANCE
+        step_size = min(largest, step_size * math.exp(2 * excess))
+    adjusted = math.ceil((fast.levels - annealing) * min(largest / step_size, _MOST_SLOWDOWN))
+    levels = annealing + adjusted
+    return replace(fast, levels=levels, metropolis_fraction=adjusted / levels, metropolis_step_size=step_size)

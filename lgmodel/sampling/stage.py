@@ -1,13 +1,47 @@
-"""What a method reports each time it has moved the chains."""
+"""A method is a sequence of stages, so that a run can stop after any of them and continue later."""
 
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torch import Tensor
 
+from lgkernels.chains import Chains
+from lgmodel.theory import Theory
+
+# A stage of this much work on all sites takes a few seconds.
+_LONGEST_STAGE = 2**27
+
 
 class Stage(NamedTuple):
-    steps: int  # Langevin steps or trajectories so far
-    t: float
-    work: int  # its share of the run's time, for the progress bar
-    proposed: int = 0
-    accepted: Tensor | int = 0
+    update: Callable[[Chains], Tensor | None]  # returns how many proposals each chain accepted
+    work: int  # about the time of so many steps with the Wilson force
+    proposals: int = 0
+    report: tuple[int, float] | None = None  # the step and the t that the callback is given afterwards
+    halfway: bool = False  # from here to the first draw, the plaquette should no longer change
+    keeps: bool = False  # the links afterwards are a draw
+
+
+Plan = Callable[[], Iterator[Stage]]
+
+
+def pieces(steps: int, work_per_step: int, theory: Theory) -> list[int]:
+    """`steps` cut into stages. The cuts depend on the lattice alone, like all that may affect rounding."""
+    sites = max(2**16, math.prod(theory.lattice)) * (len(theory.lattice) - 1) ** 2
+    longest = max(1, _LONGEST_STAGE // (sites * work_per_step))
+    return [min(longest, steps - done) for done in range(0, steps, longest)]
+
+
+def winding_sweep(theory: Theory, wanted: bool) -> Iterator[Stage]:
+    """A stage, or none."""
+
+    def sweep(chains: Chains) -> None:
+        chains.wind(theory.beta, theory.stiffness)
+
+    if wanted and theory.group == "U2" and len(theory.lattice) == 2:
+        yield Stage(sweep, 1)
+
+
+def pause(step: int, t: float, *, halfway: bool = False, keeps: bool = False) -> Stage:
+    """A moment at which the links are looked at."""
+    return Stage(lambda chains: None, 0, report=(step, t), halfway=halfway, keeps=keeps)

@@ -114,6 +114,21 @@ def test_loaded_links_come_back(group, dtype, backend):
     assert_near(chains.links(), links, roundings=8)
 
 
+@pytest.mark.parametrize("source", ["reference", "cpu"])
+def test_a_snapshot_continues_on_any_back_end(source, group, backend):
+    batch = Batch(group=group, lattice=(2, 3), seed=0, size=3)
+    with lg.use_backend(source):
+        original = started(batch)
+    chains = chains_type(batch)(batch)
+    chains.restore(original.snapshot())
+    assert_near(chains.links(), original.links(), roundings=8)
+
+    chains.hmc(2.0, 0.1, 1)
+    twin = chains_type(batch)(batch)
+    twin.restore(chains.snapshot())
+    assert torch.equal(twin.links(), chains.links())
+
+
 def test_the_start_is_haar(group):
     links = started(Batch(group=group, lattice=(16, 16), seed=0, size=100)).links().view(-1, 2, 2)
     trace = links[:, 0, 0] + links[:, 1, 1]

@@ -4,6 +4,7 @@ import json
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -72,6 +73,12 @@ def test_a_trained_model_samples_and_is_not_overwritten(run, tmp_path):
         (f"sample {THEORY} -n 1000000000000", "memory"),
         (f"sample {THEORY}", "-n"),
         (f"train {THEORY} --out absent/mine.safetensors", "absent"),
+        (f"sample {THEORY} -n 4 --schedule absent.toml", "absent.toml"),
+        (f"sample {THEORY} -n 4 --out absent/a.h5", "absent"),
+        (f"sample {THEORY} -n 4 --observables W0x1", "W0x1"),
+        ("measure absent.h5", "absent.h5"),
+        ("convert absent.h5 a.npy", "absent.h5"),
+        ("exact --group SU2 --beta 2 --lattice 4x4x4", "only in two"),
         ("", "command"),
     ],
 )
@@ -95,3 +102,60 @@ def test_a_log_gets_sparse_progress_lines(capsys, monkeypatch):
     lines = capsys.readouterr().err.splitlines()
     assert lines[0] == "sampling: 0% after 5 s"
     assert 10 < len(lines) < 30
+
+
+def test_sample_convert_and_measure(run, tmp_path):
+    sampled = run(f"sample {THEORY} --group SU2 -n 12 --seed 0 --out a.h5")[1]
+    assert run("measure a.h5")[1] == sampled
+    assert run("convert a.h5 a.nersc")[1] == "wrote a.0000.nersc to a.0011.nersc\n"
+    files = " ".join(sorted(path.name for path in tmp_path.glob("*.nersc")))
+    ours, theirs = (json.loads(run(f"measure {each} --beta 2 --json")[1])["W2x2"] for each in ("a.h5", files))
+    assert (theirs["value"], theirs["exact"]) == pytest.approx((ours["value"], ours["exact"]))
+    assert "exact" not in run("measure a.0000.nersc")[1]
+    assert run(f"train {THEORY} --group SU2 --hidden 1 --steps 3 --data {files} --out mine.safetensors")[0] == 0
+
+
+def test_several_files_are_combined_and_drawn(run, tmp_path):
+    for seed in 0, 1:
+        run(f"sample {THEORY} -n 50 --seed {seed} --out {seed}.h5")
+    combined = lgmodel.combine(lgmodel.load(f"{seed}.h5").measure() for seed in (0, 1))
+    assert str(combined) in run("measure 0.h5 1.h5 --plot both.svg")[1]
+    assert "P(Q)" in (tmp_path / "both.svg").read_text()
+    assert "--force" in run("measure 0.h5 --plot both.svg")[2]
+
+
+SCHEDULE = "levels = 30\nwinding = false # β\nmetropolis_drift = 'force'\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SCHEDULE.encode(),
+        SCHEDULE.replace("\n", "\r\n").encode("utf-8-sig"),
+        SCHEDULE.encode("utf-16"),
+        SCHEDULE.title().replace(" ", " \t ").replace("\n", "\n\n").encode("cp1253"),
+        ("[schedule]\n" + SCHEDULE.replace("30", "3e1")).encode(),
+    ],
+)
+def test_a_schedule_file_changes_the_default(content, run, tmp_path):
+    (tmp_path / "schedule.toml").write_bytes(content)
+    assert run(f"sample {THEORY} -n 2 --schedule schedule.toml --out a.h5")[0] == 0
+    assert lgmodel.load("a.h5").schedule == replace(lgmodel.Schedule.fast("U2", 2, (4, 4)), levels=30, winding=False)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [("levles = 3", "is it levels?"), ("levels = 'many'", "levels is 'many'"), ("levels", "line 1")],
+)
+def test_a_bad_schedule_file(content, cause, run, tmp_path):
+    (tmp_path / "schedule.toml").write_text(content + "\nwinding = true")
+    status, _, err = run(f"sample {THEORY} -n 2 --schedule schedule.toml")
+    assert (status, err.count("\n")) == (2, 1)
+    assert "schedule.toml" in err and cause in err
+
+
+def test_training_that_diverges_leaves_its_last_good_weights(run, tmp_path):
+    (tmp_path / "recipe.toml").write_text("learning_rate = 1e12")
+    status, _, err = run(f"train {THEORY} --hidden 2 --recipe recipe.toml --out mine.safetensors")
+    assert status == 2 and "mine.last-good.safetensors" in err
+    assert lgmodel.load_model("mine.last-good.safetensors").hidden == 2

@@ -62,7 +62,7 @@ def test_the_forward_process_follows_its_closed_form(group):
     t = torch.tensor([0.2] * 400, dtype=torch.float64)
     links = torch.eye(2, dtype=torch.complex128).expand(400, 8, 8, 2, 2, 2)
     noise = normal(400, 8, 8, 2, 4 if group == "U2" else 3, dtype=torch.float64)
-    plaquette, variance = 1 - lg.wilson_action(diffuse(links, t, noise), 1 / 64), noise_scale(t[0]) ** 2
+    plaquette, variance = 1 - lg.wilson_action(diffuse(links, noise_scale(t), noise), 1 / 64), noise_scale(t[0]) ** 2
     exact = ((1 - variance / 4) * torch.exp(-variance / (4 if group == "U2" else 8))) ** 4
     assert abs(plaquette.mean() - exact) < 4 * plaquette.std() / 20
 
@@ -111,5 +111,5 @@ def test_zero_weights_fail_both_tests(group):
 
 def test_a_dropped_rescaling_fails(group):
     model = copy.copy(lgmodel.load_model(f"{group}-small"))
-    model.beta = 18
+    model.stiffness = 18
     assert abs(annealing_error(model, 18)) > 4 * MARGIN

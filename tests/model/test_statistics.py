@@ -1,12 +1,16 @@
 """Errors and pulls mean what they say, and the alarms ring when they should."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 import pytest
+import scipy.signal
+import torch
 
 import lgmodel
+from lgmodel.analysis.combination import dersimonian_laird
 from lgmodel.analysis.statistics import mean_estimate, susceptibility_estimate
 
 
@@ -68,3 +72,65 @@ def test_one_configuration_has_no_error_and_no_alarm():
     assert math.isnan(results["W1x1"].error)
     assert not results.warnings
     assert "nan" not in str(results)
+
+
+@pytest.mark.parametrize(("chains", "draws"), [(1, 4000), (8, 500), (40, 100)])
+def test_pulls_of_correlated_draws_are_standard_normal(chains, draws):
+    noise = np.random.default_rng(0).normal(size=(400, chains, 100 + draws))
+    samples = scipy.signal.lfilter([1], [1, -0.8], noise)[..., 100:].reshape(400, -1)
+    pulls = np.array([mean_estimate(each, 0.0, np.arange(chains).repeat(draws)).pull for each in samples])
+    assert abs(pulls.std() - 1) < 4 / math.sqrt(800)
+
+
+def test_a_short_correlated_chain_raises_the_alarm():
+    schedule = lgmodel.LangevinSchedule(steps=2000, step_size=1e-3)
+    assert "few independent draws" in str(
+        sample(n=1, method="langevin", schedule=schedule, draws=100, thin=1).measure()
+    )
+
+
+def test_dersimonian_laird_gives_the_example_of_lipsey_and_wilson():
+    """As in the tests of the R package metafor."""
+    values = np.array([-0.33, 0.32, 0.39, 0.31, 0.17, 0.64, -0.33, 0.15, -0.02, 0.00])
+    variances = np.array([0.084, 0.035, 0.017, 0.034, 0.072, 0.117, 0.102, 0.093, 0.012, 0.067])
+    assert dersimonian_laird(values, variances) == pytest.approx((0.153436, 0.085752, 0.025955, 14.7640), rel=2e-5)
+    assert dersimonian_laird(values / 10, variances).tau_squared == 0
+
+
+def test_combined_errors_shrink_with_agreement_and_grow_with_scatter():
+    parts = [sample(beta=2, n=100, seed=seed).measure() for seed in range(4)]
+    together = lgmodel.combine(parts)
+    assert not together.warnings
+    for name, estimate in together.items():
+        values, errors = np.array([(part[name].value, part[name].error) for part in parts]).T
+        # For equal parts, the error is the larger of those from within them and from their scatter.
+        wanted = max(np.sqrt(np.mean(errors**2)), values.std(ddof=1)) / 2
+        assert (estimate.value, estimate.error) == pytest.approx((values.mean(), wanted))
+    unconverged = sample(beta=2, n=100, seed=4, schedule=lgmodel.Schedule(levels=2, steps_per_level=1)).measure()
+    assert lgmodel.combine([*parts, unconverged])["W1x1"].error > 10 * together["W1x1"].error
+    assert "share a seed" in str(lgmodel.combine([parts[0], parts[0]]))
+    with pytest.raises(ValueError, match="differ in their beta"):
+        lgmodel.combine([parts[0], sample(n=2).measure()])
+
+
+@pytest.mark.parametrize(("n", "draws"), [(500, 1), (200, 3), (2, 1000)])
+def test_pyerrors_finds_the_same_values_and_errors(n, draws):
+    results = sample(beta=6, n=n, draws=draws, method="hmc").measure()
+    for name, observable in results.to_pyerrors().items():
+        observable.gamma_method()
+        assert observable.value == pytest.approx(results[name].value)
+        assert abs(observable.dvalue - results[name].error) < 4 * observable.ddvalue
+
+
+def test_rectangles_creutz_ratios_and_the_polyakov_loop(group):
+    ensemble = sample(group=group, beta=10, lattice=(4, 6), n=2000, method="hmc")
+    results = ensemble.measure("W1x2, w2x5, W5x5, creutz1x1, creutz2x3, polyakov, abs_polyakov")
+    assert list(results) == ["W1x2", "W2x5", "creutz1x1", "creutz2x3", "polyakov", "abs_polyakov"]
+    assert not results.warnings
+    assert results["creutz1x1"].value == pytest.approx(-math.log(ensemble.measure()["W1x1"].value))
+    line = functools.reduce(torch.matmul, ensemble.links[..., 1, :, :].unbind(2))
+    traces = line.diagonal(dim1=-2, dim2=-1).mean((1, 2))
+    assert results["polyakov"].value == pytest.approx(traces.real.mean().item(), abs=1e-6)
+    assert results["abs_polyakov"].value == pytest.approx(traces.abs().mean().item(), abs=1e-6)
+    with pytest.raises(ValueError, match="unknown observable 'wilson'"):
+        ensemble.measure(["wilson"])

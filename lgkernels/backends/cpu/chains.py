@@ -18,11 +18,13 @@ from lgkernels.backends.cpu.packed.noise import Stream
 from lgkernels.backends.cpu.packed.score import Layers
 from lgkernels.backends.cpu.threads import ALONE, Team, meet, run_team
 from lgkernels.backends.folding import fold_network
-from lgkernels.backends.interface import Batch, Chains, Drift, WilsonForce
+from lgkernels.backends.interface import Batch, Chains, Drift, WilsonForce, entries_of
 from lgkernels.backends.tiling import tile, tile_offset
 
 # Fewer sites than this do not pay for a thread's waiting.
 _SITES_PER_MEMBER = 64
+# Enough to hide the cost of a call, and few enough that Ctrl-C is heard soon.
+_SITES_PER_THREAD = 2**16
 
 # Takes the team, a slice of the blocks, its noise, and which threads' workspaces to share and to own.
 Work = Callable[[Team, slice, Stream, tuple[int, int]], None]
@@ -42,12 +44,17 @@ class PackedChains(Chains):
     @staticmethod
     def memory(batch: Batch, hidden: int) -> int:
         real, dims, volume = _real_dtype(batch), len(batch.lattice), math.prod(batch.lattice)
-        per_block = lane_count(real) // math.prod(cuts(batch.lattice, lane_count(real)))
+        per_block = _chains_per_block(batch)
         blocks = -(-batch.size // per_block)
         workspace = 18 * dims + 4 * dims * (dims - 1) + 8 * hidden
         per_site = 6 * dims * blocks + workspace * min(blocks, torch.get_num_threads())
         tables = 8 * (3 * per_block + 2 * dims)
         return volume * (per_block * per_site * real.itemsize + tables)
+
+    @staticmethod
+    def best_size(batch: Batch) -> int:
+        per_block = _chains_per_block(batch)
+        return torch.get_num_threads() * per_block * max(1, _SITES_PER_THREAD // (per_block * math.prod(batch.lattice)))
 
     def randomize(self) -> None:
         def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:
@@ -64,6 +71,21 @@ class PackedChains(Chains):
         links = torch.empty((rows + 1, self._dims, 2, 2), dtype=self.batch.dtype, device="cpu")
         self._convert(convert.unpack, links)
         return links[:rows].view(self._shape)
+
+    def snapshot(self) -> Tensor:
+        return torch.from_numpy(self._blocks[self._homes()]).view(*self._shape[:-2], -1)
+
+    def restore(self, snapshot: Tensor) -> None:
+        if snapshot.shape[-1] == 8:
+            self.load(entries_of(snapshot))
+        else:
+            self._blocks[self._homes()] = snapshot.flatten(1, -3).numpy()
+
+    def _homes(self) -> tuple[Any, ...]:
+        """The index into the blocks that gives `[chains, volume, D, components]`."""
+        block, chain = np.divmod(np.arange(self.batch.size)[:, None], self._per_block)
+        site, part = np.divmod(self._layout.homes, self._blocks[0, 0].size)
+        return block, site, slice(None), slice(None), chain * self._layout.parts + part
 
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
         layers, coupling = self._kernel_drift(drift)
@@ -174,6 +196,11 @@ class PackedChains(Chains):
 
     def _zeros(self, *shape: int) -> np.ndarray:
         return aligned_zeros((*shape, self._lanes), self._dtype)
+
+
+def _chains_per_block(batch: Batch) -> int:
+    lanes = lane_count(_real_dtype(batch))
+    return lanes // math.prod(cuts(batch.lattice, lanes))
 
 
 def _real_dtype(batch: Batch) -> np.dtype:

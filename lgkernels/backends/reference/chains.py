@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lgkernels._groups import GENERATORS
 from lgkernels.backends import philox
-from lgkernels.backends.interface import Batch, Chains, Drift, WilsonForce
+from lgkernels.backends.interface import Batch, Chains, Drift, WilsonForce, entries_of
 from lgkernels.backends.reference.action import action_density, lattice_sum, plaquettes, wilson_force
 from lgkernels.backends.reference.conv import bilinear_conv
 from lgkernels.backends.reference.group import from_quaternion, group_exp, project, to_algebra, with_phase
@@ -37,6 +37,15 @@ class ReferenceChains(Chains):
 
     def links(self) -> Tensor:
         return self._links.clone()
+
+    def snapshot(self) -> Tensor:
+        return torch.view_as_real(self.links()).flatten(-3).cpu()
+
+    def restore(self, snapshot: Tensor) -> None:
+        s = snapshot.to(self.batch.device, copy=True)
+        self._links = entries_of(s) if s.shape[-1] == 8 else from_quaternion(s[..., 0], s[..., 1:4])
+        if s.shape[-1] == 6:
+            self._links *= torch.complex(s[..., 4], s[..., 5])[..., None, None]
 
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
         for _ in range(steps):

@@ -9,7 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends.folding import fold_network
-from lgkernels.backends.interface import Batch, Chains, Drift, Network, Score, WilsonForce
+from lgkernels.backends.interface import Batch, Chains, Drift, Network, Score, WilsonForce, entries_of
 from lgkernels.backends.tiling import tile_offset
 from lgkernels.backends.triton.lattice import lattice_on
 from lgkernels.backends.triton.launch import launch
@@ -50,6 +50,23 @@ class TritonChains(Chains):
         links = torch.empty(self._shape, dtype=self.batch.dtype, device=self.batch.device)
         launch(state.unpack, self._links, self._state, links)
         return links
+
+    def snapshot(self) -> Tensor:
+        current = torch.arange(self.batch.size, device=self.batch.device), self._state.current
+        return torch.cat([part[current] for part in self._parts()], -1).cpu()
+
+    def restore(self, snapshot: Tensor) -> None:
+        if snapshot.shape[-1] == 8:
+            self.load(entries_of(snapshot))
+            return
+        self._state.current.zero_()
+        for part, numbers in zip(self._parts(), snapshot.split(4, -1), strict=True):
+            part[:, 0] = numbers
+
+    def _parts(self) -> list[Tensor]:
+        """The quaternions and any phases, `[chains, copies, *lattice, D, 4 or 2]`."""
+        shape = self.batch.size, state.COPIES.value, *self._shape[1:-2], -1
+        return [part.view(shape) for part in (self._state.quaternions, self._state.phases) if len(part)]
 
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
         drift = self._on_device(drift)

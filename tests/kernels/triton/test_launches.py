@@ -54,7 +54,7 @@ def test_a_run_first_waits_for_the_device_when_all_its_steps_are_queued(method):
     stages = []
 
     def run(batch):
-        with pytest.raises(RuntimeError, match="meta tensors"):
+        with pytest.raises(RuntimeError, match="meta tensor"):
             settings = {"group": "U2", "beta": 6, "lattice": (4, 4), "n": 3, "method": method, "progress": False}
             lgmodel.sample(**settings, device=batch.device, callback=lambda *now: stages.append(now))
 

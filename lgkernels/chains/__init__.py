@@ -3,15 +3,17 @@
 This is the interface between lgkernels and lgmodel. It is not public, and may change in any release.
 """
 
-from lgkernels import backends
 from lgkernels._groups import GENERATORS, canonical_group
 from lgkernels.backends import default_device
-from lgkernels.backends.interface import Batch, Chains, Drift, Network, Score, WilsonForce
+from lgkernels.backends.interface import Batch, Network, Score, WilsonForce
 from lgkernels.backends.philox import shared_uniforms
 from lgkernels.backends.survey import Backend, survey
+from lgkernels.chains.general import Action, Drift, action_force, chains_type
+from lgkernels.chains.general import GeneralChains as Chains
 
 __all__ = [
     "GENERATORS",
+    "Action",
     "Backend",
     "Batch",
     "Chains",
@@ -19,14 +21,10 @@ __all__ = [
     "Network",
     "Score",
     "WilsonForce",
+    "action_force",
     "canonical_group",
     "chains_type",
     "default_device",
     "shared_uniforms",
     "survey",
 ]
-
-
-def chains_type(batch: Batch) -> type[Chains]:
-    """The class that runs `batch`, from the back end that its device selects."""
-    return backends.load(backends.select(batch.device)).Chains

@@ -1,9 +1,7 @@
-"""Model files: safetensors, with the settings, a format version and a checksum as JSON in the metadata."""
+"""Models and checkpoints: safetensors, with the settings, a format version and a checksum as JSON in the metadata."""
 
 import hashlib
 import json
-import os
-import secrets
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +10,21 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from lgmodel.io.atomic import replacing
+
 FORMAT_VERSION = 1
 _KEY = "lgmodel"
 
 
 def write(path: Path, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = {"format_version": FORMAT_VERSION, "settings": settings, "sha256": _checksum(settings, tensors)}
-    # An interrupted write must not destroy the file that is there.
-    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise type(error)(f"cannot write the model to {path}: {error.strerror}") from None
-    finally:
-        partial.unlink(missing_ok=True)
+    header = {"format_version": FORMAT_VERSION, "settings": settings, "sha256": checksum(settings, tensors)}
+    with replacing(path) as file:
+        file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
-def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    damaged = f"{path} is damaged, or is not a model file"
+def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    damaged = f"{path} is damaged, or is not a {kind} file"
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
@@ -46,7 +36,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     try:
         header = json.loads(metadata[_KEY])
         newer = header["format_version"] > FORMAT_VERSION
-        intact = newer or header["sha256"] == _checksum(header["settings"], tensors)
+        intact = newer or header["sha256"] == checksum(header["settings"], tensors)
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{damaged}: its settings cannot be read") from None
     if newer:
@@ -59,8 +49,8 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return header["settings"], tensors
 
 
-def _checksum(settings: dict[str, Any], tensors: dict[str, Tensor]) -> str:
+def checksum(settings: dict[str, Any], tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].flatten().view(torch.uint8).numpy().tobytes())
+        digest.update(name.encode() + tensors[name].detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()

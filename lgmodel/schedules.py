@@ -7,7 +7,7 @@ would make a chain depend on the others in its batch.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 from lgkernels.chains import GENERATORS, canonical_group
 from lgmodel import _checks
@@ -19,7 +19,7 @@ class Schedule:
 
     Attributes:
         levels: diffusion times, spaced logarithmically from `t_max` to `t_min`. The last level is t = 0,
-            where the Wilson force replaces the network.
+            where the Wilson force replaces the network. With another action, the network at `t_min` stays.
         steps_per_level: Langevin steps at each.
         step_size: ε of the unadjusted steps.
         metropolis_fraction: the share of the levels, at the end, whose steps are Metropolis-adjusted.
@@ -48,9 +48,8 @@ class Schedule:
             raise ValueError(f"metropolis_fraction is {self.metropolis_fraction}, but must be at most 1")
         if self.metropolis_drift not in ("network", "force"):
             raise ValueError(f"metropolis_drift is {self.metropolis_drift!r}, but must be 'network' or 'force'")
-        if not 0 < _checks.number("t_min", self.t_min) <= _checks.number("t_max", self.t_max) <= 1:
-            raise ValueError(f"t_min is {self.t_min} and t_max {self.t_max}, but they need 0 < t_min ≤ t_max ≤ 1")
-        _check_switch("winding", self.winding)
+        _check_times(self.t_min, self.t_max)
+        _checks.switch("winding", self.winding)
 
     @classmethod
     def paper(cls) -> Self:
@@ -60,18 +59,17 @@ class Schedule:
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default: a short annealing, winding sweeps, and a Metropolis step that keeps its acceptance."""
-        group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
-        stiffness, noise_terms = beta + 1, math.prod(lattice) * GENERATORS[group] / 4
+        dims, curvature, noise_terms, has_charge = _scales(group, beta, lattice)
         # The largest loops relax last, and more slowly where the volume forces a smaller step.
-        annealing, adjusted = 25, math.ceil((30 + beta) * max(1, noise_terms / 256) ** (1 / 6))
+        annealing, adjusted = 25, math.ceil((30 + beta) * (dims - 1) ** 2 * max(1, noise_terms / 256) ** (1 / 6))
         return cls(
             levels=annealing + adjusted,
             steps_per_level=20,
-            step_size=0.25 / (beta + 4),
+            step_size=0.25 / (curvature + 4),
             metropolis_fraction=adjusted / (annealing + adjusted),
-            metropolis_step_size=0.7 / (stiffness * noise_terms ** (1 / 3)),
+            metropolis_step_size=0.7 / ((curvature + 1) * noise_terms ** (1 / 3)),
             metropolis_drift="force",
-            winding=group == "U2",
+            winding=has_charge,
             t_max=0.3,
             t_min=1e-3,
         )
@@ -101,23 +99,102 @@ class HMCSchedule:
         _checks.integer("steps", self.steps)
         _checks.number("step_size", self.step_size, positive=True)
         _checks.integer("warmup", self.warmup, lowest=0)
-        _check_switch("winding", self.winding)
+        _checks.switch("winding", self.winding)
 
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default."""
-        group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
-        frequency, noise_terms = math.sqrt(beta + 1), math.prod(lattice) * GENERATORS[group] / 4
+        dims, curvature, noise_terms, has_charge = _scales(group, beta, lattice)
+        frequency = math.sqrt(curvature + 1)
         step_size = 1.0 / (frequency * noise_terms**0.25)
         return cls(
-            trajectories=80,
+            trajectories=80 * (dims - 1),
             steps=math.ceil(max(2.0, 6 / frequency) / step_size),
             step_size=step_size,
             warmup=20,
-            winding=group == "U2",
+            winding=has_charge,
         )
 
 
-def _check_switch(name: str, value: bool) -> None:
-    if value not in (True, False):
-        raise TypeError(f"{name} is {value!r}, but must be True or False")
+@dataclass(frozen=True, kw_only=True)
+class LangevinSchedule:
+    """The schedule of stochastic quantization. With no Metropolis test, it has a bias in proportion to `step_size`.
+
+    Attributes:
+        steps: before the first configuration is kept.
+        step_size: ε.
+        interval: the steps between callbacks and winding sweeps, and by default between draws.
+        winding: whether there are winding sweeps. Only U(2) has a charge to change.
+    """
+
+    steps: int
+    step_size: float
+    interval: int = 250
+    winding: bool = False
+
+    def __post_init__(self) -> None:
+        _checks.integer("steps", self.steps)
+        _checks.number("step_size", self.step_size, positive=True)
+        _checks.integer("interval", self.interval)
+        _checks.switch("winding", self.winding)
+
+    @classmethod
+    def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
+        """The default, whose plaquette lies about 0.3% of 1 - plaquette too low."""
+        scales = _scales(group, beta, lattice)
+        steps = 250 * math.ceil((30 + beta) * (scales.dims - 1))
+        return cls(steps=steps, step_size=0.005 / (scales.curvature + 1), winding=scales.has_charge)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReverseSDESchedule:
+    """The schedule of the reverse process: `steps` times spaced logarithmically from `t_max` to `t_min`, then 0."""
+
+    steps: int = 799
+    t_max: float = 1.0
+    t_min: float = 1e-4
+
+    def __post_init__(self) -> None:
+        _checks.integer("steps", self.steps)
+        _check_times(self.t_min, self.t_max)
+
+    @classmethod
+    def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
+        """The default, which is the paper's grid of times."""
+        return cls()
+
+
+AnySchedule = Schedule | HMCSchedule | LangevinSchedule | ReverseSDESchedule
+
+SCHEDULES: dict[str, type[AnySchedule]] = {
+    "maala": Schedule,
+    "hmc": HMCSchedule,
+    "langevin": LangevinSchedule,
+    "reverse-sde": ReverseSDESchedule,
+}
+
+
+def schedule_type(method: str) -> type[AnySchedule]:
+    if not isinstance(method, str) or method not in SCHEDULES:
+        raise ValueError(f"unknown method {method!r}: choose maala, hmc, langevin or reverse-sde")
+    return SCHEDULES[method]
+
+
+class _Scales(NamedTuple):
+    dims: int
+    curvature: float  # of the action along one link's stiffest direction, up to a factor
+    noise_terms: float  # how many add up in a Metropolis test, up to a factor
+    has_charge: bool
+
+
+def _scales(group: str, beta: float, lattice: Sequence[int] | str) -> _Scales:
+    group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
+    dims = len(lattice)
+    return _Scales(
+        dims, (dims - 1) * beta, math.prod(lattice) * dims * GENERATORS[group] / 8, (group, dims) == ("U2", 2)
+    )
+
+
+def _check_times(t_min: float, t_max: float) -> None:
+    if not 0 < _checks.number("t_min", t_min) <= _checks.number("t_max", t_max) <= 1:
+        raise ValueError(f"t_min is {t_min} and t_max {t_max}, but they need 0 < t_min ≤ t_max ≤ 1")

@@ -1,0 +1,100 @@
+"""What one independent U(2) configuration costs with each method, and how far each is from exact.
+
+MAALA pays for a whole chain per configuration. HMC pays once for thermalization, which is left out, and then
+for 2τ trajectories, where τ is the longest integrated autocorrelation time of the loops and Q².
+"""
+
+import argparse
+import math
+import time
+from dataclasses import replace
+from functools import partial
+from unittest import mock
+
+import torch
+
+import lgmodel
+from lgkernels.chains import WilsonForce
+from lgmodel.analysis.measurements import samples_of
+from lgmodel.diffusion import noise_scale
+from lgmodel.sampling.score import RescaledScore
+
+CHAINS = {16: 1024, 64: 64}
+HMC_CHAINS, HMC_DRAWS = 32, {16: 1000, 64: 150}
+
+
+def timed(**settings):
+    start = time.perf_counter()
+    ensemble = lgmodel.sample(**settings, progress=False)
+    return ensemble, time.perf_counter() - start
+
+
+def maala(theory, n, winding=True):
+    ensemble, seconds = timed(**theory, n=n, seed=1, schedule=replace(lgmodel.Schedule.fast(**theory), winding=winding))
+    return ensemble.measure(), f"{seconds / n:.2g}"
+
+
+def maala_by_force(theory, n):
+    def annealed_force(score, t):
+        # To leading order, the forward process damps a plaquette's weight like this.
+        return WilsonForce(theory["beta"] * math.exp(-2 * noise_scale(torch.tensor(t)).item() ** 2))
+
+    with mock.patch.object(RescaledScore, "at", annealed_force):
+        return maala(theory, n)
+
+
+def hmc(theory, n, winding=True):
+    schedule, draws = replace(lgmodel.HMCSchedule.fast(**theory), winding=winding), HMC_DRAWS[theory["lattice"][0]]
+    ensemble, seconds = timed(**theory, n=HMC_CHAINS, draws=draws, seed=2, method="hmc", schedule=schedule)
+    results = ensemble.measure()
+    charges = results._series["Q"].reshape(HMC_CHAINS, draws)
+    if (charges[:, 1:] != charges[:, :-1]).sum() < HMC_CHAINS:
+        return results, "frozen"
+    variances = {name: samples_of(name, results._series, results._settings).var() for name in results}
+    two_tau = max(results[name].error ** 2 * len(ensemble) / variance for name, variance in variances.items())
+    trajectories = HMC_CHAINS * (schedule.warmup + schedule.trajectories + draws - 1)
+    return results, f"{seconds / trajectories * max(1, two_tau):.2g}"
+
+
+METHODS = {
+    "MAALA": maala,
+    "MAALA, no winding": partial(maala, winding=False),
+    "MAALA, force for network": maala_by_force,
+    "HMC": hmc,
+    "HMC, no winding": partial(hmc, winding=False),
+}
+
+
+def show(theory, method, results, seconds):
+    loop, chi = (
+        max((e for name, e in results.items() if name != "chi_top"), key=lambda e: abs(e.pull)),
+        results["chi_top"],
+    )
+    bias = f"{chi.value / chi.exact - 1:+.0%} ± {chi.error / chi.exact:.0%}"
+    print(
+        f"| {theory['lattice'][0]} | {theory['beta']} | {method} | {seconds} | {loop.pull:+.1f}σ | {bias} |", flush=True
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--paper", type=int, default=0, metavar="N", help="add N configurations with the paper's schedule"
+    )
+    args = parser.parse_args()
+    for method in "maala", "hmc":
+        timed(group="U2", beta=2, lattice=(4, 4), n=1, method=method)
+    print("| L | β | method | seconds | worst loop | χ_top bias |\n| --- | --- | --- | --- | --- | --- |")
+    for extent, n in CHAINS.items():
+        for beta in 2, 18, 64:
+            theory = {"group": "U2", "beta": beta, "lattice": (extent, extent)}
+            for name, method in METHODS.items():
+                show(theory, name, *method(theory, n))
+    if args.paper:
+        theory = {"group": "U2", "beta": 18, "lattice": (16, 16)}
+        ensemble, seconds = timed(**theory, n=args.paper, seed=0, schedule=lgmodel.Schedule.paper())
+        show(theory, "MAALA, the paper's schedule", ensemble.measure(), f"{seconds / args.paper:.2g}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,75 @@
+"""The processes that share a run under `torchrun`."""
+
+import atexit
+import os
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, distributed
+
+T = TypeVar("T")
+
+# A rank that is done waits this long for the others. If one dies, torchrun ends them all.
+_PATIENCE = timedelta(days=30)
+
+
+def launched_by_torchrun() -> bool:
+    return int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
+
+
+class Ranks:
+    """One process alone, unless `together`. Every rank must call the same methods in the same order."""
+
+    def __init__(self, together: bool) -> None:
+        self.rank, self.size = 0, 1
+        if not together or not distributed.is_available():
+            return
+        if launched_by_torchrun() and not distributed.is_initialized():
+            _join()
+        if distributed.is_initialized():
+            self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
+
+    def from_first(self, compute: Callable[[], T]) -> T:
+        """Rank 0 computes, and all get its result or its exception."""
+        if self.size == 1:
+            return compute()
+        outcome: list[Any] = [None, None]
+        if self.rank == 0:
+            try:
+                outcome[0] = compute()
+            except Exception as error:
+                outcome[1] = error
+        distributed.broadcast_object_list(outcome)
+        if outcome[1] is not None:
+            raise outcome[1]
+        return outcome[0]
+
+    def gather(self, own: T) -> list[T]:
+        everyone = [own] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(everyone, own)
+        return everyone
+
+    def add_up(self, tensors: list[Tensor]) -> None:
+        """Replace each by its sum over the ranks."""
+        if self.size > 1:
+            flat = torch.cat([tensor.flatten() for tensor in tensors])
+            distributed.all_reduce(flat)
+            for tensor, total in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
+                tensor.copy_(total.view_as(tensor))
+
+
+def _join() -> None:
+    neighbours, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()
+    # torchrun sets 1 where the user has set nothing.
+    if neighbours > 1 and os.environ.get("OMP_NUM_THREADS", "1") == "1":
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        torch.set_num_threads(max(1, cores // neighbours))
+    if gpus:
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % gpus)
+    # NCCL needs a GPU for each rank.
+    with_nccl = gpus >= neighbours and distributed.is_nccl_available()
+    distributed.init_process_group("cpu:gloo,cuda:nccl" if with_nccl else "gloo", timeout=_PATIENCE)
+    atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())

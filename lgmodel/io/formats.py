@@ -1,0 +1,80 @@
+"""Telling a file's format from its content, and choosing one to write."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from lgmodel import _memory
+from lgmodel._checks import lattice_name
+from lgmodel.io import arrays, hdf5, hirep, ildg, nersc, yang_mills
+from lgmodel.io.atomic import check_writable, replacing
+from lgmodel.io.stored import Stored, from_links
+
+_BY_SUFFIX = {".h5": "hdf5", ".hdf5": "hdf5", ".npy": "npy", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
+WRITABLE = sorted(set(_BY_SUFFIX.values()))
+
+
+def read(
+    path: Path, lattice: tuple[int, ...] | None, beta: float | None, group: str | None, layout: str | None
+) -> Stored:
+    """The arguments supply what the file lacks, and must agree with what it has."""
+    if not path.exists() and hdf5.unfinished_folder(path).exists():
+        raise FileNotFoundError(f"the run that writes {path} is not finished: the same command continues it")
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if start.startswith(hdf5.MAGIC) and hdf5.is_ours(path):
+        stored = hdf5.read(path)
+    else:
+        try:
+            stored = _read_other(path, start, lattice, group, layout)
+        except ValueError as error:
+            raise ValueError(f"cannot read {path}: {error}") from None
+    found = stored.settings
+    if lattice not in (None, found.lattice):
+        raise ValueError(f"{path} has the lattice {lattice_name(found.lattice)}, not {lattice_name(lattice or ())}")
+    for name, given, known in ("group", group, found.group), ("beta", beta, found.beta):
+        if None not in (given, known) and given != known:
+            raise ValueError(f"{path} has the {name} {known}, not {given}")
+    return stored if beta is None else stored._replace(settings=replace(found, beta=beta))
+
+
+def _read_other(
+    path: Path, start: bytes, lattice: tuple[int, ...] | None, group: str | None, layout: str | None
+) -> Stored:
+    if arrays.matches(start):
+        return from_links(arrays.read(path, start, lattice, layout), group)
+    module = next((module for module in (ildg, nersc, yang_mills, hirep) if module.matches(start)), None)
+    if module is None:
+        cause = "it is empty" if not start else "it is truncated, or its format is unknown"
+        raise ValueError(f"{cause}. The formats are HDF5, NERSC, ILDG, HiRep, yang-mills, .npy, .npz and .pt")
+    _memory.require(8 * path.stat().st_size, torch.device("cpu"), f"reading {path}", "use a larger machine")
+    data = path.read_bytes()
+    return from_links((ildg.read(data, lattice) if module is ildg else module.read(data))[None], "SU2")
+
+
+def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Path]:
+    name = _BY_SUFFIX.get(path.suffix.lower()) if name is None else name.lower()
+    if name not in WRITABLE:
+        raise ValueError(f"which format is {path} to have? End it in {', '.join(_BY_SUFFIX)}, or give --format")
+    if name in ("hdf5", "npy"):
+        check_writable(path, force)
+        (hdf5 if name == "hdf5" else arrays).write(path, stored)
+        return [path]
+    if stored.settings.group != "SU2":
+        raise ValueError(
+            f"cannot write {path}: {name.upper()} holds SU(2) alone, and these links are U(2). Use .h5 or .npy"
+        )
+    count = len(stored.links)
+    digits = max(4, len(str(count - 1)))
+    paths = [path] if count == 1 else [path.with_stem(f"{path.stem}.{k:0{digits}}") for k in range(count)]
+    for each in paths:
+        check_writable(each, force)
+    configurations = (links for batch in stored.batches() for links in batch.cpu())
+    for number, (each, links) in enumerate(zip(paths, configurations, strict=True)):
+        data = (nersc if name == "nersc" else ildg).encode(links, number)
+        with replacing(each) as file:
+            file.write(data)
+    return paths

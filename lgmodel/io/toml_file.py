@@ -1,0 +1,36 @@
+"""Schedules and recipes as TOML files, whose keys change the fields of a default."""
+
+import codecs
+import dataclasses
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T", bound=Any)
+
+
+def read(path: Path, default: T) -> T:
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}: give fast, paper or a TOML file")
+    data = path.read_bytes()
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        # No key or value depends on letter case, and a comment in any encoding does no harm.
+        text = data.decode("utf-16" if wide else "utf-8-sig", "replace").lower().replace("\xa0", " ")
+        values = tomllib.loads("\n".join(text.splitlines()))
+        if len(values) == 1 and isinstance(table := next(iter(values.values())), dict):
+            values = table
+        kinds = {field.name: field.type for field in dataclasses.fields(default)}
+        changes = {}
+        for key, value in values.items():
+            if (name := key.replace("-", "_")) not in kinds:
+                close = difflib.get_close_matches(name, kinds, 1)
+                raise ValueError(
+                    f"unknown key {key!r}: " + (f"is it {close[0]}?" if close else f"choose {', '.join(kinds)}")
+                )
+            is_whole = isinstance(value, float) and value.is_integer() and kinds[name] in (int, int | None)
+            changes[name] = int(value) if is_whole else value
+        return dataclasses.replace(default, **changes)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"cannot read {path}: {error}") from None

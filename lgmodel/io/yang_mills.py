@@ -1,0 +1,29 @@
+"""The files of C. Bonati's yang-mills: a line with D, the extents, an index and an MD5 sum, and then quaternions."""
+
+import hashlib
+import re
+
+from torch import Tensor
+
+from lgkernels.layouts import from_quaternions
+from lgmodel.io import binary
+
+_HEADER = re.compile(rb"(?:\xef\xbb\xbf)?\s*((?:\d+[ \t]+){4,})([0-9a-fA-F]{32})[ \t]*(?:\r\n|\n|\r)")
+
+
+def matches(start: bytes) -> bool:
+    return _HEADER.match(start) is not None
+
+
+def read(data: bytes) -> Tensor:
+    header = _HEADER.match(data)
+    assert header is not None
+    dims, *lattice, _ = map(int, header[1].split())
+    if dims != len(lattice):
+        raise ValueError(f"its header gives {dims} dimensions, but {len(lattice)} extents")
+    if len(data) - header.end() == 144 * binary.link_count(lattice):
+        raise ValueError(binary.SU3)
+    body = binary.payload(data[header.end() :], lattice, 32)
+    if (found := hashlib.md5(body, usedforsecurity=False).hexdigest()) != header[2].decode().lower():
+        raise ValueError(f"its checksum is {header[2].decode()}, but its data give {found}")
+    return binary.first_axis_fastest(from_quaternions(binary.numbers(body, ">f8").view(-1, 4)), lattice)

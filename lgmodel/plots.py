@@ -1,0 +1,66 @@
+"""An ensemble's loops and charges, drawn against the exact values."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from lgmodel.analysis.measurements import Measurements, expansion_of
+from lgmodel.analysis.statistics import mean_estimate
+from lgmodel.io.atomic import replacing
+
+
+def check_format(path: Path) -> str:
+    name, known = path.suffix.lower()[1:], ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+    if name not in known:
+        raise ValueError(f"which format is the plot {path} to have? End it in .{', .'.join(known)}")
+    return name
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=check_format(path), dpi=130)
+
+
+def zero_line(axes: Axes) -> None:
+    axes.axhline(0, color="black", linewidth=0.8)
+
+
+def plot(results: Measurements, title: str) -> Figure:
+    names = [name for name in results if name != "chi_top"]
+    compared, has_charge = any(results[name].exact is not None for name in names), "Q" in results._series
+    figure = Figure((4.5 + 4.5 * has_charge, 4.8), layout="constrained")
+    figure.suptitle(title, parse_math=False, wrap=True, fontsize="medium")
+    rows = [["loops"] + ["charges"] * has_charge] * 2 + [["residuals"] + ["charges"] * has_charge] * compared
+    axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
+    values, errors, exact = (
+        np.array([[results[n].value, results[n].error, results[n].exact] for n in names], float).reshape(-1, 3).T
+    )
+    axes["loops"].errorbar(names, values, errors, fmt="o", capsize=3, label="measured")
+    axes["loops"].set_ylabel("value")
+    if compared:
+        axes["loops"].plot(names, exact, "_", color="black", markersize=24, label="exact")
+        axes["residuals"].errorbar(names, values - exact, errors, fmt="o", capsize=3)
+        axes["residuals"].set_ylabel("measured − exact")
+        axes["residuals"].sharex(axes["loops"])
+        zero_line(axes["residuals"])
+    axes["loops"].margins(x=0.15)
+    axes["loops"].legend()
+    if has_charge:
+        _plot_charges(axes["charges"], results)
+    return figure
+
+
+def _plot_charges(axes: Axes, results: Measurements) -> None:
+    charges, expansion = results._series["Q"], expansion_of(results._settings)
+    shown = np.arange(-abs(charges).max() - 1, abs(charges).max() + 2)
+    shares = [mean_estimate((charges == q).astype(float), None, results._chain) for q in shown]
+    if expansion:
+        p = expansion.charge_distribution()
+        axes.bar(shown, [p.get(q, 0) for q in shown], color="0.8", label="exact")
+    axes.errorbar(shown, [s.value for s in shares], [s.error for s in shares], fmt="o", markersize=4, label="measured")
+    axes.set(xlabel="Q", ylabel="P(Q)")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()

@@ -1,0 +1,1 @@
+"""The paper's results: `study` computes them, and `tables`, `figures` and `report` write them."""

@@ -1,0 +1,61 @@
+"""From the arguments of `sample` to a method's stages."""
+
+import os
+from functools import partial
+
+from lgkernels.chains import Batch
+from lgmodel import _checks
+from lgmodel.model import Model, default_model, load_model
+from lgmodel.sampling import hmc, langevin, maala, reverse_sde
+from lgmodel.sampling.score import RescaledScore
+from lgmodel.sampling.stage import Plan
+from lgmodel.schedules import AnySchedule, HMCSchedule, LangevinSchedule, Schedule, schedule_type
+from lgmodel.theory import Theory
+
+WITH_MODEL = "maala", "reverse-sde"
+
+
+def choose_model(method: str, model: Model | str | os.PathLike[str] | None, theory: Theory) -> Model | None:
+    group, dims = theory.group, len(theory.lattice)
+    if method not in WITH_MODEL:
+        if model is not None:
+            raise ValueError(f"the method {method} uses no model: leave it out, or choose the method maala")
+        return None
+    train = f"lgmodel train --group {group} --beta 2 --lattice {_checks.lattice_name([4] * dims)} --hidden 4 --out FILE"
+    if model is None:
+        model = default_model(group, dims)
+        if model is None:
+            raise ValueError(f"no model is shipped for {group} in {dims} dimensions: make one with `{train}`")
+    model = model if isinstance(model, Model) else load_model(model)
+    if model.group != group:
+        raise ValueError(f"the model was trained for {model.group}, not {group}: leave it out, or train one")
+    if model.dims != dims:
+        raise ValueError(f"the model is for {model.dims} dimensions, not {dims}: make one with `{train}`")
+    return model
+
+
+def check_schedule(method: str, schedule: AnySchedule | None) -> None:
+    kind = schedule_type(method)
+    if schedule is not None and not isinstance(schedule, kind):
+        raise TypeError(f"schedule is {schedule!r}, but the method {method} needs an lgmodel.{kind.__name__}")
+
+
+def default_schedule(method: str, theory: Theory, model: Model | None, batch: Batch) -> AnySchedule:
+    if method == "maala" and theory.action and model:
+        return maala.piloted(theory, RescaledScore(model, theory, batch.device), batch)
+    return schedule_type(method).fast(theory.group, theory.stiffness, theory.lattice)
+
+
+def plan(
+    theory: Theory, schedule: AnySchedule, model: Model | None, batch: Batch, draws: int, thin: int | None
+) -> Plan:
+    if isinstance(schedule, HMCSchedule):
+        return partial(hmc.stages, theory, schedule, draws, thin or 1)
+    if isinstance(schedule, LangevinSchedule):
+        return partial(langevin.stages, theory, schedule, draws, thin or schedule.interval)
+    assert model is not None
+    score = RescaledScore(model, theory, batch.device)
+    # A list, so that each time's embedding is computed once for all batches.
+    if isinstance(schedule, Schedule):
+        return list(maala.stages(theory, schedule, score)).__iter__
+    return list(reverse_sde.stages(schedule, score, model.noise_base)).__iter__

@@ -1,0 +1,117 @@
+"""What is sampled: a group, a lattice, and an action at a coupling."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import permutations
+
+import torch
+from torch import Tensor
+
+import lgkernels
+from lgkernels import layouts
+from lgkernels.chains import GENERATORS, Action, action_force, canonical_group
+from lgmodel import _checks
+
+
+def _improved(links: Tensor, beta: float, rectangles: float) -> Tensor:
+    """β Σ [(1 - 8c₁)(1 - plaquette) + c₁(1 - rectangle)], summed in double precision."""
+
+    def deficit(mu: int, nu: int, length: int) -> Tensor:
+        loops = lgkernels.wilson_line(links, [(mu, length), (nu, 1), (mu, -length), (nu, -1)])
+        return (1 - loops.diagonal(dim1=-2, dim2=-1).real.mean(-1)).flatten(1).sum(1, dtype=torch.float64)
+
+    planes = list(permutations(range(links.shape[-3]), 2))
+    squares = torch.stack([deficit(mu, nu, 1) for mu, nu in planes if mu < nu]).sum(0)
+    return beta * ((1 - 8 * rectangles) * squares + rectangles * torch.stack([deficit(*p, 2) for p in planes]).sum(0))
+
+
+BUILT_IN: dict[str, Action | None] = {
+    "wilson": None,
+    "symanzik": partial(_improved, rectangles=-1 / 12),
+    "iwasaki": partial(_improved, rectangles=-0.331),
+}
+
+
+@dataclass(frozen=True)
+class Theory:
+    group: str
+    beta: float
+    lattice: tuple[int, ...]
+    action: Action | None  # None for Wilson's, which the fused kernels know
+    action_name: str
+    stiffness: float  # the Wilson coupling with the same curvature, which sets step sizes and rescales the score
+
+    def force(self, links: Tensor) -> Tensor:
+        if self.action is None:
+            return lgkernels.wilson_force(links, self.beta, self.group)
+        return action_force(self.action, links, self.beta, self.group)
+
+
+def checked_theory(
+    group: str,
+    beta: float,
+    lattice: Sequence[int] | str,
+    action: Action | str | None,
+    dtype: torch.dtype,
+    device: torch.device,
+    *,
+    needs_force: bool,
+) -> Theory:
+    group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
+    if action is None or action is lgkernels.wilson_action:
+        action = "wilson"
+    if isinstance(action, str) and action.lower() in BUILT_IN:
+        name, action = action.lower(), BUILT_IN[action.lower()]
+    elif callable(action):
+        name = getattr(getattr(action, "func", action), "__name__", type(action).__name__)
+        name = f"own {name}" if name in BUILT_IN else name
+    else:
+        raise ValueError(f"action is {action!r}, but must be a function action(links, beta), or {', '.join(BUILT_IN)}")
+    if action is None:
+        return Theory(group, beta, lattice, None, name, beta)
+    links = layouts.random_links(lattice, group, batch=3, seed=0, dtype=dtype, device=device)
+    _check_action(action, name, links, beta, group)
+    if needs_force:
+        _check_force(action, name, links, beta, group)
+    return Theory(group, beta, lattice, action, name, _stiffness(action, links, beta, group))
+
+
+@torch.no_grad()
+def _check_action(action: Action, name: str, links: Tensor, beta: float, group: str) -> None:
+    value = action(links.clone(), beta)
+    if not isinstance(value, Tensor) or value.shape != (len(links),):
+        got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+        raise ValueError(f"the action {name} returns {got} for {len(links)} lattices, but must return S, [batch]")
+    if value.dtype not in (torch.float32, torch.float64):
+        hint = ": a complex action cannot be sampled, so take its real part" if value.is_complex() else ""
+        raise ValueError(f"the action {name} returns {value.dtype}, but must return float32 or float64{hint}")
+    if not value.isfinite().all():
+        raise ValueError(f"the action {name} returns NaN or infinity for random links")
+    omega = layouts.random_elements(links.shape[:-3], group, seed=1, dtype=links.dtype, device=links.device)
+    change = (action(layouts.gauge_transform(links, omega), beta) - value).abs().max().item()
+    # Rounding of the total, and of its terms, which may cancel.
+    terms = links[0].numel() ** 0.5 * max(1.0, beta)
+    if not change <= 30 * torch.finfo(torch.float32).eps * (value.abs().max().item() + terms):
+        raise ValueError(
+            f"the action {name} is not gauge invariant: a random transformation changed it by {change:.3g}"
+        )
+
+
+def _check_force(action: Action, name: str, links: Tensor, beta: float, group: str) -> None:
+    try:
+        finite = action_force(action, links, beta, group).isfinite().all()
+    except RuntimeError as error:
+        raise ValueError(f"the action {name} needs a gradient here, and torch cannot take it: {error}") from None
+    if not finite:
+        raise ValueError(f"the action {name} has a gradient that is NaN or infinite for random links")
+
+
+@torch.no_grad()
+def _stiffness(action: Action, like: Tensor, beta: float, group: str) -> float:
+    """How much a small noise on unit links raises the action, over how much it raises Wilson's at β = 1."""
+    x = 0.1 * torch.randn(*like.shape[:-2], GENERATORS[group], generator=torch.Generator().manual_seed(0))
+    warm, cold = (lgkernels.group_exp(each.to(like.device, like.dtype.to_real())) for each in (x, 0 * x))
+    ratio = ((action(warm, beta) - action(cold, beta)).sum() / lgkernels.wilson_action(warm, 1).sum()).item()
+    # The rounding hides differences between machines.
+    return float(f"{ratio:.3g}") if 0 < ratio < float("inf") else beta

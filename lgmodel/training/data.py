@@ -1,0 +1,83 @@
+"""The configurations of each training step, and those kept back for validation."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lgkernels.chains import Batch, Chains
+from lgmodel.sampling import hmc
+from lgmodel.schedules import HMCSchedule
+from lgmodel.theory import Theory
+
+# Fresh chains serve this many steps, and then move on by this many trajectories.
+STEPS_PER_DRAW = 16
+_TRAJECTORIES_PER_DRAW = 2
+_VALIDATION_SITES = 8192
+
+
+def _validation_size(lattice: tuple[int, ...]) -> int:
+    return max(1, _VALIDATION_SITES // math.prod(lattice))
+
+
+class Fixed:
+    """Given configurations, shuffled anew for every epoch. The last tenth at most is kept back."""
+
+    def __init__(self, links: Tensor, size: int, seed: int) -> None:
+        held = min(_validation_size(tuple(links.shape[1:-3])), math.ceil(len(links) / 10))
+        # A single configuration has to serve both purposes.
+        self._links, self.validation = links[: max(1, len(links) - held)], links[-held:]
+        self._size, self._seed = size, seed
+
+    def batches(self, first_step: int) -> Iterator[Tensor]:
+        count = len(self._links)
+        for position in range(first_step * self._size, 2**62, self._size):
+            places = (divmod(position + k, count) for k in range(self._size))
+            yield self._links[[_shuffled(self._seed, epoch, count)[k] for epoch, k in places]]
+
+    def state(self) -> dict[str, Tensor]:
+        return {}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """The step is all the state."""
+
+
+@lru_cache(maxsize=2)
+def _shuffled(seed: int, epoch: int, count: int) -> list[int]:
+    return np.random.default_rng([seed, epoch]).permutation(count).tolist()
+
+
+class Fresh:
+    """Configurations from HMC as they are needed. They cost less than a step, so none is used twice."""
+
+    def __init__(self, theory: Theory, batch: Batch) -> None:
+        schedule, count = HMCSchedule.fast(theory.group, theory.stiffness, theory.lattice), batch.size * STEPS_PER_DRAW
+        self._size, self._chains = batch.size, Chains(replace(batch, size=count), theory.action)
+        spare = Chains(replace(batch, first=count, size=_validation_size(theory.lattice)), theory.action)
+        for chains in self._chains, spare:
+            chains.packed.randomize()
+            for stage in hmc.stages(theory, schedule):
+                stage.update(chains)
+        self.validation = spare.packed.links()
+        self._move_on = list(hmc.stages(theory, replace(schedule, warmup=0, trajectories=_TRAJECTORIES_PER_DRAW)))
+
+    def batches(self, first_step: int) -> Iterator[Tensor]:
+        # After the last step of a draw, the chains have not moved on yet.
+        used = (first_step - 1) % STEPS_PER_DRAW + 1 if first_step else 0
+        while True:
+            yield from islice(self._chains.packed.links().split(self._size), used, None)
+            used = 0
+            for stage in self._move_on:
+                stage.update(self._chains)
+
+    def state(self) -> dict[str, Tensor]:
+        return {"links": self._chains.packed.snapshot(), "step": torch.tensor(self._chains.packed.step)}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self._chains.packed.restore(state["links"])
+        self._chains.packed.step = int(state["step"])

@@ -1,0 +1,192 @@
+"""`train`: its checks, reports and checkpoints."""
+
+import math
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import lgkernels
+from lgkernels.chains import Action, Batch, chains_type
+from lgmodel import _checks, _memory
+from lgmodel._progress import say, show_progress
+from lgmodel._ranks import Ranks
+from lgmodel.ensemble import Ensemble, load
+from lgmodel.io import tensor_file
+from lgmodel.io.atomic import check_writable
+from lgmodel.model import Model
+from lgmodel.sampling.driver import sample
+from lgmodel.settings import as_dict, differences
+from lgmodel.theory import Theory, checked_theory
+from lgmodel.training.data import STEPS_PER_DRAW, Fixed, Fresh
+from lgmodel.training.recipe import Recipe
+from lgmodel.training.trainer import Trainer
+
+SECONDS_PER_CHECKPOINT = 15.0
+_SITES_PER_STEP = 1024
+_REPORTS = 20
+
+Data = Ensemble | str | os.PathLike[str]
+
+
+class TrainingDiverged(FloatingPointError):
+    """The loss became NaN or infinite. `model` has the last weights that were seen to give a finite one."""
+
+    model: Model
+
+
+def train(
+    *,
+    group: str,
+    beta: float,
+    lattice: Sequence[int] | str,
+    hidden: int = 16,
+    depth: int = 2,
+    kernel_size: int = 2,
+    steps: int | None = None,
+    recipe: Recipe | None = None,
+    data: Data | Sequence[Data] | None = None,
+    action: Action | str | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
+    progress: bool = True,
+) -> Model:
+    """Train the paper's network, or a deeper or wider one, by denoising score matching.
+
+    Args:
+        hidden, depth, kernel_size: the hidden channels, the layers and their reach. The paper has 16, 2 and 2.
+        steps: of the optimizer, in place of the recipe's.
+        data: ensembles or files drawn at `beta`. Without them, HMC supplies the configurations.
+        action: as for `sample`. It needs a gradient.
+        seed: without one, one is drawn and recorded in the model's file.
+        checkpoint: a file that is kept up to date, and from which the same call continues.
+        distributed: share each batch among the ranks of `torchrun`, all of which must make this call.
+    """
+    ranks, device = Ranks(distributed), _checks.device(device)
+    _checks.number("beta", beta, positive=True)
+    theory = checked_theory(group, beta, lattice, action, torch.complex64, device, needs_force=True)
+    network = {"hidden": _checks.integer("hidden", hidden), "depth": _checks.integer("depth", depth, lowest=2)}
+    network["kernel_size"] = _checks.integer("kernel_size", kernel_size)
+    recipe, steps, size = _completed(recipe, steps, hidden, theory, ranks)
+    batch = Batch(group=theory.group, lattice=theory.lattice, seed=_checks.seed(seed), size=size, device=device)
+    _require_memory(batch, **network)
+    links = None if data is None else _read_data(data, theory)
+
+    path = None if checkpoint is None else Path(checkpoint).expanduser()
+    recorded, state = ranks.from_first(lambda: _read_checkpoint(path))
+    seed = ranks.from_first(lambda: recorded["run"]["seed"] if recorded and seed is None else batch.seed)
+    physics = {"group": theory.group, "beta": theory.beta, "action": theory.action_name, "stiffness": theory.stiffness}
+    history = as_dict(recipe) | {"lattice": list(theory.lattice), "seed": seed}
+    history["data_sha256"] = None if links is None else tensor_file.checksum({}, {"links": links})
+    run = physics | network | history
+    if recorded and (found := list(differences(recorded["run"], run))):
+        raise FileExistsError(f"{path} belongs to another training ({'; '.join(found)}): delete it to start anew")
+
+    generator = torch.Generator().manual_seed(seed)
+    settings: dict[str, Any] = physics | network | {"frequencies": recipe.frequencies, "noise_base": recipe.noise_base}
+    model = Model(
+        **settings, dims=len(theory.lattice), recipe=history | {"version": lgkernels.__version__}, generator=generator
+    )
+    trainer = Trainer(model.to(device), recipe, steps, generator, ranks)
+    progress = progress and ranks.rank == 0
+    if links is None and recipe.configurations:
+        hmc: dict[str, Any] = {"method": "hmc", "action": action, "device": device, "distributed": distributed}
+        links = sample(
+            group=group, beta=beta, lattice=lattice, n=recipe.configurations, seed=seed, progress=progress, **hmc
+        ).links
+    source = Fresh(theory, replace(batch, seed=seed)) if links is None else Fixed(links, size, seed)
+    if recorded:
+        trainer.restore(state)
+        source.restore({name.removeprefix("data/"): value for name, value in state.items() if "data/" in name})
+        model.history = recorded["history"]
+    _run(trainer, source, theory, steps, device, path if ranks.rank == 0 else None, run, progress)
+    return model
+
+
+def _run(
+    trainer: Trainer,
+    source: Fixed | Fresh,
+    theory: Theory,
+    steps: int,
+    device: torch.device,
+    checkpoint: Path | None,
+    run: dict[str, Any],
+    progress: bool,
+) -> None:
+    model, batches, due = trainer.model, source.batches(trainer.step), time.monotonic() + SECONDS_PER_CHECKPOINT
+    with show_progress("training", steps, progress) as advance:
+        advance(trainer.step)
+        while trainer.step < steps:
+            finite = trainer.advance(next(batches).to(device))
+            if finite and (steps - trainer.step) % math.ceil(steps / _REPORTS) == 0:
+                report = trainer.validate(source.validation.to(device), theory)
+                if finite := math.isfinite(report["validation_loss"]):
+                    model.history.append(report)
+                    line = "step {step}: validation loss {validation_loss:.4f}, {force_error:.1%} from the force"
+                    say(line.format(**report), progress)
+            if not finite:
+                model.load_state_dict(trainer.last_good)
+                error = TrainingDiverged(f"the loss is not finite at step {trainer.step}: lower the learning_rate")
+                error.model = model
+                raise error
+            if checkpoint and (time.monotonic() >= due or trainer.step == steps):
+                state = trainer.state() | {f"data/{name}": value for name, value in source.state().items()}
+                tensor_file.write(checkpoint, {"run": run, "history": model.history}, state)
+                due = time.monotonic() + SECONDS_PER_CHECKPOINT
+            advance(1)
+
+
+def _completed(
+    recipe: Recipe | None, steps: int | None, hidden: int, theory: Theory, ranks: Ranks
+) -> tuple[Recipe, int, int]:
+    """The recipe with its steps and its batch size filled in, and those two."""
+    if not isinstance(recipe := recipe or Recipe(), Recipe):
+        raise TypeError(f"recipe is {recipe!r}, but must be an lgmodel.Recipe")
+    steps = (recipe.steps or round(3000 * math.sqrt(hidden))) if steps is None else _checks.integer("steps", steps)
+    size = recipe.batch_size or max(ranks.size, _SITES_PER_STEP // math.prod(theory.lattice))
+    if size < ranks.size:
+        raise ValueError(f"the recipe's batch_size is {size}, but each of the {ranks.size} ranks needs a lattice")
+    return replace(recipe, steps=steps, batch_size=size), steps, size
+
+
+def _require_memory(batch: Batch, hidden: int, depth: int, kernel_size: int) -> None:
+    dims, chains = len(batch.lattice), replace(batch, size=batch.size * STEPS_PER_DRAW)
+    activations = 64 * math.prod(batch.lattice) * (batch.size * 3 * depth * (hidden + 2 * dims) + chains.size * dims)
+    weights = 256 * (dims + (depth - 2) * hidden) * hidden**2 * (1 + 2 * dims * (kernel_size - 1))
+    needed = chains_type(chains).memory(chains, 0) + activations + weights
+    _memory.require(needed, batch.device, "training", "use a smaller lattice, batch or network")
+
+
+def _read_data(data: Data | Sequence[Data], theory: Theory) -> Tensor:
+    parts = []
+    for item in data if isinstance(data, list | tuple) else [data]:
+        if not isinstance(item, Ensemble | str | os.PathLike):
+            raise TypeError(f"data holds a {type(item).__name__}, but takes ensembles and the paths of files")
+        ensemble = item if isinstance(item, Ensemble) else load(item, lattice=theory.lattice)
+        wanted = {"group": theory.group, "lattice": theory.lattice, "beta": theory.beta, "action": theory.action_name}
+        # Other codes' files name no beta and no action.
+        known = [name for name in wanted if ensemble.beta is not None or name in ("group", "lattice")]
+        if found := list(
+            differences({name: getattr(ensemble, name) for name in known}, {name: wanted[name] for name in known})
+        ):
+            raise ValueError(f"the data {item} are of another theory: {'; '.join(found)}")
+        parts.append(ensemble.links.to(torch.complex64))
+    if not parts:
+        raise ValueError("data is empty: give an ensemble or a file")
+    return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+
+def _read_checkpoint(path: Path | None) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    if path is not None:
+        check_writable(path)
+    recorded, state = tensor_file.read(path, "checkpoint") if path and path.exists() else ({}, {})
+    if state and "run" not in recorded:
+        raise ValueError(f"{path} is not a checkpoint of training: choose another name")
+    return recorded, state

@@ -1,0 +1,70 @@
+"""The settings of training."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from lgmodel import _checks
+from lgmodel.diffusion import NOISE_BASE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """How a model is trained. The defaults are tuned to take minutes.
+
+    Attributes:
+        steps: of the optimizer, Adam. None means 3,000·√hidden.
+        batch_size: lattices per step. None means as many as have 1,024 sites.
+        learning_rate: at the start. None means a tuned one for each layer.
+        decay: the last rate over the first. It falls exponentially.
+        configurations: the size of a fixed HMC ensemble. None draws fresh ones for every step.
+        t_min: times are drawn log-uniformly from this to 1.
+        time_points: restricts them to a logarithmic grid of so many.
+        loss_weight: each lattice's loss is multiplied by σ(t) to this power.
+        paired_noise: use each noise field with both signs, which cancels the gradient's divergence as σ → 0.
+        averaging: return the mean of the weights over the second half of the steps, in place of the last ones.
+        frequencies: of the Fourier features of time, each of which gives a sine and a cosine.
+        noise_base: s in σ²(t) = (s²ᵗ - 1)/(2 ln s).
+    """
+
+    steps: int | None = None
+    batch_size: int | None = None
+    learning_rate: float | None = None
+    decay: float = 0.01
+    configurations: int | None = None
+    t_min: float = 1e-4
+    time_points: int | None = None
+    loss_weight: float = 0.0
+    paired_noise: bool = True
+    averaging: bool = True
+    frequencies: int = 128
+    noise_base: float = NOISE_BASE
+
+    def __post_init__(self) -> None:
+        for name, lowest in ("steps", 1), ("batch_size", 1), ("configurations", 1), ("time_points", 2):
+            if getattr(self, name) is not None:
+                _checks.integer(name, getattr(self, name), lowest)
+        if self.learning_rate is not None:
+            _checks.number("learning_rate", self.learning_rate, positive=True)
+        for name in "decay", "t_min":
+            if _checks.number(name, getattr(self, name), positive=True) > 1:
+                raise ValueError(f"{name} is {getattr(self, name)}, but must be at most 1")
+        if _checks.number("noise_base", self.noise_base) <= 1:
+            raise ValueError(f"noise_base is {self.noise_base}, but must be above 1")
+        _checks.number("loss_weight", self.loss_weight)
+        _checks.integer("frequencies", self.frequencies)
+        _checks.switch("paired_noise", self.paired_noise)
+        _checks.switch("averaging", self.averaging)
+
+    @classmethod
+    def paper(cls) -> Self:
+        """1,000 epochs over 100,000 configurations. The paper does not say how far its rate decays."""
+        return cls(
+            steps=1000 * 100_000 // 64,
+            batch_size=64,
+            learning_rate=1e-5,
+            configurations=100_000,
+            time_points=799,
+            loss_weight=1.0,
+            paired_noise=False,
+            averaging=False,
+        )

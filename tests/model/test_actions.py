@@ -1,0 +1,134 @@
+"""Other actions than Wilson's, and more dimensions than two."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import scipy.integrate
+import torch
+
+import lgkernels as lg
+import lgmodel
+from lgkernels.chains import Batch, Chains, WilsonForce
+from lgmodel.theory import BUILT_IN
+from tests.kernels.cases import assert_near
+
+
+def wilson(links, beta):
+    return lg.wilson_action(links, beta)
+
+
+def with_adjoint_term(links, beta):
+    half_traces = lg.plaquettes(links).diagonal(dim1=-2, dim2=-1).real.mean(-1).flatten(1)
+    return beta * (1.5 - half_traces - 0.5 * half_traces**2).sum(1, dtype=torch.float64)
+
+
+def test_wilsons_action_as_a_function_gives_the_fused_chains(group):
+    batch = Batch(group=group, lattice=(6, 7), seed=0, size=16, dtype=torch.complex128)
+
+    def force(links):
+        return lg.wilson_force(links, 3.0, group)
+
+    histories = []
+    for chains, drift in (Chains(batch), WilsonForce(3.0)), (Chains(batch, wilson), force), (Chains(batch), force):
+        chains.packed.randomize()
+        chains.langevin(drift, 0.05, 20)
+        accepted = [chains.metropolis(drift, 3.0, 0.08, 4), chains.hmc(3.0, 0.4, 3)]
+        accepted += [chains.wind(3.0, 3.0)] if group == "U2" else []
+        assert all(len(each.unique()) > 1 for each in accepted)
+        histories.append((torch.stack(accepted), chains.packed.links()))
+    for accepted, links in histories[1:]:
+        assert torch.equal(accepted, histories[0][0])
+        assert_near(links, histories[0][1], roundings=1000)
+
+
+@pytest.mark.parametrize("method", ["maala", "hmc"])
+def test_an_adjoint_term_gives_its_own_exact_plaquette(method):
+    def moment(power):
+        def integrand(a):
+            return math.cos(a) ** power * math.sin(a) ** 2 * math.exp(2 * (math.cos(a) + 0.5 * math.cos(a) ** 2))
+
+        return scipy.integrate.quad(integrand, 0, math.pi)[0]
+
+    theory = {"group": "SU2", "beta": 2, "lattice": (6, 6), "action": with_adjoint_term}
+    ensemble = lgmodel.sample(**theory, n=256, seed=0, method=method)
+    results = ensemble.measure()
+    plaquette = results["W1x1"]
+    assert abs(plaquette.value - moment(1) / moment(0)) < 4 * plaquette.error < 0.02
+    assert (ensemble.action, plaquette.exact) == ("with_adjoint_term", None)
+    assert "exact" not in str(results) and "drift" in str(results)
+
+
+def test_maala_needs_the_actions_value_alone_and_only_at_the_end():
+    calls, seen = [], {}
+
+    def without_gradient(links, beta):
+        calls.append(beta)
+        return wilson(links.detach(), beta)
+
+    schedule = lgmodel.Schedule(levels=4, steps_per_level=5, metropolis_fraction=0.25)
+    theory = {"group": "SU2", "beta": 2, "lattice": (4, 4), "action": without_gradient, "n": 2}
+    lgmodel.sample(**theory, schedule=schedule, callback=lambda step, *_: seen.update({step: len(calls)}))
+    assert seen[5] == seen[15] == seen[20] - 6
+    with pytest.raises(ValueError, match="needs a gradient"):
+        lgmodel.sample(**theory, method="hmc")
+
+
+@pytest.mark.parametrize(("name", "rectangles"), [("symanzik", -1 / 12), ("iwasaki", -0.331)])
+def test_improved_actions(name, rectangles):
+    ensemble = lgmodel.sample(group="SU2", beta=3, lattice=(3, 4, 3), n=1, seed=0, method="hmc", dtype=torch.complex128)
+    loops = ensemble.measure("W1x1,W1x2")
+    wanted = 108 * ((1 - 8 * rectangles) * (1 - loops["W1x1"].value) + 2 * rectangles * (1 - loops["W1x2"].value))
+    assert BUILT_IN[name](ensemble.links, 2.0).item() == pytest.approx(2 * wanted)
+
+
+def test_a_model_remembers_its_action_and_a_file_its_name(tmp_path):
+    theory = {"group": "SU2", "beta": 1, "lattice": (4, 4), "action": "Iwasaki"}
+    lgmodel.train(**theory, hidden=1, steps=2, recipe=lgmodel.Recipe(batch_size=1)).save(tmp_path / "model")
+    model = lgmodel.load_model(tmp_path / "model")
+    assert (model.action, model.stiffness) == ("iwasaki", pytest.approx(2.655, rel=0.1))
+    schedule = lgmodel.Schedule(levels=2, steps_per_level=1, step_size=1e-5)
+    lgmodel.sample(**theory | {"action": wilson}, n=1, model=model, schedule=schedule, out=tmp_path / "links.h5")
+    assert lgmodel.load(tmp_path / "links.h5").action == "own wilson"
+
+
+@pytest.mark.parametrize(
+    ("action", "cause"),
+    [
+        (lambda u, beta: wilson(u, beta).sum(), r"shape \(\)"),
+        (lambda u, beta: wilson(u, beta)[:, None], r"shape \(3, 1\)"),
+        (lambda u, beta: 1.0, "a float"),
+        (lambda u, beta: wilson(u, beta) + 0j, "complex"),
+        (lambda u, beta: wilson(u, beta) * math.nan, "NaN"),
+        (lambda u, beta: wilson(u, beta) + 0.01 * u.real.flatten(1).sum(1), "not gauge invariant"),
+        ("luscher", "symanzik"),
+    ],
+)
+def test_a_bad_action_is_refused(action, cause):
+    for start in lambda **theory: lgmodel.sample(**theory, n=1), lgmodel.train:
+        with pytest.raises(ValueError, match=cause):
+            start(group="U2", beta=2, lattice=(8, 8), action=action)
+
+
+@pytest.mark.parametrize("method", ["maala", "hmc"])
+@pytest.mark.parametrize(
+    ("lattice", "beta", "value", "error"), [((8, 8, 8), 6.0, 0.824844, 31e-6), ((4, 4, 4, 4), 2.3, 0.60942, 14e-5)]
+)
+def test_the_plaquette_in_three_and_four_dimensions(lattice, beta, value, error, method):
+    """The values are from runs of C. Bonati's yang-mills."""
+    results = lgmodel.sample(group="SU2", beta=beta, lattice=lattice, n=64, seed=0, method=method).measure()
+    assert abs(results["W1x1"].value - value) < 4 * math.hypot(error, results["W1x1"].error)
+    assert not results.warnings
+
+
+def test_a_plaquette_that_still_drifts_raises_the_alarm():
+    schedule = replace(lgmodel.HMCSchedule.fast("U2", 6, (4, 4, 4)), warmup=0, trajectories=2, steps=3)
+    with pytest.warns(RuntimeWarning, match="still drifting"):
+        ensemble = lgmodel.sample(group="U2", beta=6, lattice=(4, 4, 4), n=32, seed=0, method="hmc", schedule=schedule)
+    assert "Raise the schedule's trajectories" in str(ensemble.measure())
+
+
+@pytest.mark.parametrize(("group", "model"), [("U2", None), ("SU2", "su2-small")])
+def test_a_missing_model_gives_the_command_to_train_one(group, model):
+    with pytest.raises(ValueError, match=f"lgmodel train --group {group} .* --lattice 4x4x4 "):
+        lgmodel.sample(group=group, beta=2, lattice=(4, 4, 6), n=1, model=model)
