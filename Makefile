@@ -29,9 +29,11 @@ bench: $(READY)
 grid: $(READY)
 	$(BIN)/python benchmarks/grid.py
 
-TRAIN := $(BIN)/lgmodel train --beta 2 --lattice 16x16 --seed 0 --force
+TRAIN := $(BIN)/lgmodel train --seed 0 --force
 models: $(READY)
-	$(TRAIN) --group U2 --hidden 4 --out lgmodel/pretrained/u2-small.safetensors
-	$(TRAIN) --group SU2 --hidden 4 --out lgmodel/pretrained/su2-small.safetensors
-	$(TRAIN) --group U2 --hidden 16 --out lgmodel/pretrained/u2-paper.safetensors
-	$(TRAIN) --group SU2 --hidden 16 --out lgmodel/pretrained/su2-paper.safetensors
+	$(TRAIN) --group U2 --beta 2 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/u2-small.safetensors
+	$(TRAIN) --group SU2 --beta 2 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/su2-small.safetensors
+	$(TRAIN) --group U2 --beta 2 --lattice 16x16 --hidden 16 --out lgmodel/pretrained/u2-paper.safetensors
+	$(TRAIN) --group SU2 --beta 2 --lattice 16x16 --hidden 16 --out lgmodel/pretrained/su2-paper.safetensors
+	$(TRAIN) --group SU2 --beta 4 --lattice 6x6x6 --hidden 4 --out lgmodel/pretrained/su2-small-3d.safetensors
+	$(TRAIN) --group SU2 --beta 2 --lattice 4x4x4x4 --hidden 4 --out lgmodel/pretrained/su2-small-4d.safetensors

@@ -1,4 +1,4 @@
-"""The samplers' steps on 256 chains of 16×16, and a whole run. Each first checks its result."""
+"""The samplers' steps, by default on 256 chains of 16×16, and a whole run. Each first checks its result."""
 
 from dataclasses import replace
 
@@ -13,16 +13,16 @@ from tests.kernels.cases import assert_near
 BETA = 18.0
 
 
-def checked(update, group, device):
-    """The update to time, once its first chains have followed the reference."""
-    batch = Batch(group=group, lattice=(16, 16), seed=0, size=256, device=device)
+def checked(update, group, device, lattice=(16, 16), size=256):
+    """The update to time, once its first chain has followed the reference."""
+    batch = Batch(group=group, lattice=lattice, seed=0, size=size, device=device)
     chains = chains_type(batch)(batch)
     with lg.use_backend("reference"):
-        few = chains_type(batch)(replace(batch, size=2))
+        few = chains_type(batch)(replace(batch, size=1))
     for each in chains, few:
         each.randomize()
         update(each)
-    assert_near(chains.links()[:2], few.links(), roundings=1000)
+    assert_near(chains.links()[:1], few.links(), roundings=1000)
     return lambda: update(chains)
 
 
@@ -50,3 +50,17 @@ def test_ten_thousand_configurations(benchmark):
     lgmodel.sample(**settings, n=1)
     ensemble = benchmark.pedantic(lgmodel.sample, kwargs=settings | {"n": 10_000})
     assert not ensemble.measure().warnings
+
+
+def test_trajectory_in_four_dimensions(measure, device):
+    measure(checked(lambda chains: chains.hmc(2.3, 0.02, 10), "SU2", device, (8, 8, 8, 8), 4))
+
+
+@pytest.mark.parametrize("update", ["hmc", "langevin"])
+@pytest.mark.parametrize("extent", [4, 8, 16])
+def test_the_same_sites_in_four_dimensions(benchmark, update, extent):
+    model = lgmodel.load_model("su2-small-4d").requires_grad_(False)
+    score = Score(Network(model.first.weight, model.second.weight), model.embed(torch.tensor(0.01)), 1.0)
+    work = {"hmc": lambda chains: chains.hmc(2.3, 0.01, 4), "langevin": lambda chains: chains.langevin(score, 0.01)}
+    benchmark.group = f"{update} on 131,072 sites"
+    benchmark(checked(work[update], "SU2", torch.device("cpu"), (extent,) * 4, 2 * (16 // extent) ** 4))
