@@ -1,5 +1,6 @@
 """What is sampled: a group, a lattice, and an action at a coupling."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +12,7 @@ from torch import Tensor
 import lgkernels
 from lgkernels import layouts
 from lgkernels.chains import GENERATORS, Action, action_force, canonical_group
-from lgmodel import _checks
+from lgmodel import _checks, _memory
 
 
 def _improved(links: Tensor, beta: float, rectangles: float) -> Tensor:
@@ -70,6 +71,8 @@ def checked_theory(
         raise ValueError(f"action is {action!r}, but must be a function action(links, beta), or {', '.join(BUILT_IN)}")
     if action is None:
         return Theory(group, beta, lattice, None, name, beta)
+    what = f"trying the action on {_checks.lattice_name(lattice)}"
+    _memory.require(2048 * math.prod(lattice) * len(lattice), device, what, "use a smaller lattice")
     links = layouts.random_links(lattice, group, batch=3, seed=0, dtype=dtype, device=device)
     _check_action(action, name, links, beta, group)
     if needs_force:
@@ -114,4 +117,4 @@ def _stiffness(action: Action, like: Tensor, beta: float, group: str) -> float:
     warm, cold = (lgkernels.group_exp(each.to(like.device, like.dtype.to_real())) for each in (x, 0 * x))
     ratio = ((action(warm, beta) - action(cold, beta)).sum() / lgkernels.wilson_action(warm, 1).sum()).item()
     # The rounding hides differences between machines.
-    return float(f"{ratio:.3g}") if 0 < ratio < float("inf") else beta
+    return float(f"{ratio:.3g}") if 0 < ratio < math.inf else beta

@@ -21,6 +21,8 @@ def read(path: Path, default: T) -> T:
         values = tomllib.loads("\n".join(text.splitlines()))
         if len(values) == 1 and isinstance(table := next(iter(values.values())), dict):
             values = table
+        if not values:
+            raise ValueError("it sets nothing")
         kinds = {field.name: field.type for field in dataclasses.fields(default)}
         changes = {}
         for key, value in values.items():
