@@ -73,7 +73,7 @@ def main():
         print(f"\n{name:26}{'registers':>10}{'stack':>7}{'shared':>8}{'warp instructions':>19}{'bytes':>8}")
         batch = {"group": args.group, "lattice": LATTICE, "size": CHAINS}
         recorded = launches.launches_of(work, args.channels, **batch)
-        compiled, seen = compiler.in_new_process("sm_90", name, args.channels, **batch), set()
+        compiled, seen = compiler.in_new_process("sm_90", name, args.channels, count_instructions=True, **batch), set()
         for each, facts, (trips, moved) in zip(
             recorded, compiled, interpret(work, args.channels, args.group), strict=True
         ):

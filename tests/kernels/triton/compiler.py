@@ -70,7 +70,7 @@ def _instructions_and_loops(listing):
     return count, loops
 
 
-def describe(launch, target):
+def describe(launch, target, count_instructions):
     compiled = compile_launch(launch, target)
     facts = {"name": launch.name, "hash": compiled.hash, "shared": compiled.metadata.shared}
     if target.backend == "cuda":
@@ -78,26 +78,26 @@ def describe(launch, target):
         usage = re.search(r"REG:(\d+) STACK:(\d+)", _inspect(tools.cuobjdump, ["-res-usage"], cubin))
         facts |= {"registers": int(usage[1]), "stack": int(usage[2])}
         facts["approximate"] = sorted(set(re.findall(r"div\.(?:full|approx)|sqrt\.approx|tf32", compiled.asm["ptx"])))
-        if target.arch == 90:
+        if count_instructions:
             facts["instructions"], facts["loops"] = _instructions_and_loops(
                 _inspect(tools.nvdisasm, ["-g", "-c"], cubin)
             )
     return facts
 
 
-def in_new_process(target, work, channels=16, *, dtype="complex64", **batch):
+def in_new_process(target, work, channels=16, *, dtype="complex64", count_instructions=False, **batch):
     """The facts of each launch of `launches.run_<work>`, in order."""
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, "-m", __name__, json.dumps([target, work, channels, dtype, batch])]
+    command = [sys.executable, "-m", __name__, json.dumps([target, work, channels, dtype, count_instructions, batch])]
     run = subprocess.run(command, env=environment, cwd=Path(__file__).parents[3], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     return json.loads(run.stdout)
 
 
-def main(target, work, channels, dtype, batch):
+def main(target, work, channels, dtype, count_instructions, batch):
     batch = {name: tuple(value) if isinstance(value, list) else value for name, value in batch.items()}
     recorded = launches.launches_of(getattr(launches, f"run_{work}"), channels, dtype=getattr(torch, dtype), **batch)
-    print(json.dumps([describe(launch, TARGETS[target][0]) for launch in recorded]))
+    print(json.dumps([describe(launch, TARGETS[target][0], count_instructions) for launch in recorded]))
 
 
 if __name__ == "__main__":

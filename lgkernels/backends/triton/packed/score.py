@@ -165,8 +165,9 @@ def hidden_layer(
     outputs = _outputs(state, site_in(state, row, copy), row, Field(field, count, state.u1), layer)
     for k in tl.static_range(layer.tile_outputs):
         output, m = tl.program_id(1) * layer.tile_outputs + k, outputs[k]
-        m = Pauli(with_scalar(m.re.s + tl.load(shift + tl.minimum(output, layer.outputs - 1)), m.re), m.im)
-        _store_channel(Field(out, count, state.u1), output, row, m, live & (output < layer.outputs))
+        if output < layer.outputs:
+            shifted = Pauli(with_scalar(m.re.s + tl.load(shift + output), m.re), m.im)
+            _store_channel(Field(out, count, state.u1), output, row, shifted, live)
 
 
 @kernel
@@ -180,4 +181,5 @@ def output_layer(
         mu, score = tl.program_id(1) * layer.tile_outputs + k, outputs[k].im
         # The coefficients of T = σ/2 are twice the Pauli components.
         score = scale(2 * number(factor, drifts), score if state.u1 else with_scalar(filled(score.s, 0.0), score))
-        store_four(drifts, row_of(site) * layer.outputs + mu, score, live & (mu < layer.outputs))
+        if mu < layer.outputs:
+            store_four(drifts, row_of(site) * layer.outputs + mu, score, live)
