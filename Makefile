@@ -14,8 +14,9 @@ $(READY): pyproject.toml constraints.txt
 sample: $(READY)
 	$(BIN)/lgmodel sample --group U2 --beta 18 --lattice 16x16 -n 1024 --seed 0
 
+# Two workers with one thread each: idle threads would spin, and slow the other worker.
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
