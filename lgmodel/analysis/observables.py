@@ -50,16 +50,17 @@ def observe(batches: Iterable[Tensor], names: list[str]) -> Series:
     loops = dict.fromkeys(
         loop for name in names if sides(name) for loop in (creutz_loops(name) if name[0] == "c" else [name])
     )
-    parts = defaultdict(list)
+    # Python's numbers: small tensors that outlive the batches would fragment the heap, by gigabytes for a large file.
+    parts: dict[str, list[complex]] = defaultdict(list)
     for links in batches:
         for name in loops:
-            parts[name].append(wilson_loop(links, *sides(name) or (1, 1)))
+            parts[name] += wilson_loop(links, *sides(name) or (1, 1)).tolist()
         if "chi_top" in names:
-            parts["Q"].append(lgkernels.topological_charge(links).cpu())
+            parts["Q"] += lgkernels.topological_charge(links).tolist()
         if "polyakov" in names or "abs_polyakov" in names:
             line = lgkernels.wilson_line(links, [(links.shape[-3] - 1, links.shape[-4])]).select(-3, 0)
-            parts["polyakov"].append(line.diagonal(dim1=-2, dim2=-1).flatten(1).cpu().to(torch.complex128).mean(1))
-    return {name: torch.cat(values).numpy() for name, values in parts.items()}
+            parts["polyakov"] += line.diagonal(dim1=-2, dim2=-1).flatten(1).cpu().to(torch.complex128).mean(1).tolist()
+    return {name: np.array(values) for name, values in parts.items()}
 
 
 def wilson_loop(links: Tensor, a: int, b: int) -> Tensor:
