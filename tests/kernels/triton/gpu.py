@@ -10,12 +10,16 @@ from torch.utils._pytree import tree_map_only
 from lgkernels.backends import triton
 
 
-def there_and_back(function, device):
-    def call(*args, **kwargs):
-        result = function(*tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), args), **kwargs)
-        return tree_map_only(torch.Tensor, torch.Tensor.cpu, result)
+def moved(values, device):
+    return tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), values)
 
-    return call
+
+def op_on(device, op):
+    return lambda *args: moved(op(*moved(args, device)), args[0].device)
+
+
+def homeward(method):
+    return lambda chains, *args, **kwargs: method(chains, *args, **kwargs).to(chains.home)
 
 
 @contextmanager
@@ -23,10 +27,11 @@ def round_trips(device="cuda"):
     class Chains(triton.Chains):
         def __init__(self, batch):
             super().__init__(replace(batch, device=torch.device(device)))
+            self.home = batch.device
 
     for name in "links", "metropolis", "hmc", "wind":
-        setattr(Chains, name, there_and_back(getattr(Chains, name), device))
+        setattr(Chains, name, homeward(getattr(Chains, name)))
     with pytest.MonkeyPatch.context() as patch:
         for name in triton.__all__:
-            patch.setattr(triton, name, Chains if name == "Chains" else there_and_back(getattr(triton, name), device))
+            patch.setattr(triton, name, Chains if name == "Chains" else op_on(device, getattr(triton, name)))
         yield
