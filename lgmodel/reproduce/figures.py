@@ -68,8 +68,9 @@ def against_beta(study: Study) -> Figure:
             lower.errorbar(at + shift + 0.5, value - known, error, color=color, **_PAPER)
     for (upper, lower), label in zip(axes, ("Wilson loop", _CHI), strict=True):
         upper.set_ylabel(label)
-        upper.legend(title="lines: exact")
+        upper.legend(title="lines: exact", ncols=5, fontsize="small", columnspacing=0.8, loc="upper center")
         lower.set_xticks(betas)
+    axes[0][0].set_ylim(-0.05, 1.15)
     axes[1][0].set_yscale("log")
     return figure
 

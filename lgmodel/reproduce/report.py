@@ -19,8 +19,8 @@ _FIGURES = {
     2: (
         figures.forward_and_backward,
         "The reverse SDE of one U(2) model at β = 2 on 16×16, against the analytic forward process. No Metropolis "
-        "test corrects it, and it undoes a heat kernel where the forward noise is a wrapped Gaussian, so a small "
-        "bias remains.",
+        "test corrects it, so the residuals show the network's errors. They include a small bias of the method, which "
+        "undoes a heat kernel where the forward noise is a wrapped Gaussian.",
     ),
     3: (
         figures.against_beta,
