@@ -107,6 +107,17 @@ def test_a_chain_is_the_same_in_any_company(lattice, group, threads):
             assert torch.equal(part, whole[first : first + size])
 
 
+@pytest.mark.parametrize("borrowed", [True, False], ids=["torch's threads", "our own"])
+def test_threads_that_share_each_large_lattice_change_nothing(borrowed, threads, monkeypatch):
+    batch = Batch(group="U2", lattice=(128, 258), seed=3, size=2)
+    threads(1)
+    alone = history(batch)
+    threads(2)
+    if not borrowed:
+        monkeypatch.setattr("lgkernels.backends.cpu.openmp.is_usable", lambda: False)
+    assert all(map(torch.equal, history(batch), alone))
+
+
 def test_loaded_links_come_back(group, dtype, backend):
     chains = started(Batch(group=group, lattice=(3, 5), seed=0, size=3, dtype=dtype))
     links = lg.layouts.random_links((3, 5), group, batch=3, seed=0, dtype=dtype)

@@ -9,6 +9,8 @@ import torch
 
 import lgkernels as lg
 from lgkernels import backends
+from lgkernels.backends.cpu import openmp
+from lgkernels.backends.cpu.threads import meet, run_tasks, run_team
 from tests.kernels.cases import assert_near, case, normal, value_and_gradients
 
 
@@ -21,6 +23,25 @@ def test_python_threads(name, threads):
         results = list(pool.map(lambda job: value_and_gradients(function, *job), jobs))
     for job, result in zip(jobs, results, strict=True):
         assert_near(result, value_and_gradients(function, *job))
+
+
+@pytest.mark.parametrize("borrowed", [True, False], ids=["torch's threads", "our own"])
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_team_does_not_wait_for_a_member_that_has_failed(failing, borrowed, threads, monkeypatch):
+    threads(2)
+    if not borrowed:
+        monkeypatch.setattr(openmp, "is_usable", lambda: False)
+
+    def work(team):
+        if team.rank == failing:
+            raise KeyboardInterrupt
+        meet(team)
+
+    with pytest.raises(KeyboardInterrupt):
+        run_team(work, 2)
+    done = []
+    run_tasks(done.append, 5)
+    assert sorted(done) == list(range(5))
 
 
 def test_a_forced_back_end_stays_in_its_thread():

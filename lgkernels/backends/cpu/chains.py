@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,19 @@ from lgkernels.backends.cpu.launch import U1, reals
 from lgkernels.backends.cpu.memory import aligned_zeros
 from lgkernels.backends.cpu.packed import convert, updates, winding
 from lgkernels.backends.cpu.packed.fields import ALGEBRA, LINK, MATRIX
+from lgkernels.backends.cpu.packed.last_layer import arrange
 from lgkernels.backends.cpu.packed.layout import cuts, plan
 from lgkernels.backends.cpu.packed.noise import Stream
 from lgkernels.backends.cpu.packed.score import Layers
-from lgkernels.backends.cpu.threads import ALONE, Team, meet, run_team
+from lgkernels.backends.cpu.threads import Team, meet, new_signals, run_team
 from lgkernels.backends.folding import fold_network
-from lgkernels.backends.interface import Batch, Chains, Drift, WilsonForce, entries_of
+from lgkernels.backends.interface import Batch, Chains, Drift, Network, WilsonForce, entries_of
 from lgkernels.backends.tiling import tile, tile_offset
 
 # Fewer sites than this do not pay for a thread's waiting.
-_SITES_PER_MEMBER = 64
+_FEWEST_SITES_PER_MEMBER = 64
+# With this many for each thread, one shared block leaves more of the last cache than a block for each would.
+_SITES_BEYOND_THE_CACHE = 1024
 # Enough to hide the cost of a call, and few enough that Ctrl-C is heard soon.
 _SITES_PER_THREAD = 2**16
 
@@ -133,21 +137,24 @@ class PackedChains(Chains):
             space = shared._replace(near=own.near)
             kernel(team, self._layout, stream, self._blocks[blocks], counts[blocks], space, *arguments, self._u1)
 
-        self._spread(work)
+        self._spread(work, claims=True)
         return self._by_chain(counts[:, : self._per_block * self._layout.parts : self._layout.parts])
 
-    def _spread(self, work: Work) -> None:
-        """Give each thread whole blocks. Those left over are shared by the team, site by site."""
+    def _spread(self, work: Work, claims: bool = False) -> None:
+        """Give each thread whole blocks, or let its kernel claim them. The team shares those left over by sites."""
         count, threads = len(self._blocks), torch.get_num_threads()
-        if self._sites >= threads * _SITES_PER_MEMBER:
+        if self._sites < threads * _FEWEST_SITES_PER_MEMBER:
+            threads, whole = min(count, threads), count
+        elif self._sites < threads * _SITES_BEYOND_THE_CACHE:
             whole = count - count % threads
         else:
-            threads = min(count, threads)
-            whole = count
+            whole = 0
+        claimed = new_signals()
 
         def member(team: Team) -> None:
             own = slice(whole * team.rank // team.size, whole * (team.rank + 1) // team.size)
-            for crew, blocks, owner in (ALONE, own, team.rank), (team, slice(whole, count), 0):
+            alone = Team(0, 1, claimed), slice(0, whole) if claims else own, team.rank
+            for crew, blocks, owner in alone, (team, slice(whole, count), 0):
                 if blocks.stop > blocks.start:
                     first = self.batch.first + blocks.start * self._per_block
                     # The first thread may still be using the workspace that the team is about to share.
@@ -159,12 +166,12 @@ class PackedChains(Chains):
     def _workspace(self, rank: int, hidden: int) -> updates.Workspace:
         if (rank, hidden) not in self._workspaces:
             group, sites, dims = self.batch.group, self._sites, self._dims
-            planes = dims * (dims - 1) // 2
+            planes, positions = dims * (dims - 1) // 2, 2 * dims + 1
             space = updates.Workspace(
                 proposal=self._zeros(sites, dims, LINK[group]),
                 plaquettes=self._zeros(sites, planes, MATRIX[group]),
                 hidden=self._zeros(sites, hidden, MATRIX[group]),
-                near=self._zeros(1, (2 * dims + 1) * max(planes, hidden), MATRIX[group]),
+                near=(self._zeros(1, positions * planes, MATRIX[group]), self._zeros(1, positions * hidden, 4)),
                 noise=self._zeros(sites, dims, 4),
                 drift=self._zeros(sites, dims, ALGEBRA[group]),
                 proposal_drift=self._zeros(sites, dims, ALGEBRA[group]),
@@ -177,14 +184,13 @@ class PackedChains(Chains):
         return self._workspaces[rank, hidden]
 
     def _kernel_drift(self, drift: Drift) -> tuple[Layers | None, float]:
-        """The kernels' form of a drift: a network's weights, or the coupling of the Wilson force."""
+        """The kernels' form of a drift: a network's weights and its factor, or the Wilson force's coupling."""
         if isinstance(drift, WilsonForce):
             return None, float(drift.beta)
-        first, second = (weights.numpy() for weights in fold_network(drift.network, self._dims))
+        first, second = _layers(drift.network, self._dims, self._dtype)
         first = first.copy()
         first[:, -1, -1, 0] += drift.shift.numpy(force=True)
-        # The coefficients of T = σ/2 are twice the Pauli components.
-        return Layers(first.astype(self._dtype), (2 * drift.scale * second).astype(self._dtype)), 0.0
+        return Layers(first, second), float(drift.scale)
 
     def _convert(self, kernel: Callable[..., None], links: Tensor) -> None:
         array = reals(links, channels=True)
@@ -196,6 +202,13 @@ class PackedChains(Chains):
 
     def _zeros(self, *shape: int) -> np.ndarray:
         return aligned_zeros((*shape, self._lanes), self._dtype)
+
+
+@lru_cache(maxsize=4)
+def _layers(network: Network, dims: int, dtype: np.dtype) -> Layers:
+    first, second = (weights.numpy() for weights in fold_network(network, dims))
+    # The coefficients of T = σ/2 are twice the Pauli components.
+    return Layers(first.astype(dtype), arrange(2 * second, dtype))
 
 
 def _chains_per_block(batch: Batch) -> int:

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
 
 from lgkernels.backends.cpu import elementary
-from lgkernels.backends.cpu.elementary import atan2, cos_sin, maximum, minimum
+from lgkernels.backends.cpu.elementary import atan2, binary_scale, cos_sin, maximum
 from lgkernels.backends.cpu.jit import inline
 from lgkernels.backends.cpu.lanes import (
     Lanes,
@@ -123,7 +123,7 @@ def norm_squared(z: Complex) -> Lanes:
 @inline
 def reciprocal(z: Complex) -> Complex:
     """1/z, and 0 at 0."""
-    shrink = 1 / positive(size(z))
+    shrink = binary_scale(size(z))[1]
     z = z * shrink
     return conj(z) * (1 / positive(norm_squared(z))) * shrink
 
@@ -131,8 +131,8 @@ def reciprocal(z: Complex) -> Complex:
 @inline
 def root(z: Complex) -> Complex:
     """The principal square root."""
-    scale = positive(size(z))
-    major = sqrt(0.5 * (scale * sqrt(norm_squared(z * (1 / scale))) + abs(z.real)))
+    scale, shrink = binary_scale(size(z))
+    major = sqrt(0.5 * (scale * sqrt(norm_squared(z * shrink)) + abs(z.real)))
     minor = 0.5 * abs(z.imag) / positive(major)
     imag = where(z.real < 0, major, minor)
     return cartesian(where(z.real < 0, minor, major), where(z.imag < 0, -imag, imag))
@@ -147,12 +147,13 @@ def exp(z: Complex) -> Complex:
 @inline
 def log(z: Complex) -> Complex:
     """The principal logarithm, with +iπ on the cut."""
+    square = norm_squared(z)
+    real = 0.5 * elementary.log_of_normal(square)
     # Only extreme sizes are scaled, so that near the unit circle the result has a single rounding.
-    extreme = (size(z) < 2.0**-40) | (size(z) > 2.0**40)
-    scale = where(extreme, minimum(positive(size(z)), by_precision(z.real, 2.0**120, 2.0**1000)), 1)
-    real = 0.5 * elementary.log(norm_squared(z * (1 / scale)))
+    extreme = ~((square > 2.0**-80) & (square < 2.0**80))
     if any_lane(extreme):
-        real += elementary.log_of_normal(scale)
+        scale, shrink = binary_scale(size(z))
+        real = where(extreme, 0.5 * elementary.log(norm_squared(z * shrink)) + elementary.log_of_normal(scale), real)
     return cartesian(real, atan2(z.imag, z.real))
 
 

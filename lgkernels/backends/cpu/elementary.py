@@ -42,6 +42,20 @@ def minimum(a: Lanes, b: Lanes) -> Lanes:
 
 
 @inline
+def binary_scale(x: Lanes) -> tuple[Lanes, Lanes]:
+    """The power of two at or below x ≥ 0, and its reciprocal, both normal. Scaling by them is exact and cheap."""
+    digits, smallest = by_precision(x, 23, 52), by_precision(x, 2.0**-126, 2.0**-1022)
+    bits = (reinterpret(minimum(maximum(x, smallest), 1 / smallest)) >> digits) << digits
+    return reinterpret(bits), reinterpret((reinterpret(full(x, 1)) << 1) - bits)
+
+
+@inline
+def rough_geometric_mean(a: Lanes, b: Lanes) -> Lanes:
+    """Of a, b ≥ 0, to within 7% if they are normal: a float's bits are nearly its logarithm."""
+    return where(minimum(a, b) > 0, reinterpret((reinterpret(a) + reinterpret(b)) >> 1), 0)
+
+
+@inline
 def _cos_sin_after(quarter_turns: Lanes, rest: Lanes) -> tuple[Lanes, Lanes]:
     z = -(rest * rest)
     cos, sin = series(z, COSH, 6, 9), rest * series(z, SINHC, 5, 9)

@@ -316,3 +316,22 @@ def fold_pair(typing: Any, a: Any, b: Any) -> Any:
         return builder.fadd(*(shuffle(builder, values[0], values[1], range(odd, 2 * a.count, 2)) for odd in (0, 1)))
 
     return a(a, b), emit
+
+
+@intrinsic
+def join(typing: Any, a: Any, b: Any) -> Any:
+    """Lanes twice as wide. Their instructions come in independent pairs, which fills the gaps in a long chain."""
+    lanes = LanesType(a.dtype, 2 * a.count)
+    return lanes(a, b), lambda context, builder, _, values: shuffle(builder, values[0], values[1], range(lanes.count))
+
+
+@intrinsic
+def halves(typing: Any, x: Any) -> Any:
+    """The reverse of `join`."""
+    count = x.count // 2
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [shuffle(builder, values[0], values[0], range(start, start + count)) for start in (0, count)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(LanesType(x.dtype, count), 2)(x), emit

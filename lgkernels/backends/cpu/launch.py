@@ -8,13 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.backends.cpu.openmp import run_tasks
+from lgkernels.backends.cpu.pages import ask_for_huge_pages
+from lgkernels.backends.cpu.threads import run_tasks
 
 # A kernel's `u1` argument: None compiles it for SU(2).
 U1 = {"U2": True, "SU2": None}
 
 # A thread pays for its start after about this many matrix products.
 _PRODUCTS_PER_THREAD = 20_000
+
+# From this size on, an allocation is often fresh from the system.
+_FRESH_BYTES = 2**22
 
 _REALS = {torch.complex64: np.float32, torch.complex128: np.float64}
 
@@ -33,7 +37,10 @@ def reals(tensor: Tensor, channels: bool = False) -> np.ndarray:
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    return torch.empty(shape, dtype=dtype, device="cpu")
+    tensor = torch.empty(shape, dtype=dtype, device="cpu")
+    if tensor.nbytes >= _FRESH_BYTES:
+        ask_for_huge_pages(tensor.data_ptr(), tensor.nbytes)
+    return tensor
 
 
 def like(tensor: Tensor) -> Tensor:

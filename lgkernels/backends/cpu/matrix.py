@@ -19,25 +19,33 @@ from lgkernels.backends.cpu.complexes import (
     log,
     norm_squared,
     pick,
-    positive,
     reciprocal,
     root,
     series,
     size,
 )
-from lgkernels.backends.cpu.elementary import ATANHC, ATANHC_SLOPE, COSH, SINHC, SINHC_SLOPE, maximum
+from lgkernels.backends.cpu.elementary import (
+    ATANHC,
+    ATANHC_SLOPE,
+    COSH,
+    SINHC,
+    SINHC_SLOPE,
+    binary_scale,
+    maximum,
+    rough_geometric_mean,
+)
 from lgkernels.backends.cpu.entries import Entries, adjoint, determinant, product, times
 from lgkernels.backends.cpu.jit import inline, kernel
-from lgkernels.backends.cpu.lanes import Lanes, Mask, any_lane, by_precision, full, sqrt, where, width
+from lgkernels.backends.cpu.lanes import Lanes, Mask, any_lane, by_precision, full, where, width
 from lgkernels.backends.cpu.launch import like, map_rows
-from lgkernels.backends.cpu.tensors import read_run, write_run
+from lgkernels.backends.cpu.tensors import read_run, read_two_runs, write_run, write_two_runs
 
 _E16 = math.exp(16)
 
 
 @inline
 def _coupling_size(m: Entries) -> Lanes:
-    return sqrt(size(m[1])) * sqrt(size(m[2]))
+    return rough_geometric_mean(size(m[1]), size(m[2]))
 
 
 @inline
@@ -73,8 +81,7 @@ def _derivative_adjoint(
 def _exp_parts(m: Entries) -> tuple[Complex, Complex, Complex, Complex, Complex, Lanes]:
     """`_assemble`'s arguments, dF/dz, and a factor left out of all lest a value on the way overflow."""
     mean, half = 0.5 * m[0] + 0.5 * m[3], 0.5 * m[0] - 0.5 * m[3]
-    scale = maximum(maximum(size(half), _coupling_size(m)), 1.0)
-    shrink = 1 / scale
+    scale, shrink = binary_scale(maximum(maximum(size(half), _coupling_size(m)), 1.0))
     scaled_half, coupling = half * shrink, (m[1] * shrink) * (m[2] * shrink)
     scaled_z = scaled_half * scaled_half + coupling
     z = scaled_z * scale * scale
@@ -102,8 +109,7 @@ def _exp_parts(m: Entries) -> tuple[Complex, Complex, Complex, Complex, Complex,
 @inline
 def _log_parts(m: Entries) -> tuple[Complex, Complex, Complex, Complex, Entries, Lanes, Mask]:
     """`_assemble`'s arguments for the scaled matrix, that matrix, its factor, and where the series served."""
-    scale = positive(maximum(maximum(size(m[0]), size(m[3])), _coupling_size(m)))
-    shrink = 1 / scale
+    scale, shrink = binary_scale(maximum(maximum(size(m[0]), size(m[3])), _coupling_size(m)))
     n = times(shrink, m)
     mean, half, coupling = 0.5 * (n[0] + n[3]), 0.5 * (n[0] - n[3]), n[1] * n[2]
     z = half * half + coupling
@@ -119,32 +125,34 @@ def _log_parts(m: Entries) -> tuple[Complex, Complex, Complex, Complex, Entries,
 
 @kernel
 def _expm(start: int, stop: int, matrices: np.ndarray, out: np.ndarray) -> None:
-    for row in range(start, stop, width(out)):
-        m = read_run(matrices, row, stop)
+    for row in range(start, stop, 2 * width(out)):
+        m = read_two_runs(matrices, row, stop)
         first, second, slope, shift, _, factor = _exp_parts(m)
-        write_run(out, row, stop, times(factor, _assemble(m, first, second, slope, shift)))
+        write_two_runs(out, row, stop, times(factor, _assemble(m, first, second, slope, shift)))
 
 
 @kernel
 def _expm_backward(start: int, stop: int, grad: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
-    for row in range(start, stop, width(out)):
-        m = read_run(matrices, row, stop)
+    for row in range(start, stop, 2 * width(out)):
+        m = read_two_runs(matrices, row, stop)
         first, second, slope, _, slope_by_z, factor = _exp_parts(m)
-        result = _derivative_adjoint(read_run(grad, row, stop), m, slope, 0.5 * (first + second), slope, slope_by_z)
-        write_run(out, row, stop, times(factor, result))
+        result = _derivative_adjoint(
+            read_two_runs(grad, row, stop), m, slope, 0.5 * (first + second), slope, slope_by_z
+        )
+        write_two_runs(out, row, stop, times(factor, result))
 
 
 @kernel
 def _logm(start: int, stop: int, matrices: np.ndarray, out: np.ndarray) -> None:
-    for row in range(start, stop, width(out)):
-        first, second, slope, shift, n, _, _ = _log_parts(read_run(matrices, row, stop))
-        write_run(out, row, stop, _assemble(n, first, second, slope, shift))
+    for row in range(start, stop, 2 * width(out)):
+        first, second, slope, shift, n, _, _ = _log_parts(read_two_runs(matrices, row, stop))
+        write_two_runs(out, row, stop, _assemble(n, first, second, slope, shift))
 
 
 @kernel
 def _logm_backward(start: int, stop: int, grad: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
-    for row in range(start, stop, width(out)):
-        _, _, slope, _, n, shrink, near = _log_parts(read_run(matrices, row, stop))
+    for row in range(start, stop, 2 * width(out)):
+        _, _, slope, _, n, shrink, near = _log_parts(read_two_runs(matrices, row, stop))
         mean, half = 0.5 * (n[0] + n[3]), 0.5 * (n[0] - n[3])
         z, inverse_det = half * half + n[1] * n[2], reciprocal(determinant(n))
         inverse = reciprocal(pick(near, mean, z))
@@ -154,9 +162,9 @@ def _logm_backward(start: int, stop: int, grad: np.ndarray, matrices: np.ndarray
             0.5 * (mean * inverse_det - slope),
         )
         result = _derivative_adjoint(
-            read_run(grad, row, stop), n, slope, mean * inverse_det, -1 * inverse_det, slope_by_z
+            read_two_runs(grad, row, stop), n, slope, mean * inverse_det, -1 * inverse_det, slope_by_z
         )
-        write_run(out, row, stop, times(shrink, result))
+        write_two_runs(out, row, stop, times(shrink, result))
 
 
 @kernel

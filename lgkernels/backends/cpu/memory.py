@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from lgkernels.backends.cpu.lanes import LanesType, lanes_of
+from lgkernels.backends.cpu.lanes import LanesType, call_llvm, lanes_of
 
 _INT = ir.IntType(32)
 
@@ -71,6 +71,19 @@ def load_run(typing: Any, array: Any, start: Any, like: Any) -> Any:
         return builder.load(builder.bitcast(pointer, context.get_value_type(lanes).as_pointer()), align=4)
 
     return lanes(array, types.intp, like), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to load the cache line of an element of the flattened array. It may lie past the end."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = builder.gep(data_pointer(context, builder, array, values[0]), [values[1]])
+        for_reading, nearest_cache, is_data = _INT(0), _INT(3), _INT(1)
+        arguments = [builder.bitcast(pointer, ir.IntType(8).as_pointer()), for_reading, nearest_cache, is_data]
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
+
+    return types.void(array, types.intp), emit
 
 
 def lane_pointers(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:

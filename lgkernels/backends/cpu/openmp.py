@@ -1,6 +1,6 @@
-"""Running short, independent tasks on torch's own OpenMP threads.
+"""Borrowing torch's own OpenMP threads.
 
-Between torch calls those threads spin. Ours would have to be woken, and then compete with them for cores.
+Between torch calls those threads spin. Others would have to be woken, and then compete with them for cores.
 """
 
 import ctypes
@@ -10,36 +10,37 @@ from collections.abc import Callable
 import torch
 
 from lgkernels.backends import IMPORTING_PROCESS
-from lgkernels.backends.cpu.threads import run_team
 
 _Region = ctypes.CFUNCTYPE(None, ctypes.py_object)
-_call = _Region(lambda function: function())
 
 try:
-    _parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    _parallel.argtypes, _parallel.restype = (_Region, ctypes.py_object, ctypes.c_uint, ctypes.c_uint), None
-    _available = True
+    _library = ctypes.CDLL(torch._C.__file__)
+    # Unlike GOMP_parallel, this pair keeps the calling thread out of a ctypes callback, which would swallow Ctrl-C.
+    _start, _end = _library.GOMP_parallel_start, _library.GOMP_parallel_end
+    _start.argtypes, _start.restype, _end.restype = (_Region, ctypes.py_object, ctypes.c_uint), None, None
+    # These two return at once, so they keep the GIL.
+    _rank, _size = (getattr(ctypes.PyDLL(torch._C.__file__), f"omp_get_{x}") for x in ("thread_num", "num_threads"))
+    _found = True
 except (OSError, AttributeError):
-    _available = False
+    _found = False
+
+_enter = _Region(lambda member: member(_rank(), _size()))
 
 
-def run_tasks(task: Callable[[int], None], count: int) -> None:
-    """Call `task(0)` to `task(count - 1)`, in parallel."""
-    if count == 1:
-        return task(0)
+def is_usable() -> bool:
     # OpenMP's threads do not survive a fork.
-    if not _available or os.getpid() != IMPORTING_PROCESS:
-        return run_team(lambda team: task(team.rank), count)
-    numbers, errors = iter(range(count)), []
+    return _found and os.getpid() == IMPORTING_PROCESS
 
-    def take_tasks() -> None:
-        try:
-            for number in numbers:
-                task(number)
-        except BaseException as error:
-            errors.append(error)
 
+def run(member: Callable[[int, int], None], abandon: Callable[[], None]) -> None:
+    """Call `member(rank, size)` on all threads at once. If this one fails, `abandon` must let the others return."""
     # Asking for fewer threads than torch does would make OpenMP end the others, and start them again later.
-    _parallel(_call, take_tasks, torch.get_num_threads(), 0)
-    if errors:
-        raise errors[0]
+    threads = torch.get_num_threads()
+    try:
+        _start(_enter, member, threads)
+        member(0, _size())
+    except BaseException:
+        abandon()
+        raise
+    finally:
+        _end()

@@ -5,13 +5,16 @@ A tensor arrives as reals: `[rows, channels, 8]` for matrices and `[rows, channe
 
 import numpy as np
 
-from lgkernels.backends.cpu.complexes import cartesian
+from lgkernels.backends.cpu.complexes import Complex, cartesian
 from lgkernels.backends.cpu.elementary import minimum
 from lgkernels.backends.cpu.entries import Entries, plus, times
 from lgkernels.backends.cpu.jit import inline
-from lgkernels.backends.cpu.lanes import Lanes, full, lane_numbers, where, width, zero
+from lgkernels.backends.cpu.lanes import Lanes, full, halves, join, lane_numbers, where, width, zero
+from lgkernels.backends.cpu.memory import prefetch
 from lgkernels.backends.cpu.pauli import Four
 from lgkernels.backends.cpu.records import load_records, store_records
+
+_ROWS_AHEAD = 96
 
 
 @inline
@@ -52,7 +55,15 @@ def rows_from(first: int, stop: int, like: np.ndarray) -> Lanes:
 
 
 @inline
+def prefetch_run(array: np.ndarray, first: int) -> None:
+    """A matrix for each lane, counted over all channels. Behind a long formula, the processor finds them too late."""
+    for k in range(8):
+        prefetch(array, 8 * first + k * width(array))
+
+
+@inline
 def read_run(array: np.ndarray, first: int, stop: int) -> Entries:
+    prefetch_run(array, first + _ROWS_AHEAD)
     if first + width(array) <= stop:
         return read(array, first, 0)
     return read(array, rows_from(first, stop, array), 0)
@@ -64,6 +75,35 @@ def write_run(array: np.ndarray, first: int, stop: int, m: Entries) -> None:
         write(array, first, 0, m)
     else:
         write(array, rows_from(first, stop, array), 0, m)
+
+
+@inline
+def _join(z: Complex, w: Complex) -> Complex:
+    return cartesian(join(z.real, w.real), join(z.imag, w.imag))
+
+
+@inline
+def _half(z: Complex, which: int) -> Complex:
+    return cartesian(halves(z.real)[which], halves(z.imag)[which])
+
+
+@inline
+def read_two_runs(array: np.ndarray, first: int, stop: int) -> Entries:
+    m, n = read_run(array, first, stop), read_run(array, first + width(array), stop)
+    return _join(m[0], n[0]), _join(m[1], n[1]), _join(m[2], n[2]), _join(m[3], n[3])
+
+
+@inline
+def write_two_runs(array: np.ndarray, first: int, stop: int, m: Entries) -> None:
+    low = _half(m[0], 0), _half(m[1], 0), _half(m[2], 0), _half(m[3], 0)
+    high = _half(m[0], 1), _half(m[1], 1), _half(m[2], 1), _half(m[3], 1)
+    # With a branch between the two, the compiler would compute them one after the other.
+    if first + 2 * width(array) <= stop:
+        write(array, first, 0, low)
+        write(array, first + width(array), 0, high)
+    else:
+        write(array, rows_from(first, stop, array), 0, low)
+        write(array, rows_from(first + width(array), stop, array), 0, high)
 
 
 @inline

@@ -1,11 +1,8 @@
 """Running kernels on as many threads as torch may use, alone or as a team that waits for one another."""
 
 import ctypes
-import os
 import sys
-import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +10,12 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
+from lgkernels.backends.cpu import openmp, pool
 from lgkernels.backends.cpu.jit import inline, kernel, routine
 from lgkernels.backends.cpu.lanes import call_llvm
 from lgkernels.backends.cpu.memory import data_pointer
 
-_ARRIVALS, _ABANDONED = 0, 1
+_ARRIVALS, _ABANDONED, _CLAIMED = _SIGNALS = range(3)
 
 if sys.platform == "win32":
     _yield = ctypes.windll.kernel32.SwitchToThread
@@ -34,52 +32,43 @@ class Team(NamedTuple):
     signals: np.ndarray
 
 
-ALONE = Team(0, 1, np.zeros(2, np.int64))
-
-
-class _Pool:
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.size = 0
-        self.executor: ThreadPoolExecutor | None = None
-
-    def start(self, work: Callable[[Team], None], members: list[Team]) -> list[Any]:
-        # Teams queue whole, or two of them could each hold half of the threads and wait for ever.
-        with self.lock:
-            if self.executor is None or self.size < len(members):
-                self.size = len(members)
-                self.executor = ThreadPoolExecutor(self.size, "lgkernels")
-            return [self.executor.submit(work, member) for member in members]
-
-
-_pool = _Pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _Pool.__init__(_pool))
+def new_signals() -> np.ndarray:
+    return np.zeros(len(_SIGNALS), np.int64)
 
 
 def run_team(work: Callable[[Team], None], size: int) -> None:
-    """Call `work` on `size` threads at once, this one included."""
+    """Call `work` on up to `size` threads at once, this one included."""
+    signals, errors = new_signals(), []
     if size <= 1:
-        return work(ALONE)
-    signals = np.zeros(2, np.int64)
+        return work(Team(0, 1, signals))
 
-    def guarded(member: Team) -> None:
-        try:
-            work(member)
-        except BaseException:
-            signals[_ABANDONED] = 1
-            raise
-
-    others = []
-    try:
-        others = _pool.start(guarded, [Team(rank, size, signals) for rank in range(1, size)])
-        work(Team(0, size, signals))
-        for other in others:
-            other.result()
-    except BaseException:
+    def abandon() -> None:
         signals[_ABANDONED] = 1
-        wait(others)
-        raise
+
+    def member(rank: int, present: int) -> None:
+        try:
+            if rank < size:
+                work(Team(rank, min(size, present), signals))
+        except BaseException as error:
+            abandon()
+            errors.append(error)
+
+    if openmp.is_usable():
+        openmp.run(member, abandon)
+    else:
+        pool.run(member, abandon, size)
+    if errors:
+        raise errors[0]
+
+
+def run_tasks(task: Callable[[int], None], count: int) -> None:
+    """Call `task(0)` to `task(count - 1)`, in parallel."""
+
+    def take_tasks(team: Team) -> None:
+        for number in range(team.rank, count, team.size):
+            task(number)
+
+    run_team(take_tasks, count)
 
 
 @inline
@@ -95,6 +84,24 @@ def _fetch_add(typing: Any, array: Any, index: Any, amount: Any) -> Any:
         return builder.atomic_rmw("add", pointer, values[2], "seq_cst")
 
     return types.int64(array, types.intp, types.int64), emit
+
+
+@intrinsic
+def _swap_if(typing: Any, array: Any, index: Any, old: Any, new: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = builder.gep(data_pointer(context, builder, array, values[0]), [values[1]])
+        return builder.extract_value(builder.cmpxchg(pointer, values[2], values[3], "seq_cst"), 1)
+
+    return types.boolean(array, types.intp, types.int64, types.int64), emit
+
+
+@inline
+def claim(team: Team, item: int) -> bool:
+    """Whether an item is this team's, when they are tried in order from 0.
+
+    Threads that work alone and share their signals each take the next free one, so a slow core holds up no other.
+    """
+    return team.size > 1 or _swap_if(team.signals, _CLAIMED, item, item + 1)
 
 
 @intrinsic

@@ -6,9 +6,9 @@ from torch import Tensor
 from lgkernels._paths import Path
 from lgkernels.backends.cpu.entries import Entries, adjoint, diagonal, plus, product, sandwich
 from lgkernels.backends.cpu.jit import inline, kernel
-from lgkernels.backends.cpu.lanes import Lanes, width
+from lgkernels.backends.cpu.lanes import Lanes, lane, width
 from lgkernels.backends.cpu.launch import accumulate, empty, like, reals, spread
-from lgkernels.backends.cpu.tensors import add_to, read, read_once, rows_from, write
+from lgkernels.backends.cpu.tensors import add_to, prefetch_run, read, read_once, rows_from, write
 from lgkernels.backends.cpu.walks import (
     hop_table,
     hops_of,
@@ -47,7 +47,10 @@ def _transport(start: int, stop: int, periods: Array, links: Array, field: Array
     for first in range(start, stop, width(links)):
         rows = rows_from(first, stop, links)
         line, ends = walk(periods, links, rows, hops)
+        upcoming = (lane(ends, 0) + width(links)) * field.shape[1]
         for channel in range(field.shape[1]):
+            prefetch_run(field, upcoming + channel * width(links))
+            prefetch_run(out, (first + width(links)) * field.shape[1] + channel * width(links))
             write(out, rows, channel, sandwich(line, read(field, ends, channel)))
 
 

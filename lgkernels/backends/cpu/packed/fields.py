@@ -74,6 +74,19 @@ def store_matrix(field: Field, site: int, channel: int, m: Matrix) -> None:
 
 
 @inline
+def load_half(field: Field, site: int, channel: int, half: int) -> Four:
+    """(a₀, b⃗) or (b₀, a⃗) of a matrix."""
+    at, k = (site, channel), 4 * half
+    return load(field, (*at, k)), load(field, (*at, k + 1)), load(field, (*at, k + 2)), load(field, (*at, k + 3))
+
+
+@inline
+def store_half(field: Field, site: int, channel: int, half: int, x: Four) -> None:
+    for k in range(4):
+        store(field, (site, channel, 4 * half + k), x[k])
+
+
+@inline
 def load_algebra(field: Field, site: int, mu: int, u1: bool | None) -> Four:
     at = site, mu
     return (_load_u1(field, site, mu, 3, u1), load(field, (*at, 0)), load(field, (*at, 1)), load(field, (*at, 2)))
@@ -122,3 +135,11 @@ def neighbour_matrix(layout: Layout, field: Field, site: int, hop: int, channel:
     a, b = load_matrix(field, ~target, channel, u1)
     order = load(layout.orders, (hop,))
     return _reorder(a, order), _reorder(b, order)
+
+
+@inline
+def neighbour_half(layout: Layout, field: Field, site: int, hop: int, channel: int, half: int) -> Four:
+    target = layout.hops[site, hop]
+    if target >= 0:
+        return load_half(field, target, channel, half)
+    return _reorder(load_half(field, ~target, channel, half), load(layout.orders, (hop,)))

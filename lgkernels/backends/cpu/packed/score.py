@@ -6,19 +6,24 @@ import numpy as np
 
 from lgkernels.backends.cpu.bilinear import output_channel
 from lgkernels.backends.cpu.jit import inline, routine
+from lgkernels.backends.cpu.lanes import full
 from lgkernels.backends.cpu.packed.fields import (
     Field,
-    ahead,
     behind,
+    load_algebra,
+    load_half,
     load_link,
     load_matrix,
+    neighbour_half,
     neighbour_link,
     neighbour_matrix,
     store_algebra,
+    store_half,
     store_matrix,
 )
+from lgkernels.backends.cpu.packed.last_layer import LastLayer, output_half
 from lgkernels.backends.cpu.packed.layout import Layout
-from lgkernels.backends.cpu.pauli import conjugate, rotate, rotation
+from lgkernels.backends.cpu.pauli import Rotation, add_scaled, conjugate, rotate, rotation, scale
 from lgkernels.backends.cpu.threads import Team, barrier, share
 
 
@@ -26,7 +31,16 @@ class Layers(NamedTuple):
     """Folded weights."""
 
     first: np.ndarray
-    second: np.ndarray
+    second: LastLayer
+
+
+@inline
+def _turn(layout: Layout, links: Field, site: int, hop: int, u1: bool | None) -> Rotation:
+    """What transport from a neighbour does to the vector parts."""
+    mu = hop >> 1
+    if hop == behind(mu):
+        return rotation(conjugate(neighbour_link(layout, links, site, hop, mu, u1)[0]))
+    return rotation(load_link(links, site, mu, u1)[0])
 
 
 @inline
@@ -35,16 +49,33 @@ def _collect(layout: Layout, links: Field, field: Field, site: int, near: Field,
     channels = field.shape[1]
     for channel in range(channels):
         store_matrix(near, 0, channel, load_matrix(field, site, channel, u1))
-    for mu in range(links.shape[1]):
-        for hop in range(behind(mu), ahead(mu) + 1):
-            if hop == behind(mu):
-                turn = rotation(conjugate(neighbour_link(layout, links, site, hop, mu, u1)[0]))
-            else:
-                turn = rotation(load_link(links, site, mu, u1)[0])
-            for channel in range(channels):
-                a, b = neighbour_matrix(layout, field, site, hop, channel, u1)
-                # The vector part of `a` vanishes for SU(2), and so does its rotation.
-                store_matrix(near, 0, (hop + 1) * channels + channel, (rotate(turn, a), rotate(turn, b)))
+    for hop in range(2 * links.shape[1]):
+        turn = _turn(layout, links, site, hop, u1)
+        for channel in range(channels):
+            a, b = neighbour_matrix(layout, field, site, hop, channel, u1)
+            # The vector part of `a` vanishes for SU(2), and so does its rotation.
+            store_matrix(near, 0, (hop + 1) * channels + channel, (rotate(turn, a), rotate(turn, b)))
+
+
+@inline
+def _collect_half(
+    layout: Layout, links: Field, field: Field, site: int, half: int, near: Field, u1: bool | None
+) -> None:
+    """The same for one half of each matrix."""
+    channels = field.shape[1]
+    for channel in range(channels):
+        store_half(near, 0, channel, 0, load_half(field, site, channel, half))
+    for hop in range(2 * links.shape[1]):
+        turn = _turn(layout, links, site, hop, u1)
+        for channel in range(channels):
+            moved = rotate(turn, neighbour_half(layout, field, site, hop, channel, half))
+            store_half(near, 0, (hop + 1) * channels + channel, 0, moved)
+
+
+@inline
+def _first_layer(weights: np.ndarray, near: Field, hidden: Field, site: int, u1: bool | None) -> None:
+    for channel in range(len(weights)):
+        store_matrix(hidden, site, channel, output_channel(weights[channel], near, u1))
 
 
 @routine
@@ -54,19 +85,27 @@ def compute_score(
     links: Field,
     plaquettes: Field,
     layers: Layers,
+    factor: float,
     hidden: Field,
-    near: Field,
+    near: tuple[Field, Field],
     out: Field,
     u1: bool | None,
 ) -> None:
-    """Fill `out` with the Pauli components of (W - W†)/2i, where W is the second layer's output."""
+    """Fill `out` with `factor` · (W - W†)/2i, where W is the second layer's output."""
     for site in share(team, len(links)):
-        _collect(layout, links, plaquettes, site, near, u1)
-        for channel in range(len(layers.first)):
-            store_matrix(hidden, site, channel, output_channel(layers.first[channel], near, u1))
+        _collect(layout, links, plaquettes, site, near[0], u1)
+        # The same call, but in the branch for two dimensions the compiler knows its short loops and unrolls them.
+        if layers.first.shape[1:] == (2, 6, 4):
+            _first_layer(layers.first, near[0], hidden, site, u1)
+        else:
+            _first_layer(layers.first, near[0], hidden, site, u1)
     barrier(team)
     for site in share(team, len(links)):
-        _collect(layout, links, hidden, site, near, u1)
-        for mu in range(len(layers.second)):
-            store_algebra(out, site, mu, output_channel(layers.second[mu], near, u1)[1])
+        for half in range(1 if u1 is None else 2):
+            _collect_half(layout, links, hidden, site, half, near[1], u1)
+            for mu in range(links.shape[1]):
+                part = scale(full(out, factor), output_half(layers.second, mu, half, hidden, site, near[1], u1))
+                if half:
+                    part = add_scaled(part, full(out, 1), load_algebra(out, site, mu, u1))
+                store_algebra(out, site, mu, part)
     barrier(team)

@@ -14,7 +14,7 @@ from lgkernels.backends.cpu.jit import inline, kernel, routine
 from lgkernels.backends.cpu.lanes import Mask, convert, full, lane, where, width, with_lane
 from lgkernels.backends.cpu.memory import load, load_run, store
 from lgkernels.backends.cpu.noise import uniforms
-from lgkernels.backends.cpu.packed.fields import Field, load_algebra, load_link, store_algebra, store_link
+from lgkernels.backends.cpu.packed.fields import Field, load_algebra, load_link, store_link
 from lgkernels.backends.cpu.packed.layout import Layout
 from lgkernels.backends.cpu.packed.noise import Stream, draw_normals, stream_at
 from lgkernels.backends.cpu.packed.score import Layers, compute_score
@@ -28,7 +28,7 @@ from lgkernels.backends.cpu.pauli import (
     reverse_noise_excess,
     scale,
 )
-from lgkernels.backends.cpu.threads import Team, barrier, share
+from lgkernels.backends.cpu.threads import Team, barrier, claim, share
 
 
 class Workspace(NamedTuple):
@@ -37,7 +37,7 @@ class Workspace(NamedTuple):
     proposal: Field
     plaquettes: Field
     hidden: Field
-    near: Field
+    near: tuple[Field, Field]  # what each layer has transported to the site in hand
     noise: Field
     drift: Field
     proposal_drift: Field
@@ -58,12 +58,12 @@ def _evaluate(
     traces: Field,
     u1: bool | None,
 ) -> None:
-    """The plaquettes' traces, and the drift: the network's, or without one the Wilson force at `coupling`."""
+    """The plaquettes' traces, and the drift: `coupling` times the network's score or the Wilson force."""
     compute_plaquettes(team, layout, links, work.plaquettes, traces, u1)
     if layers is None:
-        compute_force(team, layout, links, work.plaquettes, coupling, drift, u1)
+        compute_force(team, layout, links, work.plaquettes, coupling, None, drift, u1)
     else:
-        compute_score(team, layout, links, work.plaquettes, layers, work.hidden, work.near, drift, u1)
+        compute_score(team, layout, links, work.plaquettes, layers, coupling, work.hidden, work.near, drift, u1)
 
 
 @routine
@@ -125,6 +125,8 @@ def langevin(
     u1: bool | None,
 ) -> None:
     for block in range(len(blocks)):
+        if not claim(team, block):
+            continue
         links = blocks[block]
         for step in range(steps):
             _evaluate(team, layout, links, layers, coupling, work, work.drift, work.traces, u1)
@@ -149,6 +151,8 @@ def metropolis(
 ) -> None:
     half_kick = full(counts, math.sqrt(step_size / 2))
     for block in range(len(blocks)):
+        if not claim(team, block):
+            continue
         links = blocks[block]
         _evaluate(team, layout, links, layers, coupling, work, work.drift, work.traces, u1)
         for step in range(steps):
@@ -179,16 +183,6 @@ def metropolis(
             _count(team, accepted, counts, block)
 
 
-@inline
-def _kick(team: Team, momentum: Field, amount: float, force: Field, out: Field, u1: bool | None) -> None:
-    for site in share(team, len(out)):
-        for mu in range(out.shape[1]):
-            kicked = add_scaled(
-                load_algebra(momentum, site, mu, u1), full(out, amount), load_algebra(force, site, mu, u1)
-            )
-            store_algebra(out, site, mu, kicked)
-
-
 @kernel
 def hmc(
     team: Team,
@@ -203,16 +197,19 @@ def hmc(
     adjust: bool,
     u1: bool | None,
 ) -> None:
-    start, momentum, force = work.noise, work.proposal_drift, work.drift
+    start, momentum = work.noise, work.drift
     for block in range(len(blocks)):
+        if not claim(team, block):
+            continue
         links, now = blocks[block], stream_at(stream, layout, block, 0)
         draw_normals(team, layout, now, philox.KICK, start)
-        _evaluate(team, layout, links, None, beta, work, force, work.traces, u1)
-        _kick(team, start, step_size / 2, force, momentum, u1)
+        compute_plaquettes(team, layout, links, work.plaquettes, work.traces, u1)
+        compute_force(team, layout, links, work.plaquettes, beta * step_size / 2, start, momentum, u1)
         for step in range(steps):
             _move(team, work.proposal if step else links, step_size, momentum, 0.0, momentum, work.proposal, u1)
-            _evaluate(team, layout, work.proposal, None, beta, work, force, work.proposal_traces, u1)
-            _kick(team, momentum, step_size if step < steps - 1 else step_size / 2, force, momentum, u1)
+            compute_plaquettes(team, layout, work.proposal, work.plaquettes, work.proposal_traces, u1)
+            kick = beta * (step_size if step < steps - 1 else step_size / 2)
+            compute_force(team, layout, work.proposal, work.plaquettes, kick, momentum, momentum, u1)
         for site in share(team, len(links)):
             log_ratio = beta * (load(work.proposal_traces, (site,)) - load(work.traces, (site,)))
             for mu in range(links.shape[1]):

@@ -7,6 +7,7 @@ from lgkernels.backends.cpu.packed.fields import (
     Field,
     ahead,
     behind,
+    load_algebra,
     load_link,
     load_matrix,
     neighbour_link,
@@ -45,9 +46,19 @@ def _plane(mu: int, nu: int, dims: int) -> int:
 
 @routine
 def compute_force(
-    team: Team, layout: Layout, links: Field, plaquettes: Field, beta: float, out: Field, u1: bool | None
+    team: Team,
+    layout: Layout,
+    links: Field,
+    plaquettes: Field,
+    beta: float,
+    onto: Field | None,
+    out: Field,
+    u1: bool | None,
 ) -> None:
-    """F_μ(x) = -β/2 Σ_ν [Im P_μν(x) - U_ν†(x - ν) Im P_μν(x - ν) U_ν(x - ν)], with Im P = (P - P†)/2i."""
+    """F_μ(x) = -β/2 Σ_ν [Im P_μν(x) - U_ν†(x - ν) Im P_μν(x - ν) U_ν(x - ν)], with Im P = (P - P†)/2i.
+
+    `out` is that force, plus any field `onto`.
+    """
     dims = links.shape[1]
     for site in share(team, len(links)):
         for mu in range(dims):
@@ -61,5 +72,7 @@ def compute_force(
                 below = neighbour_matrix(layout, plaquettes, site, behind(nu), plane, u1)[1]
                 force = add_scaled(force, factor, load_matrix(plaquettes, site, plane, u1)[1])
                 force = add_scaled(force, -factor, rotate(rotation(conjugate(link[0])), below))
+            if onto is not None:
+                force = add_scaled(load_algebra(onto, site, mu, u1), full(links, 1), force)
             store_algebra(out, site, mu, force)
     barrier(team)
