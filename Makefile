@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sample test lint bench grid models
+.PHONY: setup sample test test-avx2 lint bench bench-save bench-compare bench-docs bench-once wheel-check grid models
 
 setup: $(READY)
 
@@ -15,8 +15,16 @@ sample: $(READY)
 	$(BIN)/lgmodel sample --group U2 --beta 18 --lattice 16x16 -n 1024 --seed 0
 
 # Two workers with one thread each: idle threads would spin, and slow the other worker.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(PYTEST)
+
+# The CPU kernels as a processor without AVX-512 compiles them.
+AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+lzcnt,+popcnt,+sse4.2
+
+test-avx2: $(READY)
+	$(AVX2) $(PYTEST) tests/kernels -k 'not triton'
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -24,8 +32,30 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+RESULTS := .benchmarks
+BENCH := $(BIN)/pytest benchmarks --benchmark-max-time=0.5 --benchmark-min-rounds=3 --benchmark-quiet
+# ONLY=expm picks benchmarks by name, as pytest's -k does.
+BENCH += $(if $(ONLY),-k '$(ONLY)')
+
 bench: $(READY)
-	$(BIN)/pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-sort=min
+	mkdir -p $(RESULTS)
+	$(BENCH) --benchmark-json=$(RESULTS)/latest.json
+	$(BIN)/python -m benchmarks.report $(RESULTS)/latest.json
+
+bench-save: bench
+	cp $(RESULTS)/latest.json $(RESULTS)/saved.json
+
+bench-compare: $(READY)
+	$(BENCH) -m 'not rival and not long' --baseline=$(RESULTS)/saved.json
+
+bench-docs: $(READY)
+	$(BIN)/python -m benchmarks.report $(RESULTS)/saved.json --docs
+
+bench-once: $(READY)
+	$(PYTEST) benchmarks --benchmark-disable
+
+wheel-check: $(READY)
+	.ci/check-wheel $(BIN)/python
 
 grid: $(READY)
 	$(BIN)/python benchmarks/grid.py

@@ -1,29 +1,74 @@
+import json
+import os
+from pathlib import Path
+
 import pytest
 import torch
 
 import lgkernels
 
+pytest.register_assert_rewrite("benchmarks.stopwatch")
 
-@pytest.fixture(params=["cpu", "reference"] + ["triton", "reference on the GPU"] * torch.cuda.is_available())
-def backend(request):
-    with lgkernels.use_backend(request.param.split()[0]):
-        yield request.param
+from benchmarks.stopwatch import Stopwatch  # noqa: E402
+from lgkernels.chains import survey  # noqa: E402
+
+CPU = torch.device("cpu")
+# Each contender's back end and device. Triton's interpreter is never one.
+CONTENDERS = {"cpu": ("cpu", CPU), "reference": ("reference", CPU)}
+if any(each.name == "triton" and each.device and not each.interpreted for each in survey()):
+    CONTENDERS |= {"triton": ("triton", torch.device("cuda")), "reference, GPU": ("reference", torch.device("cuda"))}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--baseline", type=Path, help="saved results: fail each benchmark that has become slower")
+    parser.addoption("--tolerance", type=float, default=0.2, help="the slowdown that still passes (default 0.2)")
+
+
+def pytest_configure(config):
+    config.baseline = {}
+    if path := config.getoption("baseline"):
+        if not path.exists():
+            raise pytest.UsageError(f"there are no saved results at {path}: run `make bench-save` first")
+        saved = json.loads(path.read_bytes())["benchmarks"]
+        config.baseline = {each["fullname"]: each["extra_info"] for each in saved}
+    if os.environ.get("LGKERNELS_BACKEND"):
+        raise pytest.UsageError("the benchmarks choose their own back ends: unset LGKERNELS_BACKEND")
+
+
+def _contenders(references):
+    def fixture(request):
+        with lgkernels.use_backend(CONTENDERS[request.param][0]):
+            yield request.param
+
+    params = [
+        pytest.param(name, marks=[pytest.mark.rival] * (backend == "reference"))
+        for name, (backend, _) in CONTENDERS.items()
+        if backend in references
+    ]
+    return pytest.fixture(params=params)(fixture)
+
+
+any_backend = _contenders(("cpu", "triton", "reference"))
+fast_backend = _contenders(("cpu", "triton"))
+reference = _contenders(("reference",))
 
 
 @pytest.fixture
-def device(backend):
-    return torch.device("cpu" if backend in ("cpu", "reference") else "cuda")
+def contender(request):
+    """The back end that the benchmark asks for by one of the three fixtures above, or else the CPU's."""
+    asked = {"any_backend", "fast_backend", "reference"} & set(request.fixturenames)
+    return request.getfixturevalue(asked.pop()) if asked else "cpu"
 
 
 @pytest.fixture
-def measure(benchmark, request):
-    """Times a function beside the other contenders for the same work."""
-    settings = getattr(request.node, "callspec", None)
-    work = [str(value) for name, value in (settings.params.items() if settings else ()) if name != "backend"]
-    benchmark.group = " ".join([request.node.originalname.removeprefix("test_").split("_by_")[0], *work])
+def device(contender):
+    return CONTENDERS[contender][1]
 
-    def until_done(function):
-        function()
-        torch.cuda.synchronize()
 
-    return lambda function: benchmark(until_done, function) if torch.cuda.is_available() else benchmark(function)
+@pytest.fixture
+def stopwatch(benchmark, request, contender, device):
+    config = request.config
+    baseline = config.baseline.get(request.node.nodeid)
+    if config.getoption("baseline") and baseline is None:
+        pytest.skip("the saved results lack this benchmark")
+    return Stopwatch(benchmark, contender, device, baseline, config.getoption("tolerance"))

@@ -1,0 +1,80 @@
+"""The machine's own limits, and the clock that measures them."""
+
+import time
+from collections.abc import Callable
+from functools import cache
+from timeit import timeit
+
+import numpy as np
+import torch
+
+from lgkernels.backends.cpu.jit import kernel
+from lgkernels.backends.cpu.lanes import full, lane_count
+from lgkernels.backends.cpu.memory import aligned_zeros, load, store
+from lgkernels.backends.cpu.threads import run_tasks
+
+Call = Callable[[], object]
+
+_TRIPS, _SUMS_PER_TRIP = 500_000, 12
+_MATRIX_SIZE = 4096
+
+
+def until_done(function: Call, device: torch.device) -> Call:
+    """A call that returns once the device has finished it."""
+    if device.type == "cpu":
+        return function
+    return lambda: (function(), torch.cuda.synchronize(device))[0]
+
+
+def turns(*functions: Call, seconds: float, rounds: int = 3) -> np.ndarray:
+    """Times, `[rounds, functions]`. They take turns, so that the machine's noise falls on all alike."""
+    times, stop = [], time.perf_counter() + seconds
+    while len(times) < rounds or time.perf_counter() < stop:
+        times.append([timeit(function, number=1) for function in functions])
+    return np.array(times)
+
+
+def fastest(function: Call, seconds: float, rounds: int = 3) -> float:
+    return turns(function, seconds=seconds, rounds=rounds).min()
+
+
+@kernel
+def _multiply_add(sums: np.ndarray, trips: int) -> None:
+    """Twelve independent chains fill the pipelines, and still fit in sixteen registers. Each tends to 1/12."""
+    a, b, c, d = load(sums, (0,)), load(sums, (1,)), load(sums, (2,)), load(sums, (3,))
+    e, f, g, h = load(sums, (4,)), load(sums, (5,)), load(sums, (6,)), load(sums, (7,))
+    i, j, k, m = load(sums, (8,)), load(sums, (9,)), load(sums, (10,)), load(sums, (11,))
+    x, y = full(sums, 0.4), full(sums, 0.05)
+    for _ in range(trips):
+        a, b, c, d = a * x + y, b * x + y, c * x + y, d * x + y
+        e, f, g, h = e * x + y, f * x + y, g * x + y, h * x + y
+        i, j, k, m = i * x + y, j * x + y, k * x + y, m * x + y
+    store(sums, (0,), a + b + c + d + e + f + g + h + i + j + k + m)
+
+
+@cache
+def multiply_adds(device: torch.device) -> tuple[Call, int]:
+    """Nothing but single-precision multiply-adds on the whole device, and how many. The call returns ones."""
+    if device.type != "cpu":
+        matrix = torch.full((_MATRIX_SIZE,) * 2, _MATRIX_SIZE**-0.5, device=device)
+        return until_done(lambda: matrix @ matrix, device), _MATRIX_SIZE**3
+    threads, lanes = torch.get_num_threads(), lane_count(np.float32)
+    sums = aligned_zeros((threads, _SUMS_PER_TRIP, lanes), np.float32)
+
+    def call() -> torch.Tensor:
+        run_tasks(lambda task: _multiply_add(sums[task], _TRIPS), threads)
+        return torch.from_numpy(sums[:, 0])
+
+    return call, sums.size * _TRIPS
+
+
+def peak(device: torch.device) -> float:
+    """Multiply-adds per second, now."""
+    call, count = multiply_adds(device)
+    return count / fastest(call, seconds=0.05)
+
+
+def copy(moved: int, device: torch.device) -> Call:
+    """A plain copy that reads half of so many bytes, and writes the other half to memory already in use."""
+    source, target = (torch.ones(max(1, moved // 8), device=device) for _ in range(2))
+    return until_done(lambda: target.copy_(source), device)

@@ -1,0 +1,161 @@
+"""Turn saved benchmark results into tables. With --docs, put them and a chart into docs/performance.md."""
+
+import argparse
+import json
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+DOCS = Path(__file__).parents[1] / "docs"
+OURS = "cpu", "triton"
+
+Record = dict[str, Any]
+
+
+class Row(NamedTuple):
+    work: str
+    seconds: float
+    limit: tuple[float, str] | None
+    speedups: dict[str, float]  # by rival
+
+
+def read(path: Path) -> dict[str, list[Record]]:
+    """By the subject of each benchmark's file. Each record gains the highest peak that the run saw on its device."""
+    results, records = json.loads(path.read_bytes())["benchmarks"], {}
+    infos = [each["extra_info"] for each in results]
+    for each, info in zip(results, infos, strict=True):
+        peak = max(1 / other["yardsticks"]["multiply_add"] for other in infos if other["device"] == info["device"])
+        subject = Path(each["fullname"].split("::")[0]).stem.removeprefix("test_")
+        records.setdefault(subject, []).append(info | {"peak": peak})
+    return records
+
+
+def limit_of(record: Record) -> tuple[float, str] | None:
+    """The share of the tighter limit that it reaches, and the limit's name."""
+    least, name = max((record["multiply_adds"] / record["peak"], "peak"), (record["yardsticks"].get("copy", 0), "copy"))
+    return (least / record["seconds"], name) if least else None
+
+
+def rows(records: list[Record]) -> Iterator[Row]:
+    for ours in (record for record in records if record["contender"] in OURS):
+        speedups = {
+            rival["contender"].removesuffix(", GPU"): rival["seconds"] / ours["seconds"]
+            for rival in records
+            if (rival["work"], rival["device"]) == (ours["work"], ours["device"]) and rival is not ours
+        }
+        # A benchmark that is there for its goal alone needs no row.
+        if speedups or limit_of(ours) or "goals" not in ours:
+            yield Row(
+                ours["work"] + ", Triton" * (ours["contender"] == "triton"), ours["seconds"], limit_of(ours), speedups
+            )
+
+
+def rounded(number: float) -> str:
+    """Two or three significant digits, with no exponent."""
+    return f"{float(f'{number:.3g}'):,.0f}" if number >= 10 else f"{number:.1f}"
+
+
+def duration(seconds: float) -> str:
+    scale, unit = next((pair for pair in [(1, "s"), (1e-3, "ms")] if seconds >= pair[0]), (1e-6, "µs"))
+    return f"{rounded(seconds / scale)} {unit}"
+
+
+def table(header: list[str], lines: Iterable[list[str]]) -> str:
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in [header, ["---"] * len(header), *lines])
+
+
+def timings(records: list[Record]) -> str:
+    def cells(row: Row) -> list[str]:
+        limit = "{:.0%} of the {}".format(*row.limit) if row.limit else ""
+        speedups = ", ".join(f"{rival} {rounded(ratio)}×" for rival, ratio in row.speedups.items())
+        return [row.work, duration(row.seconds), limit, speedups]
+
+    return table(["work", "time", "speed", "faster than"], map(cells, rows(records)))
+
+
+def limits(records: list[Record]) -> str:
+    def cells(record: Record) -> list[str]:
+        if record["moved"]:
+            return [
+                "a copy beyond the cache",
+                record["device"],
+                f"{rounded(record['moved'] / record['seconds'] / 1e9)} GB/s",
+            ]
+        return ["the peak", record["device"], f"{rounded(record['peak'] / 1e9)}·10⁹ multiply-adds/s"]
+
+    return table(["limit", "device", "rate"], map(cells, records))
+
+
+def goals(records: list[Record]) -> str:
+    def cells(goal: Record) -> list[str]:
+        show, value = goal["form"].format, goal["value"]
+        if "at_least" in goal:
+            target, met = f"{show(goal['at_least'])} or more", value >= goal["at_least"]
+        else:
+            target, met = f"{show(goal['at_most'])} or less", value <= goal["at_most"]
+        return [goal["what"], show(value) + " (missed)" * (not met), target]
+
+    found = [
+        {"what": f"{each['work']}, of the {limit[1]}", "value": limit[0], "form": "{:.0%}", "at_least": each["target"]}
+        for each in records
+        if each["target"] and each["contender"] == "cpu" and (limit := limit_of(each))
+    ]
+    found += [goal for each in records for goal in each.get("goals", [])]
+    return table(["work", "measured", "target"], map(cells, found))
+
+
+def tables(records: dict[str, list[Record]]) -> dict[str, str]:
+    found = {subject: (limits if subject == "machine" else timings)(each) for subject, each in records.items()}
+    return found | {"goals": goals([record for each in records.values() for record in each])}
+
+
+def chart(records: dict[str, list[Record]], path: Path) -> None:
+    shown = [row for subject in ("steps", "ops") for row in rows(records[subject]) if "reference" in row.speedups]
+    shown = [row for row in shown if row.limit and "backward" not in row.work]
+    figure = Figure(figsize=(9, 1 + 0.24 * len(shown)), layout="constrained")
+    faster, share = figure.subplots(1, 2, sharey=True)
+    names, speedups = [row.work.replace("`", "") for row in shown], [row.speedups["reference"] for row in shown]
+    faster.bar_label(faster.barh(names, speedups, color="C0"), [f"{rounded(x)}×" for x in speedups], padding=3)
+    faster.set(xscale="log", xlim=(1, 3 * max(speedups)), xlabel="times faster than the reference")
+    for name, colour in ("peak", "C1"), ("copy", "C2"):
+        bound = {at: 100 * row.limit[0] for at, row in enumerate(shown) if row.limit and row.limit[1] == name}
+        share.bar_label(
+            share.barh(list(bound), list(bound.values()), color=colour, label=f"the {name}"), fmt="{:.0f}%", padding=3
+        )
+    share.set(xlim=(0, 115), xlabel="speed, in % of the tighter limit", ylim=(len(shown) - 0.4, -0.6))
+    share.legend(loc="lower right")
+    for axes in faster, share:
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+
+
+def update_docs(records: dict[str, list[Record]]) -> None:
+    page, found = DOCS / "performance.md", tables(records)
+    text, marked = (
+        page.read_text(encoding="utf-8"),
+        re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL),
+    )
+    if missing := [name for _, name, _ in marked.findall(text) if name not in found]:
+        raise SystemExit(f"the results have nothing on {', '.join(missing)}: save a run of all benchmarks")
+    page.write_text(marked.sub(lambda match: f"{match[1]}\n{found[match[2]]}\n{match[3]}", text), encoding="utf-8")
+    chart(records, DOCS / "images" / "performance.png")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("results", type=Path, help="from `make bench-save`, or pytest's --benchmark-json")
+    parser.add_argument("--docs", action="store_true")
+    args = parser.parse_args()
+    if not args.results.exists():
+        parser.error(f"there are no results at {args.results}: run `make bench-save` first")
+    if args.docs:
+        update_docs(read(args.results))
+    else:
+        print(*tables(read(args.results)).values(), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,140 @@
+"""The samplers' updates, and how they scale. In each, a chain first follows the reference."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+
+import lgkernels as lg
+import lgmodel
+from lgkernels.chains import Batch, Network, Score, WilsonForce, chains_type
+from tests.kernels.cases import assert_near
+
+BETA = 18.0
+CHAINS, LATTICE = 256, (16, 16)
+SITES = CHAINS * math.prod(LATTICE)
+
+# Multiply-adds per site of the networks in folded form, before the kernels use any symmetry of the weights.
+NETWORKS = {"u2-paper": 42_000, "u2-small": 4350, "su2-paper": 21_000, "su2-small": 2175}
+# Per site of 2D U(2), a plaquette takes 68, the force 74, and moving both links 140. Noise is not counted.
+FORCE_STEP = 68 + 74 + 140
+
+
+def checked(update, group, device, lattice=LATTICE, size=CHAINS, steps=1):
+    """The call `update(chains, steps)` to time, once the last chain has followed the reference through one step."""
+    batch = Batch(group=group, lattice=lattice, seed=0, size=size, device=device)
+    chains = chains_type(batch)(batch)
+    with lg.use_backend("reference"):
+        alone = chains_type(batch)(replace(batch, first=size - 1, size=1))
+    for each in chains, alone:
+        each.randomize()
+        update(each, 1)
+    assert_near(chains.links()[-1:], alone.links(), roundings=1000)
+    return partial(update, chains, steps)
+
+
+def score_of(name):
+    model = lgmodel.load_model(name).requires_grad_(False)
+    return Score(Network(model.first.weight, model.second.weight), model.embed(torch.tensor(0.01)), 1.0), model.group
+
+
+def langevin(name, device, lattice=LATTICE, size=CHAINS, steps=1):
+    score, group = score_of(name)
+    return checked(lambda chains, n: chains.langevin(score, 5e-3, n), group, device, lattice, size, steps)
+
+
+def trajectory(group, device, lattice=LATTICE, size=CHAINS, steps=10):
+    return checked(lambda chains, n: chains.hmc(2.3, 0.01, n), group, device, lattice, size, steps)
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_langevin(name, stopwatch, device, any_backend):
+    call, target = langevin(name, device), {"u2-paper": 0.8, "u2-small": 0.6}.get(name)
+    stopwatch.time(f"a Langevin step, `{name}`", call, multiply_adds=NETWORKS[name] * SITES, target=target)
+
+
+def test_langevin_with_the_force(stopwatch, device, any_backend):
+    call = checked(lambda chains, n: chains.langevin(WilsonForce(BETA), 1e-3, n), "U2", device, steps=10)
+    stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * SITES)
+
+
+def test_metropolis(stopwatch, device, any_backend):
+    call = checked(lambda chains, n: chains.metropolis(WilsonForce(BETA), BETA, 1e-4, n), "U2", device, steps=10)
+    stopwatch.time("10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * SITES)
+
+
+def test_metropolis_with_the_network(stopwatch, device, any_backend):
+    score, group = score_of("u2-small")
+    call = checked(lambda chains, n: chains.metropolis(score, 2.0, 1e-3, n), group, device, steps=2)
+    # The start needs a score too.
+    stopwatch.time("2 adjusted steps, `u2-small`", call, multiply_adds=3 * NETWORKS["u2-small"] * SITES)
+
+
+def test_hmc(stopwatch, device, any_backend):
+    stopwatch.time("10 leapfrog steps", trajectory("U2", device), multiply_adds=10 * FORCE_STEP * SITES)
+
+
+def test_hmc_in_four_dimensions(stopwatch, device, any_backend):
+    # Per site, six plaquettes take 288, the force 420, and moving four links 190.
+    call = trajectory("SU2", device, (8,) * 4, 4)
+    stopwatch.time("10 leapfrog steps, SU(2), 4 chains of 8⁴", call, multiply_adds=10 * 898 * 4 * 8**4)
+
+
+def test_winding(stopwatch, device, any_backend):
+    # Per site, a plaquette takes 80, carrying the axis 36, and turning 32.
+    call = checked(lambda chains, _: chains.wind(BETA), "U2", device)
+    stopwatch.time("a winding sweep", call, multiply_adds=148 * SITES)
+
+
+@pytest.mark.parametrize("width", ["paper", "small"])
+def test_su2_against_u2(width, stopwatch, device):
+    u2, su2 = (langevin(f"{group}-{width}", device, steps=4) for group in ("u2", "su2"))
+    stopwatch.time(f"4 Langevin steps, `su2-{width}`", su2)
+    stopwatch.goal(f"the speed of `su2-{width}` over `u2-{width}`", stopwatch.ratio(u2, su2), "{:.2f}×", at_least=1.7)
+
+
+@pytest.mark.skipif(torch.get_num_threads() < 2, reason="torch has one thread")
+@pytest.mark.parametrize("name", ["u2-paper", "u2-small"])
+def test_two_threads_against_one(name, stopwatch, device):
+    step, threads = langevin(name, device, steps=4), torch.get_num_threads()
+
+    def on(count):
+        torch.set_num_threads(count)
+        try:
+            step()
+        finally:
+            torch.set_num_threads(threads)
+
+    stopwatch.time(f"4 Langevin steps, `{name}`, one thread", partial(on, 1))
+    ratio = stopwatch.ratio(partial(on, 1), partial(on, 2))
+    stopwatch.goal(f"the speed of two threads over one, `{name}`", ratio, "{:.2f}×", at_least=1.8)
+
+
+# what: the two batches, each a lattice and its chains, and the target for their times per site
+SIZES = {
+    "2 chains of 256² over 256 of 16²": (((256, 256), 2), (LATTICE, CHAINS), 1.5),
+    "32 chains of 16² over 256": ((LATTICE, 32), (LATTICE, CHAINS), 1.5),
+    "one chain of 256² over 256 of 16²": (((256, 256), 1), (LATTICE, CHAINS), 2),
+    "2 chains of 16⁴ over 256 of 4⁴": (((16,) * 4, 2), ((4,) * 4, 256), 2),
+    "one chain of 16⁴ over 256 of 4⁴": (((16,) * 4, 1), ((4,) * 4, 256), 2),
+}
+
+
+@pytest.mark.parametrize("update", ["Langevin", "HMC"])
+@pytest.mark.parametrize("what", SIZES)
+def test_time_per_site(what, update, stopwatch, device):
+    *batches, target = SIZES[what]
+
+    def call(lattice, size):
+        # As many steps in one call as the default schedules take, or in four dimensions fewer.
+        flat = len(lattice) == 2
+        if update == "HMC":
+            return trajectory("U2" if flat else "SU2", device, lattice, size, 20)
+        return langevin("u2-small" if flat else "su2-small-4d", device, lattice, size, 20 if flat else 2)
+
+    calls, sites = [call(*batch) for batch in batches], [math.prod(lattice) * size for lattice, size in batches]
+    stopwatch.time(f"{update}, {what.split(' over ')[0]}", calls[0])
+    ratio = stopwatch.ratio(*calls) * sites[1] / sites[0]
+    stopwatch.goal(f"time per site of {update}, {what}", ratio, "{:.2f}×", at_most=target)

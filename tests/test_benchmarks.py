@@ -1,0 +1,60 @@
+"""What becomes of timings: the guard against slowdowns, and the report. The timings here are made up."""
+
+import json
+
+import pytest
+
+from benchmarks import report
+from benchmarks.stopwatch import slowdown
+
+
+def timing(seconds, multiply_add=1e-11, copy=1e-3):
+    return {"seconds": seconds, "yardsticks": {"multiply_add": multiply_add, "copy": copy}}
+
+
+def test_a_slowdown_counts_unless_the_machine_explains_it():
+    saved = timing(0.01)
+    assert slowdown(timing(0.015), saved) == pytest.approx(0.5)
+    assert slowdown(timing(0.02, multiply_add=2e-11), saved) == pytest.approx(0)
+    assert slowdown(timing(0.02, copy=2e-3), saved) == pytest.approx(0)
+    assert slowdown(timing(0.01, multiply_add=0.5e-11, copy=0.5e-3), saved) == pytest.approx(1)
+
+
+@pytest.fixture
+def results(tmp_path):
+    def result(subject, contender, times, **info):
+        info = {"work": subject, "contender": contender, "device": "cpu", "multiply_adds": 0, "target": None} | info
+        return {"fullname": f"benchmarks/test_{subject}.py::test", "extra_info": info | times}
+
+    goal = {"what": "a ratio", "value": 1.5, "form": "{:.1f}×", "at_most": 2}
+    benchmarks = [
+        result("ops", "cpu", timing(0.004), goals=[goal]),
+        result("ops", "reference", timing(0.1)),
+        # The machine was slow beside this one, which must not flatter it.
+        result("steps", "cpu", timing(0.02, multiply_add=2e-11), multiply_adds=10**9, target=0.8),
+        result("steps", "reference", timing(3)),
+    ]
+    (tmp_path / "saved.json").write_text(json.dumps({"benchmarks": benchmarks}))
+    return report.read(tmp_path / "saved.json")
+
+
+def test_the_tables(results):
+    tables = report.tables(results)
+    assert "| ops | 4.0 ms | 25% of the copy | reference 25× |" in tables["ops"]
+    assert "| steps | 20 ms | 50% of the peak | reference 150× |" in tables["steps"]
+    assert "| steps, of the peak | 50% (missed) | 80% or more |\n| a ratio | 1.5× | 2.0× or less |" in tables["goals"]
+
+
+def test_the_docs_keep_their_text_and_need_every_table(results, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "DOCS", tmp_path)
+    (tmp_path / "images").mkdir()
+    page = tmp_path / "performance.md"
+    page.write_text("Before\n<!-- table: ops -->\nold\n<!-- end -->\nAfter\n")
+    report.update_docs(results)
+    wanted = f"Before\n<!-- table: ops -->\n\n{report.tables(results)['ops']}\n<!-- end -->\nAfter\n"
+    assert page.read_text(encoding="utf-8") == wanted
+    assert (tmp_path / "images" / "performance.png").read_bytes().startswith(b"\x89PNG")
+
+    page.write_text("<!-- table: runs -->\nold\n<!-- end -->\n")
+    with pytest.raises(SystemExit, match="nothing on runs"):
+        report.update_docs(results)
