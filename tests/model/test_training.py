@@ -1,5 +1,6 @@
 """Training learns the score, from the seed alone."""
 
+import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -120,11 +121,14 @@ def test_resumed_training_gives_the_same_model(own_data, ensemble, tmp_path, mon
 
 
 def test_a_checkpoint_of_format_version_1_continues(tmp_path):
-    checkpoint = shutil.copy(Path(__file__).with_name("files") / "training-v1.checkpoint", tmp_path)
+    """To where the code that wrote it got undisturbed. A new run would not do: its HMC magnifies any new rounding."""
+    files = Path(__file__).with_name("files")
+    checkpoint = shutil.copy(files / "training-v1.checkpoint", tmp_path)
     settings = {"group": "SU2", "lattice": (2, 3), "hidden": 1, "recipe": lgmodel.Recipe(batch_size=1, frequencies=2)}
-    resumed, wanted = train(**settings, steps=20, seed=None, checkpoint=checkpoint), train(**settings, steps=20, seed=7)
-    links = lg.layouts.random_links((4, 4), "SU2", seed=0)
-    torch.testing.assert_close(resumed(links, 0.1), wanted(links, 0.1), rtol=0, atol=1e-4)
+    resumed = train(**settings, steps=20, seed=None, checkpoint=checkpoint)
+    score = resumed(lg.layouts.random_links((2, 2), "SU2", seed=0), 0.1)
+    wanted = torch.tensor(json.loads((files / "training-v1-score.json").read_text()))
+    torch.testing.assert_close(score.flatten(), wanted, rtol=0, atol=1e-4)
 
 
 def test_divergence_stops_and_keeps_finite_weights():
