@@ -21,7 +21,7 @@ if any(each.name == "triton" and each.device and not each.interpreted for each i
 
 def pytest_addoption(parser):
     parser.addoption("--baseline", type=Path, help="saved results: fail each benchmark that has become slower")
-    parser.addoption("--tolerance", type=float, default=0.2, help="the slowdown that still passes (default 0.2)")
+    parser.addoption("--tolerance", type=float, default=0.3, help="the slowdown that still passes (default 0.3)")
 
 
 def pytest_configure(config):

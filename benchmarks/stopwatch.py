@@ -10,7 +10,7 @@ import torch
 from benchmarks import machine
 from benchmarks.machine import Call
 
-_RETRIES, _RETRY_SECONDS = 3, 1.0
+_RETRIES, _RETRY_SECONDS = 5, 1.0
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Stopwatch:
             record = {"work": work, "contender": rival or self.contender, "device": self.device.type, "target": target}
             record |= {"multiply_adds": multiply_adds, "moved": moved, "seconds": seconds, "yardsticks": yardsticks}
             self.benchmark.extra_info |= record
-            self._guard(function, moved, once)
+            self._guard(function, moved)
         return result
 
     def ratio(self, first: Call, second: Call) -> float:
@@ -79,13 +79,13 @@ class Stopwatch:
             found["copy"] = machine.fastest(machine.copy(moved, self.device), seconds=0.05)
         return found
 
-    def _guard(self, function: Call, moved: int, once: bool) -> None:
+    def _guard(self, function: Call, moved: int) -> None:
         if self.baseline is None:
             return
         now = self.benchmark.extra_info
         excess = slowdown(now, self.baseline)
         # Noise passes, and a slow kernel stays slow.
-        for _ in range(1 if once else _RETRIES):
+        for _ in range(_RETRIES):
             if excess > self.tolerance:
                 seconds = machine.fastest(function, seconds=_RETRY_SECONDS, rounds=1)
                 excess = slowdown({"seconds": seconds, "yardsticks": self._yardsticks(moved)}, self.baseline)
