@@ -28,6 +28,8 @@ def measured(lattice, beta, **options):
     seconds, results = time.perf_counter() - start, ensemble.measure(LOOPS)
     plaquette = results["W1x1"]
     print(f"{ensemble}: {seconds:.0f} s, plaquette {plaquette.value:.6f} ± {plaquette.error:.6f}", flush=True)
+    for warning in results.warnings:
+        print(f"    {warning}")
     return results
 
 

@@ -60,14 +60,16 @@ class Schedule:
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default: a short annealing, winding sweeps, and a Metropolis step that keeps its acceptance."""
         dims, curvature, noise_terms, has_charge = _scales(group, beta, lattice)
-        # The largest loops relax last, and more slowly where the volume forces a smaller step.
-        annealing, adjusted = 25, math.ceil((30 + beta) * (dims - 1) ** 2 * max(1, noise_terms / 256) ** (1 / 6))
+        # The largest loops relax last, and more slowly where the volume forces a smaller step. Beyond two
+        # dimensions distant plaquettes are correlated, so more levels must make up for all that the step loses.
+        growth = (noise_terms / 256) ** (1 / 6) if dims == 2 else (noise_terms / 128) ** (1 / 3)
+        annealing, adjusted = 25, math.ceil((30 + beta) * (dims - 1) ** 2 * max(1, growth))
         return cls(
             levels=annealing + adjusted,
             steps_per_level=20,
             step_size=0.25 / (curvature + 4),
             metropolis_fraction=adjusted / (annealing + adjusted),
-            metropolis_step_size=0.7 / ((curvature + 1) * noise_terms ** (1 / 3)),
+            metropolis_step_size=0.7 * math.sqrt(dims - 1) / ((curvature + 1) * noise_terms ** (1 / 3)),
             metropolis_drift="force",
             winding=has_charge,
             t_max=0.3,

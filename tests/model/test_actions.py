@@ -121,6 +121,24 @@ def test_the_plaquette_in_three_and_four_dimensions(lattice, beta, value, error,
     assert not results.warnings
 
 
+@pytest.mark.parametrize("dims", [3, 4])
+def test_a_larger_lattice_gets_no_less_langevin_time(dims):
+    """With less than on 4⁴, the loops of 8⁴ at β=2.5 are far too small."""
+
+    def langevin_time(extent):
+        fast = lgmodel.Schedule.fast("SU2", 2.5, (extent,) * dims)
+        return fast.levels * fast.metropolis_fraction * fast.steps_per_level * fast.metropolis_step_size
+
+    assert langevin_time(8) == pytest.approx(langevin_time(32), rel=0.01)
+
+
+def test_too_few_adjusted_levels_raise_the_alarm():
+    theory = {"group": "SU2", "beta": 2.5, "lattice": (4, 4, 4, 4)}
+    schedule = replace(lgmodel.Schedule.fast(**theory), levels=12, steps_per_level=5, metropolis_fraction=0.5)
+    with pytest.warns(RuntimeWarning, match="still drifting.*levels"):
+        lgmodel.sample(**theory, n=32, seed=0, schedule=schedule)
+
+
 def test_a_plaquette_that_still_drifts_raises_the_alarm():
     schedule = replace(lgmodel.HMCSchedule.fast("U2", 6, (4, 4, 4)), warmup=0, trajectories=2, steps=3)
     with pytest.warns(RuntimeWarning, match="still drifting"):
