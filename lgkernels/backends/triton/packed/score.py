@@ -95,6 +95,12 @@ def _add_weighted(total: Pauli, m: Pauli, re_weight: tl.tensor, im_weight: tl.te
 
 
 @triton.jit
+def _named(m: tl.tuple) -> Pauli:
+    """An item of a tuple that grew by `+=`, where Triton 3.6 drops the names of its fields."""
+    return Pauli(Four(*m[0]), Four(*m[1]))
+
+
+@triton.jit
 def _way_to(state: State, site: Site, position: tl.tensor) -> tuple[Four, tl.tensor]:
     """What rotates a position's channels, and how many rows away they are. The link's phase drops out."""
     index, forwards, end = crossing(state.lattice, site, tl.maximum(position - 1, 0))
@@ -121,7 +127,7 @@ def _contract(state: State, site: Site, row: tl.tensor, field: Field, layer: Lay
             m = Pauli(rotate(q, m.re), rotate(q, m.im))
             before, sums = sums, ()
             for pair in tl.static_range(pairs):
-                w, x, y = load_four(layer.weights, first + pair), before[pair][0], before[pair][1]
+                w, x, y = load_four(layer.weights, first + pair), _named(before[pair][0]), _named(before[pair][1])
                 sums += ((_add_weighted(x, m, w.s, w.x, state.u1), _add_weighted(y, m, w.y, w.z, state.u1)),)
             first += pairs
     return sums
@@ -138,10 +144,11 @@ def _outputs(state: State, site: Site, row: tl.tensor, field: Field, layer: Laye
         sums = _contract(state, site, row, field, layer, tl.program_id(1).to(tl.int64) * tiles + tile)
         before, totals = totals, ()
         for output in tl.static_range(layer.tile_outputs):
-            total = add_pauli(before[output], sums[(output + 1) * (layer.tile_channels + 1) - 1][0])
+            total = add_pauli(_named(before[output]), _named(sums[(output + 1) * (layer.tile_channels + 1) - 1][0]))
             for k in tl.static_range(layer.tile_channels):
                 local = _load_channel(field, tl.minimum(tile * layer.tile_channels + k, layer.channels - 1), row)
-                total = add_pauli(total, combine(local, *sums[output * (layer.tile_channels + 1) + k]))
+                x, y = sums[output * (layer.tile_channels + 1) + k]
+                total = add_pauli(total, combine(local, _named(x), _named(y)))
             totals += (total,)
     return totals
 
@@ -164,7 +171,7 @@ def hidden_layer(
     row, live = items(count)
     outputs = _outputs(state, site_in(state, row, copy), row, Field(field, count, state.u1), layer)
     for k in tl.static_range(layer.tile_outputs):
-        output, m = tl.program_id(1) * layer.tile_outputs + k, outputs[k]
+        output, m = tl.program_id(1) * layer.tile_outputs + k, _named(outputs[k])
         if output < layer.outputs:
             shifted = Pauli(with_scalar(m.re.s + tl.load(shift + output), m.re), m.im)
             _store_channel(Field(out, count, state.u1), output, row, shifted, live)
@@ -178,7 +185,7 @@ def output_layer(
     site = site_in(state, row, copy)
     outputs = _outputs(state, site, row, Field(field, count, state.u1), layer)
     for k in tl.static_range(layer.tile_outputs):
-        mu, score = tl.program_id(1) * layer.tile_outputs + k, outputs[k].im
+        mu, score = tl.program_id(1) * layer.tile_outputs + k, _named(outputs[k]).im
         # The coefficients of T = σ/2 are twice the Pauli components.
         score = scale(2 * number(factor, drifts), score if state.u1 else with_scalar(filled(score.s, 0.0), score))
         if mu < layer.outputs:
