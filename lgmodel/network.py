@@ -54,11 +54,13 @@ class ScoreNetwork(torch.nn.Module):
         if links.shape[-3] != self.dims:
             raise ValueError(f"links has {links.shape[-3]} dimensions, but the model is for {self.dims}")
         real = links.new_empty(0, dtype=links.dtype.to_real())
-        t = torch.as_tensor(t, dtype=real.dtype, device=real.device)
+        # Copying a number to a GPU would wait for all that is queued there.
+        t = real.new_full((), t) if isinstance(t, float) else torch.as_tensor(t, dtype=real.dtype, device=real.device)
         batch = links.shape[: -3 - self.dims]
         if t.ndim and t.shape != batch:
             raise ValueError(f"t has shape {tuple(t.shape)}, but must be one number or one per lattice, {tuple(batch)}")
-        shifts = self.embed(t).view(*t.shape, *[1] * self.dims, len(self.time_bias), 1, 1) * torch.eye(2).to(links)
+        unit = torch.eye(2, dtype=links.dtype, device=links.device)
+        shifts = self.embed(t).view(*t.shape, *[1] * self.dims, len(self.time_bias), 1, 1) * unit
 
         def convolve(layer: torch.nn.Module, field: Tensor) -> Tensor:
             return lgkernels.bilinear_conv(links, field, layer.get_parameter("weight").to(real), self.kernel_size)

@@ -3,13 +3,15 @@
 import importlib.util
 import os
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from types import ModuleType
 
 import torch
 
-from lgkernels.backends import reference
+from lgkernels.backends import reference, requirements
 
 # Noted here, because a back end may first be loaded in a forked worker.
 IMPORTING_PROCESS = os.getpid()
@@ -65,6 +67,7 @@ def load(name: str) -> ModuleType:
     if name == "reference":
         return reference
     # Numba and Triton are slow to import, so each waits for its first call.
+    _check_versions("triton" if name == "triton" else "numba")
     if name == "triton":
         import lgkernels.backends.triton as triton
 
@@ -72,6 +75,14 @@ def load(name: str) -> ModuleType:
     import lgkernels.backends.cpu as cpu
 
     return cpu
+
+
+@cache
+def _check_versions(compiler: str) -> None:
+    """Another compiler would fail deep inside a kernel. Another torch may well work."""
+    requirements.refuse(requirements.version_problem(importlib.import_module(compiler)))
+    if problem := requirements.version_problem(torch):
+        warnings.warn(problem, RuntimeWarning, stacklevel=2)
 
 
 def _check_name(name: str, source: str) -> None:

@@ -112,6 +112,10 @@ class Chains(ABC):
         """Continue from any back end's snapshot. From its own, a back end continues bit for bit."""
 
     @abstractmethod
+    def noise(self, purpose: int, places: int, normal: bool = False) -> Tensor:
+        """`[size, places, 4]`: the uniform or normal numbers that an update would draw at this `step`."""
+
+    @abstractmethod
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
         """Take unadjusted Langevin steps."""
 
@@ -124,8 +128,11 @@ class Chains(ABC):
         """Run one leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
 
     @abstractmethod
-    def wind(self, beta: float) -> Tensor:
-        """Offer each tile of a 2D U(2) lattice a unit of charge. Returns how many each chain accepted."""
+    def wind(self, beta: float, stiffness: float | None = None) -> Tensor:
+        """Offer each tile of a 2D U(2) lattice a unit of charge. Returns how many each chain accepted.
+
+        The tiles have the size that suits the coupling `stiffness`, or else `beta`.
+        """
 
     def _check_shape(self, links: Tensor) -> None:
         if links.shape != self._shape:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 
 from lgkernels import backends
+from lgkernels.backends import requirements
 
 
 class Backend(NamedTuple):
@@ -12,11 +13,19 @@ class Backend(NamedTuple):
     status: str
     device: torch.device | None = None  # where it runs, if it can
     interpreted: bool = False
+    needs_mending: bool = False  # the hardware is there, and it still cannot run
 
 
 def survey() -> list[Backend]:
-    cpu = torch.device("cpu")
-    return [_triton(), Backend("cpu", "runs on the CPU", cpu), Backend("reference", "runs on any device", cpu)]
+    return [_triton(), _cpu(), Backend("reference", "runs on any device", torch.device("cpu"))]
+
+
+def _cpu() -> Backend:
+    import numba
+
+    if problem := requirements.version_problem(numba):
+        return Backend("cpu", f"cannot run: {problem}", needs_mending=True)
+    return Backend("cpu", "runs on the CPU", torch.device("cpu"))
 
 
 def _triton() -> Backend:
@@ -24,8 +33,13 @@ def _triton() -> Backend:
         return Backend("triton", f"cannot run: {backends.NO_TRITON}")
     import triton
 
+    has_gpu = torch.cuda.is_available()
+    if problem := requirements.version_problem(triton):
+        return Backend("triton", f"cannot run: {problem}", needs_mending=has_gpu)
     if triton.knobs.runtime.interpret:
         return Backend("triton", "runs in Triton's interpreter, which is not timed", torch.device("cpu"), True)
-    if not torch.cuda.is_available():
+    if not has_gpu:
         return Backend("triton", "cannot run: torch finds no GPU")
+    if problem := requirements.gpu_problem(torch.device("cuda")):
+        return Backend("triton", f"cannot run: {problem}", needs_mending=True)
     return Backend("triton", "runs on the GPU", torch.device("cuda"))

@@ -41,6 +41,19 @@ def tile(lattice: tuple[int, ...], beta: float) -> list[Tiles]:
     return [Tiles(table[:, 0].copy(), table[:, 1:].copy(), *_snake(*shape)) for shape, table in tables.items()]
 
 
+def tile_count(lattice: tuple[int, ...], beta: float) -> int:
+    return sum(len(tiles.numbers) for tiles in tile(lattice, beta))
+
+
+def tile_owners(lattice: tuple[int, ...], beta: float) -> np.ndarray:
+    """`[*lattice]`: the number of the only tile that may turn a site's links, before the offset."""
+    owners = np.empty(lattice, np.int64)
+    for tiles in tile(lattice, beta):
+        x, y = (tiles.corners[:, None] + tiles.edges[..., :2].min(1)).T
+        owners[x, y] = tiles.numbers
+    return owners
+
+
 def tile_offset(lattice: tuple[int, ...], seed: int, step: int) -> tuple[int, int]:
     """Where this sweep's tiles begin."""
     x, y, _, _ = shared_uniforms(seed, step)

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from lgkernels import backends
 from lgkernels._groups import GENERATORS
-from lgkernels.backends import interface, philox
+from lgkernels.backends import interface, philox, requirements
 from lgkernels.backends.interface import Batch
-from lgkernels.backends.reference import noise, winding
-from lgkernels.backends.tiling import tile, tile_offset
+from lgkernels.backends.tiling import tile, tile_count, tile_offset, tile_owners
 from lgkernels.layouts import from_anti_hermitian
 from lgkernels.ops.matrix import group_exp, matmul, project
 from lgkernels.ops.updates import langevin_step, metropolis_step
@@ -22,7 +22,11 @@ Drift = interface.Drift | Callable[[Tensor], Tensor]
 
 def chains_type(batch: Batch) -> type[interface.Chains]:
     """The class that runs `batch`, from the back end that its device selects."""
-    return backends.load(backends.select(batch.device)).Chains
+    name = backends.select(batch.device)
+    chains = backends.load(name).Chains
+    if (name, batch.device.type) == ("triton", "cuda"):
+        requirements.refuse(requirements.gpu_problem(batch.device))
+    return chains
 
 
 def action_force(action: Action, links: Tensor, beta: float, group: str) -> Tensor:
@@ -107,36 +111,39 @@ class GeneralChains:
         if action is None:
             return self.packed.wind(beta)
         links, offset = self.packed.links(), tile_offset(batch.lattice, batch.seed, self.packed.step)
-        value, count = action(links, beta), self._counters()
+        owners = _owners_on(batch.lattice, stiffness, batch.device).roll(offset, (0, 1))
+        log_uniforms = self.packed.noise(philox.WINDING, tile_count(batch.lattice, stiffness))[..., 3].log()
+        # At β = 0 every tile turns. The action may couple them, so each then takes its own test.
+        self.packed.wind(0.0, stiffness)
+        turned, value, count = self.packed.links(), action(links, beta), self._counters()
         for tiles in tile(batch.lattice, stiffness):
-            places = torch.as_tensor(tiles.numbers, device=batch.device)
-            u, turned = noise.uniforms(batch, places, self.packed.step, philox.WINDING), links.clone()
-            # At β = 0 every tile turns. The action may couple them, so each then takes its own test.
-            winding.wind(turned, tiles, offset, u, 0.0)
-            crossed = tiles.edges[range(len(tiles.exits)), tiles.exits][:-1]
-            for corner, uniform in zip(tiles.corners + offset, u[..., 3].unbind(1), strict=True):
-                x, y = ((crossed[:, :2] + corner) % batch.lattice).T
-                proposal, where = links.clone(), (slice(None), x, y, crossed[:, 2])
-                proposal[where] = turned[where]
+            for number in tiles.numbers.tolist():
+                proposal = torch.where(owners == number, turned, links)
                 new_value = action(proposal, beta)
-                accepted = uniform.log() < value - new_value
+                accepted = log_uniforms[:, number] < value - new_value
                 links, value = _where(accepted, proposal, links), _where(accepted, new_value, value)
                 count += accepted
         self.packed.load(links)
-        self.packed.step += 1
         return count
 
     def _proposal(self, links: Tensor, drift: Tensor, kick: Tensor, step_size: float) -> Tensor:
         return project(langevin_step(links, drift=drift, noise=kick, step_size=step_size), self.batch.group)
 
     def _kick(self) -> Tensor:
-        return noise.link_normals(self.batch, self.packed.step, philox.KICK)[..., : GENERATORS[self.batch.group]]
+        links = *self.batch.lattice, len(self.batch.lattice)
+        normals = self.packed.noise(philox.KICK, math.prod(links), normal=True)
+        return normals.view(-1, *links, 4)[..., : GENERATORS[self.batch.group]].contiguous()
 
     def _uniform(self) -> Tensor:
-        return noise.uniforms(self.batch, self._counters()[0], self.packed.step, philox.ACCEPT)[..., 0]
+        return self.packed.noise(philox.ACCEPT, 1)[:, 0, 0]
 
     def _counters(self) -> Tensor:
         return torch.zeros(self.batch.size, dtype=torch.int64, device=self.batch.device)
+
+
+@lru_cache(maxsize=4)
+def _owners_on(lattice: tuple[int, ...], stiffness: float, device: torch.device) -> Tensor:
+    return torch.from_numpy(tile_owners(lattice, stiffness)[..., None, None, None]).to(device)
 
 
 def _where(accepted: Tensor, new: Tensor, old: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ def run(args: Namespace) -> int:
     for backend in backends:
         print(f"back end {backend.name}: {backend.status}")
 
-    failures = 0
+    failures = sum(backend.needs_mending for backend in backends)
     for backend in backends:
         if backend.device is None or backend.name == "reference":
             continue

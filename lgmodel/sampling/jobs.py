@@ -16,6 +16,8 @@ from lgmodel.sampling.stage import Plan
 from lgmodel.theory import Theory
 
 _BYTES_PER_PIECE = 2**26
+# Counts of accepted proposals are added up in bulk, since on a GPU each addition is a launch.
+_COUNTS_PER_SUM = 64
 
 
 class Piece(NamedTuple):
@@ -61,11 +63,13 @@ class Job:
             self.advance(len(numbers) * sum(stage.work for stage in islice(stages, done)))
 
         kept: list[Tensor] = []
-        due = time.monotonic() + seconds
+        counts, due = [accepted], time.monotonic() + seconds
         for number, stage in enumerate(stages, done + 1):
             newly_accepted = stage.update(chains)
             if stage.proposals and newly_accepted is not None:
-                accepted = accepted + newly_accepted
+                counts = (
+                    [*counts, newly_accepted] if len(counts) < _COUNTS_PER_SUM else [_total(counts), newly_accepted]
+                )
             if stage.report and self.callback is not None:
                 self.callback(*stage.report, packed.links())
             if stage.halfway:
@@ -78,8 +82,12 @@ class Job:
             if finished or time.monotonic() >= due or (kept and len(kept) * kept[0].nbytes >= _BYTES_PER_PIECE):
                 draws = torch.stack(kept, 1) if kept else torch.empty(len(numbers), 0, dtype=self.batch.dtype)
                 snapshot = None if finished else packed.snapshot()
-                yield Piece(numbers, number, packed.step, drawn, draws, accepted, change, snapshot)
+                yield Piece(numbers, number, packed.step, drawn, draws, _total(counts), change, snapshot)
                 kept, due = [], time.monotonic() + seconds
+
+
+def _total(counts: list[Tensor]) -> Tensor:
+    return torch.stack(counts).sum(0)
 
 
 def _plaquette(links: Tensor) -> Tensor:

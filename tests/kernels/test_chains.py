@@ -140,6 +140,28 @@ def test_a_snapshot_continues_on_any_back_end(source, group, backend):
     assert torch.equal(twin.links(), chains.links())
 
 
+@pytest.mark.parametrize("normal", [False, True], ids=["uniform", "normal"])
+@pytest.mark.parametrize("places", [1, 37])
+def test_the_noise_is_the_references(places, normal, dtype, fast_backend):
+    def noise():
+        chains = chains_type(batch)(batch)
+        chains.step = 2**31 + 3
+        return chains.noise(philox.KICK, places, normal)
+
+    batch = Batch(group="U2", lattice=(2, 3), seed=2**63 + 5, size=5, first=7, dtype=dtype)
+    with lg.use_backend("reference"):
+        wanted = noise()
+    assert_near(noise(), wanted)
+
+
+def test_threads_may_part_the_noise_within_a_chain(threads):
+    chains = started(Batch(group="U2", lattice=(2, 3), seed=0, size=3))
+    threads(1)
+    alone = chains.noise(philox.KICK, 10_001, normal=True)
+    threads(2)
+    assert torch.equal(chains.noise(philox.KICK, 10_001, normal=True), alone)
+
+
 def test_the_start_is_haar(group):
     links = started(Batch(group=group, lattice=(16, 16), seed=0, size=100)).links().view(-1, 2, 2)
     trace = links[:, 0, 0] + links[:, 1, 1]

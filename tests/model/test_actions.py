@@ -23,6 +23,17 @@ def with_adjoint_term(links, beta):
     return beta * (1.5 - half_traces - 0.5 * half_traces**2).sum(1, dtype=torch.float64)
 
 
+def test_the_winding_sweep_with_any_action_is_the_fused_one(backend):
+    """On tiles of four shapes."""
+    batch = Batch(group="U2", lattice=(7, 9), seed=0, size=8, dtype=torch.complex128)
+    fused, general = Chains(batch), Chains(batch, wilson)
+    for chains in fused, general:
+        chains.packed.randomize()
+    for _ in range(2):
+        assert torch.equal(general.wind(3.0, 3.0), fused.wind(3.0, 3.0))
+    assert_near(general.packed.links(), fused.packed.links())
+
+
 def test_wilsons_action_as_a_function_gives_the_fused_chains(group):
     batch = Batch(group=group, lattice=(6, 7), seed=0, size=16, dtype=torch.complex128)
 

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from lgkernels.backends.cpu.lanes import lane_count
-from lgkernels.backends.cpu.launch import U1, reals
+from lgkernels.backends.cpu.launch import U1, empty, map_rows, reals
 from lgkernels.backends.cpu.memory import aligned_zeros
+from lgkernels.backends.cpu.noise import draw
 from lgkernels.backends.cpu.packed import convert, updates, winding
 from lgkernels.backends.cpu.packed.fields import ALGEBRA, LINK, MATRIX
 from lgkernels.backends.cpu.packed.last_layer import arrange
@@ -29,6 +30,8 @@ _FEWEST_SITES_PER_MEMBER = 64
 _SITES_BEYOND_THE_CACHE = 1024
 # Enough to hide the cost of a call, and few enough that Ctrl-C is heard soon.
 _SITES_PER_THREAD = 2**16
+# Four random numbers take about as long as this many matrix products.
+_PRODUCTS_PER_DRAW = 4
 
 # Takes the team, a slice of the blocks, its noise, and which threads' workspaces to share and to own.
 Work = Callable[[Team, slice, Stream, tuple[int, int]], None]
@@ -91,6 +94,13 @@ class PackedChains(Chains):
         site, part = np.divmod(self._layout.homes, self._blocks[0, 0].size)
         return block, site, slice(None), slice(None), chain * self._layout.parts + part
 
+    def noise(self, purpose: int, places: int, normal: bool = False) -> Tensor:
+        out, batch = empty((self.batch.size, places, 4), self.batch.dtype.to_real()), self.batch
+        map_rows(
+            draw, _PRODUCTS_PER_DRAW, [], [out], _signed(batch.seed), self.step, batch.first, purpose, places, normal
+        )
+        return out
+
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
         layers, coupling = self._kernel_drift(drift)
         self._update(updates.langevin, layers, layers, coupling, float(step_size), steps)
@@ -107,11 +117,11 @@ class PackedChains(Chains):
         self.step += 1
         return accepted
 
-    def wind(self, beta: float) -> Tensor:
-        lattice = self.batch.lattice
+    def wind(self, beta: float, stiffness: float | None = None) -> Tensor:
+        lattice, stiffness = self.batch.lattice, beta if stiffness is None else stiffness
         self._check_charge()
         offset = tile_offset(lattice, self.batch.seed, self.step)
-        shapes = [(tiles, winding.assign(tiles, lattice, offset, self._layout)) for tiles in tile(lattice, beta)]
+        shapes = [(tiles, winding.assign(tiles, lattice, offset, self._layout)) for tiles in tile(lattice, stiffness)]
         counts = [self._zeros(len(self._blocks), len(jobs.tiles)) for _, jobs in shapes]
 
         def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from lgkernels.backends.cpu.elementary import cos_sin_of_turns, log_of_normal
-from lgkernels.backends.cpu.jit import inline
-from lgkernels.backends.cpu.lanes import Lanes, convert, sqrt
+from lgkernels.backends.cpu.jit import inline, kernel
+from lgkernels.backends.cpu.lanes import Lanes, convert, sqrt, width
+from lgkernels.backends.cpu.records import store_records
+from lgkernels.backends.cpu.tensors import rows_from
 from lgkernels.backends.philox import KEY_STEPS, MULTIPLIERS, ROUNDS, WORD
 
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -38,3 +40,24 @@ def box_muller(u: Lanes, turns: Lanes) -> tuple[Lanes, Lanes]:
     radius = sqrt(-2 * log_of_normal(u))
     cos, sin = cos_sin_of_turns(turns)
     return radius * cos, radius * sin
+
+
+@kernel
+def draw(
+    start: int,
+    stop: int,
+    out: np.ndarray,
+    seed: int,
+    step: int,
+    first_chain: int,
+    purpose: int,
+    places: int,
+    normal: bool,
+) -> None:
+    """Row `chain · places + place` gets that place's four numbers."""
+    for chain in range(start // places, -(-stop // places)):
+        end = min(stop, (chain + 1) * places)
+        for first in range(max(start, chain * places), end, width(out)):
+            rows = rows_from(first, end, out)
+            u = uniforms(seed, rows - chain * places, step, rows * 0 + (first_chain + chain), purpose, out)
+            store_records(out, 4 * rows, 0, box_muller(u[0], u[1]) + box_muller(u[2], u[3]) if normal else u)

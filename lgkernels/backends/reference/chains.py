@@ -12,7 +12,7 @@ from lgkernels.backends.reference.action import action_density, lattice_sum, pla
 from lgkernels.backends.reference.conv import bilinear_conv
 from lgkernels.backends.reference.group import from_quaternion, group_exp, project, to_algebra, with_phase
 from lgkernels.backends.reference.matrix import matmul
-from lgkernels.backends.reference.noise import link_normals, link_uniforms, uniforms
+from lgkernels.backends.reference.noise import link_normals, link_uniforms, normals, uniforms
 from lgkernels.backends.reference.updates import langevin_step, log_acceptance
 from lgkernels.backends.reference.winding import wind
 from lgkernels.backends.tiling import tile, tile_offset
@@ -47,6 +47,10 @@ class ReferenceChains(Chains):
         if s.shape[-1] == 6:
             self._links *= torch.complex(s[..., 4], s[..., 5])[..., None, None]
 
+    def noise(self, purpose: int, places: int, normal: bool = False) -> Tensor:
+        u = uniforms(self.batch, torch.arange(places, device=self.batch.device), self.step, purpose)
+        return normals(u) if normal else u
+
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
         for _ in range(steps):
             self.load(langevin_step(self._links, self._evaluate(drift, self._links), self._kick(), step_size))
@@ -74,11 +78,11 @@ class ReferenceChains(Chains):
         log_ratio = -lattice_sum((kinetic + potential)[..., None], len(self.batch.lattice))
         return self._choose(proposal, log_ratio if adjust else log_ratio + math.inf).long()
 
-    def wind(self, beta: float) -> Tensor:
+    def wind(self, beta: float, stiffness: float | None = None) -> Tensor:
         batch = self.batch
         offset = tile_offset(batch.lattice, batch.seed, self.step)
         count = torch.zeros(batch.size, dtype=torch.int64, device=batch.device)
-        for tiles in tile(batch.lattice, beta):
+        for tiles in tile(batch.lattice, beta if stiffness is None else stiffness):
             u = uniforms(batch, torch.as_tensor(tiles.numbers, device=batch.device), self.step, philox.WINDING)
             count += wind(self._links, tiles, offset, u, beta).sum(-1)
         self.load(self._links)
@@ -89,8 +93,7 @@ class ReferenceChains(Chains):
         return link_normals(self.batch, self.step, philox.KICK)[..., : GENERATORS[self.batch.group]]
 
     def _choose(self, proposal: Tensor, log_ratio: Tensor) -> Tensor:
-        place = torch.zeros((), dtype=torch.int64, device=self.batch.device)
-        accepted = torch.log(uniforms(self.batch, place, self.step, philox.ACCEPT)[..., 0]) < log_ratio
+        accepted = torch.log(self.noise(philox.ACCEPT, 1)[:, 0, 0]) < log_ratio
         self._links = _where(accepted, proposal, self._links)
         self.step += 1
         return accepted

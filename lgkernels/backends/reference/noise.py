@@ -22,7 +22,10 @@ def link_uniforms(batch: Batch, step: int, purpose: int) -> Tensor:
 
 
 def link_normals(batch: Batch, step: int, purpose: int) -> Tensor:
-    """Four normal numbers per link, by the Box-Muller transform."""
-    u = link_uniforms(batch, step, purpose)
+    return normals(link_uniforms(batch, step, purpose))
+
+
+def normals(u: Tensor) -> Tensor:
+    """Four normal numbers for four uniform ones, by the Box-Muller transform."""
     radius, angle = torch.sqrt(-2 * torch.log(u[..., 0::2])), 2 * math.pi * u[..., 1::2]
     return torch.stack((radius * angle.cos(), radius * angle.sin()), -1).flatten(-2)

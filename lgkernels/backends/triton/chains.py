@@ -1,28 +1,29 @@
 """Chains on a GPU. An update only queues kernels: nothing in it waits for the device."""
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.folding import fold_network
-from lgkernels.backends.interface import Batch, Chains, Drift, Network, Score, WilsonForce, entries_of
-from lgkernels.backends.tiling import tile_offset
+from lgkernels.backends.interface import Batch, Chains, Drift, Network, WilsonForce, entries_of
+from lgkernels.backends.tiling import tile_count
+from lgkernels.backends.triton.graphs import Call, Run
 from lgkernels.backends.triton.lattice import lattice_on
 from lgkernels.backends.triton.launch import launch
-from lgkernels.backends.triton.packed import score, state, updates, wilson, winding
-
-_TERMS_PER_DECISION = 1024
+from lgkernels.backends.triton.packed import noise, state, updates
+from lgkernels.backends.triton.packed.queues import Queues, stretches
+from lgkernels.backends.triton.packed.sizes import Sizes
 
 
 class TritonChains(Chains):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        volume, dims, copies = math.prod(batch.lattice), len(batch.lattice), state.COPIES.value
-        self._sites, self._links, u1 = batch.size * volume, batch.size * volume * dims, batch.group == "U2"
+        dims, copies, u1 = len(batch.lattice), state.COPIES.value, batch.group == "U2"
+        self._links = batch.size * math.prod(batch.lattice) * dims
         self._state = state.State(
             lattice=lattice_on(batch.lattice, batch.device),
             current=torch.zeros(batch.size, dtype=torch.int32, device=batch.device),
@@ -30,13 +31,15 @@ class TritonChains(Chains):
             phases=self._empty(copies * self._links * u1, 2),
             u1=tl.constexpr(u1),
         )
-        self._drifts, self._log_ratios = self._empty(copies * self._links, 4), self._empty(self._sites)
-        self._noise, self._momenta = self._empty(self._links, 4), self._empty(self._links, 4)
+        # The device's own copy of `step`, and what it will read once all that is queued has run.
+        self._clock, self._clock_reads = torch.zeros(1, dtype=torch.int64, device=batch.device), 0
+        self._queues = Queues(batch, self._state, self._clock)
+        self._runs: dict[tuple[Any, ...], Run] = {}
 
     @staticmethod
     def memory(batch: Batch, hidden: int) -> int:
         dims = len(batch.lattice)
-        numbers_per_site = 38 * dims + 4 * dims * (dims - 1) + 8 * hidden + 1
+        numbers_per_site = 38 * dims + 4 * dims * (dims - 1) + 8 * hidden + 2
         return math.prod(batch.lattice) * (batch.size * numbers_per_site * batch.dtype.itemsize // 2 + 8 * dims)
 
     def randomize(self) -> None:
@@ -68,101 +71,54 @@ class TritonChains(Chains):
         shape = self.batch.size, state.COPIES.value, *self._shape[1:-2], -1
         return [part.view(shape) for part in (self._state.quaternions, self._state.phases) if len(part)]
 
+    def noise(self, purpose: int, places: int, normal: bool = False) -> Tensor:
+        out, stream = self._empty(self.batch.size, places, 4), (self.batch.seed, self.step, self.batch.first)
+        launch(noise.draw, self.batch.size * places, self._state, *stream, purpose, places, out, normal)
+        return out
+
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
-        drift = self._on_device(drift)
-        for _ in range(steps):
-            self._evaluate(drift, copy=0)
-            self._propose(step_size, copy=0)
-            self.step += 1
+        network = self._set_drift(drift, step_size, beta=0.0)
+        for stretch in stretches(steps):
+            self._run(self._queues.langevin, network, stretch, ticks=stretch.steps)
 
     def metropolis(self, drift: Drift, beta: float, step_size: float, steps: int = 1) -> Tensor:
-        drift, accepted = self._on_device(drift), self._counters()
-        self._evaluate(drift, copy=0)
-        by_force, force_beta = (True, drift.beta) if isinstance(drift, WilsonForce) else (False, 0)
-        numbers = math.sqrt(step_size / 2), float(beta), float(force_beta)
-        for _ in range(steps):
-            self._propose(step_size, copy=1)
-            if not by_force:
-                self._evaluate(drift, copy=1)
-            arguments = self._state, self._drifts, self._noise, *numbers, self._log_ratios, by_force
-            launch(updates.weigh_proposal, self._sites, *arguments)
-            self._decide(accepted, copy=1)
-        return accepted
+        network = self._set_drift(drift, step_size, beta)
+        for stretch in stretches(steps):
+            self._run(self._queues.metropolis, network, stretch, ticks=stretch.steps)
+        return self._queues.accepted().sum(1)
 
     def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True) -> Tensor:
-        beta, step_size, accepted, fields = (
-            float(beta),
-            float(step_size),
-            self._counters(),
-            (self._noise, self._momenta),
-        )
-        impulse, copy = beta * step_size, 0
-        for step in range(steps):
-            source, copy = copy, 1 + step % 2
-            sizes = impulse if step else impulse / 2, step_size
-            launch(
-                updates.leapfrog, self._links, self._state, *self._stream(), source, copy, *sizes, *fields, step == 0
-            )
-        launch(updates.weigh_trajectory, self._sites, self._state, copy, impulse / 2, beta, *fields, self._log_ratios)
-        self._decide(accepted, copy, allowance=0.0 if adjust else math.inf)
-        return accepted
+        sizes = Sizes(step_size, 0.0, 0.0, beta * step_size, beta, allowance=0.0 if adjust else math.inf)
+        self._queues.sizes(None).set(sizes, [])
+        for stretch in stretches(steps):
+            self._run(self._queues.hmc, stretch, ticks=int(stretch.is_last))
+        return self._queues.accepted().sum(1)
 
-    def wind(self, beta: float) -> Tensor:
+    def wind(self, beta: float, stiffness: float | None = None) -> Tensor:
         self._check_charge()
-        batch, total = self.batch, self._counters()
-        offset = tile_offset(batch.lattice, batch.seed, self.step)
-        for snake in winding.snakes_on(batch.lattice, beta, batch.device):
-            tiles, plaquettes = len(snake.numbers), len(snake.exits)
-            accepted = total.new_empty((batch.size, tiles))
-            arguments = snake, tiles, plaquettes, *batch.lattice, *offset, float(beta), 1 / plaquettes, accepted
-            launch(winding.wind, accepted.numel(), self._state, *self._stream(), *arguments)
-            total += accepted.sum(1)
-        self.step += 1
-        return total
+        stiffness = beta if stiffness is None else stiffness
+        tiles = tile_count(self.batch.lattice, stiffness)
+        self._run(self._queues.wind, float(beta), stiffness, tiles, ticks=1)
+        return self._queues.accepted(tiles).sum(1)
 
-    def _evaluate(self, drift: Drift, copy: int) -> None:
-        if isinstance(drift, WilsonForce):
-            launch(wilson.force_drift, self._links, self._state, float(drift.beta), self._drifts)
-            return
-        first, second = _layers(drift.network, len(self.batch.lattice), self._drifts.dtype, self.batch.device)
-        components = 8 if self.batch.group == "U2" else 4
-        plaquettes, hidden = (self._empty(layer.channels.value, self._sites, components) for layer in (first, second))
-        launch(score.plaquette_field, self._sites, self._state, copy, plaquettes)
-        for kernel, field, layer, *rest in (
-            (score.hidden_layer, plaquettes, first, drift.shift, hidden),
-            (score.output_layer, hidden, second, float(drift.scale), self._drifts),
-        ):
-            launch(kernel, self._sites, self._state, copy, field, layer, *rest, columns=(len(layer.weights),))
+    def _set_drift(self, drift: Drift, step_size: float, beta: float) -> Network | None:
+        network, strength, shift = (
+            (None, drift.beta, [])
+            if isinstance(drift, WilsonForce)
+            else (drift.network, drift.scale, drift.shift.tolist())
+        )
+        sizes = Sizes(step_size, math.sqrt(2 * step_size), math.sqrt(step_size / 2), strength, beta, allowance=0.0)
+        self._queues.sizes(network).set(sizes, shift)
+        return network
 
-    def _propose(self, step_size: float, copy: int) -> None:
-        sizes = float(step_size), math.sqrt(2 * step_size)
-        launch(updates.propose, self._links, self._state, *self._stream(), self._drifts, *sizes, self._noise, copy)
-
-    def _decide(self, accepted: Tensor, copy: int, allowance: float = 0.0) -> None:
-        # The shape of a program, and so the order of its sum, follows from the lattice alone.
-        sites = min(max(32, triton.next_power_of_2(self._state.lattice.volume)), _TERMS_PER_DECISION)
-        chains = _TERMS_PER_DECISION // sites
-        arguments = self._state, *self._stream(), self._log_ratios, allowance, copy, accepted, chains, sites
-        launch(updates.decide, self.batch.size, *arguments, block=chains)
-        self.step += 1
-
-    def _on_device(self, drift: Drift) -> Drift:
-        if isinstance(drift, WilsonForce):
-            return drift
-        shift = drift.shift.to(self._drifts.dtype).to(self.batch.device, non_blocking=self.batch.device.type != "cpu")
-        return Score(drift.network, shift, drift.scale)
-
-    def _stream(self) -> tuple[int, int, int]:
-        """The fields of a `noise.Stream`. As a tuple, their values would recompile the kernels."""
-        return self.batch.seed, self.step, self.batch.first
-
-    def _counters(self) -> Tensor:
-        return torch.zeros(self.batch.size, dtype=torch.int64, device=self.batch.device)
+    def _run(self, queue: Callable[..., list[Call]], *arguments: Any, ticks: int) -> None:
+        """Run `queue(*arguments)`, which is built once, and advance the step by `ticks`."""
+        if (key := (queue, *arguments)) not in self._runs:
+            self._runs[key] = Run([*queue(*arguments), partial(self._clock.add_, ticks)], self.batch.device)
+        if self._clock_reads != self.step:
+            self._clock.fill_(self.step)
+        self._runs[key]()
+        self.step = self._clock_reads = self.step + ticks
 
     def _empty(self, *shape: int) -> Tensor:
         return torch.empty(shape, dtype=self.batch.dtype.to_real(), device=self.batch.device)
-
-
-@lru_cache(maxsize=4)
-def _layers(network: Network, dims: int, dtype: torch.dtype, device: torch.device) -> list[score.Layer]:
-    return [score.tiled(weights, dtype, device) for weights in fold_network(network, dims)]

@@ -1,6 +1,8 @@
 """Starting a kernel, and the share of the work that each of its programs takes."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,8 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from lgkernels.backends import requirements
 
 _INTERPRETING = triton.knobs.runtime.interpret
 BLOCK = tl.constexpr(128)
@@ -28,8 +32,31 @@ def launch(kernel: Any, count: int, *arguments: Any, block: int = BLOCK.value, c
     A tensor that the kernel writes must be contiguous. All others may be any view.
     """
     if count and all(columns):
-        plain = [reals(argument) if isinstance(argument, Tensor) else argument for argument in arguments]
-        _start(kernel, (-(-count // block), *columns), (count, *plain))
+        _start(kernel, (-(-count // block), *columns), (count, *_plain(arguments)))
+
+
+def prepare(
+    kernel: Any, count: int, *arguments: Any, block: int = BLOCK.value, columns: tuple[int, ...] = ()
+) -> Callable[..., None]:
+    """A `launch` to repeat, with the kernel compiled and loaded. Its device must be `selected` for each call.
+
+    The parameters that `arguments` leaves over must be `tl.int64`, and each call supplies them. Tensors must be
+    contiguous, so that the kernel sees what is written to them later.
+    """
+    grid, fixed = (-(-count // block), *columns), (count, *_plain(arguments))
+    if isinstance(kernel, triton.JITFunction) and _can_run(device := _device_of(fixed)):
+        with selected(device):
+            later = [0] * (len(kernel.arg_names) - len(fixed))
+            compiled = kernel.run(*fixed, *later, grid=grid, warmup=True, **OPTIONS)
+            # This skips the binding of arguments and the search for compiled code, which take most of a launch.
+            if hasattr(compiled, "__getitem__"):
+                return partial(compiled[(*grid, 1, 1)[:3]], *fixed)
+    return lambda *later: _start(kernel, grid, (*fixed, *later))
+
+
+def selected(device: torch.device) -> AbstractContextManager[object]:
+    """Triton launches on the current device, whichever holds the tensors."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 def reals(tensor: Tensor) -> Tensor:
@@ -46,17 +73,51 @@ def tensors_in(arguments: tuple[Any, ...]) -> Iterator[Tensor]:
             yield from tensors_in(argument)
 
 
+def _plain(arguments: tuple[Any, ...]) -> list[Any]:
+    return [reals(argument) if isinstance(argument, Tensor) else argument for argument in arguments]
+
+
+def _device_of(arguments: tuple[Any, ...]) -> torch.device:
+    return next(tensors_in(arguments)).device
+
+
+def _can_run(device: torch.device) -> bool:
+    if device.type == "cuda":
+        _check_gpu(device)
+    return device.type == "cuda" or (device.type == "cpu" and _INTERPRETING)
+
+
+@cache
+def _check_gpu(device: torch.device) -> None:
+    requirements.refuse(requirements.gpu_problem(device))
+
+
 def _start(kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...]) -> None:
-    device = next(tensors_in(arguments)).device
-    if device.type != "cuda" and not (device.type == "cpu" and _INTERPRETING):
+    if not _can_run(device := _device_of(arguments)):
         raise ValueError(
             f"the triton back end is forced, but the tensors are on {device}: move them to a GPU. "
             "For CPU tensors, start Python with TRITON_INTERPRET=1."
         )
-    # Triton launches on the current device, whichever holds the tensors. Its interpreter computes with numpy,
-    # which would warn of the branches that `where` discards.
-    with np.errstate(all="ignore") if _INTERPRETING else torch.cuda.device(device):
+    # The interpreter computes with numpy, which would warn of the branches that `where` discards.
+    with np.errstate(all="ignore") if _INTERPRETING else selected(device):
         kernel[grid](*arguments, **OPTIONS)
+
+
+def _mend_interpreter() -> None:
+    """Triton 3.6 makes a loop's bound by `int` of an array with one entry, which NumPy refuses from 2.4 on."""
+    from triton.runtime import interpreter
+
+    patch_tensor = interpreter._patch_lang_tensor
+
+    def mended(tensor: type, scope: Any) -> None:
+        patch_tensor(tensor, scope)
+        scope.set_attr(tensor, "__index__", lambda self: int(self.handle.data.item()))
+
+    interpreter._patch_lang_tensor = mended
+
+
+if _INTERPRETING and triton.__version__.startswith("3.6."):
+    _mend_interpreter()
 
 
 @triton.jit

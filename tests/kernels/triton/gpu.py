@@ -29,7 +29,7 @@ def round_trips(device="cuda"):
             super().__init__(replace(batch, device=torch.device(device)))
             self.home = batch.device
 
-    for name in "links", "metropolis", "hmc", "wind":
+    for name in "links", "noise", "metropolis", "hmc", "wind":
         setattr(Chains, name, homeward(getattr(Chains, name)))
     with pytest.MonkeyPatch.context() as patch:
         for name in triton.__all__:

@@ -73,6 +73,8 @@ def run_sampler(batch, hidden=16):
     chains, score = triton.Chains(batch), random_score(len(batch.lattice), hidden)
     chains.randomize()
     chains.load(chains.links())
+    chains.noise(0, 1)
+    chains.noise(0, 1, normal=True)
     chains.langevin(score, 0.01)
     chains.metropolis(score, 2.0, 0.01)
     chains.metropolis(WilsonForce(2.0), 2.0, 0.01)

@@ -1,5 +1,7 @@
 """What the host asks of a GPU. Tensors on the meta device have no data, so reading one would raise."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -7,9 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import lgmodel
 from lgkernels import backends
 from lgkernels.backends import triton
-from lgkernels.chains import WilsonForce
+from lgkernels.chains import Batch, Chains, WilsonForce
 from tests.kernels.cases import random_score
 from tests.kernels.triton.launches import launches_of
+from tests.kernels.triton.stubs import host_calls, host_calls_of_the_main_job
 
 
 class TorchWork(TorchDispatchMode):
@@ -63,6 +66,32 @@ def test_a_run_first_waits_for_the_device_when_all_its_steps_are_queued(method):
         launches_of(run)
     maala, hmc = lgmodel.Schedule.fast("U2", 6, (4, 4)), lgmodel.HMCSchedule.fast("U2", 6, (4, 4))
     assert len(stages) == (maala.levels if method == "maala" else hmc.warmup + hmc.trajectories)
+
+
+def test_a_batch_of_the_main_job_takes_at_most_500_calls():
+    calls, schedule = host_calls_of_the_main_job(), lgmodel.Schedule.fast("U2", 18, (16, 16))
+    assert schedule.levels < calls.count("graph") < len(calls) <= 500
+
+
+def test_the_users_own_action_adds_few_calls_to_its_own():
+    def action(links, beta):
+        return torch.empty(len(links), device=links.device)
+
+    def drift(links):
+        return torch.empty(*links.shape[:-2], 4, device=links.device)
+
+    def count(update):
+        before = len(calls)
+        update()
+        return len(calls) - before
+
+    with host_calls() as calls:
+        chains = Chains(Batch(group="U2", lattice=(16, 16), seed=0, size=8, device=torch.device("meta")), action)
+        few, more = (count(partial(chains.metropolis, drift, 18.0, 0.01, steps)) for steps in (1, 2))
+        chains.wind(18.0, 18.0)
+        sweep = count(partial(chains.wind, 18.0, 18.0))
+    assert 0 < more - few <= 13
+    assert 0 < sweep <= 37
 
 
 def test_a_gpu_is_the_default_where_there_is_one(monkeypatch):

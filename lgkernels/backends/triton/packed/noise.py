@@ -7,11 +7,12 @@ import triton.language as tl
 
 from lgkernels.backends import philox
 from lgkernels.backends.triton.elementary import cos_sin_of_turns, filled, sqrt
-from lgkernels.backends.triton.fours import Four
+from lgkernels.backends.triton.fours import Four, store_four
+from lgkernels.backends.triton.launch import items, kernel
 from lgkernels.backends.triton.packed.state import State
 
-START, START_PHASE, KICK, ACCEPT, WINDING = map(
-    tl.constexpr, (philox.START, philox.START_PHASE, philox.KICK, philox.ACCEPT, philox.WINDING)
+START, START_PHASE, KICK, ACCEPT, WINDING, SHARED = map(
+    tl.constexpr, (philox.START, philox.START_PHASE, philox.KICK, philox.ACCEPT, philox.WINDING, philox.SHARED)
 )
 
 
@@ -22,12 +23,22 @@ class Stream(NamedTuple):
 
 
 @triton.jit
-def uniforms(state: State, stream: Stream, chain: tl.tensor, place: tl.tensor, purpose: tl.constexpr) -> Four:
-    """In (0, 1]."""
+def _uniforms(stream: Stream, chain: tl.tensor, place: tl.tensor, purpose: tl.tensor, dtype: tl.constexpr) -> Four:
     zero = tl.full(chain.shape, 0, tl.int64)
     counters = [(zero + counter).to(tl.uint32) for counter in (place, stream.step, chain + stream.first_chain, purpose)]
-    words = tl.philox(stream.seed, *counters)
-    return Four(*[(word.to(state.quaternions.dtype.element_ty) + 0.5) * 2.0**-32 for word in words])
+    return Four(*[(word.to(dtype) + 0.5) * 2.0**-32 for word in tl.philox(stream.seed, *counters)])
+
+
+@triton.jit
+def uniforms(state: State, stream: Stream, chain: tl.tensor, place: tl.tensor, purpose: tl.tensor) -> Four:
+    """In (0, 1]."""
+    return _uniforms(stream, chain, place, purpose, state.quaternions.dtype.element_ty)
+
+
+@triton.jit
+def shared_uniforms(stream: Stream, like: tl.tensor) -> Four:
+    """`philox.shared_uniforms`, in the shape of `like`."""
+    return _uniforms(Stream(stream.seed, stream.step, 0), tl.full(like.shape, 0, tl.int64), 0, SHARED, tl.float64)
 
 
 @triton.jit
@@ -54,3 +65,20 @@ def kick(state: State, stream: Stream, index: tl.tensor) -> Four:
     """A link's normal algebra element."""
     n = normals(link_uniforms(state, stream, index, KICK))
     return Four(n.z if state.u1 else filled(n.z, 0.0), n.s, n.x, n.y)
+
+
+@kernel
+def draw(
+    count: tl.int64,
+    state: State,
+    seed: tl.uint64,
+    step: tl.int64,
+    first_chain: tl.int64,
+    purpose: tl.int64,
+    places: tl.int64,
+    out: tl.tensor,
+    normal: tl.constexpr,
+) -> None:
+    index, live = items(count)
+    u = uniforms(state, Stream(seed, step, first_chain), index // places, index % places, purpose)
+    store_four(out, index, normals(u) if normal else u, live)

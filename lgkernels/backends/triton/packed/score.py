@@ -28,7 +28,8 @@ from lgkernels.backends.triton.fours import (
     with_scalar,
 )
 from lgkernels.backends.triton.lattice import Site, crossing, row_of
-from lgkernels.backends.triton.launch import items, kernel, number
+from lgkernels.backends.triton.launch import items, kernel
+from lgkernels.backends.triton.packed.sizes import load_sizes
 from lgkernels.backends.triton.packed.state import State, site_in
 from lgkernels.backends.triton.packed.wilson import plaquette
 from lgkernels.backends.triton.pauli import Pauli, add_pauli, combine, multiple_of_unit, pauli_of
@@ -179,14 +180,15 @@ def hidden_layer(
 
 @kernel
 def output_layer(
-    count: tl.int64, state: State, copy: tl.int64, field: tl.tensor, layer: Layer, factor: tl.float64, drifts: tl.tensor
+    count: tl.int64, state: State, copy: tl.int64, field: tl.tensor, layer: Layer, numbers: tl.tensor, drifts: tl.tensor
 ) -> None:
     row, live = items(count)
     site = site_in(state, row, copy)
     outputs = _outputs(state, site, row, Field(field, count, state.u1), layer)
+    # The coefficients of T = σ/2 are twice the Pauli components.
+    factor = 2 * load_sizes(numbers).strength
     for k in tl.static_range(layer.tile_outputs):
         mu, score = tl.program_id(1) * layer.tile_outputs + k, _named(outputs[k]).im
-        # The coefficients of T = σ/2 are twice the Pauli components.
-        score = scale(2 * number(factor, drifts), score if state.u1 else with_scalar(filled(score.s, 0.0), score))
+        score = scale(factor, score if state.u1 else with_scalar(filled(score.s, 0.0), score))
         if mu < layer.outputs:
             store_four(drifts, row_of(site) * layer.outputs + mu, score, live)

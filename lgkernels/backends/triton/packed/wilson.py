@@ -6,7 +6,8 @@ import triton.language as tl
 from lgkernels.backends.triton.elements import Element, half_trace, invert, multiply
 from lgkernels.backends.triton.fours import Four, add_scaled, scalar, scale, store_four, with_scalar
 from lgkernels.backends.triton.lattice import Site, row_of, sideways
-from lgkernels.backends.triton.launch import items, kernel, number
+from lgkernels.backends.triton.launch import items, kernel
+from lgkernels.backends.triton.packed.sizes import load_sizes
 from lgkernels.backends.triton.packed.state import State, cross, load_link, site_in
 from lgkernels.backends.triton.pauli import pauli_of
 
@@ -42,8 +43,8 @@ def action_change(state: State, old: Site, new: Site) -> tl.tensor:
 
 
 @kernel
-def force_drift(count: tl.int64, state: State, beta: tl.float64, drifts: tl.tensor) -> None:
+def force_drift(count: tl.int64, state: State, numbers: tl.tensor, drifts: tl.tensor) -> None:
     index, live = items(count)
     dims: tl.constexpr = state.lattice.dims
     site, mu = site_in(state, index // dims, 0), index % dims
-    store_four(drifts, row_of(site) * dims + mu, scale(number(beta, drifts), force(state, site, mu)), live)
+    store_four(drifts, row_of(site) * dims + mu, scale(load_sizes(numbers).strength, force(state, site, mu)), live)

@@ -15,7 +15,7 @@ from lgkernels.backends.triton.elements import Element, either, half_trace, inve
 from lgkernels.backends.triton.fours import Four, conjugate, rotate, scalar, scale, vector_dot, with_scalar
 from lgkernels.backends.triton.lattice import table
 from lgkernels.backends.triton.launch import items, kernel, number
-from lgkernels.backends.triton.packed.noise import WINDING, Stream, uniforms
+from lgkernels.backends.triton.packed.noise import WINDING, Stream, shared_uniforms, uniforms
 from lgkernels.backends.triton.packed.state import State, load_link, origin_of, store_link
 
 
@@ -74,26 +74,27 @@ def wind(
     count: tl.int64,
     state: State,
     seed: tl.uint64,
-    step: tl.int64,
+    clock: tl.tensor,
     first_chain: tl.int64,
     snake: Snake,
     tiles: tl.int64,
+    all_tiles: tl.int64,
     plaquettes: tl.int64,
     width: tl.int64,
     height: tl.int64,
-    offset_x: tl.int64,
-    offset_y: tl.int64,
     beta: tl.float64,
     share: tl.float64,
     accepted: tl.tensor,
 ) -> None:
     """`share` is 1 / `plaquettes`. The walls never change, so the second pass finds the first one's axes again."""
     index, live = items(count)
-    chain, which = index // tiles, index % tiles
+    chain, which, stream = index // tiles, index % tiles, Stream(seed, tl.load(clock), first_chain)
+    place, offset = tl.load(snake.numbers + which), shared_uniforms(stream, index)
     x, y = tl.load(snake.corners + 2 * which).to(tl.int64), tl.load(snake.corners + 2 * which + 1).to(tl.int64)
-    corner = Corner(origin_of(state, chain, 0), (x + offset_x) % width, (y + offset_y) % height, width, height)
+    x, y = x + (offset.s * width).to(tl.int64), y + (offset.x * height).to(tl.int64)
+    corner = Corner(origin_of(state, chain, 0), x % width, y % height, width, height)
 
-    u = uniforms(state, Stream(seed, step, first_chain), chain, tl.load(snake.numbers + which), WINDING)
+    u = uniforms(state, stream, chain, place, WINDING)
     pole, zero = 2 * u.s - 1, filled(u.s, 0.0)
     radius = sqrt(1 - pole * pole)
     cos, sin = cos_sin_of_turns(u.x)
@@ -108,7 +109,7 @@ def wind(
         change += half_trace(loop) - half_trace(multiply(_turn(axis, turns), loop))
         axis = _along_wall(state, snake, corner, k, axis)
     passes = live & (tl.log(u.z) < -number(beta, state.quaternions) * change)
-    tl.store(accepted + index, passes.to(tl.int64), live)
+    tl.store(accepted + (chain * all_tiles + place), passes.to(tl.int64), live)
 
     # The last plaquette's exit would turn by 2π, which is no change.
     axis = first_axis

@@ -1,0 +1,41 @@
+"""What Triton's sampler costs the host. The kernels are compiled, and their launches do nothing: no GPU is needed."""
+
+from functools import partial
+
+import pytest
+
+pytest.importorskip("triton")
+
+from benchmarks import machine
+from benchmarks.test_steps import BETA, LATTICE, score_of
+from lgkernels.backends import triton
+from lgkernels.chains import Batch, WilsonForce
+from tests.kernels.triton import stubs
+
+STEPS = 20
+# name: the update, and its launches
+UPDATES = {
+    "Langevin steps, `u2-small`": (lambda chains, score: chains.langevin(score, 0.01, STEPS), 4 * STEPS),
+    "adjusted steps": (lambda chains, _: chains.metropolis(WilsonForce(BETA), BETA, 0.01, STEPS), 3 * STEPS + 1),
+    "leapfrog steps": (lambda chains, _: chains.hmc(BETA, 0.01, STEPS), STEPS + 2),
+}
+
+
+@pytest.mark.parametrize("name", UPDATES)
+def test_launches_without_graphs(name, stopwatch):
+    update, launches = UPDATES[name]
+    with stubs.idle_gpu() as driver:
+        call = partial(
+            update, triton.Chains(Batch(group="U2", lattice=LATTICE, seed=0, size=4)), score_of("u2-small")[0]
+        )
+        call()
+        assert driver.launches == launches
+        stopwatch.time(f"the host's part of {STEPS} {name}", call)
+        seconds = machine.fastest(call, seconds=0.2 * stopwatch.timed)
+    stopwatch.goal(f"the host's time for a Triton launch, {name}", 1e6 * seconds / launches, "{:.1f} µs", at_most=10)
+
+
+@pytest.mark.long
+def test_calls_with_graphs(stopwatch):
+    calls = stopwatch.time("counting the main job's calls", stubs.host_calls_of_the_main_job, once=True)
+    stopwatch.goal("the host's calls to a GPU for a batch of the main job", len(calls), "{:.0f}", at_most=500)

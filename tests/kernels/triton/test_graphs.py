@@ -1,0 +1,72 @@
+"""A graph that is replayed gives what separate launches give. Without a GPU, a stand-in plays the graph."""
+
+import gc
+import weakref
+from contextlib import nullcontext
+from dataclasses import replace
+
+import pytest
+import torch
+
+import lgkernels as lg
+from lgkernels.backends.triton import graphs
+from lgkernels.backends.triton.packed import queues
+from lgkernels.chains import Batch, WilsonForce, chains_type
+from tests.kernels.cases import assert_near, random_score
+from tests.kernels.triton import stubs
+
+BATCH = Batch(group="U2", lattice=(2, 3), seed=0, size=6, first=2, dtype=torch.complex128)
+
+pytestmark = pytest.mark.parametrize("backend", ["triton"], indirect=True)
+
+
+def history(steps):
+    """Every update twice, with other sizes and from another step."""
+    chains, score, counts = chains_type(BATCH)(BATCH), random_score(2, 1), []
+    chains.randomize()
+    for size, beta in (0.05, 2.0), (0.1, 3.0):
+        chains.langevin(replace(score, shift=beta / 4 * score.shift, scale=beta / 4), size, steps)
+        counts += [chains.metropolis(WilsonForce(beta), beta, size, steps), chains.wind(2.0)]
+        counts += [chains.hmc(beta, 3 * size, steps, adjust=beta == 2)]
+        chains.step += 5
+    return chains.links(), torch.stack(counts), chains.step
+
+
+def assert_same_as_the_reference(steps):
+    links, counts, step = history(steps)
+    with lg.use_backend("reference"):
+        wanted_links, wanted_counts, wanted_step = history(steps)
+    assert_near(links, wanted_links, roundings=1000)
+    assert torch.equal(counts, wanted_counts)
+    assert step == wanted_step
+
+
+@pytest.mark.parametrize("steps", [2, 5], ids=["whole", "in stretches"])
+def test_one_graph_serves_all_sizes_and_steps(steps, backend, monkeypatch, caplog):
+    monkeypatch.setattr(queues, "_STEPS_PER_STRETCH", 2)
+    with nullcontext() if torch.cuda.is_available() else stubs.graphs_of(stubs.Graph):
+        assert_same_as_the_reference(steps)
+    assert not caplog.text
+
+
+def test_a_capture_that_fails_leaves_ordinary_launches(backend, monkeypatch, caplog):
+    def fail(run):
+        raise RuntimeError("operation not permitted")
+
+    monkeypatch.setattr(graphs, "_has_graphs", lambda device: True)
+    monkeypatch.setattr(graphs.Run, "_captured", fail)
+    assert_same_as_the_reference(1)
+    assert "one by one" in caplog.text
+
+
+def test_chains_free_their_memory_without_the_garbage_collector(backend):
+    chains = chains_type(BATCH)(BATCH)
+    chains.randomize()
+    chains.langevin(WilsonForce(2.0), 0.1)
+    owners = [weakref.ref(each) for each in (chains, chains._queues, *chains._runs.values())]
+    gc.disable()
+    try:
+        del chains
+        assert not any(owner() for owner in owners)
+    finally:
+        gc.enable()
