@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sample test test-avx2 lint bench bench-save bench-compare bench-docs bench-once wheel-check grid models
+.PHONY: setup sample test test-oldest-triton test-avx2 gpu-check lint bench bench-save bench-compare bench-docs bench-once wheel-check grid models
 
 setup: $(READY)
 
@@ -19,6 +19,18 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test: $(READY)
 	$(PYTEST)
+
+OLDEST_TRITON := .venv/triton-3.6.0
+
+$(OLDEST_TRITON): | $(READY)
+	$(BIN)/pip install --no-deps --target $@ $(subst -,==,$(notdir $@))
+
+test-oldest-triton: $(OLDEST_TRITON)
+	PYTHONPATH=$(CURDIR)/$< $(PYTEST) tests/kernels/triton -k 'every_kernel_compiles and sm_90 or one_chain'
+
+# It installs nothing. PARTS picks among main-job, tests, doctor and benchmarks, and OUT names a folder for the reports.
+gpu-check:
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(PYTHON) -m benchmarks.gpu_check $(if $(PARTS),--parts $(PARTS)) $(if $(OUT),--out '$(OUT)')
 
 # The CPU kernels as a processor without AVX-512 compiles them.
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+lzcnt,+popcnt,+sse4.2

@@ -9,6 +9,7 @@ import lgkernels
 
 pytest.register_assert_rewrite("benchmarks.stopwatch")
 
+from benchmarks.machine import EventClock  # noqa: E402
 from benchmarks.stopwatch import Stopwatch  # noqa: E402
 from lgkernels.chains import survey  # noqa: E402
 
@@ -17,6 +18,11 @@ CPU = torch.device("cpu")
 CONTENDERS = {"cpu": ("cpu", CPU), "reference": ("reference", CPU)}
 if any(each.name == "triton" and each.device and not each.interpreted for each in survey()):
     CONTENDERS |= {"triton": ("triton", torch.device("cuda")), "reference, GPU": ("reference", torch.device("cuda"))}
+# A round is many calls, so that their launches hide behind the kernels.
+ON_A_GPU = [pytest.mark.gpu, pytest.mark.benchmark(timer=EventClock(), min_time=0.005)]
+
+# Some sites make TF32 the default, which would round the reference and raise the peak.
+torch.set_float32_matmul_precision("highest")
 
 
 def pytest_addoption(parser):
@@ -41,8 +47,8 @@ def _contenders(references):
             yield request.param
 
     params = [
-        pytest.param(name, marks=[pytest.mark.rival] * (backend == "reference"))
-        for name, (backend, _) in CONTENDERS.items()
+        pytest.param(name, marks=[pytest.mark.rival] * (backend == "reference") + ON_A_GPU * (device != CPU))
+        for name, (backend, device) in CONTENDERS.items()
         if backend in references
     ]
     return pytest.fixture(params=params)(fixture)

@@ -19,23 +19,40 @@ _TRIPS, _SUMS_PER_TRIP = 500_000, 12
 _MATRIX_SIZE = 4096
 
 
-def until_done(function: Call, device: torch.device) -> Call:
-    """A call that returns once the device has finished it."""
-    if device.type == "cpu":
-        return function
-    return lambda: (function(), torch.cuda.synchronize(device))[0]
+class EventClock:
+    """Seconds as CUDA events tell them. A reading waits for all that is queued on the current stream."""
+
+    def __init__(self) -> None:
+        self._seconds, self._last = 0.0, None
+
+    def __call__(self) -> float:
+        event = torch.cuda.Event(enable_timing=True)
+        event.record()
+        event.synchronize()
+        # Each span is in single precision, so one origin for all would lose the microseconds.
+        if self._last is not None:
+            self._seconds += self._last.elapsed_time(event) / 1000
+        self._last = event
+        return self._seconds
 
 
-def turns(*functions: Call, seconds: float, rounds: int = 3) -> np.ndarray:
+def turns(*functions: Call, device: torch.device, seconds: float, rounds: int = 3) -> np.ndarray:
     """Times, `[rounds, functions]`. They take turns, so that the machine's noise falls on all alike."""
+    # On a GPU, each launch but the first hides behind the kernel before it.
+    clock, calls = (time.perf_counter, 1) if device.type == "cpu" else (EventClock(), 10)
     times, stop = [], time.perf_counter() + seconds
     while len(times) < rounds or time.perf_counter() < stop:
-        times.append([timeit(function, number=1) for function in functions])
+        times.append([timeit(function, timer=clock, number=calls) / calls for function in functions])
     return np.array(times)
 
 
-def fastest(function: Call, seconds: float, rounds: int = 3) -> float:
-    return turns(function, seconds=seconds, rounds=rounds).min()
+def fastest(function: Call, device: torch.device, seconds: float, rounds: int = 3) -> float:
+    return turns(function, device=device, seconds=seconds, rounds=rounds).min()
+
+
+def lattices(device: torch.device, on_a_cpu: int) -> int:
+    """How many of 16×16 a benchmark takes. On a GPU, a few would time nothing but the launch."""
+    return on_a_cpu if device.type == "cpu" else 1024
 
 
 @kernel
@@ -57,7 +74,7 @@ def multiply_adds(device: torch.device) -> tuple[Call, int]:
     """Nothing but single-precision multiply-adds on the whole device, and how many. The call returns ones."""
     if device.type != "cpu":
         matrix = torch.full((_MATRIX_SIZE,) * 2, _MATRIX_SIZE**-0.5, device=device)
-        return until_done(lambda: matrix @ matrix, device), _MATRIX_SIZE**3
+        return lambda: matrix @ matrix, _MATRIX_SIZE**3
     threads, lanes = torch.get_num_threads(), lane_count(np.float32)
     sums = aligned_zeros((threads, _SUMS_PER_TRIP, lanes), np.float32)
 
@@ -71,10 +88,10 @@ def multiply_adds(device: torch.device) -> tuple[Call, int]:
 def peak(device: torch.device) -> float:
     """Multiply-adds per second, now."""
     call, count = multiply_adds(device)
-    return count / fastest(call, seconds=0.05)
+    return count / fastest(call, device, seconds=0.05)
 
 
 def copy(moved: int, device: torch.device) -> Call:
     """A plain copy that reads half of so many bytes, and writes the other half to memory already in use."""
     source, target = (torch.ones(max(1, moved // 8), device=device) for _ in range(2))
-    return until_done(lambda: target.copy_(source), device)
+    return lambda: target.copy_(source)

@@ -7,8 +7,6 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure
-
 DOCS = Path(__file__).parents[1] / "docs"
 OURS = "cpu", "triton"
 
@@ -113,6 +111,9 @@ def tables(records: dict[str, list[Record]]) -> dict[str, str]:
 
 
 def chart(records: dict[str, list[Record]], path: Path) -> None:
+    # `make gpu-check` makes its tables without matplotlib.
+    from matplotlib.figure import Figure
+
     shown = [row for subject in ("steps", "ops") for row in rows(records[subject]) if "reference" in row.speedups]
     shown = [row for row in shown if row.limit and "backward" not in row.work]
     figure = Figure(figsize=(9, 1 + 0.24 * len(shown)), layout="constrained")

@@ -45,7 +45,7 @@ class Stopwatch:
             rival: the contender's name, if it is not the back end.
             once: a long run, which is not repeated.
         """
-        self.benchmark.group, function = work, machine.until_done(function, self.device)
+        self.benchmark.group = work
         before = self._yardsticks(moved)
         result = self.benchmark.pedantic(function) if once else self.benchmark(function)
         if self.timed:
@@ -59,8 +59,9 @@ class Stopwatch:
 
     def ratio(self, first: Call, second: Call) -> float:
         """How many times longer the first takes: the median over pairs of calls."""
-        calls = (machine.until_done(function, self.device) for function in (first, second))
-        a, b = machine.turns(*calls, seconds=1.5 * self.timed, rounds=7 if self.timed else 1).T
+        a, b = machine.turns(
+            first, second, device=self.device, seconds=1.5 * self.timed, rounds=7 if self.timed else 1
+        ).T
         return statistics.median(a / b)
 
     def goal(self, what: str, value: float, form: str, **bound: float) -> None:
@@ -76,7 +77,7 @@ class Stopwatch:
             return {}
         found = {"multiply_add": 1 / machine.peak(self.device)}
         if moved:
-            found["copy"] = machine.fastest(machine.copy(moved, self.device), seconds=0.05)
+            found["copy"] = machine.fastest(machine.copy(moved, self.device), self.device, seconds=0.05)
         return found
 
     def _guard(self, function: Call, moved: int) -> None:
@@ -87,7 +88,7 @@ class Stopwatch:
         # Noise passes, and a slow kernel stays slow.
         for _ in range(_RETRIES):
             if excess > self.tolerance:
-                seconds = machine.fastest(function, seconds=_RETRY_SECONDS, rounds=1)
+                seconds = machine.fastest(function, self.device, seconds=_RETRY_SECONDS, rounds=1)
                 excess = slowdown({"seconds": seconds, "yardsticks": self._yardsticks(moved)}, self.baseline)
         if excess > self.tolerance:
             pytest.fail(f"{now['work']} ({now['contender']}) is {excess:.0%} slower than saved", pytrace=False)

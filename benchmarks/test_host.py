@@ -31,7 +31,7 @@ def test_launches_without_graphs(name, stopwatch):
         call()
         assert driver.launches == launches
         stopwatch.time(f"the host's part of {STEPS} {name}", call)
-        seconds = machine.fastest(call, seconds=0.2 * stopwatch.timed)
+        seconds = machine.fastest(call, stopwatch.device, seconds=0.2 * stopwatch.timed)
     stopwatch.goal(f"the host's time for a Triton launch, {name}", 1e6 * seconds / launches, "{:.1f} µs", at_most=10)
 
 

@@ -36,14 +36,15 @@ OPS = {
 }
 
 
-def arguments(name, device, lattices=64):
+def arguments(name, device, lattices=None):
     """On so many U(2) lattices of 16×16, with fields of 16 channels."""
+    lattices = lattices or machine.lattices(device, 64)
 
     def algebra(seed):
-        return normal(lattices, 16, 16, 2, 4, dtype=torch.float32, seed=seed)
+        return normal(lattices, 16, 16, 2, 4, dtype=torch.float32, seed=seed).to(device)
 
     def links(seed):
-        with lg.use_backend("cpu"):
+        with lg.use_backend("cpu" if device.type == "cpu" else "triton"):
             return lg.group_exp(0.7 * algebra(seed))
 
     kinds = {
@@ -109,7 +110,7 @@ def test_backward(name, stopwatch, device, any_backend):
 
 
 @pytest.mark.rival
-@pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
+@pytest.mark.filterwarnings("ignore::UserWarning:torch._inductor")  # its advice on complex numbers and TF32
 @pytest.mark.parametrize("name", ["expm", "logm", "matmul", "transport", "wilson_force", "bilinear_conv"])
 def test_compiled_reference(name, stopwatch, device, reference):
     inputs, compiled = arguments(name, device), torch.compile(lambda *inputs: OPS[name][0](*inputs), dynamic=False)

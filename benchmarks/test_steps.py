@@ -9,12 +9,12 @@ import torch
 
 import lgkernels as lg
 import lgmodel
+from benchmarks import machine
 from lgkernels.chains import Batch, Network, Score, WilsonForce, chains_type
 from tests.kernels.cases import assert_near
 
 BETA = 18.0
 CHAINS, LATTICE = 256, (16, 16)
-SITES = CHAINS * math.prod(LATTICE)
 
 # Multiply-adds per site of the networks in folded form, before the kernels use any symmetry of the weights.
 NETWORKS = {"u2-paper": 42_000, "u2-small": 4350, "su2-paper": 21_000, "su2-small": 2175}
@@ -22,8 +22,13 @@ NETWORKS = {"u2-paper": 42_000, "u2-small": 4350, "su2-paper": 21_000, "su2-smal
 FORCE_STEP = 68 + 74 + 140
 
 
-def checked(update, group, device, lattice=LATTICE, size=CHAINS, steps=1):
+def sites(device):
+    return machine.lattices(device, CHAINS) * math.prod(LATTICE)
+
+
+def checked(update, group, device, lattice=LATTICE, size=None, steps=1):
     """The call `update(chains, steps)` to time, once the last chain has followed the reference through one step."""
+    size = size or machine.lattices(device, CHAINS)
     batch = Batch(group=group, lattice=lattice, seed=0, size=size, device=device)
     chains = chains_type(batch)(batch)
     with lg.use_backend("reference"):
@@ -40,40 +45,40 @@ def score_of(name):
     return Score(Network(model.first.weight, model.second.weight), model.embed(torch.tensor(0.01)), 1.0), model.group
 
 
-def langevin(name, device, lattice=LATTICE, size=CHAINS, steps=1):
+def langevin(name, device, lattice=LATTICE, size=None, steps=1):
     score, group = score_of(name)
     return checked(lambda chains, n: chains.langevin(score, 5e-3, n), group, device, lattice, size, steps)
 
 
-def trajectory(group, device, lattice=LATTICE, size=CHAINS, steps=10):
+def trajectory(group, device, lattice=LATTICE, size=None, steps=10):
     return checked(lambda chains, n: chains.hmc(2.3, 0.01, n), group, device, lattice, size, steps)
 
 
 @pytest.mark.parametrize("name", NETWORKS)
 def test_langevin(name, stopwatch, device, any_backend):
     call, target = langevin(name, device), {"u2-paper": 0.8, "u2-small": 0.6}.get(name)
-    stopwatch.time(f"a Langevin step, `{name}`", call, multiply_adds=NETWORKS[name] * SITES, target=target)
+    stopwatch.time(f"a Langevin step, `{name}`", call, multiply_adds=NETWORKS[name] * sites(device), target=target)
 
 
 def test_langevin_with_the_force(stopwatch, device, any_backend):
     call = checked(lambda chains, n: chains.langevin(WilsonForce(BETA), 1e-3, n), "U2", device, steps=10)
-    stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * SITES)
+    stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * sites(device))
 
 
 def test_metropolis(stopwatch, device, any_backend):
     call = checked(lambda chains, n: chains.metropolis(WilsonForce(BETA), BETA, 1e-4, n), "U2", device, steps=10)
-    stopwatch.time("10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * SITES)
+    stopwatch.time("10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * sites(device))
 
 
 def test_metropolis_with_the_network(stopwatch, device, any_backend):
     score, group = score_of("u2-small")
     call = checked(lambda chains, n: chains.metropolis(score, 2.0, 1e-3, n), group, device, steps=2)
     # The start needs a score too.
-    stopwatch.time("2 adjusted steps, `u2-small`", call, multiply_adds=3 * NETWORKS["u2-small"] * SITES)
+    stopwatch.time("2 adjusted steps, `u2-small`", call, multiply_adds=3 * NETWORKS["u2-small"] * sites(device))
 
 
 def test_hmc(stopwatch, device, any_backend):
-    stopwatch.time("10 leapfrog steps", trajectory("U2", device), multiply_adds=10 * FORCE_STEP * SITES)
+    stopwatch.time("10 leapfrog steps", trajectory("U2", device), multiply_adds=10 * FORCE_STEP * sites(device))
 
 
 def test_hmc_in_four_dimensions(stopwatch, device, any_backend):
@@ -85,7 +90,7 @@ def test_hmc_in_four_dimensions(stopwatch, device, any_backend):
 def test_winding(stopwatch, device, any_backend):
     # Per site, a plaquette takes 80, carrying the axis 36, and turning 32.
     call = checked(lambda chains, _: chains.wind(BETA), "U2", device)
-    stopwatch.time("a winding sweep", call, multiply_adds=148 * SITES)
+    stopwatch.time("a winding sweep", call, multiply_adds=148 * sites(device))
 
 
 @pytest.mark.parametrize("width", ["paper", "small"])
@@ -134,7 +139,7 @@ def test_time_per_site(what, update, stopwatch, device):
             return trajectory("U2" if flat else "SU2", device, lattice, size, 20)
         return langevin("u2-small" if flat else "su2-small-4d", device, lattice, size, 20 if flat else 2)
 
-    calls, sites = [call(*batch) for batch in batches], [math.prod(lattice) * size for lattice, size in batches]
+    calls, volumes = [call(*batch) for batch in batches], [math.prod(lattice) * size for lattice, size in batches]
     stopwatch.time(f"{update}, {what.split(' over ')[0]}", calls[0])
-    ratio = stopwatch.ratio(*calls) * sites[1] / sites[0]
+    ratio = stopwatch.ratio(*calls) * volumes[1] / volumes[0]
     stopwatch.goal(f"time per site of {update}, {what}", ratio, "{:.2f}×", at_most=target)

@@ -73,7 +73,23 @@ def dtype(value: torch.dtype) -> torch.dtype:
 
 
 def device(value: torch.device | str | None) -> torch.device:
+    chosen = default_device() if value is None else value
     try:
-        return torch.empty(0, device=default_device() if value is None else value).device
+        # Filling it starts a kernel, which fails on a card that this torch was not built for.
+        return torch.zeros(1, device=chosen).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"device {value!r} cannot be used: {str(error).splitlines()[0]}") from None
+        cause, remedy = str(error).splitlines()[0].rstrip("."), "choose another, such as cpu"
+        if str(chosen).startswith("cuda"):
+            cause, remedy = _gpu_trouble(cause)
+        raise ValueError(f"device {str(chosen)!r} cannot be used: {cause}: {remedy}") from None
+
+
+def _gpu_trouble(cause: str) -> tuple[str, str]:
+    """The cause and the remedy."""
+    if not torch.backends.cuda.is_built():
+        return f"torch {torch.__version__} is built without CUDA", "install a CUDA build, or use the device cpu"
+    if not torch.cuda.is_available():
+        return "torch finds no GPU", "check nvidia-smi and CUDA_VISIBLE_DEVICES, or use the device cpu"
+    if "no kernel image" in cause:
+        return f"torch {torch.__version__} is not built for this card", "install one that is, or use the device cpu"
+    return cause, f"choose a free GPU up to cuda:{torch.cuda.device_count() - 1}, or use the device cpu"

@@ -1,19 +1,46 @@
-"""Refusing work that cannot fit in memory."""
+"""Refusing work that cannot fit in memory, and explaining it when memory runs out all the same."""
 
 import contextlib
 import math
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 
+# The words of torch's allocators, of the CUDA driver and of cuBLAS.
+_EXHAUSTED = re.compile("out of memory|can't allocate memory|ALLOC_FAILED")
+
+
+class OutOfMemory(MemoryError, torch.OutOfMemoryError):
+    """A program may catch either."""
+
 
 def require(needed: int, device: torch.device, what: str, remedy: str) -> None:
-    limit = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else _limit()
-    if needed > limit:
+    if needed > (limit := available(device)):
+        free = f" free on {device}" if device.type == "cuda" else ""
         raise MemoryError(
-            f"{what} would take {needed / 1e9:,.1f} GB of memory, and there are {limit / 1e9:,.1f} GB: {remedy}"
+            f"{what} would take {needed / 1e9:,.1f} GB of memory, and there are {limit / 1e9:,.1f} GB{free}: {remedy}"
         )
+
+
+def available(device: torch.device) -> float:
+    if device.type != "cuda":
+        return _limit()
+    # The driver counts torch's cache as taken.
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+@contextlib.contextmanager
+def explained(remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if isinstance(error, OutOfMemory) or not _EXHAUSTED.search(str(error)):
+            raise
+        raise OutOfMemory(f"the device ran out of memory: {remedy}") from error
 
 
 def _limit() -> float:

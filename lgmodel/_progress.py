@@ -5,8 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from tqdm import tqdm
-
 Advance = Callable[[int], object]
 
 
@@ -15,6 +13,9 @@ def show_progress(label: str, total: int, enabled: bool) -> Iterator[Advance]:
     if not enabled or sys.stderr is None:
         yield lambda amount: None
     elif sys.stderr.isatty():
+        # Only a terminal needs it, so `make gpu-check` does not.
+        from tqdm import tqdm
+
         layout = "{l_bar}{bar}| {elapsed}<{remaining}"
         with tqdm(desc=label, total=total, bar_format=layout, leave=False, delay=0.5) as bar:
             yield bar.update
@@ -24,8 +25,14 @@ def show_progress(label: str, total: int, enabled: bool) -> Iterator[Advance]:
 
 def say(line: str, enabled: bool = True) -> None:
     """A line that does not break a bar."""
-    if enabled and sys.stderr is not None:
+    if not enabled or sys.stderr is None:
+        return
+    if sys.stderr.isatty():
+        from tqdm import tqdm
+
         tqdm.write(line, sys.stderr)
+    else:
+        print(line, file=sys.stderr)
 
 
 class _Lines:

@@ -1,6 +1,7 @@
-"""The processes that share a run under `torchrun`."""
+"""The processes that share a run under `torchrun` or Slurm's `srun`."""
 
 import atexit
+import math
 import os
 from collections.abc import Callable
 from datetime import timedelta
@@ -15,7 +16,7 @@ T = TypeVar("T")
 _PATIENCE = timedelta(days=30)
 
 
-def launched_by_torchrun() -> bool:
+def launched_together() -> bool:
     return int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
 
 
@@ -26,7 +27,7 @@ class Ranks:
         self.rank, self.size = 0, 1
         if not together or not distributed.is_available():
             return
-        if launched_by_torchrun() and not distributed.is_initialized():
+        if launched_together() and not distributed.is_initialized():
             _join()
         if distributed.is_initialized():
             self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
@@ -61,15 +62,37 @@ class Ranks:
                 tensor.copy_(total.view_as(tensor))
 
 
+def take_own_gpu() -> None:
+    """The processes on a node take its GPUs in turn."""
+    if (number := _variable("LOCAL_RANK", "SLURM_LOCALID")) and (gpus := torch.cuda.device_count()):
+        torch.cuda.set_device(number % gpus)
+
+
+def _variable(torchruns: str, slurms: str) -> int | None:
+    """torchrun's comes first, for it may itself be one task of Slurm's."""
+    value = os.environ.get(torchruns, os.environ.get(slurms))
+    return None if value is None else int(value)
+
+
 def _join() -> None:
-    neighbours, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()
+    size, rank = int(os.environ["WORLD_SIZE"]), _variable("RANK", "SLURM_PROCID")
+    if rank is None:
+        raise ValueError("WORLD_SIZE is set, but neither RANK nor SLURM_PROCID: start this with torchrun or srun")
+    if "LOCAL_WORLD_SIZE" in os.environ:
+        neighbours = int(os.environ["LOCAL_WORLD_SIZE"])
+        _share_cores(neighbours)
+    else:
+        neighbours = math.ceil(size / int(os.environ.get("SLURM_NNODES", size)))
+    take_own_gpu()
+    # NCCL needs a GPU for each rank.
+    with_nccl = torch.cuda.device_count() >= neighbours and distributed.is_nccl_available()
+    backend = "cpu:gloo,cuda:nccl" if with_nccl else "gloo"
+    distributed.init_process_group(backend, rank=rank, world_size=size, timeout=_PATIENCE)
+    atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+
+
+def _share_cores(neighbours: int) -> None:
     # torchrun sets 1 where the user has set nothing.
     if neighbours > 1 and os.environ.get("OMP_NUM_THREADS", "1") == "1":
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         torch.set_num_threads(max(1, cores // neighbours))
-    if gpus:
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % gpus)
-    # NCCL needs a GPU for each rank.
-    with_nccl = gpus >= neighbours and distributed.is_nccl_available()
-    distributed.init_process_group("cpu:gloo,cuda:nccl" if with_nccl else "gloo", timeout=_PATIENCE)
-    atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())

@@ -17,7 +17,8 @@ from lgmodel.schedules import HMCSchedule, Schedule
 _MOST_ROUNDINGS = 1000
 _PATH = (0, 2), (1, -1)
 
-Work = Callable[[], list[Tensor]]
+# Takes the precision to work in.
+Work = Callable[[torch.dtype], list[Tensor]]
 
 
 class Finding(NamedTuple):
@@ -31,7 +32,7 @@ class Finding(NamedTuple):
 def examine(backend: Backend, dtype: torch.dtype) -> Iterator[Finding]:
     assert backend.device is not None
     size, lattice = (2, (2, 3)) if backend.interpreted else (64, (16, 16))
-    for name, work in (_ops(size, lattice, dtype, backend.device) | _chains(lattice, dtype, backend.device)).items():
+    for name, work in (_ops(size, lattice, dtype, backend.device) | _chains(lattice, backend.device)).items():
         # Whatever goes wrong belongs in the report, and the other checks may still tell something.
         try:
             yield _compare(name, work, backend, dtype)
@@ -41,30 +42,32 @@ def examine(backend: Backend, dtype: torch.dtype) -> Iterator[Finding]:
 
 def _compare(name: str, work: Work, backend: Backend, dtype: torch.dtype) -> Finding:
     with lg.use_backend(backend.name):
-        results = work()
+        results = work(dtype)
+    # In single precision the reference's matrix products may be TF32, which a site's settings can force.
     with lg.use_backend("reference"):
-        wanted = work()
+        wanted = work(torch.complex128)
     errors = [(a - b).abs().max() / b.abs().max().clamp(min=1e-30) for a, b in zip(results, wanted, strict=True)]
     roundings = torch.stack(errors).max().item() / torch.finfo(dtype).eps
     problem = "" if roundings < _MOST_ROUNDINGS else "FAILED: it differs from the reference"
     if backend.interpreted:
         return Finding(name, roundings, problem=problem)
-    return Finding(name, roundings, _milliseconds(work, backend.name), _milliseconds(work, "reference"), problem)
+    ours, reference = (_milliseconds(work, each, dtype) for each in (backend.name, "reference"))
+    return Finding(name, roundings, ours, reference, problem)
 
 
-def _milliseconds(work: Work, backend: str) -> float:
+def _milliseconds(work: Work, backend: str, dtype: torch.dtype) -> float:
     times = []
     with lg.use_backend(backend):
         for _ in range(3):
             start = time.perf_counter()
             # Reading a number waits for the device.
-            work()[-1].flatten()[0].item()
+            work(dtype)[-1].flatten()[0].item()
             times.append(time.perf_counter() - start)
     return 1000 * min(times)
 
 
-def _with_gradients(op: Callable[..., Tensor], *inputs: Tensor) -> list[Tensor]:
-    inputs = tuple(tensor.detach().requires_grad_() for tensor in inputs)
+def _with_gradients(op: Callable[..., Tensor], tensors: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    inputs = [each.to(dtype if each.is_complex() else dtype.to_real()).detach().requires_grad_() for each in tensors]
     value = op(*inputs)
     if not value.requires_grad:
         return [value]
@@ -82,7 +85,7 @@ def _ops(size: int, lattice: tuple[int, int], dtype: torch.dtype, device: torch.
         return lg.langevin_step(u, drift=drift, noise=noise, step_size=0.1)
 
     def metropolis(u: Tensor, v: Tensor, here: Tensor, there: Tensor) -> Tensor:
-        rest = {"drift": here, "proposal_drift": there, "noise": x, "uniform": x.new_ones(size)}
+        rest = {"drift": here, "proposal_drift": there, "noise": x.to(here), "uniform": x.new_ones(size)}
         return lg.metropolis_step(u, v, **rest, step_size=0.1, beta=2)[2]
 
     x, y = normal(size, *lattice, 2, 4), normal(size, *lattice, 2, 4)
@@ -106,11 +109,11 @@ def _ops(size: int, lattice: tuple[int, int], dtype: torch.dtype, device: torch.
         "langevin_step": (langevin, u, x, y),
         "metropolis_step": (metropolis, u, v, x, y),
     }
-    return {name: partial(_with_gradients, *call) for name, call in calls.items()}
+    return {name: partial(_with_gradients, op, tensors) for name, (op, *tensors) in calls.items()}
 
 
-def _chains(lattice: tuple[int, int], dtype: torch.dtype, device: torch.device) -> dict[str, Work]:
-    def run(group: str, method: str) -> list[Tensor]:
+def _chains(lattice: tuple[int, int], device: torch.device) -> dict[str, Work]:
+    def run(group: str, method: str, dtype: torch.dtype) -> list[Tensor]:
         maala = replace(Schedule.fast(group, 2, lattice), levels=4, steps_per_level=2, metropolis_fraction=0.5)
         schedule = maala if method == "maala" else HMCSchedule(trajectories=2, steps=3, step_size=0.05)
         draw = partial(sample, group=group, beta=2, lattice=lattice, n=4, seed=0, progress=False)

@@ -1,5 +1,6 @@
 import os
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from hypothesis import settings
 import lgkernels
 import lgmodel
 from lgkernels.backends import HAS_TRITON
+from lgkernels.backends.survey import why_no_gpu
 
 HAS_GPU = torch.cuda.is_available()
 
@@ -15,11 +17,38 @@ HAS_GPU = torch.cuda.is_available()
 if not HAS_GPU:
     os.environ["TRITON_INTERPRET"] = "1"
 
+# Some sites make TF32 the default, which would round the reference.
+torch.set_float32_matmul_precision("highest")
+
 collect_ignore = [] if HAS_TRITON else ["kernels/triton"]
 
 # Property-based tests draw the same examples on every run, and may wait for a kernel to compile.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="run only the tests that use a GPU, and fail without one")
+
+
+def pytest_configure(config):
+    if config.getoption("gpu") and (problem := why_no_gpu()):
+        raise pytest.UsageError(problem)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("gpu"):
+        config.hook.pytest_deselected(items=[item for item in items if not uses_gpu(item)])
+        items[:] = filter(uses_gpu, items)
+
+
+def uses_gpu(item):
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    if item.get_closest_marker("cpu"):
+        return False
+    if backend := parameters.get("backend", parameters.get("fast_backend")):
+        return backend == "triton"
+    return item.path.is_relative_to(Path(__file__).with_name("model"))
 
 
 @contextmanager
@@ -50,8 +79,10 @@ def fast_backend(request):
 
 
 @pytest.fixture(autouse=True)
-def cpu_by_default(monkeypatch):
-    monkeypatch.setattr(lgmodel._checks, "default_device", lambda: torch.device("cpu"))
+def cpu_where_marked(request, monkeypatch):
+    """All other tests leave lgmodel its default, which is a GPU if there is one."""
+    if request.node.get_closest_marker("cpu"):
+        monkeypatch.setattr(lgmodel._checks, "default_device", lambda: torch.device("cpu"))
 
 
 @pytest.fixture(params=[torch.complex64, torch.complex128], ids=["single", "double"])

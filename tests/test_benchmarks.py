@@ -3,8 +3,9 @@
 import json
 
 import pytest
+import torch
 
-from benchmarks import report
+from benchmarks import machine, report
 from benchmarks.stopwatch import slowdown
 
 
@@ -18,6 +19,27 @@ def test_a_slowdown_counts_unless_the_machine_explains_it():
     assert slowdown(timing(0.02, multiply_add=2e-11), saved) == pytest.approx(0)
     assert slowdown(timing(0.02, copy=2e-3), saved) == pytest.approx(0)
     assert slowdown(timing(0.01, multiply_add=0.5e-11, copy=0.5e-3), saved) == pytest.approx(1)
+
+
+def test_a_gpus_time_comes_from_its_events(monkeypatch):
+    queued = []
+
+    class Event:
+        def __init__(self, enable_timing):
+            assert enable_timing
+
+        def record(self):
+            self.position = len(queued)
+
+        def synchronize(self):
+            self.milliseconds = sum(queued[: self.position])
+
+        def elapsed_time(self, later):
+            return later.milliseconds - self.milliseconds
+
+    monkeypatch.setattr(torch.cuda, "Event", Event)
+    times = machine.turns(lambda: queued.append(7), lambda: queued.append(2), device=torch.device("cuda"), seconds=0)
+    assert times.tolist() == [pytest.approx([7e-3, 2e-3])] * 3
 
 
 @pytest.fixture
@@ -46,6 +68,7 @@ def test_the_tables(results):
 
 
 def test_the_docs_keep_their_text_and_need_every_table(results, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
     monkeypatch.setattr(report, "DOCS", tmp_path)
     (tmp_path / "images").mkdir()
     page = tmp_path / "performance.md"

@@ -20,6 +20,17 @@ def survey() -> list[Backend]:
     return [_triton(), _cpu(), Backend("reference", "runs on any device", torch.device("cpu"))]
 
 
+def why_no_gpu() -> str:
+    """Empty if the Triton kernels would run on a GPU."""
+    if not torch.cuda.is_available():
+        return "this needs a GPU, and torch finds none"
+    if backends.forced():
+        return "this needs the GPU's own back end: unset LGKERNELS_BACKEND"
+    if (triton := _triton()).device is None:
+        return f"this needs the triton back end, which {triton.status}"
+    return "this needs compiled kernels: unset TRITON_INTERPRET" if triton.interpreted else ""
+
+
 def _cpu() -> Backend:
     import numba
 

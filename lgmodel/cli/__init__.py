@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import lgkernels
+from lgmodel import _memory
+from lgmodel._ranks import take_own_gpu
 from lgmodel.cli import convert, doctor, exact, measure, reproduce, sample, train
 
 
@@ -36,7 +38,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     notices.setLevel(logging.INFO)
     notices.addHandler(handler)
     try:
-        return options.run(options) or 0
+        with _memory.explained("free some, or work on less at once"):
+            if "device" in options and options.device in (None, "cuda"):
+                take_own_gpu()
+            return options.run(options) or 0
     except (ValueError, OSError, MemoryError, FloatingPointError) as error:
         print("lgmodel:", *str(error).splitlines(), file=sys.stderr)
         return 2

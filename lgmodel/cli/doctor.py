@@ -12,7 +12,7 @@ from lgmodel.diagnosis import examine
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """There are none."""
+    parser.add_argument("--backend", choices=["triton", "cpu"], help="check only this one, and fail if it cannot run")
 
 
 def run(args: Namespace) -> int:
@@ -23,11 +23,11 @@ def run(args: Namespace) -> int:
         gpu = torch.cuda.get_device_properties(index)
         runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
         print(f"cuda:{index}: {gpu.name}, {gpu.major}.{gpu.minor}, {gpu.total_memory / 1e9:.0f} GB, {runtime}")
-    backends = survey()
+    backends = [backend for backend in survey() if args.backend in (None, backend.name)]
     for backend in backends:
         print(f"back end {backend.name}: {backend.status}")
 
-    failures = sum(backend.needs_mending for backend in backends)
+    failures = sum(backend.device is None if args.backend else backend.needs_mending for backend in backends)
     for backend in backends:
         if backend.device is None or backend.name == "reference":
             continue

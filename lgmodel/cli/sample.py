@@ -8,7 +8,7 @@ import torch
 
 from lgkernels.chains import canonical_group
 from lgmodel import _checks
-from lgmodel._ranks import Ranks, launched_by_torchrun
+from lgmodel._ranks import Ranks, launched_together
 from lgmodel.analysis.observables import choose
 from lgmodel.cli import options, output
 from lgmodel.io import toml_file
@@ -55,8 +55,8 @@ def run(args: Namespace) -> None:
     # The measurement repeats these.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* so the ensemble may be biased")
-        ensemble = sample(**settings, schedule=_schedule(args), distributed=launched_by_torchrun())
-    if Ranks(launched_by_torchrun()).rank == 0:
+        ensemble = sample(**settings, schedule=_schedule(args), distributed=launched_together())
+    if Ranks(launched_together()).rank == 0:
         output.show(output.heading(ensemble), ensemble.measure(args.observables), args.json)
 
 

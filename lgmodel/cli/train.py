@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from lgmodel._ranks import Ranks, launched_by_torchrun
+from lgmodel._ranks import Ranks, launched_together
 from lgmodel.cli import options
 from lgmodel.io import toml_file
 from lgmodel.io.atomic import check_writable
@@ -25,7 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    out, ranks = args.out.expanduser(), Ranks(launched_by_torchrun())
+    out, ranks = args.out.expanduser(), Ranks(launched_together())
     ranks.from_first(lambda: check_writable(out, args.force))
     named = {"fast": Recipe(), "paper": Recipe.paper()}
     recipe = named.get(args.recipe.lower()) or toml_file.read(Path(args.recipe).expanduser(), Recipe())

@@ -5,11 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-import safetensors
-import safetensors.torch
-import torch
 from torch import Tensor
 
+from lgmodel.io import safetensors
 from lgmodel.io.atomic import replacing
 
 FORMAT_VERSION = 1
@@ -20,19 +18,17 @@ def write(path: Path, settings: dict[str, Any], tensors: dict[str, Tensor]) -> N
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     header = {"format_version": FORMAT_VERSION, "settings": settings, "sha256": checksum(settings, tensors)}
     with replacing(path) as file:
-        file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+        safetensors.write(file, tensors, {_KEY: json.dumps(header)})
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     damaged = f"{path} is damaged, or is not a {kind} file"
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            if _KEY not in metadata:
-                raise ValueError(f"{damaged}: it has no lgmodel settings")
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118 (not a dict)
-    except safetensors.SafetensorError as error:
+        tensors, metadata = safetensors.read(path)
+    except ValueError as error:
         raise ValueError(f"{damaged}: {error}") from None
+    if _KEY not in metadata:
+        raise ValueError(f"{damaged}: it has no lgmodel settings")
     try:
         header = json.loads(metadata[_KEY])
         newer = header["format_version"] > FORMAT_VERSION
@@ -52,5 +48,6 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
 def checksum(settings: dict[str, Any], tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
+        digest.update(name.encode())
+        digest.update(safetensors.bytes_of(tensors[name].detach().cpu()))
     return digest.hexdigest()

@@ -27,6 +27,7 @@ from lgmodel.settings import Settings, as_dict
 from lgmodel.theory import checked_theory
 
 
+@_memory.explained("lower the batch size, or free some. A run that writes a file keeps what it has finished")
 def sample(
     *,
     group: str,
@@ -60,7 +61,7 @@ def sample(
         action: `action(links, beta)`, which returns S `[batch]`, or "wilson" (the default), "symanzik" or "iwasaki".
         draws, thin: HMC and Langevin can keep `draws` configurations per chain, `thin` trajectories or steps apart.
         device: the default is a GPU if there is one.
-        batch_size: how many chains run at once.
+        batch_size: how many chains run at once. The default suits the device and its free memory.
         out: an HDF5 file. The same call continues a run that was stopped, and a larger `n` extends it.
         force: replace what `out` holds. An unfinished run with the same settings is still continued.
         distributed: share the chains among the ranks of `torchrun`, all of which must make this call.
@@ -80,8 +81,10 @@ def sample(
         group=theory.group, lattice=theory.lattice, seed=_checks.seed(seed), size=1, dtype=dtype, device=device
     )
     size = chains_type(batch).best_size(batch) if batch_size is None else _checks.integer("batch_size", batch_size)
-    batch = replace(batch, size=min(size, math.ceil(n / ranks.size)))
-    _require_memory(batch, 0 if out else n * draws, model)
+    batch, kept = replace(batch, size=min(size, math.ceil(n / ranks.size))), 0 if out else n * draws
+    if batch_size is None:
+        batch = replace(batch, size=min(ranks.gather(_size_that_fits(batch, kept, model))))
+    _require_memory(batch, kept, model)
     start_sha256 = None if start is None else _check_start(start, n, batch)
 
     with ExitStack() as stack:
@@ -135,7 +138,7 @@ def sample(
                 ranks.from_first(lambda: disk.finish(settings, n, proposals))
             ensemble = load(disk.path)
     for alarm in run_alarms(ensemble):
-        warnings.warn(alarm, RuntimeWarning, stacklevel=2)
+        warnings.warn(alarm, RuntimeWarning, stacklevel=3)
     return ensemble
 
 
@@ -170,12 +173,22 @@ def _checked_draws(method: str, draws: int, thin: int | None) -> tuple[int, int 
     return draws, thin
 
 
+def _bytes_needed(batch: Batch, kept: int, model: Model | None) -> int:
+    links = (kept + 2 * batch.size) * math.prod(batch.lattice) * len(batch.lattice)
+    return links * 4 * batch.dtype.itemsize + chains_type(batch).memory(batch, 0 if model is None else model.hidden)
+
+
+def _size_that_fits(batch: Batch, kept: int, model: Model | None) -> int:
+    available = _memory.available(batch.device)
+    while batch.size > 1 and _bytes_needed(batch, kept, model) > available:
+        batch = replace(batch, size=batch.size // 2)
+    return batch.size
+
+
 def _require_memory(batch: Batch, kept: int, model: Model | None) -> None:
-    links = math.prod(batch.lattice) * len(batch.lattice)
-    needed = (kept + 2 * batch.size) * links * 4 * batch.dtype.itemsize
-    needed += chains_type(batch).memory(batch, 0 if model is None else model.hidden)
     what = f"{kept or batch.size:,} configurations of {_checks.lattice_name(batch.lattice)}"
-    _memory.require(needed, batch.device, what, "write to a file, or lower n, the batch size or the lattice")
+    remedy = "write to a file, or lower n, the batch size or the lattice"
+    _memory.require(_bytes_needed(batch, kept, model), batch.device, what, remedy)
 
 
 def _check_start(start: Tensor, n: int, batch: Batch) -> str:

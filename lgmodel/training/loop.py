@@ -40,6 +40,7 @@ class TrainingDiverged(FloatingPointError):
     model: Model
 
 
+@_memory.explained("use a smaller lattice, batch or network, or free some. A checkpoint keeps the steps so far")
 def train(
     *,
     group: str,
@@ -180,7 +181,8 @@ def _read_data(data: Data | Sequence[Data], theory: Theory) -> Tensor:
         parts.append(ensemble.links.to(torch.complex64))
     if not parts:
         raise ValueError("data is empty: give an ensemble or a file")
-    return torch.cat(parts) if len(parts) > 1 else parts[0]
+    # The parts may lie on different devices. Each step moves its own batch.
+    return torch.cat([part.cpu() for part in parts]) if len(parts) > 1 else parts[0]
 
 
 def _read_checkpoint(path: Path | None) -> tuple[dict[str, Any], dict[str, Tensor]]:

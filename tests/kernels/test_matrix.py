@@ -4,7 +4,6 @@ import cmath
 import math
 
 import pytest
-import scipy.linalg
 import torch
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
@@ -40,10 +39,11 @@ def assert_precise(f, batch, dtype):
 
 
 def test_the_precise_formula_against_scipy():
+    linalg = pytest.importorskip("scipy.linalg")
     for m in normal(5, 2, 2):
-        assert_near(precise.value("exp", m)[0], torch.from_numpy(scipy.linalg.expm(m.numpy())))
-        assert_near(precise.value("log", m)[0], torch.from_numpy(scipy.linalg.logm(m.numpy())))
-        frechet = scipy.linalg.expm_frechet(m.mH.resolve_conj().numpy(), ROTATION.numpy())[1]
+        assert_near(precise.value("exp", m)[0], torch.from_numpy(linalg.expm(m.numpy())))
+        assert_near(precise.value("log", m)[0], torch.from_numpy(linalg.logm(m.numpy())))
+        frechet = linalg.expm_frechet(m.mH.resolve_conj().numpy(), ROTATION.numpy())[1]
         assert_near(precise.gradient("exp", m, ROTATION)[0], torch.from_numpy(frechet))
 
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import pytest
-import scipy.integrate
 import torch
 
 import lgkernels as lg
@@ -56,10 +55,9 @@ def test_wilsons_action_as_a_function_gives_the_fused_chains(group):
 @pytest.mark.parametrize("method", ["maala", "hmc"])
 def test_an_adjoint_term_gives_its_own_exact_plaquette(method):
     def moment(power):
-        def integrand(a):
-            return math.cos(a) ** power * math.sin(a) ** 2 * math.exp(2 * (math.cos(a) + 0.5 * math.cos(a) ** 2))
-
-        return scipy.integrate.quad(integrand, 0, math.pi)[0]
+        # The integrand is smooth and periodic, so a plain mean is exact to rounding.
+        cos = torch.cos(torch.arange(64, dtype=torch.float64) * math.pi / 32)
+        return (cos**power * (1 - cos**2) * torch.exp(2 * (cos + 0.5 * cos**2))).mean().item()
 
     theory = {"group": "SU2", "beta": 2, "lattice": (6, 6), "action": with_adjoint_term}
     ensemble = lgmodel.sample(**theory, n=256, seed=0, method=method)

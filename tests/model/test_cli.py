@@ -116,6 +116,7 @@ def test_sample_convert_and_measure(run, tmp_path):
 
 
 def test_several_files_are_combined_and_drawn(run, tmp_path):
+    pytest.importorskip("matplotlib")
     for seed in 0, 1:
         run(f"sample {THEORY} -n 50 --seed {seed} --out {seed}.h5")
     combined = lgmodel.combine(lgmodel.load(f"{seed}.h5").measure() for seed in (0, 1))

@@ -5,9 +5,11 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
-from scipy import integrate, special
 
 import lgmodel
+
+pytestmark = pytest.mark.cpu
+integrate, special = pytest.importorskip("scipy.integrate"), pytest.importorskip("scipy.special")
 
 NAMES = "W1x1", "W2x2", "W3x3", "W4x4", "chi_top"
 

@@ -1,9 +1,11 @@
 """Runs that write a file: stopped, continued, extended and shared among ranks."""
 
 import multiprocessing
+import os
 import random
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -28,8 +30,12 @@ RUNS = {
         "schedule": lgmodel.HMCSchedule(trajectories=9, steps=99, step_size=0.02),
     },
 }
-forks = pytest.mark.skipif(sys.platform != "linux", reason="these fork")
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+
+
+def forks(test):
+    """CUDA does not survive a fork."""
+    return pytest.mark.cpu(pytest.mark.skipif(sys.platform != "linux", reason="these fork")(test))
 
 
 def sample(**options):
@@ -39,7 +45,7 @@ def sample(**options):
 
 
 def assert_same(ensemble, wanted):
-    assert torch.equal(ensemble.links, wanted.links)
+    assert torch.equal(ensemble.links.cpu(), wanted.links.cpu())
     assert torch.equal(ensemble.chain, wanted.chain)
     assert (ensemble.acceptance, ensemble.schedule, ensemble.seed) == (wanted.acceptance, wanted.schedule, wanted.seed)
 
@@ -172,6 +178,19 @@ def test_a_full_disk_loses_nothing(room, out, monkeypatch):
     assert bool(steps) == (room < 10_000)
 
 
+def test_running_out_of_memory_loses_nothing(out, monkeypatch):
+    def greedy(step, t, links):
+        if len(links) == 1:
+            links.new_empty(2**50)
+
+    monkeypatch.setattr(store, "SECONDS_PER_PIECE", 100)
+    with pytest.raises(MemoryError, match=r"^the device ran out of memory: lower the batch size.*$"):
+        sample(batch_size=2, out=out, callback=greedy)
+    sizes = set()
+    assert_same(sample(out=out, callback=lambda step, t, links: sizes.add(len(links))), sample())
+    assert sizes == {1}
+
+
 def test_a_run_too_large_for_the_disk_is_refused(out):
     with pytest.raises(OSError, match="GB of disk"):
         sample(n=10**13, out=out)
@@ -183,7 +202,7 @@ def test_an_unfinished_run_of_format_version_1_continues(tmp_path):
     settings, steps = {"lattice": (2, 3), "n": 2, "method": "hmc", "schedule": schedule, "draws": 3}, []
     ensemble = sample(**settings, out=tmp_path / "run.h5", callback=lambda step, *_: steps.append(step))
     assert steps == [3, 4]
-    assert_near(ensemble.links, sample(**settings).links)
+    assert_near(ensemble.links, sample(**settings).links.cpu())
 
 
 def torchrun(*arguments):
@@ -218,6 +237,24 @@ def test_two_ranks_write_one_file(out):
     assert run.stdout.count("chi_top") == 1
     assert_same(lgmodel.load(out), wanted)
     assert list(out.parent.iterdir()) == [out]
+
+
+@forks
+def test_two_tasks_of_slurm_write_one_file(out):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        job = os.environ | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+    command = [sys.executable, "-m", "lgmodel", "sample", *THEORY, "-n", "40", "--out", out]
+    tasks = [
+        subprocess.Popen(command, env=job | {"SLURM_PROCID": task, "SLURM_LOCALID": task}, stdout=subprocess.PIPE)
+        for task in "01"
+    ]
+    try:
+        assert [task.communicate(timeout=300)[0].count(b"chi_top") for task in tasks] == [1, 0]
+    finally:
+        for task in tasks:
+            task.kill()
+    assert [task.returncode for task in tasks] == [0, 0]
+    assert_same(lgmodel.load(out), sample(n=40))
 
 
 @forks

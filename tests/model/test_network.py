@@ -53,7 +53,7 @@ def test_the_sampler_moves_along_the_rescaled_score(model):
         seen = []
         settings = {"group": model.group, "lattice": (4, 5), "n": 3, "seed": 0, "dtype": start.dtype, "start": start}
         lgmodel.sample(**settings, beta=beta, model=model, schedule=schedule, callback=lambda *now: seen.append(now[2]))
-        return lg.group_log(seen[0] @ start.mH, model.group)
+        return lg.group_log(seen[0].cpu() @ start.mH, model.group)
 
     torch.testing.assert_close((first_move(6) - first_move(0)) / step, 3 * model(start, 0.2))
 

@@ -22,6 +22,7 @@ TINY = study.Scope(
 
 
 def test_an_interrupted_study_continues_and_writes_everything(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("matplotlib")
     monkeypatch.setattr(study, "QUICK", TINY)
     command, sample, calls = ["reproduce", "--quick", "--out", str(tmp_path / "<study>")], study.sample, []
 

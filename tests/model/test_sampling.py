@@ -37,6 +37,7 @@ def test_defaults_agree_with_exact_values(method):
     assert 0.7 < math.sqrt(np.mean(np.square(pulls))) < 1.3
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("proposal_ratio", [True, False])
 def test_the_network_as_a_drift_is_exact_with_the_proposal_ratio_alone(proposal_ratio, monkeypatch):
     if not proposal_ratio:
@@ -65,7 +66,7 @@ def test_back_ends_draw_the_same_ensemble(method, group, fast_backend):
     ensemble = short_run(method, group=group, dtype=torch.complex128)
     with lg.use_backend("reference"):
         wanted = short_run(method, group=group, dtype=torch.complex128)
-    assert_near(ensemble.links, wanted.links, roundings=10_000)
+    assert_near(ensemble.links.cpu(), wanted.links.cpu(), roundings=10_000)
     assert ensemble.acceptance == wanted.acceptance
 
 
@@ -93,7 +94,7 @@ def test_start_and_callback():
     ensemble = short_run(start=cold, schedule=schedule, callback=lambda *now: seen.append(now))
     assert [(step, t) for step, t, _ in seen] == [(2, 1), (4, 1e-4), (6, 0)]
     assert torch.equal(seen[-1][2], ensemble.links)
-    assert 0 < (ensemble.links - cold).abs().max() < 1e-3
+    assert 0 < (ensemble.links.cpu() - cold).abs().max() < 1e-3
 
 
 def test_the_papers_schedule():

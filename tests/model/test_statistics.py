@@ -6,12 +6,13 @@ import math
 
 import numpy as np
 import pytest
-import scipy.signal
 import torch
 
 import lgmodel
 from lgmodel.analysis.combination import dersimonian_laird
 from lgmodel.analysis.statistics import mean_estimate, susceptibility_estimate
+
+pytestmark = pytest.mark.cpu
 
 
 def test_mean_error_and_pull():
@@ -77,7 +78,7 @@ def test_one_configuration_has_no_error_and_no_alarm():
 @pytest.mark.parametrize(("chains", "draws"), [(1, 4000), (8, 500), (40, 100)])
 def test_pulls_of_correlated_draws_are_standard_normal(chains, draws):
     noise = np.random.default_rng(0).normal(size=(400, chains, 100 + draws))
-    samples = scipy.signal.lfilter([1], [1, -0.8], noise)[..., 100:].reshape(400, -1)
+    samples = pytest.importorskip("scipy.signal").lfilter([1], [1, -0.8], noise)[..., 100:].reshape(400, -1)
     pulls = np.array([mean_estimate(each, 0.0, np.arange(chains).repeat(draws)).pull for each in samples])
     assert abs(pulls.std() - 1) < 4 / math.sqrt(800)
 

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -71,6 +73,19 @@ def test_own_data_in_memory_or_in_files(ensemble, tmp_path):
         assert same_weights(train(data=ensemble.save(tmp_path / name)), train(data=ensemble))
     with pytest.raises(ValueError, match=r"beta 2\.0 there, and 3\.0 here"):
         train(data=ensemble, beta=3)
+
+
+def test_data_from_the_device_and_from_a_file(ensemble, tmp_path):
+    here, (file,) = lgmodel.sample(group="U2", beta=2, lattice=(8, 8), n=8, seed=1), ensemble.save(tmp_path / "0.h5")
+    assert same_weights(train(data=[here, file]), train(data=[*here.save(tmp_path / "1.h5"), file]))
+
+
+@pytest.mark.cpu
+def test_data_from_two_devices_without_a_gpu():
+    test = f"{__file__}::test_data_from_the_device_and_from_a_file"
+    command = [sys.executable, "-m", "pytest", "-p", "tests.other_device", "-p", "no:benchmark", test]
+    run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout
 
 
 def test_every_setting_of_the_papers_recipe_matters():

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import lgkernels as lg
 import lgmodel
@@ -26,11 +27,25 @@ torch.save((ensemble.links, ensemble.acceptance), sys.argv[1])
 """
 
 
+class TF32(TorchDispatchMode):
+    """Rounds the factors of single-precision matrix products to ten bits, as a GPU may."""
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if (
+            operator in (torch.ops.aten.mm.default, torch.ops.aten.bmm.default)
+            and args[0].dtype.to_real().itemsize == 4
+        ):
+            bits = (each.resolve_conj().flatten().clone().view(torch.int32) & -(2**13) for each in args)
+            args = [kept.view(each.dtype).view(each.shape) for kept, each in zip(bits, args, strict=True)]
+        return operator(*args, **(kwargs or {}))
+
+
 def python(script, *arguments, **variables):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"} | variables
     return subprocess.run([sys.executable, "-c", script, *arguments], env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.cpu
 @needs_triton
 def test_the_interpreter_draws_the_links_of_the_cpu_back_end(tmp_path):
     for name in "triton", "cpu":
@@ -41,27 +56,40 @@ def test_the_interpreter_draws_the_links_of_the_cpu_back_end(tmp_path):
     assert 0 < acceptance == wanted_acceptance < 1
 
 
+@pytest.mark.cpu
 @needs_triton
 def test_forced_triton_refuses_cpu_tensors_outside_the_interpreter(tmp_path):
     assert "move them to a GPU" in python(SHORT_RUN, tmp_path / "links", LGKERNELS_BACKEND="triton").stderr
 
 
+@pytest.mark.cpu
 def test_without_triton_all_else_works_and_asking_says_why(tmp_path):
     script = "import sys; sys.modules['triton'] = None" + SHORT_RUN
     assert python(script, tmp_path / "links").returncode == 0
     assert "Triton is not installed" in python(script, tmp_path / "links", LGKERNELS_BACKEND="triton").stderr
 
 
-def test_the_doctor_passes(capsys, fast_backend, monkeypatch):
-    found = doctor.survey()
-    monkeypatch.setattr(doctor, "survey", lambda: [backend for backend in found if backend.name == fast_backend])
-    assert main(["doctor"]) == 0
+def test_the_doctor_passes(capsys, fast_backend, request):
+    torch.backends.cuda.matmul.allow_tf32 = True
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    assert main(["doctor", "--backend", fast_backend]) == 0
     report = capsys.readouterr().out
     ops = set(lg.__all__) - {"layouts", "nn", "use_backend"}
     assert all(report.count(f"\n{name} ") == 2 for name in [*ops, "maala, U2", "hmc, SU2"])
     assert f"torch {torch.__version__.split('+')[0]}" in report
 
 
+@pytest.mark.cpu
+def test_the_doctor_passes_where_matrix_products_are_tf32(capsys, monkeypatch):
+    found = doctor.survey()
+    monkeypatch.setattr(doctor, "survey", lambda: [backend._replace(interpreted=True) for backend in found[1:]])
+    with TF32():
+        ones = torch.ones(2, 2)
+        assert torch.equal((ones + 1e-4) @ ones, 2 * ones)
+        assert main(["doctor"]) == 0, capsys.readouterr().out
+
+
+@pytest.mark.cpu
 def test_the_doctor_names_a_wrong_and_a_broken_kernel(capsys, monkeypatch):
     cpu, found = backends.load("cpu"), doctor.survey()
     monkeypatch.setattr(doctor, "survey", lambda: [backend._replace(interpreted=True) for backend in found[1:]])
@@ -70,6 +98,13 @@ def test_the_doctor_names_a_wrong_and_a_broken_kernel(capsys, monkeypatch):
     assert main(["doctor"]) == 1
     failed = [line.split()[0] for line in capsys.readouterr().out.splitlines() if "FAILED:" in line]
     assert failed == ["expm", "logm"] * 2
+
+
+@pytest.mark.cpu
+def test_the_doctor_fails_if_the_back_end_asked_for_cannot_run():
+    script = "from lgmodel.cli import main; exit(main(['doctor', '--backend', 'triton']))"
+    run = python(script, CUDA_VISIBLE_DEVICES="")
+    assert (run.returncode, run.stdout.splitlines()[-1]) == (1, "1 checks FAILED")
 
 
 @needs_gpu

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import pytest
@@ -41,8 +42,13 @@ def recorded():
         yield launches
 
 
-def run_ops(batch, channels=16):
-    """Every op, forward and backward."""
+def unaligned(tensor):
+    """A contiguous copy that begins one entry into its memory."""
+    return tensor.new_empty(tensor.numel() + 1)[1:].view(tensor.shape).copy_(tensor)
+
+
+def run_ops(batch, channels=16, place=torch.clone):
+    """Every op, forward and backward, on tensors that are put through `place`."""
     sites, dims, real = (batch.size, *batch.lattice), len(batch.lattice), batch.dtype.to_real()
     u = torch.ones(*sites, dims, 2, 2, dtype=batch.dtype, device=batch.device)
     w, x = u.new_ones(*sites, channels, 2, 2), u.new_ones(*sites, dims, GENERATORS[batch.group], dtype=real)
@@ -62,10 +68,13 @@ def run_ops(batch, channels=16):
         ("log_acceptance", u, u, x, x, x, 0.1, 2.0),
         ("bilinear_conv", u, w, weight, 2),
     ]:
-        arguments = [each.clone() if isinstance(each, torch.Tensor) else each for each in arguments]
-        getattr(triton, f"{name}_backward")(getattr(triton, name)(*arguments), *arguments)
+        arguments = [place(each) if isinstance(each, torch.Tensor) else each for each in arguments]
+        getattr(triton, f"{name}_backward")(place(getattr(triton, name)(*arguments)), *arguments)
     if dims == 2:
-        triton.topological_charge(u)
+        triton.topological_charge(place(u))
+
+
+run_unaligned_ops = partial(run_ops, place=unaligned)
 
 
 def run_sampler(batch, hidden=16):

@@ -27,6 +27,10 @@ def test_the_compiled_work_reaches_every_triton_function():
     assert reached == defined
 
 
+def hashes(kernels):
+    return {kernel["hash"] for kernel in kernels}
+
+
 def assert_fit(target, kernels):
     for kernel in kernels:
         assert kernel["shared"] <= TARGETS[target][1], kernel
@@ -40,8 +44,19 @@ def test_every_kernel_compiles(work, target, dtype):
     assert_fit(target, in_new_process(target, work, dtype=dtype))
 
 
-def test_the_ops_compile_for_su2_in_four_dimensions():
-    assert_fit("sm_90", in_new_process("sm_90", "ops", 1, group="SU2", lattice=(3, 4, 4, 5), size=1))
+def test_the_variants_for_unaligned_pointers_compile():
+    usual, unaligned = (in_new_process("sm_90", work) for work in ("ops", "unaligned_ops"))
+    assert_fit("sm_90", unaligned)
+    assert not hashes(usual) & hashes(unaligned)
+
+
+@pytest.mark.parametrize("work", ["ops", "sampler"])
+def test_the_number_of_lattices_needs_no_variants(work):
+    assert hashes(in_new_process("sm_90", work, size=1)) == hashes(in_new_process("sm_90", work))
+
+
+def test_the_ops_compile_for_su2_in_four_odd_dimensions():
+    assert_fit("sm_90", in_new_process("sm_90", "unaligned_ops", 1, group="SU2", lattice=(3, 3, 3, 5), size=1))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,66 @@
+"""Triton compiles other code for pointers and sizes that are not multiples of 16, and for sizes of 1.
+
+The interpreter knows no such variants, so only a GPU runs them. `test_compilation.py` compiles them.
+"""
+
+import pytest
+import torch
+
+import lgkernels as lg
+from lgkernels.chains import Batch, WilsonForce, chains_type
+from lgkernels.ops.conv import weight_shape
+from tests.kernels.cases import CASES, assert_near, case, normal, random_score, value_and_gradients
+from tests.kernels.triton.launches import unaligned
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+
+pytestmark = pytest.mark.parametrize("backend", ["triton"], indirect=True)
+
+
+def assert_right(function, inputs, place):
+    """With the inputs and the incoming gradient on the device, and put through `place`."""
+    with lg.use_backend("reference"):
+        wanted = value_and_gradients(function, *inputs)
+    inputs = [place(tensor.to(DEVICE)).requires_grad_() for tensor in inputs]
+    value = function(*inputs)
+    incoming = place(normal(*value.shape, dtype=value.dtype, seed=99).to(DEVICE))
+    gradients = torch.autograd.grad(value, inputs, incoming, materialize_grads=True)
+    assert_near([each.detach().cpu() for each in (value, *gradients)], wanted)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("place", "batch", "lattice"),
+    [(torch.clone, (2,), (4, 4)), (unaligned, (1,), (4, 4)), (unaligned, (1,), (3, 5))],
+    ids=["aligned", "unaligned", "unaligned and odd"],
+)
+def test_ops(name, place, batch, lattice, backend):
+    assert_right(*case(name, batch, lattice, torch.complex64), place)
+
+
+def test_one_matrix_one_hop_and_one_channel(backend):
+    links, field = (normal(2, 3, each, 2, 2, dtype=torch.complex64, seed=each) for each in (2, 1))
+    assert_right(lg.expm, [links[0, 0, 0]], unaligned)
+    assert_right(lambda links: lg.wilson_line(links, [(0, 1)]), [links], unaligned)
+    assert_right(lambda *tensors: lg.transport(*tensors, [(1, -1)]), [links, field], unaligned)
+    assert_right(lg.bilinear_conv, [links, field, normal(*weight_shape(1, 1, 2, 2), dtype=torch.float32)], unaligned)
+
+
+@pytest.mark.parametrize("lattice", [(4, 4), (3, 5)], ids=str)
+def test_one_chain_from_unaligned_links(lattice, group, backend):
+    batch = Batch(group=group, lattice=lattice, seed=1, size=1, first=1, device=torch.device(DEVICE))
+    start, score = lg.layouts.random_links(lattice, group, batch=1, seed=0).to(DEVICE), random_score(2, 1)
+
+    def history():
+        chains = chains_type(batch)(batch)
+        chains.load(unaligned(start))
+        chains.langevin(score, 0.01)
+        chains.metropolis(WilsonForce(2.0), 2.0, 0.01)
+        chains.hmc(2.0, 0.1, 1)
+        if chains.has_charge:
+            chains.wind(2.0)
+        return chains.links()
+
+    links = history()
+    with lg.use_backend("reference"):
+        assert_near(links, history())
