@@ -25,7 +25,9 @@ _BY_DEVICE = {"cpu": "cpu", "cuda": "triton" if HAS_TRITON else "reference"}
 
 
 class _Forced(threading.local):
-    name = ""
+    def __init__(self) -> None:
+        # `torch.compile` would take a default on the class for the value.
+        self.name = ""
 
 
 _forced = _Forced()

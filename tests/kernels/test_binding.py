@@ -174,3 +174,16 @@ def test_inputs_are_left_alone(name, backend):
     value_and_gradients(function, *inputs)
     function(*inputs).zero_()
     assert all(map(torch.equal, inputs, case(name)[1]))
+
+
+def test_compiled_code_heeds_a_forced_back_end():
+    def count_operators(graph, inputs):
+        found.append(sum("lgkernels" in str(node.target) for node in graph.graph.nodes))
+        return graph
+
+    found, links = [], case("plaquettes")[1][0]
+    compiled = torch.compile(lambda: lg.topological_charge(links), fullgraph=True, backend=count_operators)
+    compiled()
+    with lg.use_backend("reference"):
+        compiled()
+    assert found == [1, 0]
