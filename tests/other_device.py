@@ -24,6 +24,9 @@ class Elsewhere(torch.Tensor):
         layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
         tensor = cls._make_wrapper_subclass(cls, held.shape, **layout, device=DEVICE)
         tensor.held = held
+        # torch resolves these before it calls `run`, and not within it.
+        torch._C._set_conj(tensor, held.is_conj())
+        torch._C._set_neg(tensor, held.is_neg())
         return tensor
 
     def __repr__(self):
