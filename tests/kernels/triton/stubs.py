@@ -66,21 +66,31 @@ class _Deferring(TorchDispatchMode):
         return args[0]
 
 
-class Graph:
-    """Like a CUDA graph, it runs nothing while it captures, and then repeats the same calls with the same arguments."""
+@contextmanager
+def deferring_graphs():
+    """Like a CUDA graph, these run nothing while they capture, and then repeat the calls with the same arguments."""
+    capturing = []
 
-    def capture_begin(self, capture_error_mode):
-        self.nodes, self._start = [], launch._start
-        launch._start = lambda *call: self.nodes.append(partial(self._start, *call))
-        self._mode = _Deferring(self.nodes).__enter__()
+    class Graph:
+        def capture_begin(self, capture_error_mode):
+            self.nodes = []
+            capturing.append(_Deferring(self.nodes).__enter__())
 
-    def capture_end(self):
-        self._mode.__exit__(None, None, None)
-        launch._start = self._start
+        def capture_end(self):
+            capturing.pop().__exit__(None, None, None)
 
-    def replay(self):
-        for node in self.nodes:
-            node()
+        def replay(self):
+            for node in self.nodes:
+                node()
+
+    def deferred(start):
+        return lambda *call: capturing[0].nodes.append(partial(start, *call)) if capturing else start(*call)
+
+    with graphs_of(Graph), pytest.MonkeyPatch.context() as patch:
+        direct = CompiledKernel.__getitem__
+        patch.setattr(CompiledKernel, "__getitem__", lambda kernel, grid: deferred(direct(kernel, grid)))
+        patch.setattr(launch, "_start", deferred(launch._start))
+        yield
 
 
 @contextmanager

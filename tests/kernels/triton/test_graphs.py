@@ -44,7 +44,7 @@ def assert_same_as_the_reference(steps):
 @pytest.mark.parametrize("steps", [2, 5], ids=["whole", "in stretches"])
 def test_one_graph_serves_all_sizes_and_steps(steps, backend, monkeypatch, caplog):
     monkeypatch.setattr(queues, "_STEPS_PER_STRETCH", 2)
-    with nullcontext() if torch.cuda.is_available() else stubs.graphs_of(stubs.Graph):
+    with nullcontext() if torch.cuda.is_available() else stubs.deferring_graphs():
         assert_same_as_the_reference(steps)
     assert not caplog.text
 
