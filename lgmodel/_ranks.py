@@ -12,7 +12,7 @@ from torch import Tensor, distributed
 
 T = TypeVar("T")
 
-# A rank that is done waits this long for the others. If one dies, torchrun ends them all.
+# A rank that is done waits this long for the others. If one dies, the launcher ends them all.
 _PATIENCE = timedelta(days=30)
 
 

@@ -64,7 +64,7 @@ def sample(
         batch_size: how many chains run at once. The default suits the device and its free memory.
         out: an HDF5 file. The same call continues a run that was stopped, and a larger `n` extends it.
         force: replace what `out` holds. An unfinished run with the same settings is still continued.
-        distributed: share the chains among the ranks of `torchrun`, all of which must make this call.
+        distributed: share the chains among the ranks of `torchrun` or `srun`, all of which must make this call.
         start: links to begin from, one configuration or `n`. The default is the Haar measure.
         callback: called as `callback(step, t, links)` for each batch, after every level, trajectory or interval.
     """

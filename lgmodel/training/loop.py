@@ -68,7 +68,7 @@ def train(
         action: as for `sample`. It needs a gradient.
         seed: without one, one is drawn and recorded in the model's file.
         checkpoint: a file that is kept up to date, and from which the same call continues.
-        distributed: share each batch among the ranks of `torchrun`, all of which must make this call.
+        distributed: share each batch among the ranks of `torchrun` or `srun`, all of which must make this call.
     """
     ranks, device = Ranks(distributed), _checks.device(device)
     _checks.number("beta", beta, positive=True)
