@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lgkernels._groups import canonical_group
+from lgkernels._seeds import seeded_generator
 from lgkernels.backends.reference import group as _group
 from lgkernels.ops import checks
 from lgkernels.ops.matrix import matmul
@@ -149,7 +150,7 @@ def random_elements(
     group = canonical_group(group)
     if dtype not in (torch.complex64, torch.complex128):
         raise TypeError(f"dtype is {dtype}, but needs to be torch.complex64 or torch.complex128")
-    generator = torch.Generator().manual_seed(secrets.randbits(63) if seed is None else seed)
+    generator = seeded_generator(secrets.randbits(63) if seed is None else seed)
     normal = torch.randn((*shape, 6), generator=generator, dtype=torch.float64, device="cpu")
     u = from_quaternions(torch.nn.functional.normalize(normal[..., :4], dim=-1))
     if group == "U2":

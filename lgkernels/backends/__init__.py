@@ -82,7 +82,7 @@ def load(name: str) -> ModuleType:
 @cache
 def _check_versions(compiler: str) -> None:
     """Another compiler would fail deep inside a kernel. Another torch may well work."""
-    requirements.refuse(requirements.version_problem(importlib.import_module(compiler)))
+    requirements.refuse(requirements.compiler_problem(importlib.import_module(compiler)))
     if problem := requirements.version_problem(torch):
         warnings.warn(problem, RuntimeWarning, stacklevel=2)
 

@@ -24,6 +24,12 @@ def version_problem(package: ModuleType) -> str:
     return f"{name} {version} is not supported: run `pip install '{name}>={oldest},<{too_new}'`, {_WITHOUT_KERNELS}"
 
 
+def compiler_problem(compiler: ModuleType) -> str:
+    if compiler.__name__ == "numba" and compiler.config.DISABLE_JIT:
+        return f"the CPU kernels must be compiled: unset NUMBA_DISABLE_JIT, {_WITHOUT_KERNELS}"
+    return version_problem(compiler)
+
+
 def gpu_problem(device: torch.device) -> str:
     """Why Triton cannot launch kernels on this GPU."""
     import triton

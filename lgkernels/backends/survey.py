@@ -34,7 +34,7 @@ def why_no_gpu() -> str:
 def _cpu() -> Backend:
     import numba
 
-    if problem := requirements.version_problem(numba):
+    if problem := requirements.compiler_problem(numba):
         return Backend("cpu", f"cannot run: {problem}", needs_mending=True)
     return Backend("cpu", "runs on the CPU", torch.device("cpu"))
 

@@ -1,11 +1,12 @@
 """Plaquettes, the Wilson action and what follows from them. Links are `[*batch, *lattice, D, 2, 2]`."""
 
+import torch
 from torch import Tensor
 
 from lgkernels._groups import GENERATORS, canonical_group
 from lgkernels._paths import planes
 from lgkernels.ops import checks
-from lgkernels.ops.binding import bind, empty_per_lattice
+from lgkernels.ops.binding import bind, bind_check, empty_per_lattice
 
 _plaquettes = bind("plaquettes", "Tensor links", lambda u: u.new_empty((*u.shape[:-3], len(planes(u.shape[-3])), 2, 2)))
 _action = bind("wilson_action", "Tensor links", empty_per_lattice)
@@ -14,7 +15,18 @@ _force = bind(
     "Tensor links, str group",
     lambda u, group: u.new_empty((*u.shape[:-2], GENERATORS[group]), dtype=u.dtype.to_real()),
 )
-_charge = bind("topological_charge", "Tensor links", lambda u: empty_per_lattice(u).long(), differentiable=False)
+_charge = bind("topological_charge", "Tensor links", empty_per_lattice, differentiable=False)
+
+
+def _as_integers(charges: Tensor) -> Tensor:
+    # Looking waits for the device, which the capture of a CUDA graph forbids.
+    if not (charges.is_cuda and torch.cuda.is_current_stream_capturing()) and not charges.isfinite().all():
+        which = (~charges.isfinite()).flatten().nonzero()[0].item()
+        raise ValueError(f"links has NaN or infinite entries in lattice {which}, which therefore has no charge")
+    return charges.long()
+
+
+_whole = bind_check("as_integers", _as_integers, Tensor.long)
 
 
 def plaquettes(links: Tensor) -> Tensor:
@@ -36,8 +48,8 @@ def wilson_force(links: Tensor, beta: float | Tensor, group: str) -> Tensor:
 
 
 def topological_charge(links: Tensor) -> Tensor:
-    """Q = Σ arg det P / 2π on a two-dimensional lattice, as int64 `[*batch]`."""
+    """Q = Σ arg det P / 2π on a two-dimensional lattice, as int64 `[*batch]`. Links with NaN are refused."""
     dims = checks.links(links)
     if dims != 2:
         raise ValueError(f"links has {dims} dimensions, but topological_charge needs 2")
-    return _charge(links)
+    return _whole(_charge(links).detach())

@@ -37,18 +37,32 @@ def bind(
         backend = backends.select(args[0].device)
         if backend == "reference":
             return definition(*args)
-        if forward_ad._current_level >= 0:
-            # A custom operator would drop the tangents without a word.
+        if lacking := _beyond_operators():
             if backends.forced():
-                raise NotImplementedError(f"the {backend} back end is forced, but has no forward-mode derivatives")
+                raise NotImplementedError(f"the {backend} back end is forced, but has no {lacking}")
             return definition(*args)
         if _is_plain(args[:count]):
             return getattr(backends.load(backend), name)(*args)
         if function is None:
             return forward(*(tensor.detach() for tensor in args[:count]), *args[count:], backend)
+        if torch.compiler.is_compiling():
+            # Dynamo misreads an autograd function if no input needs a gradient, or one is passed twice.
+            return forward(*args, backend)
         return function.apply(*args, backend)
 
     return call
+
+
+def bind_check(
+    name: str, check: Callable[[Tensor], Tensor], result: Callable[[Tensor], Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """An elementwise function that branches on values, which `torch.compile` and `vmap` allow only in an operator."""
+    _library.define(f"{name}(Tensor values) -> Tensor")
+    _library.impl(name, check, "CompositeExplicitAutograd")
+    operator = getattr(torch.ops.lgkernels, name).default
+    torch.library.register_fake(operator, result)
+    torch.library.register_vmap(operator, _vmap_rule(operator, has_weight=False))
+    return operator
 
 
 def empty_like_first(first: Tensor, *_: Any) -> Tensor:
@@ -57,6 +71,16 @@ def empty_like_first(first: Tensor, *_: Any) -> Tensor:
 
 def empty_per_lattice(links: Tensor, *_: Any) -> Tensor:
     return links.new_empty(links.shape[: -3 - links.shape[-3]], dtype=links.dtype.to_real())
+
+
+def _beyond_operators() -> str:
+    """What is asked for, if only the reference can do it."""
+    if forward_ad._current_level >= 0:
+        # A custom operator would drop the tangents without a word.
+        return "forward-mode derivatives"
+    if torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active():
+        return "torch.func transforms within torch.compile"
+    return ""
 
 
 def _is_plain(tensors: tuple[Tensor, ...]) -> bool:

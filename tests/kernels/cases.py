@@ -1,5 +1,6 @@
 """One small call of every differentiable op, on general complex matrices."""
 
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 import torch
@@ -75,6 +76,19 @@ def value_and_gradients(function, *inputs):
     value = function(*inputs)
     incoming = normal(*value.shape, dtype=value.dtype, seed=99)
     return value.detach(), *torch.autograd.grad(value, inputs, incoming, materialize_grads=True)
+
+
+@contextmanager
+def unusual_torch():
+    """Every global mode at once. The meta device stands for a default device that the data are not on."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        on_gpu = torch.autocast("cuda") if torch.cuda.is_available() else nullcontext()
+        with torch.device("meta"), torch.autocast("cpu"), on_gpu, torch.inference_mode():
+            yield
+    finally:
+        torch.set_default_dtype(before)
 
 
 def assert_near(actual, expected, roundings=100):

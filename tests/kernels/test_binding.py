@@ -5,7 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lgkernels as lg
-from tests.kernels.cases import CASES, assert_near, case, normal, value_and_gradients
+from tests.kernels.cases import CASES, assert_near, case, normal, unusual_torch, value_and_gradients
 
 every_op = pytest.mark.parametrize("name", CASES)
 
@@ -79,7 +79,45 @@ def test_compiles_to_one_graph(name, backend):
     function, inputs = case(name)
     torch.compiler.reset()
     compiled = torch.compile(lambda *tensors: function(*tensors), fullgraph=True, backend="aot_eager")
-    assert_near(value_and_gradients(compiled, *inputs), on_reference(function, *inputs))
+    wanted = on_reference(function, *inputs)
+    assert_near(value_and_gradients(compiled, *inputs), wanted)
+    assert_near(compiled(*inputs), wanted[0])
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, torch.enable_grad])
+def test_a_measurement_compiles_in_every_mode(mode, backend):
+    def measure(links):
+        return lg.wilson_action(lg.matmul(links, links), 2.0) + lg.topological_charge(links)
+
+    links = case("plaquettes")[1][0].requires_grad_()
+    torch.compiler.reset()
+    with mode():
+        assert_near(torch.compile(measure, fullgraph=True, backend="aot_eager")(links), measure(links))
+
+
+def test_transforms_compile():
+    gradients = torch.vmap(torch.func.grad(lambda links: lg.wilson_action(links, 2.0)))
+    links = case("plaquettes")[1][0]
+    assert_near(torch.compile(gradients, fullgraph=True, backend="aot_eager")(links), gradients(links))
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_links_that_are_not_finite_have_no_charge(value, backend):
+    links = case("plaquettes", batch=(3,))[1][0]
+    assert torch.equal(torch.vmap(lg.topological_charge)(links), lg.topological_charge(links))
+    links[2, 1, 1, 0, 0, 1] = value
+    compiled = torch.compile(lambda u: lg.topological_charge(u), fullgraph=True, backend="aot_eager")
+    for charge in lg.topological_charge, torch.vmap(lg.topological_charge), compiled:
+        with pytest.raises(ValueError, match="infinite entries in lattice 2"):
+            charge(links)
+
+
+@every_op
+def test_torchs_defaults_and_autocast_change_nothing(name, backend):
+    function, inputs = case(name, dtype=torch.complex64)
+    wanted = function(*inputs)
+    with unusual_torch():
+        assert torch.equal(function(*inputs), wanted)
 
 
 class Recorder(TorchDispatchMode):
@@ -182,7 +220,7 @@ def test_compiled_code_heeds_a_forced_back_end():
         return graph
 
     found, links = [], case("plaquettes")[1][0]
-    compiled = torch.compile(lambda: lg.topological_charge(links), fullgraph=True, backend=count_operators)
+    compiled = torch.compile(lambda: lg.plaquettes(links), fullgraph=True, backend=count_operators)
     compiled()
     with lg.use_backend("reference"):
         compiled()

@@ -121,4 +121,4 @@ def wilson_force_backward(grad: Tensor, links: Tensor, group: str) -> tuple[Tens
 
 
 def topological_charge(links: Tensor) -> Tensor:
-    return (lattice_sum(_flux, 1, links) / (2 * math.pi)).round().long()
+    return (lattice_sum(_flux, 1, links) / (2 * math.pi)).round()

@@ -37,4 +37,4 @@ def wilson_force(links: Tensor, group: str) -> Tensor:
 
 
 def topological_charge(links: Tensor) -> Tensor:
-    return (lattice_sum(determinant(plaquettes(links)).angle(), 2) / (2 * math.pi)).round().long()
+    return (lattice_sum(determinant(plaquettes(links)).angle(), 2) / (2 * math.pi)).round()

@@ -103,7 +103,7 @@ class ReferenceChains(Chains):
             return drift.beta * wilson_force(links, self.batch.group)
         first, second, shift = (t.to(links.real) for t in (drift.network.first, drift.network.second, drift.shift))
         hidden = bilinear_conv(links, plaquettes(links), first, 2)
-        hidden = hidden + shift[:, None, None] * torch.eye(2).to(links)
+        hidden = hidden + shift[:, None, None] * torch.eye(2, dtype=links.dtype, device=links.device)
         return drift.scale * to_algebra(bilinear_conv(links, hidden, second, 2), self.batch.group)
 
 

@@ -1,5 +1,7 @@
 """The bilinear convolution of L-CNNs."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 from torch import Tensor
 
@@ -11,8 +13,14 @@ def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int
     moved = [transport(links, field, path) for path in stencil(links.shape[-3], kernel_size)[1:]]
     left, right = _extended(field), _extended(torch.cat([field, *moved], -3))
     # The weights go first, as one real matrix product over the transported channels.
-    mixed = torch.einsum("lmn,...njk->...lmjk", weight, torch.stack((right.real, right.imag)))
+    with _without_autocast(weight.device.type):
+        mixed = torch.einsum("lmn,...njk->...lmjk", weight, torch.stack((right.real, right.imag)))
     return torch.einsum("...mij,...lmjk->...lik", left, torch.complex(mixed[0], mixed[1])).contiguous()
+
+
+def _without_autocast(device_type: str) -> AbstractContextManager[object]:
+    """There are no complex numbers of half precision to go on with."""
+    return torch.autocast(device_type, enabled=False) if torch._C._is_any_autocast_enabled() else nullcontext()
 
 
 def _extended(field: Tensor) -> Tensor:

@@ -84,7 +84,7 @@ def logm(m: Tensor) -> Tensor:
     mean = torch.where(near, mean, 1)
     w = torch.where(near, z, 0) / (mean * mean)
     slope = torch.where(near, series(w, ATANHC) / mean, (first - second) / gap)
-    slope = slope * torch.where(singular, math.nan, 1)
+    slope = slope * torch.where(singular, math.nan, torch.ones_like(scale))
     even, odd = torch.log1p(-w) / 2, slope * torch.where(near, half, -shift)
     return from_entries(first + even + odd, slope * b, slope * c, second + even - odd)
 

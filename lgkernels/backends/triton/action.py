@@ -165,4 +165,4 @@ def wilson_force_backward(grad: Tensor, links: Tensor, group: str) -> tuple[Tens
 
 
 def topological_charge(links: Tensor) -> Tensor:
-    return (lattice_sum(_flux, links) / (2 * math.pi)).round().long()
+    return (lattice_sum(_flux, links) / (2 * math.pi)).round()

@@ -12,6 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends import requirements
+from lgkernels.backends.triton.cache import Cache
 
 _INTERPRETING = triton.knobs.runtime.interpret
 BLOCK = tl.constexpr(128)
@@ -118,6 +119,8 @@ def _mend_interpreter() -> None:
 
 if _INTERPRETING and triton.__version__.startswith("3.6."):
     _mend_interpreter()
+if triton.knobs.cache.manager_class is None:
+    triton.knobs.cache.manager_class = Cache
 
 
 @triton.jit
