@@ -79,7 +79,8 @@ def _ops(size: int, lattice: tuple[int, int], dtype: torch.dtype, device: torch.
     generator = torch.Generator().manual_seed(0)
 
     def normal(*shape: int, real: bool = True) -> Tensor:
-        return 0.3 * torch.randn(shape, dtype=dtype.to_real() if real else dtype, generator=generator).to(device)
+        kind = dtype.to_real() if real else dtype
+        return 0.3 * torch.randn(shape, dtype=kind, device="cpu", generator=generator).to(device)
 
     def langevin(u: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
         return lg.langevin_step(u, drift=drift, noise=noise, step_size=0.1)

@@ -2,20 +2,26 @@
 
 import math
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from lgkernels.chains import canonical_group
 from lgmodel import _checks, _memory
 from lgmodel.analysis import alarms
-from lgmodel.analysis.measurements import Measurements
-from lgmodel.analysis.observables import choose, observe
+from lgmodel.analysis.measurements import Measurements, Remarks
+from lgmodel.analysis.observables import choose, observe, wraps
 from lgmodel.io import formats
-from lgmodel.io.arrays import LAYOUTS
+from lgmodel.io.conventions import LAYOUTS
 from lgmodel.io.stored import Stored
+from lgmodel.plaquette import mean_plaquette
 from lgmodel.schedules import schedule_type
+
+_CHAINS_COMPARED = 1024
 
 
 class Ensemble:
@@ -51,6 +57,10 @@ class Ensemble:
         """The number of each configuration's chain. A chain's draws follow one another."""
         return self._stored.chain.clone()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has the links themselves, since a file may change or move."""
+        return vars(self) | {"_stored": self._stored._replace(links=self.links)}
+
     def __len__(self) -> int:
         return len(self._stored.links)
 
@@ -76,14 +86,20 @@ class Ensemble:
 
         Args:
             observables: names such as "W2x3", "creutz2x2", "polyakov", "abs_polyakov" and "chi_top". The default
-                is the square loops up to 4×4 and, for U(2) in two dimensions, χ_top.
+                is the square loops up to 4×4 that do not wrap and, for U(2) in two dimensions, χ_top.
         """
-        names = choose(observables, self.group, self.lattice)
-        series = observe(self._stored.batches(), names)
-        drift = alarms.plaquette_drift(self._stored.plaquette_change.numpy())
-        return Measurements.of(
-            names, series, self._stored.chain.numpy(), self._stored.settings, run_alarms(self), drift
-        )
+        names, stored = choose(observables, self.group, self.lattice), self._stored
+        # Only in two dimensions does a loop of the Wilson action depend on its area alone.
+        by_area = len(self.lattice) == 2 and self.action == "wilson"
+        wrapping = [name for name in names if wraps(name, self.lattice) and not by_area]
+        notes = [f"{name} spans the lattice, and is no ordinary loop" for name in wrapping if observables is not None]
+        drift = alarms.plaquette_drift(stored.plaquette_change.numpy())
+        if drift and not alarms.has_exact_values(stored.settings):
+            change = f"{drift.value:+.6f} ± {drift.error:.6f} ({drift.pull:+.1f}σ)"
+            notes.append(f"the plaquette's drift over the second half of thermalization: {change}")
+        streams = frozenset(() if self.seed is None else ((self.seed, k) for k in stored.chain.unique().tolist()))
+        remarks = Remarks([*stored.doubts, *run_alarms(self)], notes, wrapping if observables is None else (), streams)
+        return Measurements.of(names, observe(stored.batches(), names), stored.chain.numpy(), stored.settings, remarks)
 
     def save(self, path: str | os.PathLike[str], *, format: str | None = None, force: bool = False) -> list[Path]:
         """Write a file, or for NERSC and ILDG a numbered one per configuration. Returns their paths.
@@ -105,6 +121,8 @@ def load(
 ) -> Ensemble:
     """Read our HDF5 files, NERSC, ILDG, HiRep, yang-mills, .npy, .npz or .pt. The content tells the format.
 
+    The folder of an unfinished run gives the batches that are finished.
+
     Args:
         lattice, beta, group: supply what the file lacks, and must agree with what it has.
         layout: "direction-last" or "direction-first", for an array whose shape fits both.
@@ -114,6 +132,8 @@ def load(
     extents = None if lattice is None else _checks.lattice(lattice)
     beta = None if beta is None else _checks.number("beta", beta)
     stored = formats.read(Path(path).expanduser(), extents, beta, group and canonical_group(group), layout)
+    for doubt in stored.doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     try:
         return Ensemble(stored)
     except (TypeError, ValueError) as error:
@@ -121,6 +141,13 @@ def load(
 
 
 def run_alarms(ensemble: Ensemble) -> list[str]:
-    """The reasons for distrust that need no measurement."""
+    """The reasons for distrust that need no choice of observables."""
     stored = ensemble._stored
-    return alarms.of_run(stored.settings, ensemble.acceptance, alarms.plaquette_drift(stored.plaquette_change.numpy()))
+    drift = alarms.plaquette_drift(stored.plaquette_change.numpy())
+    found = alarms.of_run(stored.settings, stored.acceptance.numpy(), drift)
+    if stored.settings.start == "mixed":
+        rows = range(0, len(stored.links), stored.settings.draws)[:_CHAINS_COMPARED]
+        values = np.array([mean_plaquette(stored.links[row : row + 1]).item() for row in rows])
+        is_odd = stored.chain.numpy()[rows] % 2 == 1
+        found += alarms.of_mixed_start(stored.settings, values[~is_odd], values[is_odd])
+    return found

@@ -1,12 +1,14 @@
 """A trained network together with what it was trained on."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from lgmodel._modes import ordinary_torch
 from lgmodel.diffusion import NOISE_BASE
 from lgmodel.io import tensor_file
 from lgmodel.network import ScoreNetwork
@@ -49,6 +51,9 @@ class Model(ScoreNetwork):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file that `load_model` reads. A file that is there is replaced in one step."""
+        if not self._is_unchanged:
+            doubt = f"{path} gets this model's weights, but not its hooks or overridden methods"
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
         names = (
             "group",
             "beta",
@@ -78,6 +83,7 @@ def default_model(group: str, dims: int) -> Model | None:
     return load_model(name) if (_PRETRAINED / f"{name}.safetensors").exists() else None
 
 
+@ordinary_torch()
 def load_model(name: str | os.PathLike[str]) -> Model:
     """Read a model file, or a shipped model such as "u2-small" or "su2-paper"."""
     if not isinstance(name, str | os.PathLike):
@@ -91,7 +97,7 @@ def load_model(name: str | os.PathLike[str]) -> Model:
         model = Model(**settings, generator=torch.Generator())
         model.load_state_dict(tensors, assign=True)
     except (TypeError, RuntimeError):
-        raise ValueError(f"{path} is damaged: its weights do not fit its settings") from None
+        raise ValueError(f"{path} has weights that do not fit its settings, as those of a changed network") from None
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path} has weights that are not finite: train the model again")
     return model

@@ -1,7 +1,9 @@
 """The paper's score network."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +13,14 @@ from lgkernels.layouts import from_anti_hermitian
 from lgkernels.nn import BilinearConv
 
 _FREQUENCY_SCALE = 3.0
+
+
+class _Layer(BilinearConv):
+    """It follows the links' precision and device."""
+
+    def forward(self, links: Tensor, field: Tensor) -> Tensor:
+        weight = self.weight.to(links.device, links.dtype.to_real())
+        return lgkernels.bilinear_conv(links, field, weight, self.kernel_size)
 
 
 class ScoreNetwork(torch.nn.Module):
@@ -33,13 +43,32 @@ class ScoreNetwork(torch.nn.Module):
     ) -> None:
         super().__init__()
         self.group, self.dims, self.hidden, self.depth, self.kernel_size = group, dims, hidden, depth, kernel_size
-        layer = partial(BilinearConv, kernel_size=kernel_size, dims=dims, generator=generator)
+        # A seed gives the same weights whatever torch's defaults.
+        place: dict[str, Any] = {"dtype": torch.float32, "device": generator.device}
+        layer: Callable[[int, int], _Layer] = partial(
+            _Layer, kernel_size=kernel_size, dims=dims, generator=generator, **place
+        )
         self.first = layer(dims * (dims - 1) // 2, hidden)
         self.middle = torch.nn.ModuleList(layer(hidden, hidden) for _ in range(depth - 2))
         self.second = layer(hidden, dims)
-        self.register_buffer("frequencies", _FREQUENCY_SCALE * torch.randn(frequencies, generator=generator))
-        self.time_weight = torch.nn.Parameter(torch.zeros((depth - 1) * hidden, 2 * frequencies))
-        self.time_bias = torch.nn.Parameter(torch.zeros((depth - 1) * hidden))
+        self.register_buffer("frequencies", _FREQUENCY_SCALE * torch.randn(frequencies, generator=generator, **place))
+        self.time_weight = torch.nn.Parameter(torch.zeros((depth - 1) * hidden, 2 * frequencies, **place))
+        self.time_bias = torch.nn.Parameter(torch.zeros((depth - 1) * hidden, **place))
+
+    @property
+    def _is_unchanged(self) -> bool:
+        """Whether the weights say all: no subclass, hook or other layer alters what is computed."""
+        layers, modules = [self.first, *self.middle, self.second], torch.nn.modules.module
+        return (
+            (type(self).forward, type(self).embed) == (ScoreNetwork.forward, ScoreNetwork.embed)
+            and type(self).__call__ is torch.nn.Module.__call__
+            and all(type(layer) is _Layer for layer in layers)
+            and not (modules._global_forward_hooks or modules._global_forward_pre_hooks)
+            and not any(
+                each._forward_hooks or each._forward_pre_hooks or {"forward", "embed"} & vars(each).keys()
+                for each in (self, *layers)
+            )
+        )
 
     def embed(self, t: Tensor) -> Tensor:
         """The multiples of the unit matrix that the hidden channels gain, `[*t.shape, (depth - 1) · hidden]`."""
@@ -61,10 +90,6 @@ class ScoreNetwork(torch.nn.Module):
             raise ValueError(f"t has shape {tuple(t.shape)}, but must be one number or one per lattice, {tuple(batch)}")
         unit = torch.eye(2, dtype=links.dtype, device=links.device)
         shifts = self.embed(t).view(*t.shape, *[1] * self.dims, len(self.time_bias), 1, 1) * unit
-
-        def convolve(layer: torch.nn.Module, field: Tensor) -> Tensor:
-            return lgkernels.bilinear_conv(links, field, layer.get_parameter("weight").to(real), self.kernel_size)
-
         for layer, shift in zip((self.first, *self.middle), shifts.split(self.hidden, -3), strict=True):
-            field = convolve(layer, field) + shift
-        return from_anti_hermitian(convolve(self.second, field), self.group)
+            field = layer(links, field) + shift
+        return from_anti_hermitian(self.second(links, field), self.group)

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
-from lgkernels.chains import GENERATORS, canonical_group
+from lgkernels.chains import GENERATORS, PLAQUETTES_PER_BETA, canonical_group
 from lgmodel import _checks
+from lgmodel.phases import GENTLE_TIME, Start, suitable_start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,11 +60,12 @@ class Schedule:
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default: a short annealing, winding sweeps, and a Metropolis step that keeps its acceptance."""
-        dims, curvature, noise_terms, has_charge = _scales(group, beta, lattice)
+        dims, curvature, noise_terms, has_charge, flux_length, start = _scales(group, beta, lattice)
         # The largest loops relax last, and more slowly where the volume forces a smaller step. Beyond two
         # dimensions distant plaquettes are correlated, so more levels must make up for all that the step loses.
         growth = (noise_terms / 256) ** (1 / 6) if dims == 2 else (noise_terms / 128) ** (1 / 3)
         annealing, adjusted = 25, math.ceil((30 + beta) * (dims - 1) ** 2 * max(1, growth))
+        adjusted = max(adjusted, math.ceil(0.055 * flux_length**2 * noise_terms ** (1 / 3)))
         return cls(
             levels=annealing + adjusted,
             steps_per_level=20,
@@ -72,7 +74,7 @@ class Schedule:
             metropolis_step_size=0.7 * math.sqrt(dims - 1) / ((curvature + 1) * noise_terms ** (1 / 3)),
             metropolis_drift="force",
             winding=has_charge,
-            t_max=0.3,
+            t_max=0.3 if start == "hot" else GENTLE_TIME,
             t_min=1e-3,
         )
 
@@ -106,11 +108,11 @@ class HMCSchedule:
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default."""
-        dims, curvature, noise_terms, has_charge = _scales(group, beta, lattice)
+        dims, curvature, noise_terms, has_charge, flux_length, _ = _scales(group, beta, lattice)
         frequency = math.sqrt(curvature + 1)
         step_size = 1.0 / (frequency * noise_terms**0.25)
         return cls(
-            trajectories=80 * (dims - 1),
+            trajectories=max(80 * (dims - 1), math.ceil(flux_length**2 / (curvature + 1))),
             steps=math.ceil(max(2.0, 6 / frequency) / step_size),
             step_size=step_size,
             warmup=20,
@@ -144,7 +146,7 @@ class LangevinSchedule:
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default, whose plaquette lies about 0.3% of 1 - plaquette too low."""
         scales = _scales(group, beta, lattice)
-        steps = 250 * math.ceil((30 + beta) * (scales.dims - 1))
+        steps = 250 * math.ceil(max((30 + beta) * (scales.dims - 1), 0.36 * scales.flux_length**2))
         return cls(steps=steps, step_size=0.005 / (scales.curvature + 1), winding=scales.has_charge)
 
 
@@ -187,14 +189,16 @@ class _Scales(NamedTuple):
     curvature: float  # of the action along one link's stiffest direction, up to a factor
     noise_terms: float  # how many add up in a Metropolis test, up to a factor
     has_charge: bool
+    flux_length: float  # of a winding tile on a thin lattice, within which U(1) flux must even out by diffusion
+    start: Start
 
 
 def _scales(group: str, beta: float, lattice: Sequence[int] | str) -> _Scales:
     group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
-    dims = len(lattice)
-    return _Scales(
-        dims, (dims - 1) * beta, math.prod(lattice) * dims * GENERATORS[group] / 8, (group, dims) == ("U2", 2)
-    )
+    dims, has_charge = len(lattice), (group, len(lattice)) == ("U2", 2)
+    tiles = max(1, round(math.prod(lattice) / max(4, PLAQUETTES_PER_BETA * beta)))
+    noise_terms, flux_length = math.prod(lattice) * dims * GENERATORS[group] / 8, has_charge * max(lattice) / tiles
+    return _Scales(dims, (dims - 1) * beta, noise_terms, has_charge, flux_length, suitable_start(group, beta, lattice))
 
 
 def _check_times(t_min: float, t_max: float) -> None:

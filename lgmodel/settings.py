@@ -1,8 +1,13 @@
 """What is known of how an ensemble was made. Files record it, and a run continues only its own."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Self
+
+from lgmodel.phases import Start
+
+# Of a probe's largest number. It allows for another device and precision.
+_PROBE_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,14 +18,33 @@ class Settings:
     beta: float | None = None
     action: str = "wilson"
     stiffness: float | None = None
+    action_probe: list[float] | None = None  # the values of the user's action on fixed links
     seed: int | None = None
     method: str | None = None
     schedule: dict[str, Any] | None = None
     default_schedule: bool = False
     model_sha256: str | None = None
+    model_probe: list[float] | None = None  # likewise of the score, if the weights do not say all
+    start: Start | None = None  # None: the Haar measure, or given links that are not hot
     start_sha256: str | None = None
     draws: int = 1
     thin: int | None = None
+
+    def known(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    def differences(self, wanted: Self) -> list[str]:
+        """What keeps `wanted` from continuing this run. A run keeps the start that it has."""
+        ignored = {"default_schedule": None, "start": None}
+        return list(differences(asdict(self) | ignored, asdict(wanted) | ignored))
+
+
+def alike(first: Sequence[float] | None, second: Sequence[float] | None) -> bool:
+    """Whether two probes agree."""
+    if first is None or second is None:
+        return first is second
+    tolerance = _PROBE_TOLERANCE * max(map(abs, first))
+    return len(first) == len(second) and all(abs(a - b) <= tolerance for a, b in zip(first, second, strict=True))
 
 
 def as_dict(schedule: Any) -> dict[str, Any]:
@@ -34,6 +58,10 @@ def differences(recorded: Mapping[str, Any], wanted: Mapping[str, Any], prefix: 
         if isinstance(there, dict) and isinstance(here, dict):
             if there.keys() == here.keys():
                 yield from differences(there, here, f"the {name}'s ")
+        elif name.endswith("_probe"):
+            # An action has none if it is built in, or if the file is from before probes.
+            if not alike(there, here) and (name != "action_probe" or (there and here)):
+                yield f"the {name.removesuffix('_probe')} gives other values"
         elif _plain(there) != _plain(here):
             if name.endswith("_sha256"):
                 yield f"another {name.removesuffix('_sha256')}"

@@ -11,8 +11,9 @@ from torch import Tensor
 
 import lgkernels
 from lgkernels import layouts
-from lgkernels.chains import GENERATORS, Action, action_force, canonical_group
+from lgkernels.chains import GENERATORS, Action, action_force, canonical_group, seeded_generator
 from lgmodel import _checks, _memory
+from lgmodel.phases import Start, suitable_start
 
 
 def _improved(links: Tensor, beta: float, rectangles: float) -> Tensor:
@@ -42,6 +43,11 @@ class Theory:
     action: Action | None  # None for Wilson's, which the fused kernels know
     action_name: str
     stiffness: float  # the Wilson coupling with the same curvature, which sets step sizes and rescales the score
+    probe: list[float] | None = None  # the values of the user's action on fixed links, which tell it from another
+
+    @property
+    def start(self) -> Start:
+        return suitable_start(self.group, self.stiffness, self.lattice, self.action_name)
 
     def force(self, links: Tensor) -> Tensor:
         if self.action is None:
@@ -77,7 +83,8 @@ def checked_theory(
     _check_action(action, name, links, beta, group)
     if needs_force:
         _check_force(action, name, links, beta, group)
-    return Theory(group, beta, lattice, action, name, _stiffness(action, links, beta, group))
+    probe = None if name in BUILT_IN else _probe(action, links, beta, group)
+    return Theory(group, beta, lattice, action, name, _stiffness(action, links, beta, group), probe)
 
 
 @torch.no_grad()
@@ -113,8 +120,20 @@ def _check_force(action: Action, name: str, links: Tensor, beta: float, group: s
 @torch.no_grad()
 def _stiffness(action: Action, like: Tensor, beta: float, group: str) -> float:
     """How much a small noise on unit links raises the action, over how much it raises Wilson's at β = 1."""
-    x = 0.1 * torch.randn(*like.shape[:-2], GENERATORS[group], generator=torch.Generator().manual_seed(0))
-    warm, cold = (lgkernels.group_exp(each.to(like.device, like.dtype.to_real())) for each in (x, 0 * x))
+    warm, cold = _noisy_links(like, group, 0.1), _noisy_links(like, group, 0)
     ratio = ((action(warm, beta) - action(cold, beta)).sum() / lgkernels.wilson_action(warm, 1).sum()).item()
     # The rounding hides differences between machines.
     return float(f"{ratio:.3g}") if 0 < ratio < math.inf else beta
+
+
+@torch.no_grad()
+def _probe(action: Action, like: Tensor, beta: float, group: str) -> list[float]:
+    values = torch.cat([action(_noisy_links(like, group, size), beta) for size in (0.3, 1, 10)])
+    return values.nan_to_num(0, 0, 0).tolist()
+
+
+def _noisy_links(like: Tensor, group: str, size: float) -> Tensor:
+    """The same on every device."""
+    shape = *like.shape[:-2], GENERATORS[group]
+    x = size * torch.randn(shape, dtype=torch.float32, device="cpu", generator=seeded_generator(0))
+    return lgkernels.group_exp(x.to(like.device, like.dtype.to_real()))

@@ -1,21 +1,26 @@
 """The reasons to distrust an ensemble, each with what to change."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
+from lgmodel.analysis.autocorrelation import by_chain, has_many_chains
 from lgmodel.analysis.statistics import Estimate, mean_estimate
+from lgmodel.phases import GENTLE_TIME, suitable_start
 from lgmodel.settings import Settings
 
 _LARGEST_PULL = 4
+_LARGEST_ROUGH_PULL = 3.5  # as a normal deviate, where the error is itself uncertain
 _LOWEST_ACCEPTANCE = 0.2
-_FEW_CONFIGURATIONS = 30
+_FEW_CONFIGURATIONS, _FEW_INDEPENDENT, _FEW_CHANGES = 30, 25, 10
+_FREEZING_BETA = 8.0
+_HARMLESS_REPEATS = 0.01
 
+BIASED = "so the ensemble may be biased"
 _LENGTH = {"maala": "levels", "hmc": "trajectories", "langevin": "steps"}
 _REMEDY = {
-    "maala": "Raise the schedule's levels, or use the default schedule.",
-    "hmc": "Raise the schedule's trajectories, or use the default schedule.",
+    "maala": "Raise the schedule's levels, or use hmc.",
+    "hmc": "Raise the schedule's trajectories.",
     "langevin": "This method has a bias: lower the schedule's step_size and raise its steps, or use maala.",
     "reverse-sde": "This method has a bias that nothing corrects: use maala.",
 }
@@ -29,41 +34,107 @@ def plaquette_drift(changes: np.ndarray) -> Estimate | None:
     """The chains' mean change over the second half of their thermalization, which should be zero."""
     if len(changes) < 3 or not np.isfinite(changes).all():
         return None
-    estimate, count = mean_estimate(changes, 0.0), len(changes)
-    # From Student's t to a normal deviate, so that a few chains raise no false alarm.
-    normal = math.sqrt((count - 1.5) * math.log1p((estimate.pull or 0) ** 2 / (count - 1)))
-    return Estimate(estimate.value, estimate.error, 0.0, math.copysign(normal, estimate.value))
+    estimate = mean_estimate(changes, 0.0)
+    return Estimate(estimate.value, estimate.error, 0.0, _as_normal(estimate.pull or 0, len(changes) - 1))
 
 
-def of_run(settings: Settings, acceptance: float | None, drift: Estimate | None) -> list[str]:
-    alarms = []
-    if acceptance is not None and acceptance < _LOWEST_ACCEPTANCE:
-        step_size = "metropolis_step_size" if settings.method == "maala" else "step_size"
-        alarms.append(
-            f"only {acceptance:.1%} of the Metropolis proposals were accepted, so the ensemble may be biased. "
-            f"Lower the schedule's {step_size}, or use the default schedule."
-        )
+def _as_normal(t: float, freedom: float) -> float:
+    """From Student's t to a normal deviate, so that a few chains raise no false alarm."""
+    return math.copysign(math.sqrt((freedom - 0.5) * math.log1p(t**2 / freedom)), t)
+
+
+def of_run(settings: Settings, acceptances: np.ndarray, drift: Estimate | None) -> list[str]:
+    """From each chain's acceptance."""
+    alarms, step_size = [], "metropolis_step_size" if settings.method == "maala" else "step_size"
+    remedy = f"Lower the schedule's {step_size}, or use the default schedule."
+    if len(acceptances) and (acceptance := acceptances.mean()) < _LOWEST_ACCEPTANCE:
+        alarms.append(f"only {acceptance:.1%} of the Metropolis proposals were accepted, {BIASED}. {remedy}")
+    elif settings.start in ("mixed", "ordered") and (stalled := np.count_nonzero(acceptances == 0)):
+        alarms.append(f"{stalled:,} chains accepted no proposal, and may be near their start, {BIASED}. {remedy}")
     if drift and abs(drift.pull or 0) > _LARGEST_PULL and not has_exact_values(settings):
         alarms.append(
-            f"the plaquette was still drifting ({drift.pull:+.1f}σ), so the ensemble may be biased. "
+            f"the plaquette was still drifting ({drift.pull:+.1f}σ), {BIASED}. "
             f"Raise the schedule's {_LENGTH.get(settings.method or '', 'length')}."
         )
+    return alarms or _of_start(settings)
+
+
+def _of_start(settings: Settings) -> list[str]:
+    if settings.method not in _LENGTH or settings.beta is None:
+        return []
+    suitable = suitable_start(settings.group, settings.stiffness or settings.beta, settings.lattice, settings.action)
+    remedy = f"Use the default start, with a warmup for hmc, and for maala a t_max of at most {GENTLE_TIME}."
+    if suitable == "ordered" and (settings.start == "hot" or not (settings.start or settings.start_sha256)):
+        return [f"a hot start can trap flux or centre domains at this coupling, {BIASED}. {remedy}"]
+    if suitable == "mixed" and settings.start != "mixed" and settings.action == "wilson":
+        return [f"a first-order transition may be near, where chains keep their start's phase, {BIASED}. {remedy}"]
+    return []
+
+
+def of_mixed_start(settings: Settings, hot: np.ndarray, ordered: np.ndarray) -> list[str]:
+    """From a plaquette for each chain that began so."""
+    if not len(hot) or not len(ordered):
+        alarm = f"one chain cannot show whether a first-order transition is near, {BIASED}. Raise n."
+        return [alarm] * (settings.action == "wilson")
+    gap, weight = abs(float(hot.mean() - ordered.mean())), math.sqrt(1 / len(hot) + 1 / len(ordered))
+    # For a few chains: no single phase scatters this much.
+    dims = len(settings.lattice)
+    differ = gap > _LARGEST_PULL * weight / math.sqrt(math.prod(settings.lattice) * dims * (dims - 1) / 2)
+    if (freedom := len(hot) + len(ordered) - 2) > 0:
+        scatter = math.sqrt((hot.var() * len(hot) + ordered.var() * len(ordered)) / freedom)
+        differ |= _as_normal(gap / (scatter * weight), freedom) > _LARGEST_PULL
+    if not differ:
+        return []
+    return [
+        f"hot and ordered starts gave the plaquettes {hot.mean():.4f} and {ordered.mean():.4f}, as near a first-order "
+        f"transition, {BIASED}. Run much longer, or choose one phase with `start`."
+    ]
+
+
+def of_estimate(name: str, estimate: Estimate, samples: np.ndarray, chain: np.ndarray, settings: Settings) -> list[str]:
+    count, method = len(samples), settings.method or ""
+    if not math.isfinite(estimate.value):
+        cause = "One of its loops is not positive: raise n." if name.startswith("creutz") else "Lower the step_size."
+        return [f"{name} is not finite. {cause}"]
+    if count < 2:
+        return []
+    if not np.ptp(samples) and estimate.error <= 1e-12:
+        cause = "The charge may have frozen" if name == "chi_top" else "The chains may not have moved"
+        return [f"{name} is the same in every configuration, so its error is unknown. {cause}."]
+    alarms, chains, freedom = [], len(by_chain(chain, chain)), count - 1.0
+    if chains < count and estimate.error > 0:
+        independent = samples.var(ddof=1) / estimate.error**2
+        freedom = min(freedom, max(1, chains - 1, independent / 3))
+        if independent < _FEW_INDEPENDENT and not has_many_chains(chain):
+            alarms.append(f"{name} has few independent draws, so its error is rough: run more or longer chains.")
+    pull = abs(estimate.pull or 0)
+    # That of χ_top rests on the exact P(Q), and not on an estimated error.
+    if pull > _LARGEST_PULL and (name == "chi_top" or _as_normal(pull, freedom) > _LARGEST_ROUGH_PULL):
+        remedy = _REMEDY.get(method, "Check beta, and the run that made these links.")
+        if name == "chi_top" and method in _LENGTH:
+            remedy = f"The charge may have frozen: use a schedule with winding=True, and more {_LENGTH[method]}."
+        elif count < _FEW_CONFIGURATIONS:
+            remedy = f"An error from {count} configurations is rough: raise n."
+        alarms.append(f"{name} is {pull:.1f}σ from exact. {remedy}")
     return alarms
 
 
-def of_estimates(estimates: Mapping[str, Estimate], count: int, method: str | None) -> list[str]:
-    alarms = []
-    for name, estimate in estimates.items():
-        if not math.isfinite(estimate.value):
-            cause = (
-                "One of its loops is not positive: raise n." if name.startswith("creutz") else "Lower the step_size."
-            )
-            alarms.append(f"{name} is not finite. {cause}")
-        elif estimate.pull is not None and abs(estimate.pull) > _LARGEST_PULL:
-            remedy = _REMEDY.get(method or "", "Check beta, and the run that made these links.")
-            if name == "chi_top" and method in _LENGTH:
-                remedy = f"The charge may have frozen: use a schedule with winding=True, and more {_LENGTH[method]}."
-            elif count < _FEW_CONFIGURATIONS:
-                remedy = f"An error from {count} configurations is rough: raise n."
-            alarms.append(f"{name} is {abs(estimate.pull):.1f}σ from exact. {remedy}")
-    return alarms
+def of_charges(charges: np.ndarray, chain: np.ndarray, settings: Settings) -> list[str]:
+    """Where there is an exact χ_top, its pull tells more."""
+    if has_exact_values(settings) or not np.ptp(charges**2):
+        return []
+    within = np.diff(chain) == 0
+    if within.sum() >= 10 * _FEW_CHANGES:
+        frozen = int(np.count_nonzero(np.diff(charges)[within])) < _FEW_CHANGES
+    else:
+        winding = (settings.schedule or {}).get("winding", True)
+        frozen = not winding and (settings.stiffness or 0) >= _FREEZING_BETA
+    return ["the charge may have frozen, which would bias chi_top: use a schedule with winding=True."] * frozen
+
+
+def of_repeats(digests: np.ndarray) -> list[str]:
+    """A rejected proposal repeats a configuration too, but at once."""
+    moves = digests[np.append(True, digests[1:] != digests[:-1])]
+    if (repeats := len(moves) - len(np.unique(moves))) > _HARMLESS_REPEATS * len(moves):
+        return [f"{repeats:,} configurations occur again later, so the errors are too small: remove the repeats."]
+    return []

@@ -43,7 +43,7 @@ def exact(*, group: str, beta: float, lattice: Sequence[int] | str, t: float = 0
     if _checks.number("t", t) > 1:
         raise ValueError(f"t is {t}, but the forward process ends at 1")
     if t > 0:
-        variance = noise_scale(torch.tensor(t, dtype=torch.float64)).item() ** 2
+        variance = noise_scale(torch.tensor(t, dtype=torch.float64, device="cpu")).item() ** 2
         # The noise is a wrapped Gaussian, not a heat kernel, so each link of a loop brings this factor.
         per_link = (1 - variance / 4) * math.exp(-variance / (4 if group == "U2" else 8))
         sizes = {name: size for name, size in loop_sizes(lattice).items() if size < min(lattice)}

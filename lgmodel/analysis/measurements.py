@@ -1,70 +1,64 @@
 """Estimates by name, from an ensemble's series."""
 
+import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lgmodel.analysis import alarms
-from lgmodel.analysis.autocorrelation import MANY_CHAINS, by_chain
+from lgmodel.analysis.autocorrelation import by_chain
 from lgmodel.analysis.exact import Expansion, smallest_probability
-from lgmodel.analysis.observables import Series, creutz_loops, sides
+from lgmodel.analysis.observables import Series, loops_in
 from lgmodel.analysis.statistics import Estimate, mean_estimate, susceptibility_estimate
 from lgmodel.settings import Settings
 
 _SHORTEST_REPLICA = 5  # that pyerrors takes
-_FEW_INDEPENDENT = 25
+
+
+class Remarks(NamedTuple):
+    """What the series do not tell."""
+
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    unlisted: Sequence[str] = ()  # estimates that are given only to those who name them
+    streams: frozenset[tuple[int, int]] = frozenset()  # of noise: the seed and the number of each chain
 
 
 class Measurements(Mapping[str, Estimate]):
     """Estimates by name, which print as a table. `warnings` lists the reasons to distrust them."""
 
     def __init__(
-        self,
-        estimates: dict[str, Estimate],
-        warnings: Sequence[str],
-        series: Series,
-        chain: np.ndarray,
-        settings: Settings,
-        notes: Sequence[str] = (),
+        self, estimates: dict[str, Estimate], series: Series, chain: np.ndarray, settings: Settings, remarks: Remarks
     ) -> None:
-        self._estimates, self.warnings, self._notes = estimates, tuple(warnings), tuple(notes)
-        self._series, self._chain, self._settings = series, chain, settings
+        self._estimates, self._series, self._chain, self._settings = estimates, series, chain, settings
+        self._remarks, self._listed = remarks, [name for name in estimates if name not in remarks.unlisted]
+        warnings = list(remarks.warnings)
+        for name, estimate in self.items():
+            warnings += alarms.of_estimate(name, estimate, samples_of(name, series, settings), chain, settings)
+        warnings += alarms.of_charges(series["Q"], chain, settings) if "chi_top" in self else []
+        warnings += alarms.of_repeats(series["digest"]) if "digest" in series else []
+        self.warnings = tuple(dict.fromkeys(warnings))
 
     @classmethod
     def of(
-        cls,
-        names: list[str],
-        series: Series,
-        chain: np.ndarray,
-        settings: Settings,
-        warnings: Sequence[str] = (),
-        drift: Estimate | None = None,
+        cls, names: list[str], series: Series, chain: np.ndarray, settings: Settings, remarks: Remarks | None = None
     ) -> Self:
-        estimates = {name: _estimate(name, series, chain, settings) for name in names}
-        warnings = [*warnings, *alarms.of_estimates(estimates, len(chain), settings.method)]
-        chains = len(by_chain(chain, chain))
-        if chains < min(len(chain), MANY_CHAINS):
-            for name, estimate in estimates.items():
-                if not samples_of(name, series, settings).var(ddof=1) >= _FEW_INDEPENDENT * estimate.error**2:
-                    warnings.append(
-                        f"{name} has few independent draws, so its error is rough: run more or longer chains."
-                    )
-        notes = []
-        if drift and not alarms.has_exact_values(settings):
-            change = f"{drift.value:+.6f} ± {drift.error:.6f} ({drift.pull:+.1f}σ)"
-            notes.append(f"the plaquette's drift over the second half of thermalization: {change}")
-        return cls(estimates, warnings, series, chain, settings, notes)
+        estimates = {name: estimate_of(name, series, chain, settings) for name in names}
+        return cls(estimates, series, chain, settings, remarks or Remarks())
 
     def __getitem__(self, name: str) -> Estimate:
         return self._estimates[name]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._listed
+
     def __iter__(self) -> Iterator[str]:
-        return iter(self._estimates)
+        return iter(self._listed)
 
     def __len__(self) -> int:
-        return len(self._estimates)
+        return len(self._listed)
 
     def __repr__(self) -> str:
         width, compared = max([8, *map(len, self)]), any(e.exact is not None for e in self.values())
@@ -72,24 +66,37 @@ class Measurements(Mapping[str, Estimate]):
         for name, e in self.items():
             line = f"{name:{width}}{_decimal(e.value):>12}{_decimal(e.error):>12}"
             lines.append(line + f"{_decimal(e.exact):>12}{_signed(e.pull):>8}" * compared)
-        return "\n".join([*lines, *self._notes, *(f"warning: {warning}" for warning in self.warnings)])
+        return "\n".join([*lines, *self._remarks.notes, *(f"warning: {warning}" for warning in self.warnings)])
 
-    def to_pyerrors(self, name: str = "lgmodel") -> dict[str, Any]:
-        """A `pyerrors.Obs` for each estimate, on the ensemble `name`.
+    def to_pyerrors(self, name: str | None = None) -> dict[str, Any]:
+        """A `pyerrors.Obs` for each estimate, with the chains as replicas.
 
-        Each chain is a replica. Chains too short for pyerrors become one replica of their means.
+        Args:
+            name: of the ensemble. The default follows from the configurations, so that other runs are independent.
         """
         try:
             import pyerrors
         except ImportError:
             raise ImportError("this needs pyerrors: pip install 'lgkernels[pyerrors]'") from None
+        if len(self._chain) < _SHORTEST_REPLICA:
+            raise ValueError(f"pyerrors needs {_SHORTEST_REPLICA} configurations, and there are {len(self._chain)}")
+        name = name or f"lgmodel-{hashlib.sha256(self._series['digest'].tobytes()).hexdigest()[:12]}"
         result = {}
         for key in self:
-            replicas = by_chain(samples_of(key, self._series, self._settings), self._chain)
-            if min(map(len, replicas)) < _SHORTEST_REPLICA:
-                replicas = [np.array([replica.mean() for replica in replicas])]
+            replicas = _replicas(by_chain(samples_of(key, self._series, self._settings), self._chain))
             result[key] = pyerrors.Obs(replicas, [f"{name}|r{number}" for number in range(len(replicas))])
         return result
+
+
+def _replicas(chains: list[np.ndarray]) -> list[np.ndarray]:
+    """Chains too short for pyerrors are joined, so that every draw keeps its weight."""
+    long = [each for each in chains if len(each) >= _SHORTEST_REPLICA]
+    short = [each for each in chains if len(each) < _SHORTEST_REPLICA]
+    if not long and len(short) >= _SHORTEST_REPLICA and len(set(map(len, short))) == 1:
+        return [np.mean(short, 1)]
+    if 0 < sum(map(len, short)) < _SHORTEST_REPLICA:
+        short.insert(0, long.pop())
+    return [*long, np.concatenate(short)] if short else long
 
 
 def samples_of(name: str, series: Series, settings: Settings) -> np.ndarray:
@@ -100,7 +107,7 @@ def samples_of(name: str, series: Series, settings: Settings) -> np.ndarray:
         return np.abs(series["polyakov"]) if name.startswith("abs") else series["polyakov"].real
     if name.startswith("creutz"):
         with np.errstate(all="ignore"):
-            terms = [(sign, series[loop], series[loop].mean()) for loop, sign in creutz_loops(name).items()]
+            terms = [(sign, series[loop], series[loop].mean()) for loop, (_, _, sign) in loops_in(name).items()]
             return np.sum([sign * (np.log(mean) + values / mean - 1) for sign, values, mean in terms], 0)
     return series[name]
 
@@ -111,18 +118,17 @@ def expansion_of(settings: Settings) -> Expansion | None:
     return Expansion.cached(settings.group, settings.beta, math.prod(settings.lattice))
 
 
-def _estimate(name: str, series: Series, chain: np.ndarray, settings: Settings) -> Estimate:
+def estimate_of(name: str, series: Series, chain: np.ndarray, settings: Settings) -> Estimate:
     expansion, volume, exact = expansion_of(settings), math.prod(settings.lattice), None
     if expansion and name == "chi_top":
         distribution = expansion.charge_distribution()
         return susceptibility_estimate(series["Q"], volume, distribution, smallest_probability(volume), chain)
-    if expansion and sides(name):
-        loops = creutz_loops(name) if name.startswith("creutz") else {name: 1}
-        values = {loop: expansion.loop(math.prod(sides(loop) or ())) for loop in loops}
+    if expansion and (loops := loops_in(name)):
+        terms = [(sign, expansion.loop(a * b)) for a, b, sign in loops.values()]
         if not name.startswith("creutz"):
-            exact = values[name]
-        elif min(values.values()) > 0:
-            exact = sum(sign * math.log(values[loop]) for loop, sign in loops.items())
+            exact = terms[0][1]
+        elif all(value > 0 for _, value in terms):
+            exact = sum(sign * math.log(value) for sign, value in terms)
     return mean_estimate(samples_of(name, series, settings), exact, chain)
 
 

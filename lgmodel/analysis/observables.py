@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cache, partial
 from itertools import permutations
 
 import numpy as np
@@ -10,9 +11,10 @@ import torch
 from torch import Tensor
 
 import lgkernels
+from lgmodel._checks import lattice_name
 from lgmodel.analysis.exact import loop_sizes
 
-# By name, a value for each configuration: the loops, "polyakov", and the charge "Q".
+# By name, a value for each configuration: the loops, "polyakov", the charge "Q", and a "digest" of the links.
 Series = dict[str, np.ndarray]
 
 
@@ -22,11 +24,13 @@ def sides(name: str) -> tuple[int, int] | None:
     return (int(found[1]), int(found[2])) if found else None
 
 
-def creutz_loops(name: str) -> dict[str, int]:
-    """The loops in a Creutz ratio, with the coefficients of their logarithms."""
+def loops_in(name: str) -> dict[str, tuple[int, int, int]]:
+    """By its series, each loop's sides and, in a Creutz ratio, the coefficient of its logarithm."""
     a, b = sides(name) or (0, 0)
+    if not name.startswith("creutz"):
+        return {name: (a, b, 1)} if a else {}
     terms = (a, b, -1), (a - 1, b - 1, -1), (a - 1, b, 1), (a, b - 1, 1)
-    return {f"W{i}x{j}": sign for i, j, sign in terms if i and j}
+    return {f"W{i}x{j} of {name}": (i, j, sign) for i, j, sign in terms if i and j}
 
 
 def choose(observables: Sequence[str] | str | None, group: str, lattice: tuple[int, ...]) -> list[str]:
@@ -43,35 +47,47 @@ def choose(observables: Sequence[str] | str | None, group: str, lattice: tuple[i
             raise ValueError(
                 f"unknown observable {name!r}: choose from W2x3, creutz2x2, polyakov, abs_polyakov, chi_top"
             )
-    return [name for name in names if _planes(*sides(name) or (1, 1), lattice)]
+    if names and not any(_planes(name, lattice) for name in names):
+        raise ValueError(f"none of {', '.join(names)} fits the lattice {lattice_name(lattice)}: choose smaller loops")
+    return [name for name in names if _planes(name, lattice)]
+
+
+def wraps(name: str, lattice: tuple[int, ...]) -> bool:
+    """Whether a loop spans the lattice in every plane."""
+    return not _fitting(name, tuple(extent - 1 for extent in lattice))
+
+
+def _planes(name: str, lattice: tuple[int, ...]) -> list[tuple[int, int]]:
+    """The directions of the two sides. A loop that spans the lattice is another quantity, so it is the last resort."""
+    return _fitting(name, tuple(extent - 1 for extent in lattice)) or _fitting(name, lattice)
+
+
+def _fitting(name: str, room: tuple[int, ...]) -> list[tuple[int, int]]:
+    a, b = sides(name) or (1, 1)
+    return [(mu, nu) for mu, nu in permutations(range(len(room)), 2) if a <= room[mu] and b <= room[nu]]
 
 
 def observe(batches: Iterable[Tensor], names: list[str]) -> Series:
-    loops = dict.fromkeys(
-        loop for name in names if sides(name) for loop in (creutz_loops(name) if name[0] == "c" else [name])
-    )
     # Python's numbers: small tensors that outlive the batches would fragment the heap, by gigabytes for a large file.
     parts: dict[str, list[complex]] = defaultdict(list)
     for links in batches:
-        for name in loops:
-            parts[name] += wilson_loop(links, *sides(name) or (1, 1)).tolist()
+        rectangle = cache(partial(_rectangle, links))
+        for name in names:
+            planes = _planes(name, tuple(links.shape[1:-3]))
+            for key, (a, b, _) in loops_in(name).items():
+                shapes = dict.fromkeys(tuple(sorted([(mu, a), (nu, b)])) for mu, nu in planes)
+                parts[key] += torch.stack([rectangle(*shape) for shape in shapes]).mean(0).tolist()
         if "chi_top" in names:
             parts["Q"] += lgkernels.topological_charge(links).tolist()
         if "polyakov" in names or "abs_polyakov" in names:
             line = lgkernels.wilson_line(links, [(links.shape[-3] - 1, links.shape[-4])]).select(-3, 0)
             parts["polyakov"] += line.diagonal(dim1=-2, dim2=-1).flatten(1).cpu().to(torch.complex128).mean(1).tolist()
+        # The bits in single precision, so that a converted copy has the same.
+        parts["digest"] += links.to(torch.complex64).flatten(1).view(torch.int64).sum(1).tolist()
     return {name: np.array(values) for name, values in parts.items()}
 
 
-def wilson_loop(links: Tensor, a: int, b: int) -> Tensor:
-    """Re Tr / 2, averaged over each configuration's sites, and over the planes and orientations in which it fits."""
-    means = []
-    for mu, nu in _planes(a, b, tuple(links.shape[1:-3])):
-        loops = lgkernels.wilson_line(links, [(mu, a), (nu, b), (mu, -a), (nu, -b)])
-        means.append(loops.diagonal(dim1=-2, dim2=-1).real.flatten(1).cpu().mean(1, dtype=torch.float64))
-    return torch.stack(means).mean(0)
-
-
-def _planes(a: int, b: int, lattice: tuple[int, ...]) -> list[tuple[int, int]]:
-    pairs = permutations(range(len(lattice)), 2)
-    return [(mu, nu) for mu, nu in pairs if a <= lattice[mu] and b <= lattice[nu] and (a != b or mu < nu)]
+def _rectangle(links: Tensor, first: tuple[int, int], second: tuple[int, int]) -> Tensor:
+    """Re Tr / 2, averaged over each configuration's sites. A side is a direction and a length."""
+    loops = lgkernels.wilson_line(links, [first, second, (first[0], -first[1]), (second[0], -second[1])])
+    return loops.diagonal(dim1=-2, dim2=-1).real.flatten(1).cpu().mean(1, dtype=torch.float64)

@@ -25,6 +25,7 @@ def run(args: Namespace) -> None:
         # matplotlib is slow to import.
         from lgmodel import plots
 
+        args.plot = args.plot.expanduser()
         plots.check_format(args.plot)
         check_writable(args.plot, args.force)
     parts = []

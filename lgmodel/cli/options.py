@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from lgmodel.ensemble import Ensemble, load
-from lgmodel.io.arrays import LAYOUTS
+from lgmodel.io.conventions import LAYOUTS
 from lgmodel.theory import BUILT_IN
 
 

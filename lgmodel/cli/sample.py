@@ -9,10 +9,12 @@ import torch
 from lgkernels.chains import canonical_group
 from lgmodel import _checks
 from lgmodel._ranks import Ranks, launched_together
+from lgmodel.analysis.alarms import BIASED
 from lgmodel.analysis.observables import choose
 from lgmodel.cli import options, output
 from lgmodel.io import toml_file
 from lgmodel.sampling.driver import sample
+from lgmodel.sampling.methods import fast_schedule
 from lgmodel.schedules import AnySchedule, Schedule, schedule_type
 from lgmodel.theory import checked_theory
 
@@ -54,7 +56,7 @@ def run(args: Namespace) -> None:
     settings = {name: getattr(args, name) for name in (*names, "out", "force")}
     # The measurement repeats these.
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* so the ensemble may be biased")
+        warnings.filterwarnings("ignore", f".* {BIASED}")
         ensemble = sample(**settings, schedule=_schedule(args), distributed=launched_together())
     if Ranks(launched_together()).rank == 0:
         output.show(output.heading(ensemble), ensemble.measure(args.observables), args.json)
@@ -69,5 +71,4 @@ def _schedule(args: Namespace) -> AnySchedule | None:
         return Schedule.paper()
     cpu = torch.device("cpu")
     theory = checked_theory(args.group, args.beta, args.lattice, args.action, torch.complex64, cpu, needs_force=False)
-    fast = schedule_type(args.method).fast(theory.group, theory.stiffness, theory.lattice)
-    return toml_file.read(Path(args.schedule).expanduser(), fast)
+    return toml_file.read(Path(args.schedule).expanduser(), fast_schedule(args.method, theory))

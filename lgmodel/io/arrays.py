@@ -12,39 +12,40 @@ from typing import Any
 import h5py
 import numpy as np
 import torch
+from numpy.lib.recfunctions import structured_to_unstructured
 from torch import Tensor
 
 from lgkernels import layouts
 from lgmodel import _memory
-from lgmodel._checks import lattice_name
-from lgmodel.io import binary, hdf5
+from lgmodel.io import binary, conventions, hdf5
 from lgmodel.io.atomic import replacing
-from lgmodel.io.stored import Stored
+from lgmodel.io.hdf5_access import is_hdf5
+from lgmodel.io.stored import Stored, from_links
 
-LAYOUTS = "direction-last", "direction-first"
-
-
-def matches(start: bytes) -> bool:
-    return start.startswith((b"\x93NUMPY", b"PK\x03\x04", b"\x80\x02\x8a\n", hdf5.MAGIC))
+_STARTS = b"\x93NUMPY", b"PK\x03\x04", b"\x80\x02\x8a\n"
+_OBJECTS = "it holds Python objects, which could run code when they are loaded: save the links alone"
 
 
-def read(path: Path, start: bytes, lattice: tuple[int, ...] | None, layout: str | None) -> Tensor:
-    """`[n, *lattice, D, 2, 2]`"""
+def matches(path: Path, start: bytes) -> bool:
+    return start.startswith(_STARTS) or is_hdf5(path)
+
+
+def read(path: Path, start: bytes, lattice: tuple[int, ...] | None, group: str | None, layout: str | None) -> Stored:
     with _any_failure():
-        array = _array(path, start)
-        if not isinstance(array, Tensor):
-            array = torch.from_numpy(np.array(array, array.dtype.newbyteorder("=")))
-        array = array.detach().to_dense().resolve_conj()
-    if array.is_floating_point() and array.element_size() >= 4:
-        if array.shape[-1:] == (4,):
-            array = layouts.from_quaternions(array)
-        elif array.shape[-3:] == (2, 2, 2):
-            array = layouts.from_real_pairs(array)
+        array = _as_tensor(_array(path, start))
+    is_real = array.is_floating_point() and array.element_size() >= 4
+    if has_quaternions := is_real and array.shape[-1:] == (4,):
+        array = layouts.from_quaternions(array)
+    elif is_real and array.shape[-3:] == (2, 2, 2):
+        array = layouts.from_real_pairs(array)
     if array.shape[-2:] == (3, 3) or array.shape[-3:] == (3, 3, 2):
         raise ValueError(binary.SU3)
     if array.dtype not in (torch.complex64, torch.complex128) or array.shape[-2:] != (2, 2):
         raise ValueError(f"it holds {array.dtype} of shape {tuple(array.shape)}, and no complex 2×2 matrices")
-    return _in_our_order(array, lattice, layout).contiguous()
+    links = conventions.in_our_order(array, lattice, layout).contiguous()
+    stored = from_links(links, group)
+    doubts = conventions.doubts(links, has_quaternions)
+    return stored._replace(doubts=tuple(f"{path} may be in another convention: {doubt}" for doubt in doubts))
 
 
 def write(path: Path, stored: Stored) -> None:
@@ -66,12 +67,12 @@ def _any_failure() -> Iterator[None]:
             yield
     except _Refusal as error:
         raise ValueError(error) from None
-    except pickle.UnpicklingError:
-        raise ValueError(
-            "it is damaged, or holds Python objects, which could run code: save the tensor alone"
-        ) from None
     except Exception as error:
-        raise ValueError(f"it is truncated or damaged, or holds no plain array ({error})") from None
+        if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
+            raise ValueError(_OBJECTS) from None
+        if "Python objects in dtype" in str(error) or "allow_pickle" in str(error):
+            raise ValueError(_OBJECTS) from None
+        raise ValueError(f"it is truncated or damaged ({str(error).partition('. ')[0]})") from None
 
 
 class _Refusal(Exception):
@@ -82,11 +83,8 @@ def _array(path: Path, start: bytes) -> Any:
     if start.startswith(b"\x93NUMPY"):
         # Mapping the file compares the header's claim with its size.
         return _fitting(np.load(path, mmap_mode="r"))
-    if start.startswith(hdf5.MAGIC):
-        with h5py.File(path, locking=False) as file:
-            dataset = _links_among({name: item for name, item in file.items() if isinstance(item, h5py.Dataset)})
-            hdf5.check_filled(dataset)
-            return _fitting(dataset)[...]
+    if not start.startswith(_STARTS):
+        return _from_hdf5(path)
     if start.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
             _require(sum(member.file_size for member in archive.infolist()))
@@ -96,13 +94,51 @@ def _array(path: Path, start: bytes) -> Any:
                 return _from_npz(archive)
     content = torch.load(path, map_location="cpu", weights_only=True)
     if isinstance(content, list | tuple):
-        content = torch.stack([_fitting(item) for item in content])
-    return _fitting(_links_among(content) if isinstance(content, Mapping) else content)
+        if len(tensors := [item for item in content if getattr(item, "ndim", 0) >= 4]) == 0:
+            raise _Refusal("it holds a list with no links in it")
+        if len({item.shape for item in tensors}) > 1:
+            raise _Refusal("it holds a list of tensors with different shapes: save the links alone")
+        return torch.stack([_fitting(item) for item in tensors])
+    content = _links_among(content) if isinstance(content, Mapping) else content
+    if not isinstance(content, Tensor):
+        raise _Refusal(f"it holds a {type(content).__name__}, and no tensor")
+    return _fitting(content)
+
+
+def _from_hdf5(path: Path) -> np.ndarray:
+    """By name, for HDF5 to follow links into other files."""
+    try:
+        file = h5py.File(path, locking=False)
+    except OSError:
+        # If the user has it open, the flags must be the same.
+        file = h5py.File(path)
+    with file:
+        names = list(file)
+        file.visit(names.append)
+        dataset = _links_among({name: item for name in names if isinstance(item := file.get(name), h5py.Dataset)})
+        try:
+            hdf5.check_filled(dataset)
+        except ValueError as error:
+            raise _Refusal(error) from None
+        filters = dataset.id.get_create_plist()
+        if not all(h5py.h5z.filter_avail(filters.get_filter(k)[0]) for k in range(filters.get_nfilters())):
+            raise _Refusal("it is compressed by a filter that this HDF5 lacks: set HDF5_PLUGIN_PATH")
+        return _fitting(dataset)[...]
+
+
+def _as_tensor(array: Tensor | np.ndarray) -> Tensor:
+    if isinstance(array, Tensor):
+        return array.detach().to_dense().resolve_conj()
+    if [name[0].lower() for name in array.dtype.names or ()] == ["r", "i"]:
+        array = structured_to_unstructured(array)
+    if array.dtype.kind not in "biufc" or array.real.itemsize > 8:
+        raise _Refusal(f"it holds {array.dtype}, and no complex 2×2 matrices")
+    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("=")))
 
 
 def _from_npz(archive: zipfile.ZipFile) -> np.ndarray:
     shapes = {}
-    for member in archive.infolist():
+    for member in (each for each in archive.infolist() if each.filename.endswith(".npy")):
         with archive.open(member) as file:
             newer = np.lib.format.read_magic(file) > (1, 0)
             shape, _, dtype = (np.lib.format.read_array_header_2_0 if newer else np.lib.format.read_array_header_1_0)(
@@ -137,33 +173,3 @@ def _require(size: int) -> None:
         _memory.require(2 * size, torch.device("cpu"), "reading it", "split it into several files")
     except MemoryError as error:
         raise _Refusal(error) from None
-
-
-def _in_our_order(array: Tensor, lattice: tuple[int, ...] | None, layout: str | None) -> Tensor:
-    """The direction may come after the sites or before them. Only the right reading has a plaquette."""
-    shape, last = tuple(array.shape), array.shape[-3] if array.ndim > 2 else 0
-    found = [(LAYOUTS[0], array)] if 2 <= last <= array.ndim - 3 else []
-    found += [(LAYOUTS[1], array.movedim(-3 - d, -3)) for d in range(2, array.ndim - 2) if shape[-3 - d] == d]
-    readings = {}
-    for name, links in found:
-        extents = tuple(links.shape[-3 - links.shape[-3] : -3])
-        if min(extents) >= 2 and lattice in (None, extents) and layout in (None, name):
-            readings[name, extents] = links.reshape(-1, *links.shape[-3 - len(extents) :])
-    if not readings:
-        on = "" if lattice is None else f" on the lattice {lattice_name(lattice)}"
-        raise ValueError(f"its shape {shape} is neither [n, *lattice, D, 2, 2] nor [n, D, *lattice, 2, 2]{on}")
-    ordered = [links for links in readings.values() if len(readings) == 1 or _is_ordered(links)]
-    # Three configurations in two dimensions also fit one in three, whose last extent would be an unlikely 2.
-    if len(ordered) != 1 and (len(shape), shape[0], last) == (6, 3, 2) and min(shape[1:3]) > 2:
-        return array
-    if len(ordered) != 1:
-        options = " or ".join(f"{name} on {lattice_name(extents)}" for name, extents in readings)
-        raise ValueError(f"its axis order is ambiguous: {shape} may be {options}. Say which with --layout or --lattice")
-    return ordered[0]
-
-
-def _is_ordered(links: Tensor) -> bool:
-    """Whether the plaquette lies more than 6σ above that of random links."""
-    links, dims = links[:64], links.shape[-3]
-    count = links.shape[:-3].numel() * dims * (dims - 1) / 2
-    return count > 0 and binary.plaquette(links) > 6 * 0.5 / math.sqrt(count)

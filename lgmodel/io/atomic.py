@@ -2,33 +2,67 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+ANOTHER_NAME = "choose another name (--force would destroy what is there)"
+
+
+def target_of(path: Path) -> Path:
+    return Path(os.path.realpath(path)) if path.is_symlink() else path
 
 
 @contextmanager
 def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
-    """The file is written in `folder`, by default its own, and then takes the place of what is at `path`."""
-    draft = (folder or path.parent) / f".{secrets.token_hex(8)}.draft"
+    """The file is written in `folder`, by default its own, and then takes the place of what `path` leads to."""
+    target = target_of(path)
+    draft = (folder or target.parent) / f".{secrets.token_hex(8)}.draft"
     try:
         with draft.open("w+b") as file:
+            _inherit_access(target, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        draft.replace(target)
     except OSError as error:
         raise type(error)(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         draft.unlink(missing_ok=True)
 
 
+def _inherit_access(old: Path, new: Path) -> None:
+    """There may be no old file, and not every user or file system can set all of this."""
+    with suppress(OSError, AttributeError):
+        os.chown(new, -1, old.stat().st_gid)
+        os.chown(new, old.stat().st_uid, -1)
+    with suppress(OSError):
+        shutil.copystat(old, new)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """The system's lock, which ends with its process. A marker file would outlast a kill, and bar the next run."""
+    import fcntl
+
+    with path.open("a") as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        try:
+            yield
+        finally:
+            # A forked worker may keep the file open.
+            fcntl.flock(file, fcntl.LOCK_UN)
+
+
 def check_writable(path: Path, force: bool = True) -> None:
     """For use before long work, which would otherwise be lost."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: give a file name")
+    if path.exists() and not path.is_file():
+        raise OSError(f"{path} is a device or a pipe: give a file name")
     if path.exists() and not force:
-        raise FileExistsError(f"{path} exists: choose another name, or replace it with --force")
-    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-        raise OSError(f"cannot write {path}: the folder {path.parent} is missing or read-only")
+        raise FileExistsError(f"{path} exists: {ANOTHER_NAME}")
+    if not ((folder := target_of(path).parent).is_dir() and os.access(folder, os.W_OK)):
+        raise OSError(f"cannot write {path}: the folder {folder} is missing or read-only")

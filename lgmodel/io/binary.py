@@ -9,6 +9,7 @@ from torch import Tensor
 
 import lgkernels
 from lgmodel._checks import lattice_name
+from lgmodel.plaquette import mean_plaquette
 
 SU3 = "it holds SU(3) links, and only U(2) and SU(2) are supported"
 
@@ -59,9 +60,7 @@ def big_endian(values: np.ndarray) -> bytes:
 
 
 def plaquette(links: Tensor) -> float:
-    dims = links.shape[-3]
-    action = lgkernels.wilson_action(links.to(torch.complex128), 1).sum().item()
-    return 1 - action / (links.shape[:-3].numel() * dims * (dims - 1) / 2)
+    return mean_plaquette(links.to(torch.complex128)).mean().item()
 
 
 def link_trace(links: Tensor) -> float:

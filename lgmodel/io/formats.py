@@ -7,7 +7,7 @@ import torch
 
 from lgmodel import _memory
 from lgmodel._checks import lattice_name
-from lgmodel.io import arrays, hdf5, hirep, ildg, nersc, yang_mills
+from lgmodel.io import arrays, hdf5, hirep, ildg, nersc, unfinished, yang_mills
 from lgmodel.io.atomic import check_writable, replacing
 from lgmodel.io.stored import Stored, from_links
 
@@ -19,17 +19,18 @@ def read(
     path: Path, lattice: tuple[int, ...] | None, beta: float | None, group: str | None, layout: str | None
 ) -> Stored:
     """The arguments supply what the file lacks, and must agree with what it has."""
-    if not path.exists() and hdf5.unfinished_folder(path).exists():
-        raise FileNotFoundError(f"the run that writes {path} is not finished: the same command continues it")
-    if not path.is_file():
+    if not path.exists() and (folder := unfinished.folder_of(path)).exists():
+        remedy = f"the same command continues it, and its finished batches can be loaded from {folder}"
+        raise FileNotFoundError(f"the run that writes {path} is not finished: {remedy}")
+    if path.is_dir() and unfinished.record_file(path).exists():
+        stored = unfinished.read(path.absolute())
+    elif not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
-    with path.open("rb") as file:
-        start = file.read(4096)
-    if start.startswith(hdf5.MAGIC) and hdf5.is_ours(path):
+    elif hdf5.is_ours(path):
         stored = hdf5.read(path)
     else:
         try:
-            stored = _read_other(path, start, lattice, group, layout)
+            stored = _read_other(path, lattice, group, layout)
         except ValueError as error:
             raise ValueError(f"cannot read {path}: {error}") from None
     found = stored.settings
@@ -41,11 +42,11 @@ def read(
     return stored if beta is None else stored._replace(settings=replace(found, beta=beta))
 
 
-def _read_other(
-    path: Path, start: bytes, lattice: tuple[int, ...] | None, group: str | None, layout: str | None
-) -> Stored:
-    if arrays.matches(start):
-        return from_links(arrays.read(path, start, lattice, layout), group)
+def _read_other(path: Path, lattice: tuple[int, ...] | None, group: str | None, layout: str | None) -> Stored:
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if arrays.matches(path, start):
+        return arrays.read(path, start, lattice, group, layout)
     module = next((module for module in (ildg, nersc, yang_mills, hirep) if module.matches(start)), None)
     if module is None:
         cause = "it is empty" if not start else "it is truncated, or its format is unknown"

@@ -1,13 +1,11 @@
 """Our own ensemble files. docs/files.md gives the format."""
 
-import io
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -16,63 +14,38 @@ from torch import Tensor
 
 import lgkernels
 from lgkernels.chains import canonical_group
-from lgmodel.io.atomic import replacing
+from lgmodel.io.hdf5_access import Source, creating, is_hdf5
 from lgmodel.io.stored import Stored, check_in_group, rows_per_read
 from lgmodel.settings import Settings
 
 FORMAT_VERSION = 1
-MAGIC = b"\x89HDF\r\n\x1a\n"
 _BYTES_PER_CHUNK = 2**18
 _PER_CHAIN = "chain_acceptance", "plaquette_change"
-
-
-def unfinished_folder(path: Path) -> Path:
-    return path.with_name(f"{path.name}.unfinished")
-
-
-class _Draft(io.FileIO):
-    """HDF5 crashes if a write fails, as on a full disk. So it is never told, and `check` raises instead."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
-        with self._noting_failure():
-            while rest:
-                rest = rest[super().write(rest) :]
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        with self._noting_failure():
-            super().truncate(size)
-        return size or 0
-
-    def check(self) -> None:
-        if self.failure:
-            raise self.failure
-
-    @contextmanager
-    def _noting_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            self.failure = error
+_DATASETS = "links", "chain", *_PER_CHAIN
+_SETTINGS = [field.name for field in fields(Settings)]
 
 
 class Writer:
-    def __init__(self, file: h5py.File, draft: _Draft, settings: Settings, count: int) -> None:
+    def __init__(self, file: h5py.File, check: Callable[[], None], settings: Settings, count: int) -> None:
         shape, dtype = (*settings.lattice, len(settings.lattice), 2, 2), np.dtype(settings.dtype)
         chunk = min(count, max(1, _BYTES_PER_CHUNK // (math.prod(shape) * dtype.itemsize)))
-        self._file, self._draft, self.rows_per_write = file, draft, rows_per_read(settings.lattice)
+        self._file, self._check, self.rows_per_write = file, check, rows_per_read(settings.lattice)
         self._links = file.create_dataset("links", (count, *shape), dtype, chunks=(chunk, *shape), fletcher32=True)
-        attributes = asdict(settings) | {"format_version": FORMAT_VERSION, "lgkernels_version": lgkernels.__version__}
-        attributes["schedule"] = settings.schedule and json.dumps(settings.schedule)
-        attributes["seed"] = None if settings.seed is None else np.uint64(settings.seed)
-        file.attrs.update({name: value for name, value in attributes.items() if value is not None})
+        versions = {"format_version": FORMAT_VERSION, "lgkernels_version": lgkernels.__version__}
+        attributes = settings.known() | versions
+        if settings.schedule:
+            attributes["schedule"] = json.dumps(settings.schedule)
+        if settings.seed is not None:
+            attributes["seed"] = np.uint64(settings.seed)
+        file.attrs.update(attributes)
 
     def put(self, first: int, links: Tensor) -> None:
         self._links[first : first + len(links)] = links.numpy(force=True)
-        self._draft.check()
+        self._check()
+
+    def put_all(self, stored: Stored) -> None:
+        for number, links in enumerate(stored.batches(self.rows_per_write)):
+            self.put(number * self.rows_per_write, links)
 
     def describe(self, chain: Tensor, acceptance: Tensor, plaquette_change: Tensor) -> None:
         for name, values in zip(("chain", *_PER_CHAIN), (chain, acceptance, plaquette_change), strict=True):
@@ -83,79 +56,93 @@ class Writer:
 
 
 @contextmanager
-def writing(path: Path, settings: Settings, count: int, folder: Path | None = None) -> Iterator[Writer]:
-    with replacing(path, folder) as opened, _Draft(opened.fileno(), "r+", closefd=False) as draft:
-        # From format 1.10 on, HDF5 has checksums for its own structures.
-        with h5py.File(draft, "w", libver=("v110", "v110")) as file:
-            yield Writer(file, draft, settings, count)
-        draft.check()
+def writing(
+    path: Path, settings: Settings, count: int, folder: Path | None = None, *, extends: bool = False
+) -> Iterator[Writer]:
+    """One that `extends` the file at `path` keeps all that the user has added to it."""
+    old, user_block = Source(path) if extends else None, b""
+    if old:
+        with old.open() as earlier:
+            user_block = old.head(earlier.userblock_size)
+    with creating(path, folder, user_block) as (file, check):
+        yield Writer(file, check, settings, count)
+        if old:
+            with old.open() as earlier:
+                _copy_additions(earlier, file)
+
+
+def _copy_additions(old: h5py.File, new: h5py.File) -> None:
+    for name in old.keys() - new.keys():
+        if isinstance(link := old.get(name, getlink=True), h5py.HardLink):
+            old.copy(name, new, expand_refs=True)
+        else:
+            new[name] = link
+    for place in "/", *(name for name in _DATASETS if name in old):
+        theirs, ours = old[place].attrs, new[place].attrs
+        for name in theirs.keys() - ours.keys():
+            value, dtype = theirs[name], theirs.get_id(name).dtype
+            # A reference is an address in the old file.
+            ours.create(name, new[old[value].name].ref if type(value) is h5py.Reference else value, dtype=dtype)
 
 
 def write(path: Path, stored: Stored) -> None:
     with writing(path, stored.settings, len(stored.links)) as writer:
-        for number, links in enumerate(stored.batches(writer.rows_per_write)):
-            writer.put(number * writer.rows_per_write, links)
+        writer.put_all(stored)
         writer.describe(stored.chain, stored.acceptance, stored.plaquette_change)
 
 
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
-    except (OSError, KeyError, TypeError, RuntimeError) as error:
-        raise ValueError(f"cannot read {path}: it is truncated, damaged or no ensemble file ({error})") from None
-
-
 class _Links:
-    """The file stays open, so that an ensemble keeps its links when a later run replaces the file."""
-
-    def __init__(self, path: Path, dataset: h5py.Dataset, group: str) -> None:
-        self._path, self._dataset, self._group = path, dataset, group
+    def __init__(self, source: Source, group: str, count: int) -> None:
+        self._source, self._group, self._count, self._version = source, group, count, source.version
+        self._first = self._read(slice(1))
 
     def __len__(self) -> int:
-        return len(self._dataset)
+        return self._count
 
     def __getitem__(self, rows: slice) -> Tensor:
-        with _naming(self._path):
-            links = torch.from_numpy(self._dataset[rows])
+        if (version := self._source.version) != self._version:
+            if not torch.equal(self._read(slice(1)), self._first):
+                raise ValueError(f"{self._source.path} has been overwritten since it was loaded: load it again")
+            self._version = version
+        return self._read(slice(*rows.indices(self._count)))
+
+    def _read(self, rows: slice) -> Tensor:
+        with self._source.open() as file:
+            links = torch.from_numpy(file["links"][rows])
             check_in_group(links, self._group)
         return links
 
 
 def is_ours(path: Path) -> bool:
-    with _naming(path), h5py.File(path, locking=False) as file:
-        return "format_version" in file.attrs
+    if not is_hdf5(path):
+        return False
+    with Source(path).open() as file:
+        return "lgkernels_version" in file.attrs
 
 
 def read(path: Path) -> Stored:
-    with _naming(path):
-        file = h5py.File(path, locking=False)
-        attributes = {name: np.asarray(value).tolist() for name, value in file.attrs.items()}
-        if attributes["format_version"] > FORMAT_VERSION:
+    source = Source(path)
+    with source.open() as file:
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
             raise ValueError(
-                f"it has format version {attributes['format_version']}, and this release reads up to "
-                f"{FORMAT_VERSION}: upgrade lgkernels"
+                f"it has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade lgkernels"
             )
-        links, lattice = file["links"], tuple(attributes["lattice"])
+        known = {name: np.asarray(file.attrs[name]).tolist() for name in _SETTINGS if name in file.attrs}
+        links, lattice = file["links"], tuple(known["lattice"])
         if links.shape[1:] != (*lattice, len(lattice), 2, 2) or links.dtype not in (np.complex64, np.complex128):
             raise ValueError(f"its links are {links.dtype} of shape {links.shape}, but its lattice is {lattice}")
-        for dataset in file.values():
-            check_filled(dataset)
-        known = {field.name: attributes[field.name] for field in fields(Settings) if field.name in attributes}
+        for name in file.keys() & _DATASETS:
+            check_filled(file[name])
         known |= {"group": canonical_group(known["group"]), "lattice": lattice, "dtype": links.dtype.name}
         settings = Settings(**known | {"schedule": json.loads(known.get("schedule", "null"))})
         chain = torch.from_numpy(file["chain"][:])
         if chain.shape != (len(links),):
             raise ValueError(f"it has {len(links)} configurations, but {len(chain)} chain numbers")
-        per_chain = [torch.from_numpy(file[name][:]) for name in _PER_CHAIN if name in file]
-    stored = Stored(_Links(path, links, settings.group), settings, chain, *per_chain)
-    stored.links[:1]
-    return stored
+        acceptance, change = (torch.from_numpy(file[name][:] if name in file else np.empty(0)) for name in _PER_CHAIN)
+    return Stored(_Links(source, settings.group, len(chain)), settings, chain, acceptance, change)
 
 
 def check_filled(dataset: h5py.Dataset) -> None:
     """HDF5 reads what was never written as zeros, however much that is."""
-    if isinstance(dataset, h5py.Dataset) and not dataset.compression and dataset.id.get_storage_size() < dataset.nbytes:
+    if not (dataset.compression or dataset.is_virtual) and dataset.id.get_storage_size() < dataset.nbytes:
         raise ValueError(f"its {dataset.name[1:]} should take {dataset.nbytes:,} bytes, and the file holds fewer")

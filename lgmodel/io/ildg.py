@@ -1,4 +1,4 @@
-"""ILDG files: LIME records with the links, their format and a SciDAC checksum."""
+"""ILDG and SciDAC files: LIME records with the links, their format and a SciDAC checksum."""
 
 import math
 import re
@@ -15,6 +15,7 @@ _MAGIC = 0x456789AB
 _RECORD = struct.Struct(">IHHQ128s")
 _BEGINS, _ENDS = 0x8000, 0x4000
 _AXES = "lx", "ly", "lz", "lt"
+_BODY = "ildg-binary-data"
 _XML = '<?xml version="1.0" encoding="UTF-8"?>'
 
 
@@ -24,11 +25,13 @@ def matches(start: bytes) -> bool:
 
 def read(data: bytes, lattice: Sequence[int] | None) -> Tensor:
     records = _records(data)
-    if "ildg-binary-data" not in records:
-        raise ValueError("it is truncated, or no ILDG file: it has no ildg-binary-data record")
-    body, description = records["ildg-binary-data"], records.get("ildg-format", b"")
+    if _BODY not in records:
+        raise ValueError("it is truncated, or no ILDG file: it has no ildg-binary-data or scidac-binary-data record")
+    body, description = records[_BODY], records.get("ildg-format", b"")
     stated = [int(extent) for axis in _AXES if (extent := _tag(description, axis, r"\d+"))]
-    if len(stated) == len(_AXES):
+    if len(stated) < len(_AXES):
+        stated = list(map(int, (_tag(records.get("scidac-private-file-xml", b""), "dims", r"[\d\s]+") or "").split()))
+    if stated:
         lattice = stated
         while len(lattice) > 2 and lattice[-1] == 1:
             lattice = lattice[:-1]
@@ -39,6 +42,8 @@ def read(data: bytes, lattice: Sequence[int] | None) -> Tensor:
     per_link, precision = len(body) / binary.link_count(lattice), _tag(description, "precision", "32|64")
     if per_link in (48, 72, 96, 144):
         raise ValueError(binary.SU3)
+    letter = _tag(records.get("scidac-private-record-xml", b""), "precision", "F|D") or ""
+    precision = precision or {"F": "32", "D": "64"}.get(letter.upper())
     rows = int(_tag(description, "rows", "1|2") or 2)
     size = int(precision) // 8 if precision else 4 if per_link == 16 * rows else 8
     body = binary.payload(body, lattice, 4 * rows * size)
@@ -79,7 +84,7 @@ def encode(links: Tensor, number: int) -> bytes:
             f"<precision>{8 * size}</precision>{extents}</ildgFormat>",
         ),
         ("ildg-data-lfn", 0, "lfn://"),
-        ("ildg-binary-data", 0, body),
+        (_BODY, 0, body),
         (
             "scidac-checksum",
             _ENDS,
@@ -105,7 +110,8 @@ def _records(data: bytes) -> dict[str, bytes]:
             raise ValueError(f"it is damaged: no LIME record begins at byte {at - _RECORD.size}")
         if at + length > len(data):
             raise ValueError(f"it is truncated: its record {kind!r} should have {length:,} bytes")
-        if kind == "ildg-binary-data" and kind in records:
+        kind = _BODY if kind == "scidac-binary-data" else kind
+        if kind == _BODY and kind in records:
             raise ValueError("it holds several configurations, and only files with one are supported")
         records[kind], at = data[at : at + length], at + length + -length % 8
     return records

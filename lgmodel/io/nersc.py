@@ -9,7 +9,9 @@ from torch import Tensor
 
 from lgmodel.io import binary
 
-_PRECISIONS = {"32": "<f4", "64": "<f8", "32LITTLE": "<f4", "64LITTLE": "<f8", "32BIG": ">f4", "64BIG": ">f8"}
+# Codes disagree on the byte order of the bare names.
+_PRECISIONS = {"32": ["<f4", ">f4"], "64": ["<f8", ">f8"]}
+_PRECISIONS |= {"32LITTLE": ["<f4"], "64LITTLE": ["<f8"], "32BIG": [">f4"], "64BIG": [">f8"]}
 
 
 def matches(start: bytes) -> bool:
@@ -23,15 +25,21 @@ def read(data: bytes) -> Tensor:
     lines = (line.partition("=") for line in re.split("[\r\n]", data[: end.start()].decode("latin-1").upper()))
     header = {key.strip(): value.strip() for key, _, value in lines if value.strip()}
     kind = re.fullmatch(r"(\d)D_SU(\d+)_GAUGE(_\dX\d)?", header.get("DATATYPE", ""))
-    if kind is None or kind[2] != "2":
-        raise ValueError(binary.SU3 if kind and kind[2] == "3" else f"its DATATYPE is {header.get('DATATYPE')!r}")
+    if kind is None or kind[2] not in ("2", "3"):
+        raise ValueError(f"its DATATYPE is {header.get('DATATYPE')!r}")
     # Without this line, the format's precision is single and big-endian.
-    dtype = _PRECISIONS.get(header.get("FLOATING_POINT", "IEEE32BIG").removeprefix("IEEE"))
-    if dtype is None:
+    dtypes = _PRECISIONS.get(header.get("FLOATING_POINT", "IEEE32BIG").removeprefix("IEEE"))
+    if dtypes is None:
         raise ValueError(f"its FLOATING_POINT is {header['FLOATING_POINT']!r}, which is unknown")
     lattice = [int(_entry(header, f"DIMENSION_{mu + 1}", r"\d+")) for mu in range(int(kind[1]))]
-    rows = 2 if kind[3] else 1
-    values = binary.numbers(binary.payload(data[end.end() :], lattice, 4 * rows * np.dtype(dtype).itemsize), dtype)
+    body, colours, size = data[end.end() :], int(kind[2]), np.dtype(dtypes[0]).itemsize
+    # Until 2021, Grid gave whole SU(2) matrices the type of SU(3), and divided their trace by 3.
+    if colours == 3 and len(body) // (size * binary.link_count(lattice)) != 8:
+        raise ValueError(binary.SU3)
+    rows = 2 if kind[3] or colours == 3 else 1
+    body = binary.payload(body, lattice, 4 * rows * size)
+    # Numbers in the wrong byte order are mostly far above 1, or NaN.
+    values = max((binary.numbers(body, dtype) for dtype in dtypes), key=lambda each: int((each.abs() < 1.001).sum()))
     if "CHECKSUM" in header and int(_entry(header, "CHECKSUM", "(0X)?[0-9A-F]+"), 16) != _checksum(values.numpy()):
         raise ValueError(
             f"its checksum is {header['CHECKSUM'].lower()}, but its data give {_checksum(values.numpy()):x}"
@@ -41,7 +49,9 @@ def read(data: bytes) -> Tensor:
         if key in header:
             stated = Decimal(_entry(header, key, r"[-+]?(\d+\.?\d*|\.\d+)(E[-+]?\d{1,3})?"))
             last_digit = 10.0 ** min(0, int(stated.as_tuple().exponent))
-            binary.verify(key.lower().replace("_", " "), float(stated), measure(links), 1e-6 + last_digit / 2)
+            found = measure(links)
+            found = min(found, found * 2 / colours, key=lambda value: abs(value - float(stated)))
+            binary.verify(key.lower().replace("_", " "), float(stated), found, 1e-6 + last_digit / 2)
     return links
 
 

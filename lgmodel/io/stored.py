@@ -10,7 +10,7 @@ import lgkernels
 from lgmodel.settings import Settings
 
 _LINKS_PER_READ = 2**18
-_NOTHING = torch.empty(0, dtype=torch.float64)
+_NOTHING = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
 class Rows(Protocol):
@@ -27,6 +27,7 @@ class Stored(NamedTuple):
     chain: Tensor  # [configurations]
     acceptance: Tensor = _NOTHING  # [chains], NaN without Metropolis tests
     plaquette_change: Tensor = _NOTHING  # [chains], over the second half of thermalization
+    doubts: tuple[str, ...] = ()  # about how a file was read
 
     def batches(self, size: int | None = None) -> Iterator[Tensor]:
         size = size or rows_per_read(self.settings.lattice)
@@ -49,7 +50,7 @@ def from_links(links: Tensor, group: str | None, beta: float | None = None) -> S
     for part in parts:
         check_in_group(part, group)
     settings = Settings(group=group, lattice=lattice, dtype=str(links.dtype).removeprefix("torch."), beta=beta)
-    return Stored(links, settings, torch.zeros(len(links), dtype=torch.int64))
+    return Stored(links, settings, torch.zeros(len(links), dtype=torch.int64, device="cpu"))
 
 
 def check_in_group(links: Tensor, group: str) -> None:

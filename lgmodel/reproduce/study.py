@@ -179,5 +179,5 @@ class Study:
         path = self._work / f"{name}.safetensors"
         if not path.exists():
             say(f"computing {name}")
-            tensor_file.write(path, {}, {key: torch.tensor(values) for key, values in compute().items()})
+            tensor_file.write(path, {}, {key: torch.tensor(values, device="cpu") for key, values in compute().items()})
         return {key: values.numpy() for key, values in tensor_file.read(path, "result")[1].items()}

@@ -14,19 +14,25 @@ from torch import Tensor
 import lgkernels
 from lgkernels.chains import Action, Batch, chains_type
 from lgmodel import _checks, _memory
+from lgmodel._modes import ordinary_torch
 from lgmodel._progress import show_progress
 from lgmodel._ranks import Ranks
 from lgmodel.ensemble import Ensemble, load, run_alarms
 from lgmodel.io.stored import Stored
 from lgmodel.io.tensor_file import checksum
 from lgmodel.model import Model, fingerprint
+from lgmodel.plaquette import mean_plaquette
 from lgmodel.sampling import methods, store
 from lgmodel.sampling.jobs import Job
+from lgmodel.sampling.score import probe
 from lgmodel.schedules import AnySchedule, schedule_type
 from lgmodel.settings import Settings, as_dict
-from lgmodel.theory import checked_theory
+from lgmodel.theory import Theory, checked_theory
+
+_HOT_PLAQUETTE = 0.3
 
 
+@ordinary_torch()
 @_memory.explained("lower the batch size, or free some. A run that writes a file keeps what it has finished")
 def sample(
     *,
@@ -65,7 +71,8 @@ def sample(
         out: an HDF5 file. The same call continues a run that was stopped, and a larger `n` extends it.
         force: replace what `out` holds. An unfinished run with the same settings is still continued.
         distributed: share the chains among the ranks of `torchrun` or `srun`, all of which must make this call.
-        start: links to begin from, one configuration or `n`. The default is the Haar measure.
+        start: links to begin from, one configuration or `n`. The default is the Haar measure, except where that
+            could trap the chains.
         callback: called as `callback(step, t, links)` for each batch, after every level, trajectory or interval.
     """
     ranks = Ranks(distributed)
@@ -93,40 +100,40 @@ def sample(
             stack.callback(disk.unlock)
             ranks.from_first(disk.lock)
 
-        def settle() -> Settings:
-            """What the caller has left open is taken from the run that this one continues."""
-            earlier = None if disk is None else disk.earlier(force)
-            settings = Settings(
-                group=theory.group,
-                lattice=theory.lattice,
-                dtype=str(dtype).removeprefix("torch."),
-                beta=theory.beta,
-                action=theory.action_name,
-                stiffness=theory.stiffness if theory.action else None,
-                seed=earlier.seed if earlier and seed is None and earlier.seed is not None else batch.seed,
-                method=method,
-                default_schedule=schedule is None,
-                model_sha256=None if model is None else fingerprint(model),
-                start_sha256=start_sha256,
-                draws=draws,
-                thin=thin,
-            )
-            if earlier and settings == replace(earlier, schedule=None) and schedule is None:
-                return earlier
-            chosen = schedule or methods.default_schedule(method, theory, model, batch)
-            return replace(settings, schedule=as_dict(chosen))
-
-        settings = ranks.from_first(settle)
+        asked = Settings(
+            group=theory.group,
+            lattice=theory.lattice,
+            dtype=str(dtype).removeprefix("torch."),
+            beta=theory.beta,
+            action=theory.action_name,
+            stiffness=theory.stiffness if theory.action else None,
+            action_probe=theory.probe,
+            seed=None if seed is None else batch.seed,
+            method=method,
+            schedule=None if schedule is None else as_dict(schedule),
+            default_schedule=schedule is None,
+            model_sha256=None if model is None else fingerprint(model),
+            model_probe=None if model is None else probe(model, theory, device),
+            start="hot" if start is not None and _is_hot(start, batch) else None,
+            start_sha256=start_sha256,
+            draws=draws,
+            thin=thin,
+        )
+        settings = ranks.from_first(
+            lambda: _settled(asked, disk.earlier(force) if disk else None, theory, model, batch)
+        )
         batch = replace(batch, seed=_checks.seed(settings.seed))
         plan = methods.plan(theory, schedule_type(method)(**settings.schedule or {}), model, batch, draws, thin)
         work, proposals = sum(stage.work for stage in plan()), sum(stage.proposals for stage in plan())
         if disk is None:
             batches: list[range] | None = [range(i, min(i + batch.size, n)) for i in range(0, n, batch.size)]
         else:
-            batches = ranks.from_first(lambda: disk.begin(settings, n, batch.size, force))
+            batches = ranks.from_first(lambda: disk.begin(settings, n, batch.size, proposals, force))
         own = (batches or [])[ranks.rank :: ranks.size]
         with show_progress("sampling", work * sum(map(len, own)), progress and ranks.rank == 0) as advance:
-            starts = None if start is None else start.detach().expand(n, *start.shape[-len(theory.lattice) - 3 :])
+            starts = (
+                settings.start if start is None else start.detach().expand(n, *start.shape[-len(theory.lattice) - 3 :])
+            )
             job = Job(theory, plan, batch, draws, starts, callback, advance)
             if disk is None:
                 ensemble = _in_memory(job, own, ranks, settings, n, proposals)
@@ -135,11 +142,29 @@ def sample(
         if disk is not None:
             ranks.gather(None)
             if batches is not None:
-                ranks.from_first(lambda: disk.finish(settings, n, proposals))
+                ranks.from_first(lambda: disk.finish(n))
             ensemble = load(disk.path)
     for alarm in run_alarms(ensemble):
-        warnings.warn(alarm, RuntimeWarning, stacklevel=3)
+        warnings.warn(alarm, RuntimeWarning, stacklevel=4)
     return ensemble
+
+
+def _settled(asked: Settings, earlier: Settings | None, theory: Theory, model: Model | None, batch: Batch) -> Settings:
+    """What the caller has left open is taken from the run that this one continues, or else chosen."""
+    if asked.seed is None:
+        asked = replace(asked, seed=batch.seed if earlier is None or earlier.seed is None else earlier.seed)
+    method, schedule = str(asked.method), asked.schedule
+    if schedule is None and earlier and earlier.default_schedule:
+        schedule = None if earlier.differences(replace(asked, schedule=earlier.schedule)) else earlier.schedule
+    chosen = schedule_type(method)(**schedule) if schedule else methods.default_schedule(method, theory, model, batch)
+    start = asked.start if asked.start_sha256 else methods.default_start(theory, chosen)
+    settings = replace(asked, schedule=as_dict(chosen), start=start)
+    if earlier is None or earlier.differences(settings):
+        return settings
+    if settings.action_probe and not earlier.action_probe:
+        doubt = f"the earlier run recorded only the name of its action, {earlier.action}: it is taken to be this one"
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    return earlier
 
 
 def _in_memory(job: Job, batches: list[range], ranks: Ranks, settings: Settings, n: int, proposals: int) -> Ensemble:
@@ -154,7 +179,7 @@ def _in_memory(job: Job, batches: list[range], ranks: Ranks, settings: Settings,
     # Each rank has zeros in the others' places.
     ranks.add_up([torch.view_as_real(links)])
     ranks.add_up([accepted, change])
-    chain = torch.arange(n).repeat_interleave(job.draws)
+    chain = torch.arange(n, device="cpu").repeat_interleave(job.draws)
     return Ensemble(Stored(links.flatten(0, 1), settings, chain, accepted.cpu() / proposals, change.cpu()))
 
 
@@ -189,6 +214,11 @@ def _require_memory(batch: Batch, kept: int, model: Model | None) -> None:
     what = f"{kept or batch.size:,} configurations of {_checks.lattice_name(batch.lattice)}"
     remedy = "write to a file, or lower n, the batch size or the lattice"
     _memory.require(_bytes_needed(batch, kept, model), batch.device, what, remedy)
+
+
+def _is_hot(start: Tensor, batch: Batch) -> bool:
+    first = start.detach().reshape(-1, *start.shape[-len(batch.lattice) - 3 :])[:1]
+    return mean_plaquette(first).item() < _HOT_PLAQUETTE
 
 
 def _check_start(start: Tensor, n: int, batch: Batch) -> str:

@@ -5,13 +5,15 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-import lgkernels
 from lgkernels.chains import Batch, Chains
+from lgmodel.io.unfinished import Piece
+from lgmodel.phases import Start
+from lgmodel.plaquette import mean_plaquette
+from lgmodel.sampling import starts
 from lgmodel.sampling.stage import Plan
 from lgmodel.theory import Theory
 
@@ -20,26 +22,13 @@ _BYTES_PER_PIECE = 2**26
 _COUNTS_PER_SUM = 64
 
 
-class Piece(NamedTuple):
-    """What a batch has drawn since its last piece, and all that it needs to go on."""
-
-    chains: range
-    stage: int  # how many are done
-    step: int  # of the noise
-    drawn: int  # by each chain, these draws included
-    draws: Tensor  # [chains, draws, *lattice, D, 2, 2]
-    accepted: Tensor  # [chains]
-    plaquette_change: Tensor  # [chains]: from halfway to the first draw. Until then, minus the value at halfway.
-    snapshot: Tensor | None  # None at the end
-
-
 @dataclass(frozen=True)
 class Job:
     theory: Theory
     plan: Plan
     batch: Batch
     draws: int
-    start: Tensor | None
+    start: Tensor | Start | None
     callback: Callable[[int, float, Tensor], object] | None
     advance: Callable[[int], object]
 
@@ -51,10 +40,10 @@ class Job:
             done, drawn = 0, 0
             accepted = torch.zeros(len(numbers), dtype=torch.int64, device=device)
             change = torch.full((len(numbers),), math.nan, dtype=torch.float64, device=device)
-            if self.start is None:
-                packed.randomize()
-            else:
+            if isinstance(self.start, Tensor):
                 packed.load(self.start[numbers.start : numbers.stop].to(device, self.batch.dtype))
+            else:
+                starts.begin(chains, self.start)
         else:
             assert last.snapshot is not None
             done, drawn, packed.step = last.stage, last.drawn, last.step
@@ -73,14 +62,16 @@ class Job:
             if stage.report and self.callback is not None:
                 self.callback(*stage.report, packed.links())
             if stage.halfway:
-                change = -_plaquette(packed.links())
+                change = -mean_plaquette(packed.links())
             if stage.keeps:
                 kept.append(packed.links())
-                change, drawn = change if drawn else change + _plaquette(kept[0]), drawn + 1
+                change, drawn = change if drawn else change + mean_plaquette(kept[0]), drawn + 1
             self.advance(stage.work * len(numbers))
             finished = drawn == self.draws
             if finished or time.monotonic() >= due or (kept and len(kept) * kept[0].nbytes >= _BYTES_PER_PIECE):
-                draws = torch.stack(kept, 1) if kept else torch.empty(len(numbers), 0, dtype=self.batch.dtype)
+                draws = torch.stack(kept, 1) if kept else change.new_empty((len(numbers), 0), dtype=self.batch.dtype)
+                if kept and not draws.sum().isfinite():
+                    raise FloatingPointError("the links have become NaN or infinite: lower the schedule's step_size")
                 snapshot = None if finished else packed.snapshot()
                 yield Piece(numbers, number, packed.step, drawn, draws, _total(counts), change, snapshot)
                 kept, due = [], time.monotonic() + seconds
@@ -88,8 +79,3 @@ class Job:
 
 def _total(counts: list[Tensor]) -> Tensor:
     return torch.stack(counts).sum(0)
-
-
-def _plaquette(links: Tensor) -> Tensor:
-    dims = links.shape[-3]
-    return 1 - lgkernels.wilson_action(links, 1).double() / (links.shape[1:-3].numel() * dims * (dims - 1) / 2)

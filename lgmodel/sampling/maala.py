@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from lgkernels.chains import Batch, Chains, Drift, WilsonForce
+from lgmodel.sampling import starts
 from lgmodel.sampling.score import RescaledScore
 from lgmodel.sampling.stage import Stage, pause, pieces, winding_sweep
 from lgmodel.schedules import Schedule
@@ -50,14 +51,13 @@ def _drift(theory: Theory, score: RescaledScore, t: float, adjusted: bool) -> tu
     return score.at(t), score.work
 
 
-def piloted(theory: Theory, score: RescaledScore, batch: Batch) -> Schedule:
+def piloted(fast: Schedule, theory: Theory, score: RescaledScore, batch: Batch) -> Schedule:
     """The default for another action than Wilson's. How well the network knows it shows only in a trial.
 
     That trial is the same for every run, so that chains still depend on their seed alone.
     """
-    fast = Schedule.fast(theory.group, theory.stiffness, theory.lattice)
     chains = Chains(replace(batch, seed=0, first=0, size=_PILOT_CHAINS), theory.action)
-    chains.packed.randomize()
+    starts.begin(chains, theory.start)
     annealing = round(fast.levels * (1 - fast.metropolis_fraction))
     for stage in stages(theory, replace(fast, levels=annealing, metropolis_fraction=0, winding=False), score):
         stage.update(chains)

@@ -1,15 +1,17 @@
 """From the arguments of `sample` to a method's stages."""
 
 import os
+from dataclasses import replace
 from functools import partial
 
 from lgkernels.chains import Batch
 from lgmodel import _checks
 from lgmodel.model import Model, default_model, load_model
+from lgmodel.phases import GENTLE_TIME, Start
 from lgmodel.sampling import hmc, langevin, maala, reverse_sde
 from lgmodel.sampling.score import RescaledScore
 from lgmodel.sampling.stage import Plan
-from lgmodel.schedules import AnySchedule, HMCSchedule, LangevinSchedule, Schedule, schedule_type
+from lgmodel.schedules import AnySchedule, HMCSchedule, LangevinSchedule, ReverseSDESchedule, Schedule, schedule_type
 from lgmodel.theory import Theory
 
 WITH_MODEL = "maala", "reverse-sde"
@@ -40,10 +42,24 @@ def check_schedule(method: str, schedule: AnySchedule | None) -> None:
         raise TypeError(f"schedule is {schedule!r}, but the method {method} needs an lgmodel.{kind.__name__}")
 
 
+def fast_schedule(method: str, theory: Theory) -> AnySchedule:
+    fast = schedule_type(method).fast(theory.group, theory.stiffness, theory.lattice)
+    return replace(fast, t_max=GENTLE_TIME) if isinstance(fast, Schedule) and theory.start != "hot" else fast
+
+
 def default_schedule(method: str, theory: Theory, model: Model | None, batch: Batch) -> AnySchedule:
-    if method == "maala" and theory.action and model:
-        return maala.piloted(theory, RescaledScore(model, theory, batch.device), batch)
-    return schedule_type(method).fast(theory.group, theory.stiffness, theory.lattice)
+    fast = fast_schedule(method, theory)
+    if isinstance(fast, Schedule) and theory.action and model:
+        return maala.piloted(fast, theory, RescaledScore(model, theory, batch.device), batch)
+    return fast
+
+
+def default_start(theory: Theory, schedule: AnySchedule) -> Start | None:
+    """None stands for the Haar measure, from which the diffusion process runs."""
+    melts = isinstance(schedule, ReverseSDESchedule) or getattr(schedule, "t_max", 0) > GENTLE_TIME
+    # Near unit plaquettes every Metropolis test fails, so some steps must do without.
+    stalls = isinstance(schedule, HMCSchedule) and not schedule.warmup
+    return None if melts or stalls or theory.start == "hot" else theory.start
 
 
 def plan(

@@ -15,7 +15,7 @@ from lgmodel.schedules import ReverseSDESchedule
 
 def stages(schedule: ReverseSDESchedule, score: RescaledScore, noise_base: float) -> Iterator[Stage]:
     times = [*np.geomspace(schedule.t_max, schedule.t_min, schedule.steps).tolist(), 0.0]
-    variances = (noise_scale(torch.tensor(times, dtype=torch.float64), noise_base) ** 2).tolist()
+    variances = (noise_scale(torch.tensor(times, dtype=torch.float64, device="cpu"), noise_base) ** 2).tolist()
     for step in range(1, schedule.steps + 1):
         # Δσ²·score + √(Δσ²)·η is a Langevin step of half that size along twice the score.
         step_size = max(0.0, variances[step - 1] - variances[step]) / 2

@@ -1,33 +1,29 @@
-"""A run on disk. HDF5 does not survive a kill, so the work collects in a folder beside the file.
-
-Each piece is one file that appears whole or not at all. The ensemble's file is written from them at the end, and
-it too appears in one step. `run.safetensors` holds the settings: without it, the folder holds nothing.
-"""
+"""A run on disk: what it continues, what is left to do, and the file that it ends in, which appears in one step."""
 
 import contextlib
 import math
 import shutil
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import asdict, replace
+import warnings
 from pathlib import Path
 
-import filelock
 import torch
 
-from lgmodel.io import hdf5, tensor_file
-from lgmodel.io.atomic import check_writable
-from lgmodel.sampling.jobs import Piece
-from lgmodel.settings import Settings, differences
+from lgmodel.io import hdf5, unfinished
+from lgmodel.io.atomic import ANOTHER_NAME, check_writable, locked, target_of
+from lgmodel.io.hdf5_access import is_hdf5
+from lgmodel.io.stored import Stored
+from lgmodel.io.unfinished import Piece, Record
+from lgmodel.settings import Settings
 
 SECONDS_PER_PIECE = 15.0
 
 
 class Store:
     def __init__(self, path: Path) -> None:
-        self.path, self._folder = path, hdf5.unfinished_folder(path)
-        self._record = self._folder / "run.safetensors"
-        self._lock = filelock.FileLock(self._folder / "lock", timeout=0)
+        # A callback may change the working folder.
+        self.path, self._folder = path.absolute(), unfinished.folder_of(path.absolute())
+        self._record_file = unfinished.record_file(self._folder)
+        self._lock, self._entered = contextlib.ExitStack(), False
         self._at_start: dict[range, list[Path]] | None = None
 
     def lock(self) -> None:
@@ -36,104 +32,121 @@ class Store:
         check_writable(self.path)
         self._folder.mkdir(exist_ok=True)
         try:
-            self._lock.acquire()
-        except filelock.Timeout:
+            self._lock.enter_context(locked(self._folder / "lock"))
+        except BlockingIOError:
             raise BlockingIOError(f"another run is writing {self.path}: wait for it, or choose another name") from None
+        except (OSError, ImportError) as error:
+            _warn(f"{self.path} cannot be locked ({error}): see to it that only one run writes it")
+        self._entered = True
 
     def unlock(self) -> None:
-        if self._lock.is_locked:
-            self._lock.release()
-            if not self._record.exists():
-                with contextlib.suppress(OSError):
-                    (self._folder / "lock").unlink(missing_ok=True)
-                    self._folder.rmdir()
+        self._lock.close()
+        if self._entered and not self._record_file.exists():
+            with contextlib.suppress(OSError):
+                (self._folder / "lock").unlink(missing_ok=True)
+                self._folder.rmdir()
 
     def earlier(self, force: bool) -> Settings | None:
         """The settings of the run that this one would continue."""
-        if self._record.exists():
-            return self._recorded()[0]
-        return None if force or not self.path.exists() else self._finished()[0]
+        if record := self._record(force):
+            return record.settings
+        return None if force or not self.path.exists() else self._finished().settings
 
-    def begin(self, settings: Settings, n: int, size: int, force: bool) -> list[range] | None:
+    def begin(self, settings: Settings, n: int, size: int, proposals: int, force: bool) -> list[range] | None:
         """The batches that are still to run, or None if the file is complete."""
-        if self._record.exists():
-            recorded, reused = self._recorded()
-            try:
-                self._require_same(recorded, settings, max([reused, *(r.stop for r in self._pieces())]), n)
-            except FileExistsError:
+        record = self._record(force)
+        if record:
+            count = max([record.reused, *(chains.stop for chains in unfinished.batches_in(self._folder))])
+            if found := _differences(record.settings, settings, count, n):
                 if not force:
-                    raise
-                self._record.unlink()
-        if not self._record.exists():
-            self._remove("*.safetensors")
-            reused = 0
-        if reused or (self.path.exists() and not force and not self._record.exists()):
-            recorded, count = self._finished()
-            self._require_same(recorded, settings, count, n)
-            if count < reused:
-                raise ValueError(f"{self.path} has shrunk since {self._folder} began to extend it: delete that folder")
-            if count == n and not reused:
-                return None
-            reused = reused or count
-        self._remove(".*")
-        pieces = self._pieces()
-        running = [chains for chains, files in pieces.items() if not files[-1].stem.endswith("end")]
-        self._require_space(settings, n + n - reused - sum(len(chains) for chains in pieces))
-        tensor_file.write(self._record, {"settings": asdict(settings), "reused": reused}, {})
-        gaps = zip([reused, *(r.stop for r in pieces)], [*(r.start for r in pieces), n], strict=True)
+                    remedy = f"{ANOTHER_NAME}. Its finished batches can be loaded from {self._folder}"
+                    raise FileExistsError(f"{self.path} belongs to another run ({found}): {remedy}")
+                record = None
+        replaces, reused = self.path.exists() and (record.replaces if record else force), 0
+        try:
+            reused = len(old.links) // settings.draws if not replaces and (old := self._reusable(settings, n)) else 0
+        except FileExistsError:
+            if not force:
+                raise
+            replaces = True
+        if record and reused < record.reused:
+            _warn(f"{self.path} no longer has the {record.reused} chains that this run extends: they are drawn again")
+        if record is None or reused == n:
+            self._clear()
+        if reused == n:
+            return None
+        self._remove(".*.draft")
+        begun = self._batches_beyond(reused)
+        self._require_space(settings, n + n - reused - sum(map(len, begun)))
+        unfinished.write_record(self._folder, Record(settings, reused, replaces, proposals))
+        running = [chains for chains, files in begun.items() if not unfinished.is_finished(files)]
+        gaps = zip([reused, *(r.stop for r in begun)], [*(r.start for r in begun), n], strict=True)
         return running + [range(i, min(i + size, stop)) for start, stop in gaps for i in range(start, stop, size)]
 
     def last_piece(self, chains: range) -> Piece | None:
         """Where a batch stopped before this run."""
         if self._at_start is None:
-            self._at_start = self._pieces()
-        return _read(self._at_start[chains][-1]) if chains in self._at_start else None
+            self._at_start = unfinished.batches_in(self._folder)
+        return unfinished.read_piece(self._at_start[chains][-1]) if chains in self._at_start else None
 
     def save(self, piece: Piece, before: Piece | None) -> None:
-        counts = {"first": piece.chains.start, "stop": piece.chains.stop, "stage": piece.stage}
-        counts |= {"step": piece.step, "drawn": piece.drawn}
-        tensors = {"draws": torch.view_as_real(piece.draws), "accepted": piece.accepted}
-        tensors |= {"plaquette_change": piece.plaquette_change}
-        tensor_file.write(
-            self._name(piece), counts, tensors | ({} if piece.snapshot is None else {"snapshot": piece.snapshot})
-        )
+        unfinished.write_piece(self._folder, piece)
         if before is not None and not before.draws.numel():
-            self._name(before).unlink(missing_ok=True)
+            unfinished.piece_file(self._folder, before).unlink(missing_ok=True)
 
-    def finish(self, settings: Settings, n: int, proposals: int) -> None:
-        reused = self._recorded()[1]
-        with hdf5.writing(self.path, settings, n * settings.draws, self._folder) as writer:
-            acceptance, change = torch.full((2, n), math.nan, dtype=torch.float64)
-            written = torch.zeros(n, settings.draws, dtype=torch.bool)
-            if reused:
-                old = hdf5.read(self.path)
-                for first in range(0, reused * settings.draws, writer.rows_per_write):
-                    writer.put(first, old.links[first : min(first + writer.rows_per_write, reused * settings.draws)])
-                acceptance[:reused], change[:reused] = old.acceptance[:reused], old.plaquette_change[:reused]
-                written[:reused] = True
-            for piece in self._all_pieces():
-                chains, count = slice(piece.chains.start, piece.chains.stop), piece.draws.shape[1]
-                if count == settings.draws:
-                    writer.put(chains.start * count, piece.draws.flatten(0, 1))
-                elif count:
-                    for chain, draws in zip(piece.chains, piece.draws, strict=True):
-                        writer.put(chain * settings.draws + piece.drawn - count, draws)
-                written[chains, piece.drawn - count : piece.drawn] = True
-                acceptance[chains], change[chains] = piece.accepted.double() / proposals, piece.plaquette_change
-            if not written.all():
-                raise ValueError(f"pieces are missing from {self._folder}: delete it, and run again")
-            writer.describe(torch.arange(n).repeat_interleave(settings.draws), acceptance, change)
-        self._record.unlink()
-        self._remove("*.safetensors")
+    def finish(self, n: int) -> None:
+        settings, reused, replaces, proposals = unfinished.read_record(self._folder)
+        old = None if replaces else self._reusable(settings, n)
+        if (count := len(old.links) // settings.draws if old else 0) < reused:
+            raise FileNotFoundError(f"{self.path} has gone during the run: put it back, and give the same command")
+        # A draft that a kill leaves in the folder goes with it. But it cannot move to another disk in one step.
+        drafts = self._folder if self._folder.parent == target_of(self.path).parent else None
+        with hdf5.writing(self.path, settings, n * settings.draws, drafts, extends=old is not None) as writer:
+            acceptance, change = torch.full((2, n), math.nan, dtype=torch.float64, device="cpu")
+            if old:
+                writer.put_all(old)
+                acceptance[:count], change[:count] = old.acceptance, old.plaquette_change
+            for chains, files in self._batches_beyond(reused).items():
+                last = _write_batch(writer, files, settings.draws)
+                acceptance[chains.start : chains.stop] = last.accepted.double() / proposals
+                change[chains.start : chains.stop], count = last.plaquette_change, _joined(count, chains)
+            if count < n:
+                raise ValueError(f"chain {count} is missing from {self._folder}: the same command draws it")
+            writer.describe(_chain_numbers(n, settings), acceptance, change)
+        self._clear()
 
-    def _require_same(self, recorded: Settings, wanted: Settings, count: int, n: int) -> None:
-        found = list(differences(asdict(recorded), asdict(replace(wanted, default_schedule=recorded.default_schedule))))
-        found += [f"n {count} there, and only {n} here"] * (count > n)
-        if found:
-            raise FileExistsError(
-                f"{self.path} belongs to another run ({'; '.join(found)}): "
-                "choose another name, or replace it with --force"
-            )
+    def _record(self, force: bool) -> Record | None:
+        try:
+            return unfinished.read_record(self._folder) if self._record_file.exists() else None
+        except ValueError:
+            if force:
+                return None
+            raise
+
+    def _finished(self) -> Stored:
+        if not is_hdf5(self.path):
+            raise FileExistsError(f"{self.path} is no HDF5 file: {ANOTHER_NAME}")
+        try:
+            if hdf5.is_ours(self.path):
+                return hdf5.read(self.path)
+        except ValueError as error:
+            raise FileExistsError(f"{error}. It is left as it is") from None
+        raise FileExistsError(f"{self.path} was written by another program: choose another name")
+
+    def _reusable(self, settings: Settings, n: int) -> Stored | None:
+        """The finished file, which must hold the first chains of this run."""
+        if not self.path.exists():
+            return None
+        stored = self._finished()
+        count = len(stored.links) // stored.settings.draws
+        if found := _differences(stored.settings, settings, count, n):
+            raise FileExistsError(f"{self.path} belongs to another run ({found}): {ANOTHER_NAME}")
+        if not torch.equal(stored.chain, _chain_numbers(count, settings)):
+            raise FileExistsError(f"{self.path} lacks some chains of its run: choose another name")
+        return stored
+
+    def _batches_beyond(self, count: int) -> dict[range, list[Path]]:
+        return {chains: files for chains, files in unfinished.batches_in(self._folder).items() if chains.stop > count}
 
     def _require_space(self, settings: Settings, chains: int) -> None:
         per_link = 4 * getattr(torch, settings.dtype).itemsize
@@ -144,57 +157,44 @@ class Store:
                 "make room or lower n"
             )
 
-    def _recorded(self) -> tuple[Settings, int]:
-        """And how many chains the run takes over from the finished file."""
-        record = tensor_file.read(self._record, "checkpoint")[0]
-        return Settings(**record["settings"] | {"lattice": tuple(record["settings"]["lattice"])}), record["reused"]
-
-    def _finished(self) -> tuple[Settings, int]:
-        try:
-            stored = hdf5.read(self.path)
-        except ValueError as error:
-            raise FileExistsError(f"{error}. Choose another name, or replace it with --force") from None
-        return stored.settings, len(stored.links) // stored.settings.draws
-
-    def _pieces(self) -> dict[range, list[Path]]:
-        """In the order of chains, and then of stages."""
-        found = defaultdict(list)
-        for file in sorted(self._folder.glob("[0-9]*.safetensors")):
-            found[range(*map(int, file.stem.split("-")[:2]))].append(file)
-        return found
-
-    def _all_pieces(self) -> Iterator[Piece]:
-        return (_read(file) for files in self._pieces().values() for file in files)
-
-    def _name(self, piece: Piece) -> Path:
-        return (
-            self._folder
-            / f"{_stem(piece.chains)}-{'end' if piece.snapshot is None else f'{piece.stage:012}'}.safetensors"
-        )
+    def _clear(self) -> None:
+        """The record goes first, so that no later run takes up some of the pieces."""
+        self._record_file.unlink(missing_ok=True)
+        self._remove("*.safetensors")
+        self._remove(".*.draft")
 
     def _remove(self, pattern: str) -> None:
         for file in self._folder.glob(pattern):
             file.unlink()
 
 
-def _stem(chains: range) -> str:
-    return f"{chains.start:010}-{chains.stop:010}"
+def _write_batch(writer: hdf5.Writer, files: list[Path], draws: int) -> Piece:
+    """Returns its last piece."""
+    drawn = 0
+    for piece in map(unfinished.read_piece, files):
+        if (count := piece.draws.shape[1]) == draws:
+            writer.put(piece.chains.start * draws, piece.draws.flatten(0, 1))
+        elif count:
+            for chain, links in zip(piece.chains, piece.draws, strict=True):
+                writer.put(chain * draws + piece.drawn - count, links)
+        drawn = _joined(drawn, range(piece.drawn - count, piece.drawn))
+    if drawn < draws:
+        raise unfinished.incomplete_batch(files[0])
+    return piece
 
 
-def _read(file: Path) -> Piece:
-    try:
-        counts, tensors = tensor_file.read(file, "checkpoint")
-    except ValueError as error:
-        raise ValueError(
-            f"{error}. Delete the files {file.name[:21]}-* there, and their chains will run again"
-        ) from None
-    return Piece(
-        range(counts["first"], counts["stop"]),
-        counts["stage"],
-        counts["step"],
-        counts["drawn"],
-        torch.view_as_complex(tensors["draws"]),
-        tensors["accepted"],
-        tensors["plaquette_change"],
-        tensors.get("snapshot"),
-    )
+def _joined(count: int, more: range) -> int:
+    """How far the numbers from 0 on reach without a gap."""
+    return max(count, more.stop) if more.start <= count else count
+
+
+def _differences(recorded: Settings, wanted: Settings, count: int, n: int) -> str:
+    return "; ".join(recorded.differences(wanted) + [f"n {count} there, and only {n} here"] * (count > n))
+
+
+def _chain_numbers(n: int, settings: Settings) -> torch.Tensor:
+    return torch.arange(n, device="cpu").repeat_interleave(settings.draws)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lgkernels.chains import Batch, Chains
-from lgmodel.sampling import hmc
+from lgmodel.sampling import hmc, starts
 from lgmodel.schedules import HMCSchedule
 from lgmodel.theory import Theory
 
@@ -60,7 +60,7 @@ class Fresh:
         self._size, self._chains = batch.size, Chains(replace(batch, size=count), theory.action)
         spare = Chains(replace(batch, first=count, size=_validation_size(theory.lattice)), theory.action)
         for chains in self._chains, spare:
-            chains.packed.randomize()
+            starts.begin(chains, theory.start)
             for stage in hmc.stages(theory, schedule):
                 stage.update(chains)
         self.validation = spare.packed.links()
@@ -76,7 +76,7 @@ class Fresh:
                 stage.update(self._chains)
 
     def state(self) -> dict[str, Tensor]:
-        return {"links": self._chains.packed.snapshot(), "step": torch.tensor(self._chains.packed.step)}
+        return {"links": self._chains.packed.snapshot(), "step": torch.tensor(self._chains.packed.step, device="cpu")}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self._chains.packed.restore(state["links"])

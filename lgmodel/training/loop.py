@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import Action, Batch, chains_type
+from lgkernels.chains import Action, Batch, chains_type, seeded_generator
 from lgmodel import _checks, _memory
+from lgmodel._modes import ordinary_torch
 from lgmodel._progress import say, show_progress
 from lgmodel._ranks import Ranks
 from lgmodel.ensemble import Ensemble, load
@@ -21,7 +22,7 @@ from lgmodel.io import tensor_file
 from lgmodel.io.atomic import check_writable
 from lgmodel.model import Model
 from lgmodel.sampling.driver import sample
-from lgmodel.settings import as_dict, differences
+from lgmodel.settings import alike, as_dict, differences
 from lgmodel.theory import Theory, checked_theory
 from lgmodel.training.data import STEPS_PER_DRAW, Fixed, Fresh
 from lgmodel.training.recipe import Recipe
@@ -40,6 +41,7 @@ class TrainingDiverged(FloatingPointError):
     model: Model
 
 
+@ordinary_torch()
 @_memory.explained("use a smaller lattice, batch or network, or free some. A checkpoint keeps the steps so far")
 def train(
     *,
@@ -80,17 +82,17 @@ def train(
     _require_memory(batch, **network)
     links = None if data is None else _read_data(data, theory)
 
-    path = None if checkpoint is None else Path(checkpoint).expanduser()
+    path = None if checkpoint is None else Path(checkpoint).expanduser().absolute()
     recorded, state = ranks.from_first(lambda: _read_checkpoint(path))
     seed = ranks.from_first(lambda: recorded["run"]["seed"] if recorded and seed is None else batch.seed)
     physics = {"group": theory.group, "beta": theory.beta, "action": theory.action_name, "stiffness": theory.stiffness}
     history = as_dict(recipe) | {"lattice": list(theory.lattice), "seed": seed}
     history["data_sha256"] = None if links is None else tensor_file.checksum({}, {"links": links})
-    run = physics | network | history
+    run = physics | network | history | {"action_probe": theory.probe}
     if recorded and (found := list(differences(recorded["run"], run))):
         raise FileExistsError(f"{path} belongs to another training ({'; '.join(found)}): delete it to start anew")
 
-    generator = torch.Generator().manual_seed(seed)
+    generator = seeded_generator(seed)
     settings: dict[str, Any] = physics | network | {"frequencies": recipe.frequencies, "noise_base": recipe.noise_base}
     model = Model(
         **settings, dims=len(theory.lattice), recipe=history | {"version": lgkernels.__version__}, generator=generator
@@ -178,6 +180,8 @@ def _read_data(data: Data | Sequence[Data], theory: Theory) -> Tensor:
             differences({name: getattr(ensemble, name) for name in known}, {name: wanted[name] for name in known})
         ):
             raise ValueError(f"the data {item} are of another theory: {'; '.join(found)}")
+        if (probe := ensemble._stored.settings.action_probe) and not alike(probe, theory.probe):
+            raise ValueError(f"the data {item} are of another theory: the action gives other values")
         parts.append(ensemble.links.to(torch.complex64))
     if not parts:
         raise ValueError("data is empty: give an ensemble or a file")

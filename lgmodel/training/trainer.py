@@ -1,6 +1,7 @@
 """Denoising score matching: one step, the validation, and the state that a checkpoint holds."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,7 +47,9 @@ class Trainer:
             self.last_good = self._weights()
         for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
             group["lr"] = rate * self._recipe.decay ** (self.step / self._steps)
-        self._optimizer.step()
+        # The Adam of torch 2.11 would keep its count of steps on the default device.
+        with torch.device("cpu"):
+            self._optimizer.step()
         self.step += 1
         if (
             self._recipe.averaging
@@ -70,7 +73,7 @@ class Trainer:
         return {"step": self.step, "validation_loss": loss.item(), "force_error": error.item()}
 
     def state(self) -> dict[str, Tensor]:
-        state = {"step": torch.tensor(self.step), "averaged": torch.tensor(self._averaged)}
+        state = {"step": torch.tensor(self.step, device="cpu"), "averaged": torch.tensor(self._averaged, device="cpu")}
         state["generator"] = self._generator.get_state()
         for kind, weights in ("weights", self.model.state_dict()), ("mean", self._mean), ("good", self.last_good):
             state |= {f"{kind}/{name}": weight for name, weight in weights.items()}
@@ -90,10 +93,11 @@ class Trainer:
 
     def _draw(self, links: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Log-uniform times, one from each stratum, and the noise."""
-        depth = (torch.arange(len(links)) + torch.rand(len(links), generator=generator)) / len(links)
+        source: dict[str, Any] = {"generator": generator, "dtype": torch.float32, "device": "cpu"}
+        depth = (torch.arange(len(links), device="cpu") + torch.rand(len(links), **source)) / len(links)
         if points := self._recipe.time_points:
             depth = (depth * points).floor().clamp(max=points - 1) / (points - 1)
-        noise = torch.randn((*links.shape[:-2], GENERATORS[self.model.group]), generator=generator)
+        noise = torch.randn((*links.shape[:-2], GENERATORS[self.model.group]), **source)
         return torch.exp(math.log(self._recipe.t_min) * depth).to(links.device), noise.to(links.device)
 
     def _losses(self, links: Tensor, t: Tensor, noise: Tensor) -> Tensor:

@@ -208,15 +208,6 @@ def test_a_hollow_npz_is_refused(tmp_path):
         lgmodel.load(tmp_path / "hollow.npz")
 
 
-@pytest.fixture
-def load_array(tmp_path):
-    def through_npy(array, **options):
-        np.save(tmp_path / "array.npy", array)
-        return lgmodel.load(tmp_path / "array.npy", **options)
-
-    return through_npy
-
-
 @pytest.mark.parametrize(
     "form", [layouts.to_direction_first, layouts.to_real_pairs, layouts.to_quaternions, torch.squeeze]
 )
