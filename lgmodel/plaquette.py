@@ -1,12 +1,18 @@
 """The mean plaquette, by which files are verified and runs are watched."""
 
+import math
+from collections.abc import Sequence
+
 from torch import Tensor
 
 import lgkernels
 
 
+def plaquette_count(lattice: Sequence[int]) -> int:
+    return math.prod(lattice) * math.comb(len(lattice), 2)
+
+
 def mean_plaquette(links: Tensor) -> Tensor:
     """Of each lattice, in double precision."""
-    dims = links.shape[-3]
-    count = links.shape[-3 - dims : -3].numel() * dims * (dims - 1) / 2
-    return 1 - lgkernels.wilson_action(links, 1).double() / count
+    lattice = links.shape[-3 - links.shape[-3] : -3]
+    return 1 - lgkernels.wilson_action(links, 1).double() / plaquette_count(lattice)

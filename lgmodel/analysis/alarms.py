@@ -7,6 +7,7 @@ import numpy as np
 from lgmodel.analysis.autocorrelation import by_chain, has_many_chains
 from lgmodel.analysis.statistics import Estimate, mean_estimate
 from lgmodel.phases import GENTLE_TIME, suitable_start
+from lgmodel.plaquette import plaquette_count
 from lgmodel.settings import Settings
 
 _LARGEST_PULL = 4
@@ -78,8 +79,7 @@ def of_mixed_start(settings: Settings, hot: np.ndarray, ordered: np.ndarray) -> 
         return [alarm] * (settings.action == "wilson")
     gap, weight = abs(float(hot.mean() - ordered.mean())), math.sqrt(1 / len(hot) + 1 / len(ordered))
     # For a few chains: no single phase scatters this much.
-    dims = len(settings.lattice)
-    differ = gap > _LARGEST_PULL * weight / math.sqrt(math.prod(settings.lattice) * dims * (dims - 1) / 2)
+    differ = gap > _LARGEST_PULL * weight / math.sqrt(plaquette_count(settings.lattice))
     if (freedom := len(hot) + len(ordered) - 2) > 0:
         scatter = math.sqrt((hot.var() * len(hot) + ordered.var() * len(ordered)) / freedom)
         differ |= _as_normal(gap / (scatter * weight), freedom) > _LARGEST_PULL

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lgkernels import layouts
 from lgmodel._checks import lattice_name
-from lgmodel.plaquette import mean_plaquette
+from lgmodel.plaquette import mean_plaquette, plaquette_count
 
 LAYOUTS = "direction-last", "direction-first"
 _LINKS_TRIED = 2**18
@@ -95,8 +95,7 @@ def _beats(links: Tensor, plaquette: float) -> bool:
 
 def _margin(links: Tensor) -> float:
     """Six times the scatter of the plaquette of random links."""
-    dims = links.shape[-3]
-    return 6 * 0.5 / math.sqrt(links.shape[:-3].numel() * dims * (dims - 1) / 2)
+    return 6 * 0.5 / math.sqrt(len(links) * plaquette_count(links.shape[1:-3]))
 
 
 def _first(links: Tensor) -> Tensor:
