@@ -32,11 +32,11 @@ test-oldest-triton: $(OLDEST_TRITON)
 gpu-check:
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(PYTHON) -m benchmarks.gpu_check $(if $(PARTS),--parts $(PARTS)) $(if $(OUT),--out '$(OUT)')
 
-# The CPU kernels as a processor without AVX-512 compiles them.
+# As on a processor without AVX-512. Its narrower lanes also change lgmodel's batch sizes and memory estimates.
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+lzcnt,+popcnt,+sse4.2
 
 test-avx2: $(READY)
-	$(AVX2) $(PYTEST) tests/kernels -k 'not triton'
+	$(AVX2) $(PYTEST) -k 'not triton'
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -113,13 +113,18 @@ def test_free_memory_counts_and_torchs_cache_with_it(monkeypatch):
 
 
 def test_the_default_batch_shrinks_to_fit_and_a_chosen_one_is_refused(monkeypatch):
-    settings, sizes = THEORY | {"n": 256, "method": "hmc"}, set()
-    wanted = lgmodel.sample(**settings, batch_size=256).links
-    monkeypatch.setattr(_memory, "available", lambda device: 2.5 * wanted.nbytes)
-    assert torch.equal(lgmodel.sample(**settings, callback=lambda *now: sizes.add(len(now[2]))).links, wanted)
-    assert max(sizes) < 128
+    def run(**options):
+        settings, sizes = THEORY | {"n": 256, "method": "hmc"} | options, set()
+        return lgmodel.sample(**settings, callback=lambda *now: sizes.add(len(now[2]))).links, max(sizes)
+
+    wanted, usual_size = run()
+    # The result and two copies of 128 chains fill this, so 128 is too many whatever the processor's workspace takes.
+    monkeypatch.setattr(_memory, "available", lambda device: 2 * wanted.nbytes)
+    links, size = run()
+    assert torch.equal(links, wanted)
+    assert size < 128 <= usual_size
     with pytest.raises(MemoryError, match="the batch size"):
-        lgmodel.sample(**settings, batch_size=256)
+        run(batch_size=128)
 
 
 @pytest.mark.parametrize(
