@@ -8,10 +8,12 @@ from timeit import timeit
 import numpy as np
 import torch
 
-from lgkernels.backends.cpu.jit import kernel
-from lgkernels.backends.cpu.lanes import full, lane_count
-from lgkernels.backends.cpu.memory import aligned_zeros, load, store
-from lgkernels.backends.cpu.threads import run_tasks
+from lgkernels.backends.cpu.runtime.jit import kernel
+from lgkernels.backends.cpu.runtime.threads import run_tasks
+from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, load, packed_field, store
+from lgkernels.backends.cpu.simd.lanes import lane_count
+from lgkernels.backends.cpu.simd.translation import compiled
+from lgkernels.formulas.vectors import Vector
 
 Call = Callable[[], object]
 
@@ -55,18 +57,18 @@ def lattices(device: torch.device, on_a_cpu: int) -> int:
     return on_a_cpu if device.type == "cpu" else 1024
 
 
+@compiled
+def _one_trip(sums: Vector) -> Vector:
+    return Vector(*(0.4 * x + 0.6 for x in sums))
+
+
 @kernel
-def _multiply_add(sums: np.ndarray, trips: int) -> None:
-    """Twelve independent chains fill the pipelines, and still fit in sixteen registers. Each tends to 1/12."""
-    a, b, c, d = load(sums, (0,)), load(sums, (1,)), load(sums, (2,)), load(sums, (3,))
-    e, f, g, h = load(sums, (4,)), load(sums, (5,)), load(sums, (6,)), load(sums, (7,))
-    i, j, k, m = load(sums, (8,)), load(sums, (9,)), load(sums, (10,)), load(sums, (11,))
-    x, y = full(sums, 0.4), full(sums, 0.05)
+def _multiply_add(field: Field, task: int, trips: int) -> None:
+    """Twelve independent chains fill the pipelines, and still fit in sixteen registers. Each tends to 1."""
+    sums = load(field, 0, task)
     for _ in range(trips):
-        a, b, c, d = a * x + y, b * x + y, c * x + y, d * x + y
-        e, f, g, h = e * x + y, f * x + y, g * x + y, h * x + y
-        i, j, k, m = i * x + y, j * x + y, k * x + y, m * x + y
-    store(sums, (0,), a + b + c + d + e + f + g + h + i + j + k + m)
+        sums = _one_trip(sums)
+    store(field, 0, task, sums)
 
 
 @cache
@@ -79,8 +81,8 @@ def multiply_adds(device: torch.device) -> tuple[Call, int]:
     sums = aligned_zeros((threads, _SUMS_PER_TRIP, lanes), np.float32)
 
     def call() -> torch.Tensor:
-        run_tasks(lambda task: _multiply_add(sums[task], _TRIPS), threads)
-        return torch.from_numpy(sums[:, 0])
+        run_tasks(lambda task: _multiply_add(packed_field(sums), task, _TRIPS), threads)
+        return torch.from_numpy(sums)
 
     return call, sums.size * _TRIPS
 

@@ -8,9 +8,9 @@ pytest.importorskip("triton")
 
 from benchmarks import machine
 from benchmarks.test_steps import BETA, LATTICE, score_of
-from lgkernels.backends import triton
 from lgkernels.chains import Batch, WilsonForce
 from tests.kernels.triton import stubs
+from tests.kernels.triton.launches import triton_chains
 
 STEPS = 20
 # name: the update, and its launches
@@ -26,7 +26,7 @@ def test_launches_without_graphs(name, stopwatch):
     update, launches = UPDATES[name]
     with stubs.idle_gpu() as driver:
         call = partial(
-            update, triton.Chains(Batch(group="U2", lattice=LATTICE, seed=0, size=4)), score_of("u2-small")[0]
+            update, triton_chains(Batch(group="U2", lattice=LATTICE, seed=0, size=4)), score_of("u2-small")[0]
         )
         call()
         assert driver.launches == launches

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lgkernels._groups import canonical_group
 from lgkernels._seeds import seeded_generator
 from lgkernels.backends.reference import group as _group
+from lgkernels.groups import group_named
 from lgkernels.ops import checks
 from lgkernels.ops.matrix import matmul
 
@@ -103,7 +103,7 @@ def to_anti_hermitian(x: Tensor) -> Tensor:
 def from_anti_hermitian(m: Tensor, group: str) -> Tensor:
     """The `x` for which i x·T is the anti-Hermitian part of `m`, without its trace for "SU2"."""
     checks.matrices("m", m)
-    return _group.to_algebra(m, canonical_group(group))
+    return _group.to_algebra(m, group_named(group))
 
 
 def to_hermitian(x: Tensor) -> Tensor:
@@ -147,13 +147,13 @@ def random_elements(
     device: torch.device | str = "cpu",
 ) -> Tensor:
     """Haar-random group elements `[*shape, 2, 2]`. A seed gives the same ones on every device."""
-    group = canonical_group(group)
+    is_special = group_named(group).is_special
     if dtype not in (torch.complex64, torch.complex128):
         raise TypeError(f"dtype is {dtype}, but needs to be torch.complex64 or torch.complex128")
     generator = seeded_generator(secrets.randbits(63) if seed is None else seed)
     normal = torch.randn((*shape, 6), generator=generator, dtype=torch.float64, device="cpu")
     u = from_quaternions(torch.nn.functional.normalize(normal[..., :4], dim=-1))
-    if group == "U2":
+    if not is_special:
         u = _group.with_phase(u, torch.atan2(normal[..., 4], normal[..., 5]))
     return u.to(device, dtype)
 

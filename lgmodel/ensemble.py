@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lgkernels.chains import canonical_group
+from lgkernels.chains import group_named
 from lgmodel import _checks, _memory
 from lgmodel.analysis import alarms
 from lgmodel.analysis.measurements import Measurements, Remarks
@@ -42,7 +42,7 @@ class Ensemble:
 
     @property
     def links(self) -> Tensor:
-        """`[n, *lattice, D, 2, 2]`. For a file, each use reads them all."""
+        """`[n, *lattice, D, N, N]`. For a file, each use reads them all."""
         if isinstance(self._stored.links, Tensor):
             return self._stored.links
         one = self._stored.links[:1]
@@ -131,7 +131,7 @@ def load(
         raise ValueError(f"layout is {layout!r}, but must be {' or '.join(LAYOUTS)}")
     extents = None if lattice is None else _checks.lattice(lattice)
     beta = None if beta is None else _checks.number("beta", beta)
-    stored = formats.read(Path(path).expanduser(), extents, beta, group and canonical_group(group), layout)
+    stored = formats.read(Path(path).expanduser(), extents, beta, group and group_named(group).name, layout)
     for doubt in stored.doubts:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     try:

@@ -88,7 +88,7 @@ class ScoreNetwork(torch.nn.Module):
         batch = links.shape[: -3 - self.dims]
         if t.ndim and t.shape != batch:
             raise ValueError(f"t has shape {tuple(t.shape)}, but must be one number or one per lattice, {tuple(batch)}")
-        unit = torch.eye(2, dtype=links.dtype, device=links.device)
+        unit = torch.eye(links.shape[-1], dtype=links.dtype, device=links.device)
         shifts = self.embed(t).view(*t.shape, *[1] * self.dims, len(self.time_bias), 1, 1) * unit
         for layer, shift in zip((self.first, *self.middle), shifts.split(self.hidden, -3), strict=True):
             field = layer(links, field) + shift

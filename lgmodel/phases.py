@@ -3,13 +3,19 @@
 import math
 from typing import Literal
 
+from lgkernels.chains import group_named
+
 Start = Literal["hot", "mixed", "ordered"]
 
 # Annealing from a later time than this melts an ordered start.
 GENTLE_TIME = 0.003
 
-_U2_ORDERED_IN_3D = 6.0
-_U2_TRANSITION_IN_4D = 2.9, 3.5
+# By group and dimension: the couplings between which the Wilson action has a transition of first order,
+_WILSON_TRANSITIONS = {("U2", 4): (2.9, 3.5)}
+# where neither it nor the improved actions have one,
+_WITHOUT_TRANSITION = {("U2", 3), ("SU2", 3), ("SU2", 4)}
+# and from which coupling a hot start traps flux, if that is not just above the transition.
+_TRAPS_FLUX = {("U2", 3): 6.0}
 # Of (D - 1)·β. It holds the known first-order transitions, with room on both sides.
 _ANY_TRANSITION = 3.0, 18.0
 
@@ -21,17 +27,17 @@ def suitable_start(group: str, stiffness: float, lattice: tuple[int, ...], actio
     low, high = _transition(group, dims, action)
     if low <= stiffness < high:
         return "mixed"
-    traps_flux = group == "U2" and stiffness >= (_U2_ORDERED_IN_3D if dims == 3 else high)
+    traps_flux = not group_named(group).is_special and stiffness >= _TRAPS_FLUX.get((group, dims), high)
     has_domains = max(lattice) > 2 * min(lattice) and stiffness >= _deconfinement(dims, min(lattice))
     return "ordered" if traps_flux or has_domains else "hot"
 
 
 def _transition(group: str, dims: int, action: str) -> tuple[float, float]:
     """The couplings between which there may be one of first order."""
-    if action in ("wilson", "symanzik", "iwasaki") and (dims == 3 or (group, dims) == ("SU2", 4)):
+    if action in ("wilson", "symanzik", "iwasaki") and (group, dims) in _WITHOUT_TRANSITION:
         return math.inf, math.inf
-    if (action, dims) == ("wilson", 4):
-        return _U2_TRANSITION_IN_4D
+    if action == "wilson" and (group, dims) in _WILSON_TRANSITIONS:
+        return _WILSON_TRANSITIONS[group, dims]
     return _ANY_TRANSITION[0] / (dims - 1), _ANY_TRANSITION[1] / (dims - 1)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
-from lgkernels.chains import GENERATORS, PLAQUETTES_PER_BETA, canonical_group
+from lgkernels.chains import PLAQUETTES_PER_BETA, group_named
 from lgmodel import _checks
 from lgmodel.phases import GENTLE_TIME, Start, suitable_start
 
@@ -194,11 +194,13 @@ class _Scales(NamedTuple):
 
 
 def _scales(group: str, beta: float, lattice: Sequence[int] | str) -> _Scales:
-    group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
-    dims, has_charge = len(lattice), (group, len(lattice)) == ("U2", 2)
+    gauge_group, beta, lattice = group_named(group), _checks.number("beta", beta), _checks.lattice(lattice)
+    dims, has_charge = len(lattice), gauge_group.has_charge(len(lattice))
     tiles = max(1, round(math.prod(lattice) / max(4, PLAQUETTES_PER_BETA * beta)))
-    noise_terms, flux_length = math.prod(lattice) * dims * GENERATORS[group] / 8, has_charge * max(lattice) / tiles
-    return _Scales(dims, (dims - 1) * beta, noise_terms, has_charge, flux_length, suitable_start(group, beta, lattice))
+    noise_terms, flux_length = math.prod(lattice) * dims * gauge_group.dimension / 8, has_charge * max(lattice) / tiles
+    return _Scales(
+        dims, (dims - 1) * beta, noise_terms, has_charge, flux_length, suitable_start(gauge_group.name, beta, lattice)
+    )
 
 
 def _check_times(t_min: float, t_max: float) -> None:

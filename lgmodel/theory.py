@@ -11,7 +11,7 @@ from torch import Tensor
 
 import lgkernels
 from lgkernels import layouts
-from lgkernels.chains import GENERATORS, Action, action_force, canonical_group, seeded_generator
+from lgkernels.chains import Action, action_force, group_named, seeded_generator
 from lgmodel import _checks, _memory
 from lgmodel.phases import Start, suitable_start
 
@@ -65,7 +65,7 @@ def checked_theory(
     *,
     needs_force: bool,
 ) -> Theory:
-    group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
+    group, beta, lattice = group_named(group).name, _checks.number("beta", beta), _checks.lattice(lattice)
     if action is None or action is lgkernels.wilson_action:
         action = "wilson"
     if isinstance(action, str) and action.lower() in BUILT_IN:
@@ -134,6 +134,6 @@ def _probe(action: Action, like: Tensor, beta: float, group: str) -> list[float]
 
 def _noisy_links(like: Tensor, group: str, size: float) -> Tensor:
     """The same on every device."""
-    shape = *like.shape[:-2], GENERATORS[group]
+    shape = *like.shape[:-2], group_named(group).dimension
     x = size * torch.randn(shape, dtype=torch.float32, device="cpu", generator=seeded_generator(0))
     return lgkernels.group_exp(x.to(like.device, like.dtype.to_real()))

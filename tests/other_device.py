@@ -74,24 +74,24 @@ def run(operator, *args, **kwargs):
     return result if leaves else wrapped(result)
 
 
-class Chains(cpu.Chains):
+class Sweeps(cpu.Sweeps):
     def __init__(self, batch):
         super().__init__(batch)
         self.device = batch.device
 
-    def load(self, links):
-        super().load(links.cpu())
+    def _fill(self, formula, inputs, *settings):
+        super()._fill(formula, [tensor.cpu() for tensor in inputs], *settings)
 
 
 def sent(method):
     return lambda chains, *args, **kwargs: method(chains, *args, **kwargs).to(chains.device)
 
 
-for name in "links", "noise", "metropolis", "hmc", "wind":
-    setattr(Chains, name, sent(getattr(Chains, name)))
+for name in "links", "noise", "run", "wind":
+    setattr(Sweeps, name, sent(getattr(Sweeps, name)))
 
 _library = torch.library.Library("_", "IMPL")
 _library.fallback(run, "PrivateUse1")
-cpu.Chains, backends._BY_DEVICE["other"] = Chains, "cpu"
+backends.load("cpu").Sweeps, backends._BY_DEVICE["other"] = Sweeps, "cpu"
 lgmodel._checks.default_device = lambda: torch.device("cpu") if backends.forced() == "cpu" else DEVICE
 torch.__future__.set_swap_module_params_on_conversion(True)

@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from types import ModuleType
+from typing import Any
 
 import torch
 
 from lgkernels.backends import reference, requirements
+from lgkernels.backends.compiled import CompiledOps
 
 # Noted here, because a back end may first be loaded in a forked worker.
 IMPORTING_PROCESS = os.getpid()
@@ -65,18 +66,18 @@ def default_device() -> torch.device:
     return torch.device("cuda" if forced() != "cpu" and torch.cuda.is_available() else "cpu")
 
 
-def load(name: str) -> ModuleType:
+def load(name: str) -> Any:
+    """The back end's ops and its `Sweeps`."""
     if name == "reference":
         return reference
-    # Numba and Triton are slow to import, so each waits for its first call.
     _check_versions("triton" if name == "triton" else "numba")
-    if name == "triton":
-        import lgkernels.backends.triton as triton
+    return _compiled(name)
 
-        return triton
-    import lgkernels.backends.cpu as cpu
 
-    return cpu
+@cache
+def _compiled(name: str) -> CompiledOps:
+    # Numba and Triton are slow to import, so each waits for its first call.
+    return CompiledOps(importlib.import_module(f"{__name__}.{name}"))
 
 
 @cache

@@ -1,18 +1,22 @@
 """What every back end provides.
 
-Ops: the functions that `reference` exports define them. Every other back end exports the same names, and
-for each differentiable op a `<name>_backward(grad, *arguments)` that returns a gradient per tensor argument.
-Arguments arrive checked, and broadcast to one batch shape.
+Ops: the functions that `reference` exports define them. Every other back end has the same names, and for each
+differentiable op a `<name>_backward(grad, *arguments)` that returns a gradient per tensor argument. Arguments
+arrive checked, and broadcast to one batch shape.
 
-Chains: a subclass of `Chains`, exported under that name.
+Chains: a subclass of `Sweeps`, under that name.
 """
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from lgkernels.groups import Group, group_named
 
 
 @dataclass(frozen=True)
@@ -54,27 +58,54 @@ class Batch:
     dtype: torch.dtype = torch.complex64
     device: torch.device = torch.device("cpu")  # noqa: RUF009 (a device is immutable)
 
+    @property
+    def gauge_group(self) -> Group:
+        return group_named(self.group)
 
-def entries_of(snapshot: Tensor) -> Tensor:
-    """The links in a snapshot with k = 8."""
-    return torch.view_as_complex(snapshot.unflatten(-1, (2, 2, 2)))
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the links."""
+        return self.size, *self.gauge_group.links_shape(self.lattice)
 
 
-class Chains(ABC):
-    """A batch of Markov chains, held in the back end's own form.
+class Sweep(IntEnum):
+    """One pass over a chain's links U, which may make or read a proposal V. K is the drift, and η fresh noise."""
 
-    Every update draws its noise at `step` and advances it, so the links and `step` are the whole state.
+    DRIFT = 0  # K(U)
+    PROPOSAL_DRIFT = 1  # K(V)
+    MOVE = 2  # U ← exp(i(ε K(U) + √(2ε) η)·T) U
+    PROPOSE = 3  # the same, into V
+    FIRST_LEAP = 4  # p ← η + ε K(U) / 2, and V ← exp(iε p·T) U
+    LEAP = 5  # p ← p + ε K(V), and V ← exp(iε p·T) V
+    WEIGH_PROPOSAL = 6  # the log ratio is -ΔS + log q(U | V) - log q(V | U)
+    WEIGH_TRAJECTORY = 7  # the log ratio is -ΔH, after p ← p + ε K(V) / 2
+    DECIDE = 8  # V and K(V) take the place of U and K(U), if the log ratio passes its test
+    TICK = 9  # the next step draws other noise
+
+
+Program = tuple[Sweep, ...]
+
+
+class Sizes(NamedTuple):
+    step: float  # ε
+    beta: float = 0.0  # of the action in the Metropolis test
+    allowance: float = 0.0  # added to the log ratio
+
+
+def entries_in(snapshot: Tensor, group: Group) -> Tensor | None:
+    """The links, if the snapshot holds them entry by entry."""
+    shape = group.size, group.size, 2
+    return torch.view_as_complex(snapshot.unflatten(-1, shape)) if snapshot.shape[-1] == math.prod(shape) else None
+
+
+class Sweeps(ABC):
+    """A batch of Markov chains in a back end's own form, and the passes over them that the samplers consist of.
+
+    All noise is drawn at `step`, so between programs the links and `step` are the whole state.
     """
 
     def __init__(self, batch: Batch) -> None:
-        self.batch = batch
-        self.step = 0
-        self._shape = (batch.size, *batch.lattice, len(batch.lattice), 2, 2)
-
-    @property
-    def has_charge(self) -> bool:
-        """Whether there is a topological charge for `wind` to change."""
-        return self.batch.group == "U2" and len(self.batch.lattice) == 2
+        self.batch, self.group, self.step = batch, batch.gauge_group, 0
 
     @staticmethod
     @abstractmethod
@@ -93,18 +124,18 @@ class Chains(ABC):
 
     @abstractmethod
     def load(self, links: Tensor) -> None:
-        """Continue from `links`, `[size, *lattice, D, 2, 2]`, which lie in the group."""
+        """Continue from `links`, which lie in the group."""
 
     @abstractmethod
     def links(self) -> Tensor:
-        """A copy of the links, `[size, *lattice, D, 2, 2]`."""
+        """A copy of the links."""
 
     @abstractmethod
     def snapshot(self) -> Tensor:
-        """The links bit for bit, on the CPU: `[size, *lattice, D, k]`. Checkpoints store this, so it cannot change.
+        """The links bit for bit, `[size, *lattice, D, k]`. Checkpoints store this, so it cannot change.
 
         With k = 4 a link is the quaternion q₀ + i q·σ, with k = 6 that and the cosine and sine of its phase, and
-        with k = 8 the real and imaginary parts of its entries.
+        with k = 2N² the real and imaginary parts of its entries.
         """
 
     @abstractmethod
@@ -112,32 +143,13 @@ class Chains(ABC):
         """Continue from any back end's snapshot. From its own, a back end continues bit for bit."""
 
     @abstractmethod
-    def noise(self, purpose: int, places: int, normal: bool = False) -> Tensor:
-        """`[size, places, 4]`: the uniform or normal numbers that an update would draw at this `step`."""
+    def noise(self, step: int, purpose: int, places: int, normal: bool = False) -> Tensor:
+        """`[size, places, 4]`: the uniform or normal numbers that a sweep would draw."""
 
     @abstractmethod
-    def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
-        """Take unadjusted Langevin steps."""
+    def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
+        """Run the sweeps in order from `step`, which stays. If any decides, return how many each chain accepted."""
 
     @abstractmethod
-    def metropolis(self, drift: Drift, beta: float, step_size: float, steps: int = 1) -> Tensor:
-        """Take Langevin steps adjusted to the Wilson action. Returns how many each chain accepted."""
-
-    @abstractmethod
-    def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True) -> Tensor:
-        """Run one leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
-
-    @abstractmethod
-    def wind(self, beta: float, stiffness: float | None = None) -> Tensor:
-        """Offer each tile of a 2D U(2) lattice a unit of charge. Returns how many each chain accepted.
-
-        The tiles have the size that suits the coupling `stiffness`, or else `beta`.
-        """
-
-    def _check_shape(self, links: Tensor) -> None:
-        if links.shape != self._shape:
-            raise ValueError(f"links has shape {tuple(links.shape)}, but these chains need {self._shape}")
-
-    def _check_charge(self) -> None:
-        if not self.has_charge:
-            raise ValueError("the winding move needs U2 in two dimensions")
+    def wind(self, beta: float, stiffness: float) -> Tensor:
+        """Offer a unit of charge to each tile that suits `stiffness`. Returns how many each chain accepted."""

@@ -14,8 +14,8 @@ WORD = 0xFFFFFFFF
 START, START_PHASE, KICK, ACCEPT, WINDING, SHARED = range(6)
 
 
-def philox(seed: int, place: Any, step: Any, chain: Any, purpose: Any) -> tuple[Any, Any, Any, Any]:
-    """Four 32-bit words, for counters that are ints or int64 tensors."""
+def philox(seed: Any, place: Any, step: Any, chain: Any, purpose: Any) -> tuple[Any, Any, Any, Any]:
+    """Four 32-bit words, for counters that are ints, int64 tensors or the numbers of a formula."""
     a, b, c, d = place, step, chain, purpose
     for turn in range(ROUNDS):
         low_key = (seed + turn * KEY_STEPS[0]) & WORD
@@ -29,3 +29,13 @@ def philox(seed: int, place: Any, step: Any, chain: Any, purpose: Any) -> tuple[
 def shared_uniforms(seed: int, step: int) -> list[float]:
     """Four numbers in (0, 1) that all chains share at this step."""
     return [(word + 0.5) / 2**32 for word in philox(seed, 0, step, 0, SHARED)]
+
+
+def shared_site(lattice: tuple[int, ...], seed: int, step: int) -> tuple[int, ...]:
+    """A site that all chains share at this step: where the winding move's tiles begin."""
+    return tuple(int(u * extent) for u, extent in zip(shared_uniforms(seed, step), lattice, strict=False))
+
+
+def signed(seed: int) -> int:
+    """The same 64 bits, as a kernel takes them."""
+    return seed - 2**64 if seed >= 2**63 else seed

@@ -3,31 +3,32 @@
 This is the interface between lgkernels and lgmodel. It is not public, and may change in any release.
 """
 
-from lgkernels._groups import GENERATORS, canonical_group
 from lgkernels._seeds import seeded_generator
 from lgkernels.backends import default_device
 from lgkernels.backends.interface import Batch, Network, Score, WilsonForce
 from lgkernels.backends.philox import shared_uniforms
 from lgkernels.backends.survey import Backend, survey
-from lgkernels.backends.tiling import PLAQUETTES_PER_BETA
-from lgkernels.chains.general import Action, Drift, action_force, chains_type
-from lgkernels.chains.general import GeneralChains as Chains
+from lgkernels.chains.own_action import Action, action_force
+from lgkernels.chains.samplers import Chains, Drift, chains_type
+from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA
+from lgkernels.groups import GROUPS, Group, group_named
 
 __all__ = [
-    "GENERATORS",
+    "GROUPS",
     "PLAQUETTES_PER_BETA",
     "Action",
     "Backend",
     "Batch",
     "Chains",
     "Drift",
+    "Group",
     "Network",
     "Score",
     "WilsonForce",
     "action_force",
-    "canonical_group",
     "chains_type",
     "default_device",
+    "group_named",
     "seeded_generator",
     "shared_uniforms",
     "survey",

@@ -3,17 +3,19 @@
 import torch
 from torch import Tensor
 
-from lgkernels._groups import GENERATORS, canonical_group
-from lgkernels._paths import planes
+from lgkernels.geometry.paths import planes
+from lgkernels.groups import GROUPS, group_named
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, bind_check, empty_per_lattice
 
-_plaquettes = bind("plaquettes", "Tensor links", lambda u: u.new_empty((*u.shape[:-3], len(planes(u.shape[-3])), 2, 2)))
+_plaquettes = bind(
+    "plaquettes", "Tensor links", lambda u: u.new_empty((*u.shape[:-3], len(planes(u.shape[-3])), *u.shape[-2:]))
+)
 _action = bind("wilson_action", "Tensor links", empty_per_lattice)
 _force = bind(
     "wilson_force",
     "Tensor links, str group",
-    lambda u, group: u.new_empty((*u.shape[:-2], GENERATORS[group]), dtype=u.dtype.to_real()),
+    lambda u, group: u.new_empty((*u.shape[:-2], GROUPS[group].dimension), dtype=u.dtype.to_real()),
 )
 _charge = bind("topological_charge", "Tensor links", empty_per_lattice, differentiable=False)
 
@@ -36,15 +38,15 @@ def plaquettes(links: Tensor) -> Tensor:
 
 
 def wilson_action(links: Tensor, beta: float | Tensor) -> Tensor:
-    """S = β Σ (1 - Re Tr P / 2) over sites and planes, `[*batch]`."""
-    checks.links(links, fewest_dims=2)
+    """S = β Σ (1 - Re Tr P / N) over sites and planes, `[*batch]`, for N×N links with N = 1, 2 or 3."""
+    checks.links(links, fewest_dims=2, sizes=checks.EVERY_SIZE)
     return checks.scalar("beta", beta, links) * _action(links)
 
 
 def wilson_force(links: Tensor, beta: float | Tensor, group: str) -> Tensor:
     """-DᵃS, where Dᵃ varies a link as exp(iεTᵃ)·U: `[*batch, *lattice, D, 4]` for "U2", `[..., 3]` for "SU2"."""
     checks.links(links, fewest_dims=2)
-    return checks.scalar("beta", beta, links) * _force(links, canonical_group(group))
+    return checks.scalar("beta", beta, links) * _force(links, group_named(group).name)
 
 
 def topological_charge(links: Tensor) -> Tensor:

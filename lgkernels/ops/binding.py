@@ -5,14 +5,16 @@ forward and backward. Derivatives beyond the first differentiate the reference's
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from lgkernels import backends
+from lgkernels._torch_internals import in_dispatch_mode, in_forward_mode, in_func_transform
 from lgkernels.backends import reference
+from lgkernels.groups import GROUPS
 
 _library = torch.library.Library("lgkernels", "DEF")
 
@@ -28,7 +30,11 @@ def bind(
         has_weight: the last tensor has no batch axes. All others share theirs.
     """
     count = parameters.count("Tensor ")
-    definition = getattr(reference, name)
+    plain_torch = getattr(reference, name)
+
+    def definition(*args: Any) -> Tensor:
+        return plain_torch(*_with_groups(args))
+
     forward = _operator(name, f"({parameters}, str backend) -> Tensor", lambda *args: result(*args[:-1]))
     torch.library.register_vmap(forward, _vmap_rule(forward, has_weight))
     function = _with_derivatives(name, parameters, forward, definition, has_weight) if differentiable else None
@@ -42,7 +48,7 @@ def bind(
                 raise NotImplementedError(f"the {backend} back end is forced, but has no {lacking}")
             return definition(*args)
         if _is_plain(args[:count]):
-            return getattr(backends.load(backend), name)(*args)
+            return _run(name, *args, backend)
         if function is None:
             return forward(*(tensor.detach() for tensor in args[:count]), *args[count:], backend)
         if torch.compiler.is_compiling():
@@ -73,21 +79,31 @@ def empty_per_lattice(links: Tensor, *_: Any) -> Tensor:
     return links.new_empty(links.shape[: -3 - links.shape[-3]], dtype=links.dtype.to_real())
 
 
+def _with_groups(args: tuple[Any, ...]) -> list[Any]:
+    """An operator's schema has no place for a group but as its name."""
+    return [GROUPS[arg] if isinstance(arg, str) else arg for arg in args]
+
+
+def _run(name: str, *args: Any) -> Any:
+    """The last argument names the back end."""
+    return getattr(backends.load(args[-1]), name)(*_with_groups(args[:-1]))
+
+
 def _beyond_operators() -> str:
     """What is asked for, if only the reference can do it."""
-    if forward_ad._current_level >= 0:
+    if in_forward_mode():
         # A custom operator would drop the tangents without a word.
         return "forward-mode derivatives"
-    if torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() and in_func_transform():
         return "torch.func transforms within torch.compile"
     return ""
 
 
 def _is_plain(tensors: tuple[Tensor, ...]) -> bool:
     """Whether nothing records or transforms the call, so that it can skip the dispatcher."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or in_func_transform():
         return False
-    if torch._C._len_torch_dispatch_stack() or torch.jit.is_tracing():
+    if in_dispatch_mode() or torch.jit.is_tracing():
         return False
     recording = torch.is_grad_enabled()
     return all(type(tensor) is Tensor and not (recording and tensor.requires_grad) for tensor in tensors)
@@ -95,7 +111,7 @@ def _is_plain(tensors: tuple[Tensor, ...]) -> bool:
 
 def _operator(name: str, schema: str, fake: Callable[..., Any]) -> Any:
     _library.define(name + schema)
-    _library.impl(name, lambda *args: getattr(backends.load(args[-1]), name)(*args[:-1]), "CompositeExplicitAutograd")
+    _library.impl(name, partial(_run, name), "CompositeExplicitAutograd")
     operator = getattr(torch.ops.lgkernels, name).default
     torch.library.register_fake(operator, fake)
     return operator

@@ -8,11 +8,15 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from lgkernels._paths import Path
+from lgkernels.geometry.paths import Path
+from lgkernels.groups import BY_DIMENSION, GROUPS
 
 _COMPLEX = torch.complex64, torch.complex128
 _REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 _LONGEST_PATH = 2**20
+_GROUP_SIZES = tuple(sorted({group.size for group in GROUPS.values()}))
+# What an op takes that needs products alone.
+EVERY_SIZE = 1, 2, 3
 
 
 def tensor(name: str, value: Tensor, dtypes: tuple[torch.dtype, ...], like: Tensor | None = None) -> None:
@@ -34,24 +38,27 @@ def reals(name: str, value: Tensor, like: Tensor, shape: tuple[int, ...] | None 
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {tuple(shape)}")
 
 
-def matrices(name: str, value: Tensor, like: Tensor | None = None) -> None:
+def matrices(name: str, value: Tensor, like: Tensor | None = None, sizes: tuple[int, ...] = _GROUP_SIZES) -> None:
     tensor(name, value, _COMPLEX if like is None else (like.dtype,), like)
-    if value.shape[-2:] != (2, 2):
-        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs [..., 2, 2]")
+    sizes = sizes if like is None else (like.shape[-1],)
+    if not any(value.shape[-2:] == (size, size) for size in sizes):
+        needed = " or ".join(f"[..., {size}, {size}]" for size in sizes)
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {needed}")
 
 
 def algebra(name: str, value: Tensor) -> None:
     tensor(name, value, (torch.float32, torch.float64))
-    if value.ndim == 0 or value.shape[-1] not in (3, 4):
-        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs [..., 4] for U2 or [..., 3] for SU2")
+    if value.ndim == 0 or not any(value.shape[-1] == length for length in BY_DIMENSION):
+        needed = " or ".join(f"[..., {length}] for {group.name}" for length, group in BY_DIMENSION.items())
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {needed}")
 
 
-def links(value: Tensor, fewest_dims: int = 1) -> int:
+def links(value: Tensor, fewest_dims: int = 1, sizes: tuple[int, ...] = _GROUP_SIZES) -> int:
     """Returns the number of dimensions."""
-    matrices("links", value)
+    matrices("links", value, sizes=sizes)
     shape = tuple(value.shape)
     if len(shape) < 4:
-        raise ValueError(f"links has shape {shape}, but needs [*batch, *lattice, D, 2, 2]")
+        raise ValueError(f"links has shape {shape}, but needs [*batch, *lattice, D, {shape[-1]}, {shape[-1]}]")
     dims = shape[-3]
     if dims > len(shape) - 3:
         raise ValueError(

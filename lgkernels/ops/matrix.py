@@ -1,8 +1,8 @@
-"""Ops on single 2×2 matrices, over any batch axes."""
+"""Ops on single matrices, over any batch axes."""
 
 from torch import Tensor
 
-from lgkernels._groups import GENERATORS, canonical_group
+from lgkernels.groups import GROUPS, group_named
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, empty_like_first
 
@@ -14,7 +14,7 @@ _group_exp = bind("group_exp", "Tensor x", lambda x: x.new_empty((*x.shape[:-1],
 _group_log = bind(
     "group_log",
     "Tensor u, str group",
-    lambda u, group: u.new_empty((*u.shape[:-2], GENERATORS[group]), dtype=u.dtype.to_real()),
+    lambda u, group: u.new_empty((*u.shape[:-2], GROUPS[group].dimension), dtype=u.dtype.to_real()),
 )
 
 
@@ -34,8 +34,8 @@ def logm(m: Tensor) -> Tensor:
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """The product of complex matrices `[..., 2, 2]`, whose batch axes broadcast."""
-    checks.matrices("a", a)
+    """The product of complex matrices `[..., N, N]` with N = 1, 2 or 3, whose batch axes broadcast."""
+    checks.matrices("a", a, sizes=checks.EVERY_SIZE)
     checks.matrices("b", b, like=a)
     return _matmul(*checks.broadcast("a", a, "b", b, 2))
 
@@ -49,10 +49,10 @@ def group_exp(x: Tensor) -> Tensor:
 def group_log(u: Tensor, group: str) -> Tensor:
     """The shortest `x` with `group_exp(x) = u`: `[..., 4]` for "U2", `[..., 3]` for "SU2"."""
     checks.matrices("u", u)
-    return _group_log(u, canonical_group(group))
+    return _group_log(u, group_named(group).name)
 
 
 def project(m: Tensor, group: str) -> Tensor:
     """The element of "U2" or "SU2" that is nearest to each matrix `[..., 2, 2]` in the Frobenius norm."""
     checks.matrices("m", m)
-    return _project(m, canonical_group(group))
+    return _project(m, group_named(group).name)

@@ -2,22 +2,22 @@
 
 from torch import Tensor
 
-from lgkernels._paths import Path
+from lgkernels.geometry.paths import Path
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind
 
-_wilson_line = bind("wilson_line", "Tensor links, int[][] path", lambda u, _: u.new_empty((*u.shape[:-3], 2, 2)))
+_wilson_line = bind("wilson_line", "Tensor links, int[][] path", lambda u, _: u.new_empty(u.shape[:-3] + u.shape[-2:]))
 _transport = bind("transport", "Tensor links, Tensor field, int[][] path", lambda _, w, __: w.new_empty(w.shape))
 
 
 def wilson_line(links: Tensor, path: Path) -> Tensor:
-    """The ordered product of the links along `path` from every site, `[*batch, *lattice, 2, 2]`.
+    """The ordered product of the links along `path` from every site, `[*batch, *lattice, N, N]`.
 
     Args:
-        links: `[*batch, *lattice, D, 2, 2]`.
+        links: `[*batch, *lattice, D, N, N]` with N = 1, 2 or 3.
         path: `(direction, steps)` pairs; negative steps go backwards.
     """
-    return _wilson_line(links, checks.path(path, checks.links(links)))
+    return _wilson_line(links, checks.path(path, checks.links(links, sizes=checks.EVERY_SIZE)))
 
 
 def transport(links: Tensor, field: Tensor, path: Path) -> Tensor:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lgkernels.chains import canonical_group
+from lgkernels.chains import Group, group_named
 from lgmodel import _checks
 from lgmodel.diffusion import noise_scale
 
@@ -34,22 +34,22 @@ def exact(*, group: str, beta: float, lattice: Sequence[int] | str, t: float = 0
     With `t`, the values are those after the forward process has run until then. There is then no P(Q), χ_top is
     that of infinite volume, and loops as long as the lattice are left out.
     """
-    group, beta, lattice = canonical_group(group), _checks.number("beta", beta), _checks.lattice(lattice)
+    gauge_group, beta, lattice = group_named(group), _checks.number("beta", beta), _checks.lattice(lattice)
     if len(lattice) != 2:
         raise ValueError(f"the lattice has {len(lattice)} dimensions, and exact values are known only in two")
     volume = math.prod(lattice)
-    expansion = Expansion.cached(group, beta, volume)
+    expansion = Expansion.cached(gauge_group, beta, volume)
     values: dict[str, Any] = {name: expansion.loop(size * size) for name, size in loop_sizes(lattice).items()}
     if _checks.number("t", t) > 1:
         raise ValueError(f"t is {t}, but the forward process ends at 1")
     if t > 0:
         variance = noise_scale(torch.tensor(t, dtype=torch.float64, device="cpu")).item() ** 2
         # The noise is a wrapped Gaussian, not a heat kernel, so each link of a loop brings this factor.
-        per_link = (1 - variance / 4) * math.exp(-variance / (4 if group == "U2" else 8))
+        per_link = (1 - variance / 4) * math.exp(-variance / (8 if gauge_group.is_special else 4))
         sizes = {name: size for name, size in loop_sizes(lattice).items() if size < min(lattice)}
         values = {name: values[name] * per_link ** (4 * size) for name, size in sizes.items()}
-        return values | ({"chi_top": expansion.diffused_susceptibility(variance)} if group == "U2" else {})
-    if group == "U2":
+        return values | ({} if gauge_group.is_special else {"chi_top": expansion.diffused_susceptibility(variance)})
+    if not gauge_group.is_special:
         distribution = expansion.charge_distribution()
         values["chi_top"] = sum(q * q * p for q, p in distribution.items()) / volume
         values["P(Q)"] = distribution
@@ -62,7 +62,9 @@ def smallest_probability(volume: int) -> float:
 
 
 class Expansion:
-    def __init__(self, group: str, beta: float, volume: int) -> None:
+    def __init__(self, group: Group, beta: float, volume: int) -> None:
+        if group.size != 2:
+            raise ValueError(f"exact values are not computed for {group.name}")
         if beta > _LARGEST_BETA:
             raise ValueError(f"beta is {beta:g}, but exact values are computed only up to {_LARGEST_BETA:g}")
         self.volume = volume
@@ -72,7 +74,7 @@ class Expansion:
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)
         alpha = (nodes + 1) * reach / 2
         self.d = np.arange(1, cutoff + 1)
-        if group == "U2":
+        if not group.is_special:
             self.phi, phi_weights = nodes * min(reach, math.pi / 2), weights
             widest = max(cutoff, 200 if volume < 16 and beta < 40 else 20)
             self.n = np.arange(-widest, widest + 1)
@@ -92,7 +94,7 @@ class Expansion:
 
     @staticmethod
     @lru_cache(maxsize=32)
-    def cached(group: str, beta: float, volume: int) -> "Expansion":
+    def cached(group: Group, beta: float, volume: int) -> "Expansion":
         return Expansion(group, beta, volume)
 
     def diffused_susceptibility(self, variance: float) -> float:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 import lgkernels
+from lgkernels.chains import group_named
 from lgmodel._checks import lattice_name
 from lgmodel.analysis.exact import loop_sizes
 
@@ -35,7 +36,7 @@ def loops_in(name: str) -> dict[str, tuple[int, int, int]]:
 
 def choose(observables: Sequence[str] | str | None, group: str, lattice: tuple[int, ...]) -> list[str]:
     """Their usual spellings, without the loops that do not fit."""
-    has_charge = group == "U2" and len(lattice) == 2
+    has_charge = group_named(group).has_charge(len(lattice))
     if observables is None:
         return [*loop_sizes(lattice), *["chi_top"] * has_charge]
     given = re.split(r"[,\s]+", observables.strip(", ")) if isinstance(observables, str) else observables
@@ -88,6 +89,6 @@ def observe(batches: Iterable[Tensor], names: list[str]) -> Series:
 
 
 def _rectangle(links: Tensor, first: tuple[int, int], second: tuple[int, int]) -> Tensor:
-    """Re Tr / 2, averaged over each configuration's sites. A side is a direction and a length."""
+    """Re Tr / N, averaged over each configuration's sites. A side is a direction and a length."""
     loops = lgkernels.wilson_line(links, [first, second, (first[0], -first[1]), (second[0], -second[1])])
     return loops.diagonal(dim1=-2, dim2=-1).real.flatten(1).cpu().mean(1, dtype=torch.float64)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import torch
 
-from lgkernels.chains import canonical_group
 from lgmodel import _checks
 from lgmodel._ranks import Ranks, launched_together
 from lgmodel.analysis.alarms import BIASED
@@ -38,7 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    choose(args.observables, canonical_group(args.group), _checks.lattice(args.lattice))
+    choose(args.observables, args.group, _checks.lattice(args.lattice))
     names = (
         "group",
         "beta",

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import canonical_group
+from lgkernels.chains import group_named
 from lgmodel.io.hdf5_access import Source, creating, is_hdf5
 from lgmodel.io.stored import Stored, check_in_group, rows_per_read
 from lgmodel.settings import Settings
@@ -27,7 +27,7 @@ _SETTINGS = [field.name for field in fields(Settings)]
 
 class Writer:
     def __init__(self, file: h5py.File, check: Callable[[], None], settings: Settings, count: int) -> None:
-        shape, dtype = (*settings.lattice, len(settings.lattice), 2, 2), np.dtype(settings.dtype)
+        shape, dtype = group_named(settings.group).links_shape(settings.lattice), np.dtype(settings.dtype)
         chunk = min(count, max(1, _BYTES_PER_CHUNK // (math.prod(shape) * dtype.itemsize)))
         self._file, self._check, self.rows_per_write = file, check, rows_per_read(settings.lattice)
         self._links = file.create_dataset("links", (count, *shape), dtype, chunks=(chunk, *shape), fletcher32=True)
@@ -133,7 +133,7 @@ def read(path: Path) -> Stored:
             raise ValueError(f"its links are {links.dtype} of shape {links.shape}, but its lattice is {lattice}")
         for name in file.keys() & _DATASETS:
             check_filled(file[name])
-        known |= {"group": canonical_group(known["group"]), "lattice": lattice, "dtype": links.dtype.name}
+        known |= {"group": group_named(known["group"]).name, "lattice": lattice, "dtype": links.dtype.name}
         settings = Settings(**known | {"schedule": json.loads(known.get("schedule", "null"))})
         chain = torch.from_numpy(file["chain"][:])
         if chain.shape != (len(links),):

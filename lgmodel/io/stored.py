@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 import lgkernels
+from lgkernels.chains import GROUPS
 from lgmodel.settings import Settings
 
 _LINKS_PER_READ = 2**18
@@ -46,7 +47,10 @@ def from_links(links: Tensor, group: str | None, beta: float | None = None) -> S
     if not len(links):
         raise ValueError("it holds no configuration")
     parts = links.split(rows_per_read(lattice))
-    group = group or ("SU2" if all(_distance(part, "SU2") < 1e-4 for part in parts) else "U2")
+    if group is None:
+        fitting = (each for each in GROUPS.values() if each.size == links.shape[-1])
+        special, general = (each.name for each in sorted(fitting, key=lambda each: each.dimension))
+        group = special if all(_distance(part, special) < 1e-4 for part in parts) else general
     for part in parts:
         check_in_group(part, group)
     settings = Settings(group=group, lattice=lattice, dtype=str(links.dtype).removeprefix("torch."), beta=beta)

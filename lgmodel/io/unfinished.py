@@ -26,7 +26,7 @@ class Piece(NamedTuple):
     stage: int  # how many are done
     step: int  # of the noise
     drawn: int  # by each chain, these draws included
-    draws: Tensor  # [chains, draws, *lattice, D, 2, 2]
+    draws: Tensor  # [chains, draws, *lattice, D, N, N]
     accepted: Tensor  # [chains]
     plaquette_change: Tensor  # [chains]: from halfway to the first draw. Until then, minus the value at halfway.
     snapshot: Tensor | None  # None at the end

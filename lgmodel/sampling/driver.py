@@ -168,8 +168,8 @@ def _settled(asked: Settings, earlier: Settings | None, theory: Theory, model: M
 
 
 def _in_memory(job: Job, batches: list[range], ranks: Ranks, settings: Settings, n: int, proposals: int) -> Ensemble:
-    batch, lattice = job.batch, job.batch.lattice
-    links = torch.zeros((n, job.draws, *lattice, len(lattice), 2, 2), dtype=batch.dtype, device=batch.device)
+    batch = job.batch
+    links = torch.zeros((n, job.draws, *batch.shape[1:]), dtype=batch.dtype, device=batch.device)
     accepted, change = torch.zeros((2, n), dtype=torch.float64, device=batch.device)
     for chains in batches:
         rows = slice(chains.start, chains.stop)
@@ -199,8 +199,8 @@ def _checked_draws(method: str, draws: int, thin: int | None) -> tuple[int, int 
 
 
 def _bytes_needed(batch: Batch, kept: int, model: Model | None) -> int:
-    links = (kept + 2 * batch.size) * math.prod(batch.lattice) * len(batch.lattice)
-    return links * 4 * batch.dtype.itemsize + chains_type(batch).memory(batch, 0 if model is None else model.hidden)
+    entries = (kept + 2 * batch.size) * math.prod(batch.shape[1:])
+    return entries * batch.dtype.itemsize + chains_type(batch).memory(batch, 0 if model is None else model.hidden)
 
 
 def _size_that_fits(batch: Batch, kept: int, model: Model | None) -> int:
@@ -225,7 +225,7 @@ def _check_start(start: Tensor, n: int, batch: Batch) -> str:
     """Returns its hash."""
     if not isinstance(start, Tensor) or start.dtype not in (torch.complex64, torch.complex128):
         raise TypeError("start must be a complex64 or complex128 tensor of links")
-    shape = (*batch.lattice, len(batch.lattice), 2, 2)
+    shape = batch.shape[1:]
     if start.shape not in (shape, (1, *shape), (n, *shape)):
         raise ValueError(f"start has shape {tuple(start.shape)}, but needs {(n, *shape)}, or {shape} for all chains")
     start = start.detach().resolve_conj()

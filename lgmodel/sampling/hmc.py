@@ -13,7 +13,7 @@ from lgmodel.theory import Theory
 
 
 def _trajectory(chains: Chains, beta: float, schedule: HMCSchedule, adjust: bool) -> Tensor:
-    length = (1 + shared_uniforms(chains.batch.seed, chains.packed.step)[0]) / 2
+    length = (1 + shared_uniforms(chains.batch.seed, chains.step)[0]) / 2
     return chains.hmc(beta, schedule.step_size, math.ceil(length * schedule.steps), adjust)
 
 

@@ -35,20 +35,20 @@ class Job:
     def run(self, numbers: range, last: Piece | None = None, seconds: float = math.inf) -> Iterator[Piece]:
         """Run the chains with these numbers, from their `last` piece on, with a piece every so many `seconds`."""
         chains = Chains(replace(self.batch, first=numbers.start, size=len(numbers)), self.theory.action)
-        packed, device, stages = chains.packed, self.batch.device, self.plan()
+        device, stages = self.batch.device, self.plan()
         if last is None:
             done, drawn = 0, 0
             accepted = torch.zeros(len(numbers), dtype=torch.int64, device=device)
             change = torch.full((len(numbers),), math.nan, dtype=torch.float64, device=device)
             if isinstance(self.start, Tensor):
-                packed.load(self.start[numbers.start : numbers.stop].to(device, self.batch.dtype))
+                chains.load(self.start[numbers.start : numbers.stop])
             else:
                 starts.begin(chains, self.start)
         else:
             assert last.snapshot is not None
-            done, drawn, packed.step = last.stage, last.drawn, last.step
+            done, drawn, chains.step = last.stage, last.drawn, last.step
             accepted, change = last.accepted.to(device), last.plaquette_change.to(device)
-            packed.restore(last.snapshot)
+            chains.restore(last.snapshot)
             self.advance(len(numbers) * sum(stage.work for stage in islice(stages, done)))
 
         kept: list[Tensor] = []
@@ -60,11 +60,11 @@ class Job:
                     [*counts, newly_accepted] if len(counts) < _COUNTS_PER_SUM else [_total(counts), newly_accepted]
                 )
             if stage.report and self.callback is not None:
-                self.callback(*stage.report, packed.links())
+                self.callback(*stage.report, chains.links())
             if stage.halfway:
-                change = -mean_plaquette(packed.links())
+                change = -mean_plaquette(chains.links())
             if stage.keeps:
-                kept.append(packed.links())
+                kept.append(chains.links())
                 change, drawn = change if drawn else change + mean_plaquette(kept[0]), drawn + 1
             self.advance(stage.work * len(numbers))
             finished = drawn == self.draws
@@ -72,8 +72,8 @@ class Job:
                 draws = torch.stack(kept, 1) if kept else change.new_empty((len(numbers), 0), dtype=self.batch.dtype)
                 if kept and not draws.sum().isfinite():
                     raise FloatingPointError("the links have become NaN or infinite: lower the schedule's step_size")
-                snapshot = None if finished else packed.snapshot()
-                yield Piece(numbers, number, packed.step, drawn, draws, _total(counts), change, snapshot)
+                snapshot = None if finished else chains.snapshot()
+                yield Piece(numbers, number, chains.step, drawn, draws, _total(counts), change, snapshot)
                 kept, due = [], time.monotonic() + seconds
 
 

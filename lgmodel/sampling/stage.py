@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lgkernels.chains import Chains
+from lgkernels.chains import Chains, group_named
 from lgmodel.theory import Theory
 
 # A stage of this much work on all sites takes a few seconds.
@@ -38,7 +38,7 @@ def winding_sweep(theory: Theory, wanted: bool) -> Iterator[Stage]:
     def sweep(chains: Chains) -> None:
         chains.wind(theory.beta, theory.stiffness)
 
-    if wanted and theory.group == "U2" and len(theory.lattice) == 2:
+    if wanted and group_named(theory.group).has_charge(len(theory.lattice)):
         yield Stage(sweep, 1)
 
 

@@ -63,21 +63,21 @@ class Fresh:
             starts.begin(chains, theory.start)
             for stage in hmc.stages(theory, schedule):
                 stage.update(chains)
-        self.validation = spare.packed.links()
+        self.validation = spare.links()
         self._move_on = list(hmc.stages(theory, replace(schedule, warmup=0, trajectories=_TRAJECTORIES_PER_DRAW)))
 
     def batches(self, first_step: int) -> Iterator[Tensor]:
         # After the last step of a draw, the chains have not moved on yet.
         used = (first_step - 1) % STEPS_PER_DRAW + 1 if first_step else 0
         while True:
-            yield from islice(self._chains.packed.links().split(self._size), used, None)
+            yield from islice(self._chains.links().split(self._size), used, None)
             used = 0
             for stage in self._move_on:
                 stage.update(self._chains)
 
     def state(self) -> dict[str, Tensor]:
-        return {"links": self._chains.packed.snapshot(), "step": torch.tensor(self._chains.packed.step, device="cpu")}
+        return {"links": self._chains.snapshot(), "step": torch.tensor(self._chains.step, device="cpu")}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        self._chains.packed.restore(state["links"])
-        self._chains.packed.step = int(state["step"])
+        self._chains.restore(state["links"])
+        self._chains.step = int(state["step"])

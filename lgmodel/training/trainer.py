@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lgkernels.chains import GENERATORS
+from lgkernels.chains import group_named
 from lgmodel._ranks import Ranks
 from lgmodel.diffusion import noise_scale, score_matching_loss
 from lgmodel.model import Model
@@ -97,7 +97,7 @@ class Trainer:
         depth = (torch.arange(len(links), device="cpu") + torch.rand(len(links), **source)) / len(links)
         if points := self._recipe.time_points:
             depth = (depth * points).floor().clamp(max=points - 1) / (points - 1)
-        noise = torch.randn((*links.shape[:-2], GENERATORS[self.model.group]), **source)
+        noise = torch.randn((*links.shape[:-2], group_named(self.model.group).dimension), **source)
         return torch.exp(math.log(self._recipe.t_min) * depth).to(links.device), noise.to(links.device)
 
     def _losses(self, links: Tensor, t: Tensor, noise: Tensor) -> Tensor:

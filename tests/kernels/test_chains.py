@@ -7,7 +7,6 @@ import torch
 
 import lgkernels as lg
 from lgkernels.backends import philox
-from lgkernels.backends.reference.chains import leapfrog
 from lgkernels.chains import Batch, WilsonForce, chains_type
 from tests.kernels.cases import assert_near, normal, random_score
 
@@ -114,7 +113,7 @@ def test_threads_that_share_each_large_lattice_change_nothing(borrowed, threads,
     alone = history(batch)
     threads(2)
     if not borrowed:
-        monkeypatch.setattr("lgkernels.backends.cpu.openmp.is_usable", lambda: False)
+        monkeypatch.setattr("lgkernels.backends.cpu.runtime.openmp.is_usable", lambda: False)
     assert all(map(torch.equal, history(batch), alone))
 
 
@@ -144,9 +143,7 @@ def test_a_snapshot_continues_on_any_back_end(source, group, backend):
 @pytest.mark.parametrize("places", [1, 37])
 def test_the_noise_is_the_references(places, normal, dtype, fast_backend):
     def noise():
-        chains = chains_type(batch)(batch)
-        chains.step = 2**31 + 3
-        return chains.noise(philox.KICK, places, normal)
+        return chains_type(batch)(batch).packed.noise(2**31 + 3, philox.KICK, places, normal)
 
     batch = Batch(group="U2", lattice=(2, 3), seed=2**63 + 5, size=5, first=7, dtype=dtype)
     with lg.use_backend("reference"):
@@ -157,9 +154,9 @@ def test_the_noise_is_the_references(places, normal, dtype, fast_backend):
 def test_threads_may_part_the_noise_within_a_chain(threads):
     chains = started(Batch(group="U2", lattice=(2, 3), seed=0, size=3))
     threads(1)
-    alone = chains.noise(philox.KICK, 10_001, normal=True)
+    alone = chains.packed.noise(0, philox.KICK, 10_001, normal=True)
     threads(2)
-    assert torch.equal(chains.noise(philox.KICK, 10_001, normal=True), alone)
+    assert torch.equal(chains.packed.noise(0, philox.KICK, 10_001, normal=True), alone)
 
 
 def test_the_start_is_haar(group):
@@ -169,8 +166,45 @@ def test_the_start_is_haar(group):
         assert abs(samples.mean() - exact) < 4 * samples.std() / len(samples) ** 0.5
 
 
+def leapfrog(links, momentum, beta, group, step_size, steps):
+    """As in a textbook."""
+    for step in range(steps):
+        momentum = momentum + (1 if step else 0.5) * step_size * lg.wilson_force(links, beta, group)
+        links = lg.group_exp(step_size * momentum) @ links
+    return links, momentum + 0.5 * step_size * lg.wilson_force(links, beta, group)
+
+
+def kick_and_log_uniform(chains):
+    shape = chains.batch.shape[:-2]
+    normals = chains.packed.noise(chains.step, philox.KICK, shape[1] * shape[2] * shape[3], normal=True)
+    uniforms = chains.packed.noise(chains.step, philox.ACCEPT, 1)[:, 0, 0]
+    return normals.view(*shape, 4)[..., : chains.batch.gauge_group.dimension], uniforms.log()
+
+
+def assert_decided(chains, accepted, passes, new, old):
+    assert torch.equal(accepted.bool(), passes) and 0 < passes.sum() < len(passes)
+    assert_near(chains.links(), torch.where(passes.view(-1, 1, 1, 1, 1, 1), new, old), roundings=1000)
+
+
+def test_the_samplers_are_the_textbooks(group):
+    """All back ends run the same programs, so their agreement does not show this."""
+    chains = started(Batch(group=group, lattice=(3, 4), seed=0, size=32, dtype=torch.complex128))
+    chains.langevin(WilsonForce(3.0), 0.1, 30)
+
+    old, (start, log_uniform) = chains.links(), kick_and_log_uniform(chains)
+    new, end = leapfrog(old, start, 3.0, group, 0.6, 3)
+    drop = lg.wilson_action(old, 3.0) - lg.wilson_action(new, 3.0) + (start**2 - end**2).flatten(1).sum(1) / 2
+    assert_decided(chains, chains.hmc(3.0, 0.6, 3), log_uniform < drop, new, old)
+
+    old, (noise, log_uniform) = chains.links(), kick_and_log_uniform(chains)
+    x = 0.2 * lg.wilson_force(old, 2.5, group) + 0.4**0.5 * noise
+    new = lg.group_exp(x) @ old
+    back = (-x - 0.2 * lg.wilson_force(new, 2.5, group)) / 0.4**0.5
+    drop = lg.wilson_action(old, 3.0) - lg.wilson_action(new, 3.0) + (noise**2 - back**2).flatten(1).sum(1) / 2
+    assert_decided(chains, chains.metropolis(WilsonForce(2.5), 3.0, 0.2), log_uniform < drop, new, old)
+
+
 def test_leapfrog_is_reversible_and_of_second_order(group):
-    """The other back ends are held to this trajectory above."""
     links = lg.layouts.random_links((4, 5), group, seed=0, dtype=torch.complex128)
     momentum = normal(*lg.wilson_force(links, 1.0, group).shape, dtype=torch.float64)
     there, end = leapfrog(links, momentum, 3.0, group, 0.1, 10)

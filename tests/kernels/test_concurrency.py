@@ -9,8 +9,8 @@ import torch
 
 import lgkernels as lg
 from lgkernels import backends
-from lgkernels.backends.cpu import openmp
-from lgkernels.backends.cpu.threads import meet, run_tasks, run_team
+from lgkernels.backends.cpu.runtime import openmp
+from lgkernels.backends.cpu.runtime.threads import meet, run_tasks, run_team
 from tests.kernels.cases import assert_near, case, normal, value_and_gradients
 
 

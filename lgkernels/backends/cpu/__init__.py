@@ -1,62 +1,20 @@
-"""Numba kernels on explicit SIMD lanes, spread over threads."""
+"""Numba kernels on explicit SIMD lanes, spread over threads. `backends.compiled` makes the ops of these."""
 
-from lgkernels.backends.cpu.action import (
-    plaquettes,
-    plaquettes_backward,
-    topological_charge,
-    wilson_action,
-    wilson_action_backward,
-    wilson_force,
-    wilson_force_backward,
-)
-from lgkernels.backends.cpu.chains import PackedChains as Chains
-from lgkernels.backends.cpu.conv import bilinear_conv, bilinear_conv_backward
-from lgkernels.backends.cpu.group import (
-    group_exp,
-    group_exp_backward,
-    group_log,
-    group_log_backward,
-    project,
-    project_backward,
-)
-from lgkernels.backends.cpu.matrix import expm, expm_backward, logm, logm_backward, matmul, matmul_backward
-from lgkernels.backends.cpu.transport import transport, transport_backward, wilson_line, wilson_line_backward
-from lgkernels.backends.cpu.updates import (
-    langevin_step,
-    langevin_step_backward,
-    log_acceptance,
-    log_acceptance_backward,
-)
+from lgkernels.backends.cpu.ops.conv import bilinear_conv, bilinear_conv_backward
+from lgkernels.backends.cpu.ops.elementwise import elementwise
+from lgkernels.backends.cpu.ops.paths import along_paths, paths_backward
+from lgkernels.backends.cpu.ops.transport import transport, transport_backward
+from lgkernels.backends.cpu.runtime.launch import empty
+from lgkernels.backends.cpu.sweeps.chains import CpuSweeps as Sweeps
 
 __all__ = [
-    "Chains",
+    "Sweeps",
+    "along_paths",
     "bilinear_conv",
     "bilinear_conv_backward",
-    "expm",
-    "expm_backward",
-    "group_exp",
-    "group_exp_backward",
-    "group_log",
-    "group_log_backward",
-    "langevin_step",
-    "langevin_step_backward",
-    "log_acceptance",
-    "log_acceptance_backward",
-    "logm",
-    "logm_backward",
-    "matmul",
-    "matmul_backward",
-    "plaquettes",
-    "plaquettes_backward",
-    "project",
-    "project_backward",
-    "topological_charge",
+    "elementwise",
+    "empty",
+    "paths_backward",
     "transport",
     "transport_backward",
-    "wilson_action",
-    "wilson_action_backward",
-    "wilson_force",
-    "wilson_force_backward",
-    "wilson_line",
-    "wilson_line_backward",
 ]

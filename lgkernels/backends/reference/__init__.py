@@ -1,7 +1,7 @@
 """Plain torch: the definition of every op, and the path for devices without a back end of their own."""
 
 from lgkernels.backends.reference.action import plaquettes, topological_charge, wilson_action, wilson_force
-from lgkernels.backends.reference.chains import ReferenceChains as Chains
+from lgkernels.backends.reference.chains import ReferenceSweeps as Sweeps
 from lgkernels.backends.reference.conv import bilinear_conv
 from lgkernels.backends.reference.group import group_exp, group_log, project
 from lgkernels.backends.reference.matrix import expm, logm, matmul
@@ -9,7 +9,7 @@ from lgkernels.backends.reference.transport import transport, wilson_line
 from lgkernels.backends.reference.updates import langevin_step, log_acceptance
 
 __all__ = [
-    "Chains",
+    "Sweeps",
     "bilinear_conv",
     "expm",
     "group_exp",

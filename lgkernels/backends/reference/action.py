@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from lgkernels._paths import planes, square, staples
 from lgkernels.backends.reference.group import to_algebra
 from lgkernels.backends.reference.matrix import determinant, matmul
 from lgkernels.backends.reference.transport import wilson_line
+from lgkernels.geometry.paths import Path, planes, square
+from lgkernels.groups import Group
 
 
 def plaquettes(links: Tensor) -> Tensor:
@@ -17,8 +18,8 @@ def plaquettes(links: Tensor) -> Tensor:
 
 def action_density(links: Tensor) -> Tensor:
     """`[*batch, *lattice, planes]`"""
-    loops = plaquettes(links)
-    return 1 - (loops[..., 0, 0] + loops[..., 1, 1]).real / 2
+    loops, size = plaquettes(links), links.shape[-1]
+    return 1 - sum((loops[..., i, i] for i in range(1, size)), loops[..., 0, 0]).real / size
 
 
 def lattice_sum(terms: Tensor, dims: int) -> Tensor:
@@ -30,10 +31,15 @@ def wilson_action(links: Tensor) -> Tensor:
     return lattice_sum(action_density(links), links.shape[-3])
 
 
-def wilson_force(links: Tensor, group: str) -> Tensor:
+def staples(mu: int, dims: int) -> list[Path]:
+    """Every way from x to x + mu round three sides of a plaquette."""
+    return [((nu, side), (mu, 1), (nu, -side)) for nu in range(dims) if nu != mu for side in (1, -1)]
+
+
+def wilson_force(links: Tensor, group: Group) -> Tensor:
     dims = links.shape[-3]
     around = [torch.stack([wilson_line(links, path) for path in staples(mu, dims)]).sum(0) for mu in range(dims)]
-    return to_algebra(matmul(links, torch.stack(around, -3).mH), group) / -4
+    return to_algebra(matmul(links, torch.stack(around, -3).mH), group) / (-2 * group.size)
 
 
 def topological_charge(links: Tensor) -> Tensor:

@@ -5,8 +5,10 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
-from lgkernels._paths import stencil
+from lgkernels._torch_internals import in_autocast
+from lgkernels.backends.reference.matrix import unit_like
 from lgkernels.backends.reference.transport import transport
+from lgkernels.geometry.paths import stencil
 
 
 def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
@@ -20,10 +22,10 @@ def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int
 
 def _without_autocast(device_type: str) -> AbstractContextManager[object]:
     """There are no complex numbers of half precision to go on with."""
-    return torch.autocast(device_type, enabled=False) if torch._C._is_any_autocast_enabled() else nullcontext()
+    return torch.autocast(device_type, enabled=False) if in_autocast() else nullcontext()
 
 
 def _extended(field: Tensor) -> Tensor:
     """The channels, their daggers and the unit matrix."""
-    unit = torch.eye(2, dtype=field.dtype, device=field.device).expand(*field.shape[:-3], 1, 2, 2)
+    unit = unit_like(field).expand(*field.shape[:-3], 1, -1, -1)
     return torch.cat((field, field.mH, unit), -3)

@@ -8,14 +8,18 @@ import math
 import torch
 from torch import Tensor
 
-from lgkernels._groups import GENERATORS
 from lgkernels.backends.reference.matrix import ATANHC, COSH, SINHC, determinant, entries, from_entries, series
+from lgkernels.groups import Group
 
 
-def to_algebra(m: Tensor, group: str) -> Tensor:
+def to_algebra(m: Tensor, group: Group) -> Tensor:
     """The coefficients of (m - m†)/2i, which are Im Tr(2 Tᵃ m)."""
+    return _coefficients(m, group.dimension)
+
+
+def _coefficients(m: Tensor, count: int) -> Tensor:
     a, b, c, d = entries(m)
-    return torch.stack(((b + c).imag, (b - c).real, (a - d).imag, (a + d).imag)[: GENERATORS[group]], -1)
+    return torch.stack(((b + c).imag, (b - c).real, (a - d).imag, (a + d).imag)[:count], -1)
 
 
 def from_quaternion(s: Tensor, v: Tensor) -> Tensor:
@@ -24,7 +28,7 @@ def from_quaternion(s: Tensor, v: Tensor) -> Tensor:
 
 
 def to_quaternion(m: Tensor) -> tuple[Tensor, Tensor]:
-    return (m[..., 0, 0] + m[..., 1, 1]).real / 2, to_algebra(m, "SU2") / 2
+    return (m[..., 0, 0] + m[..., 1, 1]).real / 2, _coefficients(m, 3) / 2
 
 
 def with_phase(m: Tensor, angle: Tensor) -> Tensor:
@@ -42,8 +46,8 @@ def group_exp(x: Tensor) -> Tensor:
     return with_phase(u, x[..., 3] / 2) if x.shape[-1] == 4 else u
 
 
-def group_log(u: Tensor, group: str) -> Tensor:
-    if group == "SU2":
+def group_log(u: Tensor, group: Group) -> Tensor:
+    if group.is_special:
         return _quaternion_log(*to_quaternion(u))
     phase = _half_phase(u)
     s, v = to_quaternion(with_phase(u, -phase))
@@ -55,10 +59,10 @@ def group_log(u: Tensor, group: str) -> Tensor:
     return torch.cat((x, 2 * phase[..., None]), -1)
 
 
-def project(m: Tensor, group: str) -> Tensor:
+def project(m: Tensor, group: Group) -> Tensor:
     largest = m.detach().abs().amax((-2, -1), keepdim=True)
     m = m / largest.clamp(min=torch.finfo(largest.dtype).tiny)
-    if group == "SU2":
+    if group.is_special:
         return _normalize(*to_quaternion(m))
     phase = _half_phase(m)
     return with_phase(_normalize(*to_quaternion(with_phase(m, -phase))), phase)

@@ -1,4 +1,4 @@
-"""Products, exponentials and logarithms of complex 2×2 matrices.
+"""Products of complex matrices, and exponentials and logarithms of 2×2 ones.
 
 Close eigenvalues take a power series, which is smooth where the closed form is 0/0. Each branch gets
 harmless input where the other is chosen, so that no NaN reaches a derivative of any order.
@@ -25,6 +25,10 @@ def from_entries(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
     return torch.stack((a, b, c, d), -1).unflatten(-1, (2, 2))
 
 
+def unit_like(m: Tensor) -> Tensor:
+    return torch.eye(m.shape[-1], dtype=m.dtype, device=m.device)
+
+
 def determinant(m: Tensor) -> Tensor:
     a, b, c, d = entries(m)
     return a * d - b * c
@@ -38,8 +42,9 @@ def series(z: Tensor, coefficients: Sequence[float]) -> Tensor:
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    # Two outer products beat a batched GEMM at this size.
-    return a[..., :, :1] * b[..., :1, :] + a[..., :, 1:] * b[..., 1:, :]
+    # Outer products beat a batched GEMM at these sizes.
+    first, *others = [a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
+    return sum(others, first)
 
 
 def expm(m: Tensor) -> Tensor:

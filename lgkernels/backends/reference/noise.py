@@ -16,15 +16,6 @@ def uniforms(batch: Batch, places: Tensor, step: int, purpose: int) -> Tensor:
     return (torch.stack(words, -1).to(batch.dtype.to_real()) + 0.5) / 2**32
 
 
-def link_uniforms(batch: Batch, step: int, purpose: int) -> Tensor:
-    shape = (*batch.lattice, len(batch.lattice))
-    return uniforms(batch, torch.arange(math.prod(shape), device=batch.device).view(shape), step, purpose)
-
-
-def link_normals(batch: Batch, step: int, purpose: int) -> Tensor:
-    return normals(link_uniforms(batch, step, purpose))
-
-
 def normals(u: Tensor) -> Tensor:
     """Four normal numbers for four uniform ones, by the Box-Muller transform."""
     radius, angle = torch.sqrt(-2 * torch.log(u[..., 0::2])), 2 * math.pi * u[..., 1::2]

@@ -1,10 +1,9 @@
 """Wilson lines and parallel transport."""
 
-import torch
 from torch import Tensor
 
-from lgkernels._paths import Path
-from lgkernels.backends.reference.matrix import matmul
+from lgkernels.backends.reference.matrix import matmul, unit_like
+from lgkernels.geometry.paths import Path
 
 
 def wilson_line(links: Tensor, path: Path) -> Tensor:
@@ -22,7 +21,7 @@ def wilson_line(links: Tensor, path: Path) -> Tensor:
                 link = link.mH
             line = link if line is None else matmul(line, link)
     if line is None:
-        line = torch.eye(2, dtype=links.dtype, device=links.device).expand(*links.shape[:-3], 2, 2)
+        line = unit_like(links).expand(*links.shape[:-3], -1, -1)
     # A line of one link would otherwise be a view of the input.
     return line if sum(abs(steps) for _, steps in path) > 1 else line.clone().contiguous()
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from lgkernels.backends.reference.group import from_quaternion, group_exp, to_quaternion
 from lgkernels.backends.reference.matrix import matmul
-from lgkernels.backends.tiling import Tiles
+from lgkernels.geometry.tiles import Tiles
 
 
-def wind(links: Tensor, tiles: Tiles, offset: tuple[int, int], u: Tensor, beta: float) -> Tensor:
+def wind(links: Tensor, tiles: Tiles, offset: tuple[int, ...], u: Tensor, beta: float) -> Tensor:
     """Update `links` in place with uniforms `u`, `[chains, tiles, 4]`. Returns which tiles accepted."""
     corners = torch.as_tensor(tiles.corners + offset, device=links.device)
 

@@ -1,4 +1,4 @@
-"""Sites and the hops between them. Hop 2μ goes backwards along direction μ, and 2μ + 1 forwards."""
+"""Sites, and walks between them along the paths of a `Table`."""
 
 import math
 from functools import lru_cache
@@ -9,6 +9,10 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from lgkernels.backends.triton.fields import Field, Item, load, zeros
+from lgkernels.backends.triton.runtime.translation import formulas
+from lgkernels.geometry.paths import Sums, Table, table_of
 
 
 class Lattice(NamedTuple):
@@ -22,17 +26,22 @@ class Site(NamedTuple):
     place: tl.tensor  # within that lattice
 
 
-def table(values: np.ndarray, device: torch.device) -> Tensor:
-    """Integers that kernels look up. The copy is complete on return, so any stream may read it."""
-    dtype = np.int32 if values.max(initial=0) < 2**31 else np.int64
+def on_device(values: np.ndarray, device: torch.device) -> Tensor:
+    """Numbers that kernels look up. The copy is complete on return, so any stream may read it."""
+    dtype = np.int32 if values.dtype.kind == "i" and values.max(initial=0) < 2**31 else values.dtype
     return torch.from_numpy(np.ascontiguousarray(values, dtype)).to(device)
+
+
+@lru_cache(maxsize=1024)
+def table_on(sums: Sums, device: torch.device) -> Table:
+    return Table(*(on_device(array, device) for array in table_of(sums)))
 
 
 @lru_cache(maxsize=32)
 def lattice_on(extents: tuple[int, ...], device: torch.device) -> Lattice:
     places = np.arange(math.prod(extents)).reshape(extents)
     neighbours = np.stack([np.roll(places, shift, mu) for mu in range(len(extents)) for shift in (1, -1)], -1)
-    return Lattice(table(neighbours, device), places.size, tl.constexpr(len(extents)))
+    return Lattice(on_device(neighbours, device), places.size, tl.constexpr(len(extents)))
 
 
 def lattice_of(links: Tensor) -> Lattice:
@@ -61,13 +70,46 @@ def move(lattice: Lattice, site: Site, hop: tl.tensor) -> Site:
 
 
 @triton.jit
-def crossing(lattice: Lattice, site: Site, hop: tl.tensor) -> tuple[tl.tensor, tl.tensor, Site]:
-    """The index of the link that a hop crosses, whether it goes that link's way, and where it ends."""
+def cross(lattice: Lattice, links: Field, site: Site, hop: tl.tensor) -> tuple[Item, Site]:
+    """The line of one hop, and its end."""
     end, forwards = move(lattice, site, hop), (hop & 1) == 1
-    return (site.origin + tl.where(forwards, site.place, end.place)) * lattice.dims + (hop >> 1), forwards, end
+    link = load(links, (site.origin + tl.where(forwards, site.place, end.place)) * lattice.dims + (hop >> 1))
+    return formulas.oriented(link, forwards), end
 
 
 @triton.jit
-def sideways(mu: tl.tensor, number: tl.tensor) -> tl.tensor:
-    """One of the 2D - 2 hops that do not run along μ."""
-    return tl.where(number < 2 * mu, number, number + 2)
+def span(starts: tl.tensor, which: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Of a path in a `Table`'s hops, or of a channel in its paths."""
+    return tl.load(starts + which), tl.load(starts + which + 1)
+
+
+@triton.jit
+def _hop(table: Table, start: tl.tensor, stop: tl.tensor, k: tl.tensor, back: tl.constexpr) -> tl.tensor:
+    return tl.load(table.hops + (start + stop - 1 - k)) ^ 1 if back else tl.load(table.hops + k)
+
+
+@triton.jit
+def walk_between(
+    lattice: Lattice, links: Field, site: Site, table: Table, start: tl.tensor, stop: tl.tensor, back: tl.constexpr
+) -> tuple[Item, Site]:
+    """The line of hops `start` to `stop`, and its end. With `back`, they are retraced from last to first."""
+    line = formulas.unit(zeros(links, site.place))
+    if start < stop:
+        line, site = cross(lattice, links, site, _hop(table, start, stop, start, back))
+    for k in range(start + 1, stop):
+        link, site = cross(lattice, links, site, _hop(table, start, stop, k, back))
+        line = formulas.matmul(line, link)
+    return line, site
+
+
+@triton.jit
+def walk(
+    lattice: Lattice, links: Field, site: Site, table: Table, path: tl.tensor, back: tl.constexpr = False
+) -> tuple[Item, Site]:
+    start, stop = span(table.path_starts, path)
+    return walk_between(lattice, links, site, table, start, stop, back)
+
+
+@triton.jit
+def weight_of(table: Table, path: tl.tensor, like: Field) -> tl.tensor:
+    return tl.load(table.weights + path).to(like[0].data.dtype.element_ty)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_map_only
 
-from lgkernels.backends import triton
+from lgkernels import backends
 
 
 def moved(values, device):
@@ -19,19 +19,21 @@ def op_on(device, op):
 
 
 def homeward(method):
-    return lambda chains, *args, **kwargs: method(chains, *args, **kwargs).to(chains.home)
+    return lambda chains, *args, **kwargs: moved(method(chains, *args, **kwargs), chains.home)
 
 
 @contextmanager
 def round_trips(device="cuda"):
-    class Chains(triton.Chains):
-        def __init__(self, batch):
-            super().__init__(replace(batch, device=torch.device(device)))
+    triton = backends.load("triton")
+
+    class Sweeps(triton.Sweeps):
+        def __init__(self, batch, *loops):
+            super().__init__(replace(batch, device=torch.device(device)), *loops)
             self.home = batch.device
 
-    for name in "links", "noise", "metropolis", "hmc", "wind":
-        setattr(Chains, name, homeward(getattr(Chains, name)))
+    for name in "links", "noise", "run", "wind":
+        setattr(Sweeps, name, homeward(getattr(Sweeps, name)))
     with pytest.MonkeyPatch.context() as patch:
-        for name in triton.__all__:
-            patch.setattr(triton, name, Chains if name == "Chains" else op_on(device, getattr(triton, name)))
+        for name in (name for name in dir(triton) if not name.startswith("_")):
+            patch.setattr(triton, name, Sweeps if name == "Sweeps" else op_on(device, getattr(triton, name)))
         yield

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import pytest
 import torch
 
-from lgkernels.backends import triton
-from lgkernels.backends.triton import lattice, launch, walks
-from lgkernels.backends.triton.packed import winding
-from lgkernels.chains import GENERATORS, Batch, WilsonForce
+from lgkernels import backends, use_backend
+from lgkernels.backends.triton import lattice, launch
+from lgkernels.backends.triton.sweeps import winding
+from lgkernels.chains import Batch, Chains, WilsonForce
 from lgkernels.ops.conv import weight_shape
 from tests.kernels.cases import random_score
 
@@ -23,7 +23,8 @@ class Launch(NamedTuple):
 
     @property
     def name(self):
-        return self.kernel.fn.__name__.lstrip("_")
+        formula = dict(zip(self.kernel.arg_names, self.arguments, strict=True)).get("formula")
+        return self.kernel.fn.__name__.lstrip("_") + (f" {formula}" if formula else "")
 
     @property
     def programs(self):
@@ -36,9 +37,9 @@ def recorded():
     launches = []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(launch, "_start", lambda *call: launches.append(Launch(*call)))
-        # The tables of integers keep their values.
-        for module in lattice, walks, winding:
-            patch.setattr(module, "table", lambda values, device, table=lattice.table: table(values, "cpu"))
+        # The tables keep their values.
+        for module in lattice, winding:
+            patch.setattr(module, "on_device", lambda values, device, send=lattice.on_device: send(values, "cpu"))
         yield launches
 
 
@@ -49,21 +50,22 @@ def unaligned(tensor):
 
 def run_ops(batch, channels=16, place=torch.clone):
     """Every op, forward and backward, on tensors that are put through `place`."""
+    triton, group = backends.load("triton"), batch.gauge_group
     sites, dims, real = (batch.size, *batch.lattice), len(batch.lattice), batch.dtype.to_real()
     u = torch.ones(*sites, dims, 2, 2, dtype=batch.dtype, device=batch.device)
-    w, x = u.new_ones(*sites, channels, 2, 2), u.new_ones(*sites, dims, GENERATORS[batch.group], dtype=real)
+    w, x = u.new_ones(*sites, channels, 2, 2), u.new_ones(*sites, dims, group.dimension, dtype=real)
     weight = x.new_ones(weight_shape(channels, dims, dims, 2))
     for name, *arguments in [
         ("expm", u),
         ("logm", u),
         ("matmul", u, u),
         ("group_exp", x),
-        ("group_log", u, batch.group),
-        ("project", u, batch.group),
+        ("group_log", u, group),
+        ("project", u, group),
         ("wilson_line", u, [(0, 1), (1, -1)]),
         ("transport", u, w, [(0, 1)]),
         ("wilson_action", u),
-        ("wilson_force", u, batch.group),
+        ("wilson_force", u, group),
         ("langevin_step", u, x, x, 0.1),
         ("log_acceptance", u, u, x, x, x, 0.1, 2.0),
         ("bilinear_conv", u, w, weight, 2),
@@ -77,13 +79,19 @@ def run_ops(batch, channels=16, place=torch.clone):
 run_unaligned_ops = partial(run_ops, place=unaligned)
 
 
+def triton_chains(batch):
+    with use_backend("triton"):
+        return Chains(batch)
+
+
 def run_sampler(batch, hidden=16):
     """Every update."""
-    chains, score = triton.Chains(batch), random_score(len(batch.lattice), hidden)
+    chains, score = triton_chains(batch), random_score(len(batch.lattice), hidden)
     chains.randomize()
     chains.load(chains.links())
-    chains.noise(0, 1)
-    chains.noise(0, 1, normal=True)
+    chains.packed.restore(chains.packed.snapshot())
+    chains.packed.noise(0, 0, 1)
+    chains.packed.noise(0, 0, 1, normal=True)
     chains.langevin(score, 0.01)
     chains.metropolis(score, 2.0, 0.01)
     chains.metropolis(WilsonForce(2.0), 2.0, 0.01)

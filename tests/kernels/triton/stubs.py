@@ -13,7 +13,8 @@ from triton.compiler import CompiledKernel
 
 import lgkernels
 import lgmodel
-from lgkernels.backends.triton import graphs, launch
+from lgkernels.backends.triton import launch
+from lgkernels.backends.triton.runtime import graphs
 from tests.kernels.triton.compiler import TARGETS, AbsentDriver
 from tests.kernels.triton.launches import recorded
 

@@ -36,7 +36,12 @@ def test_a_damaged_or_unwritable_cache_costs_only_time(tmp_path):
         written = only("*.cubin").stat().st_mtime_ns
         assert compiled() == wanted and only("*.cubin").stat().st_mtime_ns == written
 
-        for pattern, kept in ("*.cubin", 1000), ("_expm.json", 0), ("__grp__*.json", 10), ("*.cubin.seal", 0):
+        for pattern, kept in (
+            ("*.cubin", 1000),
+            ("_elementwise_expm.json", 0),
+            ("__grp__*.json", 10),
+            ("*.cubin.seal", 0),
+        ):
             only(pattern).write_bytes(only(pattern).read_bytes()[:kept])
             assert compiled() == wanted
         only("*.cubin").unlink()

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import lgkernels as lg
-from lgkernels.backends.triton import graphs
-from lgkernels.backends.triton.packed import queues
+from lgkernels.backends.triton.runtime import graphs
+from lgkernels.backends.triton.sweeps import chains as triton_chains
 from lgkernels.chains import Batch, WilsonForce, chains_type
 from tests.kernels.cases import assert_near, random_score
 from tests.kernels.triton import stubs
@@ -43,7 +43,7 @@ def assert_same_as_the_reference(steps):
 
 @pytest.mark.parametrize("steps", [2, 5], ids=["whole", "in stretches"])
 def test_one_graph_serves_all_sizes_and_steps(steps, backend, monkeypatch, caplog):
-    monkeypatch.setattr(queues, "_STEPS_PER_STRETCH", 2)
+    monkeypatch.setattr(triton_chains, "_SWEEPS_PER_GRAPH", 11)
     with nullcontext() if torch.cuda.is_available() else stubs.deferring_graphs():
         assert_same_as_the_reference(steps)
     assert not caplog.text
@@ -63,7 +63,9 @@ def test_chains_free_their_memory_without_the_garbage_collector(backend):
     chains = chains_type(BATCH)(BATCH)
     chains.randomize()
     chains.langevin(WilsonForce(2.0), 0.1)
-    owners = [weakref.ref(each) for each in (chains, chains._queues, *chains._runs.values())]
+    owners = [
+        weakref.ref(each) for each in (chains, chains.packed, chains.packed._queues, *chains.packed._runs.values())
+    ]
     gc.disable()
     try:
         del chains

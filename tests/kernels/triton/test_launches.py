@@ -8,10 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import lgmodel
 from lgkernels import backends
-from lgkernels.backends import triton
 from lgkernels.chains import Batch, Chains, WilsonForce
 from tests.kernels.cases import random_score
-from tests.kernels.triton.launches import launches_of
+from tests.kernels.triton.launches import launches_of, triton_chains
 from tests.kernels.triton.stubs import host_calls, host_calls_of_the_main_job
 
 
@@ -44,7 +43,7 @@ def test_a_step_is_a_few_kernels_and_no_torch(update, launches_per_step):
 
     def count(steps):
         with TorchWork() as work:
-            launches = launches_of(lambda batch: update(triton.Chains(batch), score, steps))
+            launches = launches_of(lambda batch: update(triton_chains(batch), score, steps))
         return len(launches), len(work.operators)
 
     count(1)  # fills the caches

@@ -28,7 +28,7 @@ def run_last_program(recorded):
 
     def stand_in(argument, kind=None):
         if isinstance(argument, tuple):
-            return type(argument)(*map(stand_in, argument))
+            return getattr(argument, "_make", tuple)(map(stand_in, argument))
         if isinstance(argument, torch.Tensor) and argument.is_meta:
             absent[slot := len(absent) + 1] = argument
             numbers = getattr(tl, str(argument.dtype).removeprefix("torch."))

@@ -1,0 +1,84 @@
+"""Parallel transport of a field."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from lgkernels.backends.compiled import plain
+from lgkernels.backends.cpu.ops.paths import add_to, periods_of, read_if, walk, walk_backward
+from lgkernels.backends.cpu.runtime.jit import inline, kernel
+from lgkernels.backends.cpu.runtime.launch import accumulate, empty, field_of, scratch, spread
+from lgkernels.backends.cpu.simd.fields import Field, packed_field, width, zeros
+from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane
+from lgkernels.backends.cpu.simd.rows import prefetch, read, rows_from, write
+from lgkernels.backends.cpu.simd.translation import formulas
+from lgkernels.geometry.paths import Path, Table, one_line_each, table_of
+
+
+class Transport(NamedTuple):
+    """A field, and the paths along which it is carried."""
+
+    periods: np.ndarray
+    links: Field
+    table: Table
+    field: Field
+
+
+def transport_of(links: Tensor, field: Tensor, paths: list[Path]) -> Transport:
+    table = table_of(one_line_each(paths))
+    return Transport(periods_of(links), field_of(links, links.shape[-3]), table, field_of(field, field.shape[-3]))
+
+
+@kernel
+def _transport(start: int, stop: int, job: Transport, out: Field) -> None:
+    periods, links, table, field = job
+    for first in range(start, stop, width(links)):
+        rows = rows_from(first, stop, links)[0]
+        line, ends = walk(periods, links, rows, table, 0)
+        for channel in range(field.channels):
+            prefetch(field, int(first_lane(ends)) + width(links), channel * width(links))
+            prefetch(out, first + width(links), channel * width(links))
+            write(out, rows, channel, formulas.sandwich(line, read(field, ends, channel)))
+
+
+@inline
+def add_sandwich_gradient(
+    total: Item, grad: Item, line: Item, field: Field, ends: Lanes, channel: int, out: Field
+) -> Item:
+    """For line · field · line†, add the line's gradient to `total` and the field's to `out`."""
+    grad_line, grad_field = formulas.sandwich_backward(grad, line, read(field, ends, channel))
+    add_to(out, ends, channel, grad_field)
+    return formulas.add(total, grad_line)
+
+
+@kernel
+def _transport_backward(
+    start: int, stop: int, grad: Field, job: Transport, trail: Field, grad_links: Field, grad_field: Field
+) -> None:
+    periods, links, table, field = job
+    for first in range(start, stop, width(links)):
+        rows, exists = rows_from(first, stop, links)
+        (line, ends), grad_line = walk(periods, links, rows, table, 0), zeros(links)
+        for channel in range(field.channels):
+            g = read_if(exists, grad, rows, channel)
+            grad_line = add_sandwich_gradient(grad_line, g, line, field, ends, channel, grad_field)
+        walk_backward(grad_line, periods, links, rows, table, 0, trail, grad_links)
+
+
+def transport(links: Tensor, field: Tensor, path: Path) -> Tensor:
+    links, field, out = plain(links), plain(field), empty(field.shape, field.dtype)
+    job, channels = transport_of(links, field, [path]), field.shape[-3]
+    spread(_transport, links.shape[:-3].numel(), len(job.table.hops) + 2 * channels, job, field_of(out, channels))
+    return out
+
+
+def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path) -> tuple[Tensor, ...]:
+    grad, links, field = map(plain, (grad, links, field))
+    job, channels = transport_of(links, field, [path]), field.shape[-3]
+
+    def work(start: int, stop: int, *grads: Field) -> None:
+        trail = scratch(links, len(job.table.hops))
+        _transport_backward(start, stop, field_of(grad, channels), job, packed_field(trail), *grads)
+
+    return accumulate(work, 5 * (len(job.table.hops) + channels), links, field)

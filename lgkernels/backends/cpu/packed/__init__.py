@@ -1,1 +1,0 @@
-"""The samplers' kernels, on unitary links packed into SIMD lanes."""

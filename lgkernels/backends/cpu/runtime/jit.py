@@ -1,0 +1,33 @@
+"""How the CPU back end is compiled."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+from lgkernels.backends.cpu.runtime.cache import Cache
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Without Numba's runtime nothing allocates or counts references.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "boundscheck": False, "no_cfunc_wrapper": True}
+
+
+def inline(function: F) -> F:
+    """A part of a kernel, compiled into its caller."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def routine(function: F) -> F:
+    """A loop that kernels call."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def kernel(function: F) -> F:
+    """An entry point from Python. It releases the GIL, and is kept on disk."""
+    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    # Numba tries the package's folder and then the user's cache, and raises if it can write to neither.
+    with contextlib.suppress(RuntimeError):
+        dispatcher._cache = Cache(function)
+    return dispatcher

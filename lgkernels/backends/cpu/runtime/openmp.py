@@ -1,0 +1,47 @@
+"""Borrowing torch's own OpenMP threads.
+
+Between torch calls those threads spin. Others would have to be woken, and then compete with them for cores.
+"""
+
+import ctypes
+import os
+from collections.abc import Callable
+
+import torch
+
+from lgkernels._torch_internals import EXTENSION_FILE
+from lgkernels.backends import IMPORTING_PROCESS
+
+_Region = ctypes.CFUNCTYPE(None, ctypes.py_object)
+
+try:
+    _library = ctypes.CDLL(EXTENSION_FILE)
+    # Unlike GOMP_parallel, this pair keeps the calling thread out of a ctypes callback, which would swallow Ctrl-C.
+    _start, _end = _library.GOMP_parallel_start, _library.GOMP_parallel_end
+    _start.argtypes, _start.restype, _end.restype = (_Region, ctypes.py_object, ctypes.c_uint), None, None
+    # These two return at once, so they keep the GIL.
+    _rank, _size = (getattr(ctypes.PyDLL(EXTENSION_FILE), f"omp_get_{x}") for x in ("thread_num", "num_threads"))
+    _found = True
+except (OSError, AttributeError):
+    _found = False
+
+_enter = _Region(lambda member: member(_rank(), _size()))
+
+
+def is_usable() -> bool:
+    # OpenMP's threads do not survive a fork.
+    return _found and os.getpid() == IMPORTING_PROCESS
+
+
+def run(member: Callable[[int, int], None], abandon: Callable[[], None]) -> None:
+    """Call `member(rank, size)` on all threads at once. If this one fails, `abandon` must let the others return."""
+    # Asking for fewer threads than torch does would make OpenMP end the others, and start them again later.
+    threads = torch.get_num_threads()
+    try:
+        _start(_enter, member, threads)
+        member(0, _size())
+    except BaseException:
+        abandon()
+        raise
+    finally:
+        _end()

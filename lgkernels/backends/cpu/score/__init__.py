@@ -1,0 +1,1 @@
+"""Bilinear layers, and the score network on packed chains."""

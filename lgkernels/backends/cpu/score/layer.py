@@ -1,0 +1,48 @@
+"""One site of a bilinear layer. `near` holds its own channels and then the transported ones, as `Parts`."""
+
+import numpy as np
+
+from lgkernels.backends.cpu.runtime.jit import inline
+from lgkernels.backends.cpu.simd.fields import Field, load, numbers, zero_item, zeros
+from lgkernels.backends.cpu.simd.lanes import REGISTERS, Item
+from lgkernels.backends.cpu.simd.translation import compiled, formulas
+from lgkernels.formulas.quaternions import Parts
+
+
+def weight_field(weights: np.ndarray) -> Field:
+    """From `[*rows, near + 1, weights]`. Folded weights have a row for each output and each local channel or unit."""
+    return Field(weights.ctypes.data, weights.shape[-2], zero_item(weights.dtype, weights.shape[-1]))
+
+
+@compiled
+def _a_of_first(first: Parts, second: Parts) -> Parts:
+    return Parts.of(first.a, second.b, len(first))
+
+
+@inline
+def _sums(weights: Field, row: int, near: Field) -> tuple[Item, Item]:
+    x, y = formulas.unit_sums(zeros(near), numbers(weights, row, weights.channels - 1))
+    for n in range(weights.channels - 1):
+        x, y = formulas.add_to_sums(x, y, load(near, 0, n), numbers(weights, row, n))
+    return x, y
+
+
+@inline
+def contract(weights: Field, row: int, near: Field) -> tuple[Item, Item]:
+    """X and Y. Their sums, sixteen for U(2), stay in registers."""
+    x, y = _sums(weights, row, near)
+    if 2 * len(near.zero) < REGISTERS:
+        return x, y
+    # Each pass keeps half of the sums, and the compiler drops the others.
+    second_x, second_y = _sums(weights, row, near)
+    return _a_of_first(x, second_x), _a_of_first(y, second_y)
+
+
+@inline
+def output_channel(weights: Field, output: int, channels: int, near: Field) -> Item:
+    row = output * (channels + 1)
+    total = contract(weights, row + channels, near)[0]
+    for m in range(channels):
+        x, y = contract(weights, row + m, near)
+        total = formulas.add_layer_product(total, load(near, 0, m), x, y)
+    return total

@@ -1,0 +1,63 @@
+"""The score network: two bilinear layers, from plaquettes to one algebra element per link."""
+
+from typing import NamedTuple
+
+from lgkernels.backends.cpu.runtime.jit import inline, routine
+from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
+from lgkernels.backends.cpu.score.last_layer import LastLayer, add_half, by_halves, halves_in
+from lgkernels.backends.cpu.score.layer import output_channel
+from lgkernels.backends.cpu.simd.fields import Field, load, store, zeros
+from lgkernels.backends.cpu.simd.translation import formulas
+from lgkernels.backends.cpu.sweeps.layout import Layout, cross, fetch
+
+
+class Layers(NamedTuple):
+    """The weights, and where the layers work. A team shares all but the last two."""
+
+    first: Field
+    last: LastLayer
+    hidden: Field
+    near_plaquettes: Field
+    near_hidden: Field
+
+
+@inline
+def _collect(layout: Layout, links: Field, site: int, field: Field, first: int, stride: int, near: Field) -> None:
+    """Fill `near` with every `stride`-th of the site's channels, and then those transported from its neighbours."""
+    channels = near.channels // (2 * links.channels + 1)
+    for channel in range(channels):
+        store(near, 0, channel, load(field, site, first + stride * channel))
+    for hop in range(2 * links.channels):
+        line, end = cross(layout, links, (site, 0), hop)
+        for channel in range(channels):
+            moved = formulas.carry(line, fetch(layout, field, end, first + stride * channel))
+            store(near, 0, (hop + 1) * channels + channel, moved)
+
+
+@inline
+def _first_layer(layers: Layers, site: int, planes: int) -> None:
+    for channel in range(layers.hidden.channels):
+        store(layers.hidden, site, channel, output_channel(layers.first, channel, planes, layers.near_plaquettes))
+
+
+@routine
+def compute_score(
+    team: Team, layout: Layout, links: Field, plaquettes: Field, layers: Layers, strength: float, out: Field
+) -> None:
+    """Fill `out` with `strength` · (W - W†)/2i, where W is the second layer's output."""
+    sites, dims, hidden, near = share(team, len(layout.hops)), links.channels, layers.hidden, layers.near_hidden
+    for site in sites:
+        _collect(layout, links, site, plaquettes, 0, 1, layers.near_plaquettes)
+        # The same call, but in the branch for two dimensions the compiler knows its short loops and unrolls them.
+        if layers.first.channels == 6:
+            _first_layer(layers, site, 1)
+        else:
+            _first_layer(layers, site, dims * (dims - 1) // 2)
+    barrier(team)
+    for site in sites:
+        for half in range(halves_in(hidden)):
+            _collect(layout, links, site, by_halves(hidden), half, halves_in(hidden), near)
+            for mu in range(dims):
+                score = load(out, site, mu) if half else zeros(out)
+                store(out, site, mu, add_half(score, strength, layers.last, half, mu, dims, hidden, site, near))
+    barrier(team)

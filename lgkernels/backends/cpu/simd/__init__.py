@@ -1,0 +1,1 @@
+"""All that is written in LLVM: lanes, their loads and stores, and the translation of formulas."""

@@ -1,0 +1,138 @@
+"""Fields in memory, and loads and stores of those that are packed into lanes. Nothing here checks bounds."""
+
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+
+from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, Lanes, bit_width, broadcast, each_lane, from_lanes
+from lgkernels.backends.cpu.simd.macros import INT, Array, macro
+from lgkernels.formulas.records import leaves
+
+
+class Field(NamedTuple):
+    """An ordinary tensor `[sites, channels, reals]`, or a packed one `[sites, channels, reals, lanes]`.
+
+    It does not keep that memory alive.
+    """
+
+    address: Any
+    channels: Any
+    zero: Any  # an item of zeros, whose length and precision are part of the field's type
+
+
+@cache
+def zero_item(dtype: Any, length: int) -> tuple[Any, ...]:
+    return (np.dtype(dtype).type(0),) * length
+
+
+def packed_field(array: np.ndarray) -> Field:
+    return Field(array.ctypes.data, array.shape[-3], zero_item(array.dtype, array.shape[-2]))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that starts on a cache line, so that no register straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def register_type(field: Field) -> Any:
+    return ir.VectorType(element := field.zero[0].type, REGISTER_BYTES * 8 // bit_width(element))
+
+
+def pointers(builder: Any, field: Field, site: Any, channel: Any, kind: Any) -> list[Any]:
+    """To each real of an item, where a real is a `kind`."""
+    first = builder.mul(builder.add(builder.mul(site, field.channels), channel), INT(len(field.zero)))
+    item = builder.gep(builder.inttoptr(field.address, kind.as_pointer()), [first])
+    return [builder.gep(item, [INT(k)]) for k in range(len(field.zero))]
+
+
+@macro
+def width(builder: Any, field: Field) -> Any:
+    """The number of lanes, as a constant."""
+    return INT(register_type(field).count)
+
+
+@macro
+def zeros(builder: Any, field: Field) -> Item:
+    return (ir.Constant(register_type(field), None),) * len(field.zero)
+
+
+@macro
+def in_every_lane(builder: Any, number: Any, like: Field) -> Lanes:
+    return broadcast(builder, number, register_type(like).count)
+
+
+@macro
+def load(builder: Any, field: Field, site: Any, channel: Any) -> Item:
+    return tuple(builder.load(p, align=4) for p in pointers(builder, field, site, channel, register_type(field)))
+
+
+@macro
+def store(builder: Any, field: Field, site: Any, channel: Any, item: Item) -> None:
+    for x, pointer in zip(leaves(item), pointers(builder, field, site, channel, register_type(field)), strict=True):
+        builder.store(x, pointer, align=4)
+
+
+@macro
+def numbers(builder: Any, field: Field, site: Any, channel: Any) -> tuple[Any, ...]:
+    """One item of an ordinary tensor, which all lanes share."""
+    return tuple(map(builder.load, pointers(builder, field, site, channel, field.zero[0].type)))
+
+
+def _entry(builder: Any, table: Array, indices: tuple[Any, ...]) -> Any:
+    offset = indices[0]
+    for extent, index in zip(table.shape[1:], indices[1:], strict=True):
+        offset = builder.add(builder.mul(offset, extent), index)
+    return builder.gep(table.data, [offset])
+
+
+@macro
+def at(builder: Any, table: Array, *indices: Any) -> Any:
+    """`table[indices]`, without Numba's test of each index for wrapping round."""
+    value = builder.load(_entry(builder, table, indices))
+    return builder.sext(value, INT) if isinstance(value.type, ir.IntType) else value
+
+
+@macro
+def lanes_at(builder: Any, table: Array, row: Any, like: Field) -> Lanes:
+    """A row of a table `[rows, lanes]`."""
+    pointer = _entry(builder, table, (row, INT(0)))
+    kind = ir.VectorType(pointer.type.pointee, register_type(like).count)
+    return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4)
+
+
+@macro
+def look_up(builder: Any, table: Array, indices: Lanes) -> Lanes:
+    return from_lanes(builder, [builder.load(builder.gep(table.data, [i])) for i in each_lane(builder, indices)])
+
+
+def _lane_pointers(builder: Any, field: Field, places: Lanes, channel: Any) -> list[list[Any]]:
+    """`[lanes, reals]`, for places site · lanes + lane."""
+    kind, found = register_type(field), []
+    for place in each_lane(builder, places):
+        site, lane = builder.udiv(place, INT(kind.count)), builder.urem(place, INT(kind.count))
+        first = builder.bitcast(pointers(builder, field, site, channel, kind)[0], kind.element.as_pointer())
+        first = builder.gep(first, [lane])
+        found.append([builder.gep(first, [INT(k * kind.count)]) for k in range(len(field.zero))])
+    return found
+
+
+@macro
+def gather(builder: Any, field: Field, places: Lanes, channel: Any) -> Item:
+    """Each lane takes any lane of any site."""
+    by_real = zip(*_lane_pointers(builder, field, places, channel), strict=True)
+    return tuple(from_lanes(builder, list(map(builder.load, each))) for each in by_real)
+
+
+@macro
+def scatter(builder: Any, field: Field, places: Lanes, channel: Any, item: Item, mask: Lanes) -> None:
+    """The reverse of `gather`, for the lanes in `mask`."""
+    for i, targets in enumerate(_lane_pointers(builder, field, places, channel)):
+        with builder.if_then(builder.extract_element(mask, INT(i))):
+            for x, pointer in zip(item, targets, strict=True):
+                builder.store(builder.extract_element(x, INT(i)), pointer)

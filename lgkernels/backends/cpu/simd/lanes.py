@@ -1,0 +1,105 @@
+"""The processor's registers, and moving numbers between their lanes."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import config
+
+from lgkernels.backends.cpu.simd.macros import macro
+
+Lanes: TypeAlias = Any
+# A matrix, a link or an algebra element in each lane: a tuple with a register for each of its reals.
+Item: TypeAlias = Any
+
+_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# Narrower processors take two registers for each: some kernels need four lanes of float64.
+REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
+REGISTERS = 32 if "+avx512f" in _FEATURES else 16
+
+INDEX = ir.IntType(32)
+
+
+def lane_count(dtype: Any) -> int:
+    return REGISTER_BYTES // np.dtype(dtype).itemsize
+
+
+def bit_width(element: Any) -> int:
+    return 32 if isinstance(element, ir.FloatType) else 64
+
+
+def shuffle(builder: Any, a: Any, b: Any, order: Iterable[int]) -> Any:
+    order = list(order)
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INDEX, len(order)), order))
+
+
+def broadcast(builder: Any, number: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(number.type, count), ir.Undefined)
+    return shuffle(builder, builder.insert_element(empty, number, INDEX(0)), empty, [0] * count)
+
+
+def each_lane(builder: Any, x: Lanes) -> list[Any]:
+    return [builder.extract_element(x, INDEX(i)) for i in range(x.type.count)]
+
+
+def from_lanes(builder: Any, numbers: list[Any]) -> Lanes:
+    result = ir.Constant(ir.VectorType(numbers[0].type, len(numbers)), ir.Undefined)
+    for i, number in enumerate(numbers):
+        result = builder.insert_element(result, number, INDEX(i))
+    return result
+
+
+def joined(builder: Any, vectors: list[Lanes]) -> Lanes:
+    """One long vector, padded to a power of two of the pieces."""
+    while len(vectors) > 1:
+        vectors = vectors + vectors[-1:] * (len(vectors) % 2)
+        order = range(2 * vectors[0].type.count)
+        vectors = [shuffle(builder, a, b, order) for a, b in zip(vectors[::2], vectors[1::2], strict=True)]
+    return vectors[0]
+
+
+def pieces(builder: Any, vector: Lanes, length: int, count: int) -> list[Lanes]:
+    return [shuffle(builder, vector, vector, range(i * length, (i + 1) * length)) for i in range(count)]
+
+
+def holds_anywhere(builder: Any, mask: Lanes) -> Any:
+    bits = builder.bitcast(mask, ir.IntType(mask.type.count))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+any_lane = macro(holds_anywhere)
+
+
+@macro
+def first_lane(builder: Any, x: Lanes) -> Any:
+    return builder.extract_element(x, INDEX(0))
+
+
+@macro
+def permute(builder: Any, item: Item, order: Lanes) -> Item:
+    """Lane i takes lane `order[i]`. LLVM turns this pattern into one variable shuffle for each register."""
+    sources = each_lane(builder, order)
+    return tuple(from_lanes(builder, [builder.extract_element(x, source) for source in sources]) for x in item)
+
+
+@macro
+def join(builder: Any, a: Item, b: Item) -> Item:
+    """Lanes twice as wide. Their instructions come in independent pairs, which fills the gaps in a long chain."""
+    return tuple(joined(builder, [x, y]) for x, y in zip(a, b, strict=True))
+
+
+@macro
+def halves(builder: Any, item: Item) -> tuple[Item, ...]:
+    """The reverse of `join`."""
+    return tuple(zip(*(pieces(builder, x, x.type.count // 2, 2) for x in item), strict=True))
+
+
+@macro
+def fold_four(builder: Any, item: Item) -> Item:
+    """Four registers in one, a quarter each, by sums of neighbouring lanes."""
+
+    def fold(a: Lanes, b: Lanes) -> Lanes:
+        return builder.fadd(*(shuffle(builder, a, b, range(odd, 2 * a.type.count, 2)) for odd in (0, 1)))
+
+    return (fold(fold(*item[:2]), fold(*item[2:])),)

@@ -1,0 +1,1 @@
+"""The sweeps of chains that are packed into lanes."""

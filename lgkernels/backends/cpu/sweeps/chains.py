@@ -1,0 +1,220 @@
+"""Chains packed into SIMD lanes, and how threads share them."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lgkernels.backends import philox
+from lgkernels.backends.cpu.ops.elementwise import elementwise
+from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, spread
+from lgkernels.backends.cpu.runtime.threads import Team, meet, new_signals, run_team
+from lgkernels.backends.cpu.score.last_layer import LastLayer, arrange
+from lgkernels.backends.cpu.score.layer import weight_field
+from lgkernels.backends.cpu.score.network import Layers
+from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, packed_field
+from lgkernels.backends.cpu.simd.lanes import lane_count
+from lgkernels.backends.cpu.sweeps import winding
+from lgkernels.backends.cpu.sweeps.action import action_tables
+from lgkernels.backends.cpu.sweeps.layout import cuts, plan
+from lgkernels.backends.cpu.sweeps.noise import Stream, draw
+from lgkernels.backends.cpu.sweeps.program import Links, Workspace, run_program
+from lgkernels.backends.folding import fold_network
+from lgkernels.backends.interface import Batch, Drift, Network, Program, Score, Sizes, WilsonForce
+from lgkernels.backends.packed import PackedSweeps
+from lgkernels.formulas.group import haar
+from lgkernels.formulas.records import Formula
+from lgkernels.geometry.loops import Loops
+from lgkernels.geometry.tiles import tile
+from lgkernels.groups import Group
+
+# Fewer sites than this do not pay for a thread's waiting.
+_FEWEST_SITES_PER_MEMBER = 64
+# With this many for each thread, one shared block leaves more of the last cache than a block for each would.
+_SITES_BEYOND_THE_CACHE = 1024
+# Enough to hide the cost of a call, and few enough that Ctrl-C is heard soon.
+_SITES_PER_THREAD = 2**16
+# Four random numbers take about as long as this many matrix products.
+_PRODUCTS_PER_DRAW = 4
+
+# Takes the team, a slice of the blocks, its noise, and which threads' workspaces to share and to own.
+Work = Callable[[Team, slice, Stream, tuple[int, int]], None]
+
+
+class CpuSweeps(PackedSweeps):
+    def __init__(self, batch: Batch, loops: Loops | None = None) -> None:
+        super().__init__(batch, loops)
+        self._dtype, self._action = np.dtype(REALS[batch.dtype]), action_tables(self.loops)
+        self._lanes, self._per_block = lane_count(self._dtype), _chains_per_block(batch)
+        self._layout = plan(batch.lattice, self._lanes, self._dtype.itemsize)
+        self._sites, self._dims = len(self._layout.hops), len(batch.lattice)
+        self._blocks = self._zeros(-(-batch.size // self._per_block), self._sites, self._dims, self.link_length)
+        self._arrays: dict[tuple[Any, ...], tuple[np.ndarray, Field]] = {}
+
+    @staticmethod
+    def memory(batch: Batch, hidden: int) -> int:
+        dims, volume, per_block = len(batch.lattice), math.prod(batch.lattice), _chains_per_block(batch)
+        blocks = -(-batch.size // per_block)
+        workspace = 22 * dims + 4 * dims * (dims - 1) + 8 * hidden
+        # The links stand twice while they go in or out.
+        per_site = 12 * dims * blocks + workspace * min(blocks, torch.get_num_threads())
+        tables = 8 * (3 * per_block + 2 * dims)
+        return volume * (per_block * per_site * batch.dtype.to_real().itemsize + tables)
+
+    @staticmethod
+    def best_size(batch: Batch) -> int:
+        per_block = _chains_per_block(batch)
+        return torch.get_num_threads() * per_block * max(1, _SITES_PER_THREAD // (per_block * math.prod(batch.lattice)))
+
+    def randomize(self) -> None:
+        places = math.prod(self.batch.shape[1:-2])
+        self._fill(
+            haar, [self.noise(0, philox.START, places, True), self.noise(0, philox.START_PHASE, places)], self.group
+        )
+
+    def put(self, formula: Formula, tensor: Tensor, *settings: Group) -> None:
+        self._fill(formula, [tensor.cpu()], *settings)
+
+    def take(self, formula: Formula, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        out = empty(shape, dtype)
+        elementwise(formula, [self._by_chain().flatten(0, 1)[: self.batch.size]], [out])
+        return out
+
+    def _fill(self, formula: Formula, inputs: list[Tensor], *settings: Group) -> None:
+        blocks = self._by_chain()
+        chains = empty(blocks.shape, blocks.dtype)
+        chains.flatten(0, 1)[self.batch.size :] = 0
+        elementwise(formula, inputs, [chains], *settings)
+        blocks.copy_(chains)
+
+    def _by_chain(self) -> Tensor:
+        """A view of the blocks as `[blocks, chains, (part, site) for each axis, D, reals]`."""
+        dims, cut = self._dims, cuts(self.batch.lattice, self._lanes)
+        shape = [extent // pieces for extent, pieces in zip(self.batch.lattice, cut, strict=True)]
+        used = torch.from_numpy(self._blocks)[..., : self._per_block * self._layout.parts]
+        split = used.unflatten(-1, (self._per_block, *cut)).unflatten(1, shape)
+        return split.permute(
+            0, dims + 3, *(axis for mu in range(dims) for axis in (dims + 4 + mu, 1 + mu)), dims + 1, dims + 2
+        )
+
+    def noise(self, step: int, purpose: int, places: int, normal: bool = False) -> Tensor:
+        out, stream = empty((self.batch.size, places, 4), self.batch.dtype.to_real()), self._stream(step, 0)
+        spread(draw, self.batch.size * places, _PRODUCTS_PER_DRAW, field_of(out), stream, purpose, places, normal)
+        return out
+
+    def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
+        counts, sweeps = self._zeros(len(self._blocks), 1), np.array(program, np.int64)
+        strength, weights = (
+            (drift.beta, None) if isinstance(drift, WilsonForce) else (drift.scale, self._weights(drift))
+        )
+
+        def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
+            fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), self._workspace(ranks[0])
+            layers = weights and self._layers(*weights, *ranks)
+            run_program(team, self._layout, stream, *fields, layers, self._action, float(strength), sizes, sweeps)
+
+        self._spread(work, claims=True)
+        return self._per_chain(counts[..., : self._per_block * self._layout.parts : self._layout.parts])
+
+    def wind(self, beta: float, stiffness: float) -> Tensor:
+        lattice = self.batch.lattice
+        offset = philox.shared_site(lattice, self.batch.seed, self.step)
+        shapes = [(tiles, winding.assign(tiles, lattice, offset, self._layout)) for tiles in tile(lattice, stiffness)]
+        counts = [self._zeros(len(self._blocks), len(jobs.tiles), 1) for _, jobs in shapes]
+
+        def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:
+            state = team, self._layout, stream, packed_field(self._blocks[blocks]), blocks.stop - blocks.start
+            for (tiles, jobs), count in zip(shapes, counts, strict=True):
+                axes = self._zeros(len(tiles.edges), 1, 3)
+                winding.wind(*state, packed_field(count[blocks]), packed_field(axes), lattice, tiles, jobs, beta)
+
+        self._spread(work)
+        by_job = [
+            count.reshape(len(count), -1)[:, : len(tiles.numbers) * self._per_block]
+            for (tiles, _), count in zip(shapes, counts, strict=True)
+        ]
+        return self._per_chain(np.hstack(by_job).reshape(len(self._blocks), -1, self._per_block).sum(1))
+
+    def _spread(self, work: Work, claims: bool = False) -> None:
+        """Give each thread whole blocks, or let its kernel claim them. The team shares those left over by sites."""
+        count, threads = len(self._blocks), torch.get_num_threads()
+        if self._sites < threads * _FEWEST_SITES_PER_MEMBER:
+            threads, whole = min(count, threads), count
+        elif self._sites < threads * _SITES_BEYOND_THE_CACHE:
+            whole = count - count % threads
+        else:
+            whole = 0
+        claimed = new_signals()
+
+        def member(team: Team) -> None:
+            own = slice(whole * team.rank // team.size, whole * (team.rank + 1) // team.size)
+            alone = Team(0, 1, claimed), slice(0, whole) if claims else own, team.rank
+            for crew, blocks, owner in alone, (team, slice(whole, count), 0):
+                if blocks.stop > blocks.start:
+                    # The first thread may still be using the workspace that the team is about to share.
+                    meet(crew)
+                    work(crew, blocks, self._stream(self.step, blocks.start), (owner, team.rank))
+
+        run_team(member, threads)
+
+    def _stream(self, step: int, block: int) -> Stream:
+        return Stream(philox.signed(self.batch.seed), step, self.batch.first + block * self._per_block)
+
+    def _field(self, rank: int, name: str, sites: int, channels: int, length: int) -> Field:
+        """A thread's own, which lasts as long as the chains."""
+        if (key := (rank, name, channels)) not in self._arrays:
+            array = self._zeros(sites, channels, length)
+            # Two members of a team may get here at once, and must end with the same array.
+            self._arrays.setdefault(key, (array, packed_field(array)))
+        return self._arrays[key][1]
+
+    def _workspace(self, rank: int) -> Workspace:
+        def field(name: str, channels: int, length: int) -> Field:
+            return self._field(rank, name, self._sites, channels, length)
+
+        dims, algebra = self._dims, self.group.dimension
+        return Workspace(
+            drift=field("drift", dims, algebra),
+            densities=field("densities", 1, 1),
+            proposal=Links(field("V", dims, self.link_length), field("K(V)", dims, algebra), field("S(V)", 1, 1)),
+            loops=field("loops", len(self._action.loops.path_starts) - 1, self.parts_length),
+            noise=field("noise", dims, 4),
+            momenta=field("momenta", dims, algebra),
+            log_ratios=field("log ratios", 1, 1),
+        )
+
+    def _weights(self, score: Score) -> tuple[np.ndarray, LastLayer]:
+        first, last = _arranged(score.network, self._dims, self._dtype)
+        first = first.copy()
+        first[:, -1, -1, 0] += score.shift.numpy(force=True)
+        return first, last
+
+    def _layers(self, first: np.ndarray, last: LastLayer, shared: int, own: int) -> Layers:
+        return Layers(
+            weight_field(first),
+            LastLayer(*map(weight_field, last)),
+            self._field(shared, "hidden", self._sites, len(first), self.parts_length),
+            self._field(own, "near plaquettes", 1, first.shape[2] - 1, self.parts_length),
+            self._field(own, "near hidden", 1, last.linear.shape[1] - 1, 4),
+        )
+
+    def _per_chain(self, counts: np.ndarray) -> Tensor:
+        return torch.from_numpy(counts.ravel()[: self.batch.size].astype(np.int64))
+
+    def _zeros(self, *shape: int) -> np.ndarray:
+        return aligned_zeros((*shape, self._lanes), self._dtype)
+
+
+@lru_cache(maxsize=4)
+def _arranged(network: Network, dims: int, dtype: np.dtype) -> tuple[np.ndarray, LastLayer]:
+    first, last = (weights.numpy() for weights in fold_network(network, dims))
+    return first.astype(dtype), arrange(last, dtype)
+
+
+def _chains_per_block(batch: Batch) -> int:
+    lanes = lane_count(REALS[batch.dtype])
+    return lanes // math.prod(cuts(batch.lattice, lanes))

@@ -1,0 +1,112 @@
+"""Which chain and which site each lane holds.
+
+A block is one register's worth of lattices. The lattice is cut into equal parts, and the lanes run over
+the parts of a chain and then over chains: a small lattice stays whole, with a chain in every lane, and a
+large one fills the lanes by itself. Kernels loop over the sites of one part. A hop out of a part lands
+in the same arrays, with the lanes reordered.
+"""
+
+import math
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from lgkernels.backends.cpu.ops.paths import walker
+from lgkernels.backends.cpu.runtime.jit import inline
+from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load
+from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, permute
+from lgkernels.backends.cpu.simd.translation import formulas
+
+# A site of a part, and by which shift that part differs from each lane's own.
+Place = tuple[int, int]
+
+# Parts of this many sites keep a block's fields in the second-level cache.
+_PART_SITES = 256
+
+
+class Layout(NamedTuple):
+    parts: int
+    hops: np.ndarray  # [sites, 2D]: the site that a hop leads to, complemented if in another part
+    shifts: np.ndarray  # [parts, 2D]: the shift after such a hop. Shift k takes part 0 to part k.
+    orders: np.ndarray  # [parts, lanes]: the lane that holds each lane's part after a shift
+    fellows: np.ndarray  # [parts, lanes]: the lane that holds this part of each lane's chain
+    sites: np.ndarray  # [sites, lanes]: the site's number in the whole lattice
+    chains: np.ndarray  # [1, lanes]: the chain's number in the block
+    homes: np.ndarray  # [volume]: site · lanes + part, where a site of the first chain lies
+
+
+@lru_cache(maxsize=8)
+def cuts(lattice: tuple[int, ...], lanes: int) -> tuple[int, ...]:
+    """Into how many parts each axis is cut."""
+
+    def cost(cut: tuple[int, ...]) -> tuple[float, ...]:
+        parts = math.prod(cut)
+        surface = sum(pieces / extent for pieces, extent in zip(cut, lattice, strict=True) if pieces > 1)
+        return max(math.prod(lattice) // parts, _PART_SITES), lanes % parts, parts, surface
+
+    divisors = [[pieces for pieces in range(1, lanes + 1) if extent % pieces == 0] for extent in lattice]
+    return min((cut for cut in product(*divisors) if lanes % math.prod(cut) <= lanes // 8), key=cost)
+
+
+@lru_cache(maxsize=8)
+def plan(lattice: tuple[int, ...], lanes: int, index_bytes: int) -> Layout:
+    cut = cuts(lattice, lanes)
+    shape = tuple(extent // pieces for extent, pieces in zip(lattice, cut, strict=True))
+    dims, parts, count = len(lattice), math.prod(cut), math.prod(shape)
+    chains, part = np.divmod(np.arange(lanes), parts)
+    # Lanes left over after the last whole chain are their own neighbours, and are never read out.
+    spare = chains == lanes // parts
+
+    hops, shifts, all_parts = [], [], np.arange(parts).reshape(cut)
+    for mu, step in product(range(dims), (-1, 1)):
+        target = np.roll(np.arange(count).reshape(shape), -step, mu).ravel()
+        position = np.indices(shape)[mu].ravel() + step
+        leaves = (cut[mu] > 1) & ((position < 0) | (position == shape[mu]))
+        hops.append(np.where(leaves, ~target, target))
+        shifts.append(np.roll(all_parts, -step, mu).ravel())
+    shifted = np.array([np.roll(all_parts, np.negative(by), range(dims)).ravel()[part] for by in np.ndindex(cut)])
+    orders, fellows = (
+        np.where(spare, np.arange(lanes), chains * parts + each).astype(f"i{index_bytes}")
+        for each in (shifted, np.arange(parts)[:, None])
+    )
+
+    numbers = np.arange(math.prod(lattice)).reshape([n for pair in zip(cut, shape, strict=True) for n in pair])
+    sites = numbers.transpose(*range(1, 2 * dims, 2), *range(0, 2 * dims, 2)).reshape(count, parts)
+    homes = np.empty(sites.size, np.int64)
+    homes[sites] = np.arange(count)[:, None] * lanes + np.arange(parts)
+    tables = np.stack(hops, 1).astype(np.int32), np.stack(shifts, 1), orders, fellows
+    return Layout(parts, *tables, np.ascontiguousarray(sites[:, part]), chains[None], homes)
+
+
+@inline
+def block_of(blocks: Field, layout: Layout, block: int) -> Field:
+    size = len(layout.hops) * blocks.channels * len(blocks.zero) * REGISTER_BYTES
+    return Field(blocks.address + block * size, blocks.channels, blocks.zero)
+
+
+@inline
+def after_hop(layout: Layout, place: Place, hop: int) -> Place:
+    site, shift = place
+    target = at(layout.hops, site, hop)
+    return (target, shift) if target >= 0 else (~target, at(layout.shifts, shift, hop))
+
+
+@inline
+def fetch(layout: Layout, field: Field, place: Place, channel: int) -> Item:
+    site, shift = place
+    item = load(field, site, channel)
+    return permute(item, lanes_at(layout.orders, shift, field)) if shift else item
+
+
+@inline
+def cross(layout: Layout, links: Field, place: Place, hop: int) -> tuple[Item, Place]:
+    """The line of one hop, and its end."""
+    end = after_hop(layout, place, hop)
+    if hop & 1:
+        return fetch(layout, links, place, hop >> 1), end
+    return formulas.dagger(fetch(layout, links, end, hop >> 1)), end
+
+
+walk = walker(cross)

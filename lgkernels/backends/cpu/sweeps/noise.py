@@ -1,0 +1,77 @@
+"""Philox4x32-10 in lanes. Words live in 64-bit lanes, where their products fit."""
+
+from typing import NamedTuple
+
+from lgkernels.backends import philox
+from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
+from lgkernels.backends.cpu.runtime.threads import Team, share
+from lgkernels.backends.cpu.simd.fields import Field, lanes_at, load, store, width
+from lgkernels.backends.cpu.simd.lanes import halves, join
+from lgkernels.backends.cpu.simd.rows import rows_from, write
+from lgkernels.backends.cpu.simd.translation import compiled, formulas
+from lgkernels.backends.cpu.sweeps.layout import Layout
+from lgkernels.formulas import updates
+from lgkernels.formulas.reals import Real, bits
+from lgkernels.formulas.vectors import Vector
+
+
+class Stream(NamedTuple):
+    """Where a block's noise comes from."""
+
+    seed: int
+    step: int
+    chain: int  # the block's first
+
+
+@inline
+def stream_of(stream: Stream, layout: Layout, block: int) -> Stream:
+    return Stream(stream.seed, stream.step, stream.chain + block * (layout.chains.size // layout.parts))
+
+
+@compiled
+def uniforms(like: Vector, stream: Vector, place: Real, chain: Real, purpose: Real) -> Vector:
+    """Four numbers, in the precision of `like`. `chain` counts from the stream's first."""
+    seed, step, first = stream
+    words = philox.philox(seed, place & philox.WORD, step, first + chain & philox.WORD, purpose)
+    return updates.uniforms(Vector(*(Real("from_word", word) for word in words)))
+
+
+@compiled
+def _link_place(site: Real, dims: Real, mu: Real) -> Real:
+    return (site & philox.WORD) * (dims & philox.WORD) + mu
+
+
+@routine
+def draw_kicks(team: Team, layout: Layout, stream: Stream, out: Field) -> None:
+    """Four normal numbers for every link."""
+    sites, chains = share(team, len(layout.hops)), (lanes_at(layout.chains, 0, out),)
+    # Two short loops overlap their long chains of dependent instructions better than one would.
+    for site in range(sites.start, sites.stop, 2):
+        other = min(site + 1, sites.stop - 1)
+        both = join((lanes_at(layout.sites, site, out),), (lanes_at(layout.sites, other, out),))
+        for mu in range(out.channels):
+            place = _link_place(both, out.channels, mu)
+            here, there = halves(uniforms(out.zero, stream, place, join(chains, chains), philox.KICK))
+            store(out, site, mu, here)
+            store(out, other, mu, there)
+    for site in sites:
+        for mu in range(out.channels):
+            u = load(out, site, mu)
+            store(out, site, mu, halves(formulas.normals(join(u[:2], u[2:]))))
+
+
+@compiled
+def _place_in_chain(rows: Real, first_row: Real) -> Real:
+    # Adding 2⁵² leaves a whole number in the low bits.
+    return bits(rows - first_row + 2.0**52)
+
+
+@kernel
+def draw(start: int, stop: int, out: Field, stream: Stream, purpose: int, places: int, normal: bool) -> None:
+    """Row `chain · places + place` gets that place's four numbers."""
+    for chain in range(start // places, -(-stop // places)):
+        end = min(stop, (chain + 1) * places)
+        for first in range(max(start, chain * places), end, width(out)):
+            rows = rows_from(first, end, out)[0]
+            u = uniforms(out.zero, stream, _place_in_chain(rows, float(chain * places)), chain, purpose)
+            write(out, rows, 0, formulas.normals(u) if normal else u)

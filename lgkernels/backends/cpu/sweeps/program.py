@@ -1,0 +1,147 @@
+"""The kernel that runs a program of sweeps.
+
+It takes each block through the whole program while that is in the cache. A team shares the block's sites.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lgkernels.backends import philox
+from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
+from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
+from lgkernels.backends.cpu.score.network import Layers, compute_score
+from lgkernels.backends.cpu.simd.fields import Field, at, in_every_lane, lanes_at, load, store
+from lgkernels.backends.cpu.simd.lanes import Lanes, permute
+from lgkernels.backends.cpu.simd.translation import formulas
+from lgkernels.backends.cpu.sweeps.action import Action, compute_force, compute_loops
+from lgkernels.backends.cpu.sweeps.layout import Layout, block_of
+from lgkernels.backends.cpu.sweeps.noise import Stream, draw_kicks, stream_of, uniforms
+from lgkernels.backends.interface import Sizes, Sweep
+
+
+class Links(NamedTuple):
+    """Links, and what has been computed from them."""
+
+    links: Field
+    drift: Field
+    densities: Field
+
+
+class Workspace(NamedTuple):
+    """The fields of the block in hand."""
+
+    drift: Field
+    densities: Field
+    proposal: Links
+    loops: Field
+    noise: Field
+    momenta: Field
+    log_ratios: Field
+
+
+@routine
+def _move(team: Team, sites: int, old: Links, noise: Field, step_size: float, out: Field) -> None:
+    for site in share(team, sites):
+        for mu in range(out.channels):
+            link, drift = load(old.links, site, mu), load(old.drift, site, mu)
+            store(out, site, mu, formulas.langevin_move(link, drift, load(noise, site, mu), step_size))
+    barrier(team)
+
+
+@routine
+def _leap(team: Team, sites: int, old: Links, work: Workspace, step_size: float, is_first: bool) -> None:
+    for site in share(team, sites):
+        for mu in range(old.links.channels):
+            link, drift = load(old.links, site, mu), load(old.drift, site, mu)
+            momentum = (
+                formulas.as_algebra(load(work.noise, site, mu), drift) if is_first else load(work.momenta, site, mu)
+            )
+            link, momentum = formulas.leap(link, momentum, drift, step_size, 0.5 if is_first else 1.0)
+            store(work.proposal.links, site, mu, link)
+            store(work.momenta, site, mu, momentum)
+    barrier(team)
+
+
+@routine
+def _weigh(team: Team, sites: int, work: Workspace, sizes: Sizes, is_trajectory: bool) -> None:
+    new = work.proposal
+    for site in share(team, sites):
+        total = formulas.action_drop(load(work.densities, site, 0), load(new.densities, site, 0), sizes.beta)
+        for mu in range(new.links.channels):
+            noise, there = load(work.noise, site, mu), load(new.drift, site, mu)
+            if is_trajectory:
+                total = formulas.add_kinetic_drop(total, noise, load(work.momenta, site, mu), there, sizes.step)
+            else:
+                total = formulas.add_proposal_ratio(total, load(work.drift, site, mu), there, noise, sizes.step)
+        store(work.log_ratios, site, 0, total)
+    barrier(team)
+
+
+@routine
+def _test(layout: Layout, stream: Stream, log_ratios: Field, allowance: float) -> Lanes:
+    """Which lanes' chains accept. Every thread sums all sites, in float64 and in the same order."""
+    by_part = by_chain = (in_every_lane(0.0, log_ratios),)
+    for site in range(len(layout.hops)):
+        by_part = formulas.add(by_part, load(log_ratios, site, 0))
+    for part in range(layout.parts):
+        by_chain = formulas.add(by_chain, permute(by_part, lanes_at(layout.fellows, part, log_ratios)))
+    u = uniforms(log_ratios.zero, stream, 0, lanes_at(layout.chains, 0, log_ratios), philox.ACCEPT)
+    return formulas.accepts(u[0], by_chain, allowance)
+
+
+@inline
+def _keep(team: Team, sites: int, accepted: Lanes, new: Field, old: Field) -> None:
+    for site in share(team, sites):
+        for mu in range(old.channels):
+            store(old, site, mu, formulas.choose(accepted, load(new, site, mu), load(old, site, mu)))
+
+
+@kernel
+def run_program(
+    team: Team,
+    layout: Layout,
+    stream: Stream,
+    blocks: Field,
+    counts: Field,
+    work: Workspace,
+    layers: Layers | None,
+    action: Action,
+    strength: float,
+    sizes: Sizes,
+    program: np.ndarray,
+) -> None:
+    """The drift is `strength` times the score of the `layers`, or else the force. `counts` has a channel per block."""
+    sites, new = len(layout.hops), work.proposal
+    for block in range(counts.channels):
+        if not claim(team, block):
+            continue
+        old, now = Links(block_of(blocks, layout, block), work.drift, work.densities), stream_of(stream, layout, block)
+        for k in range(len(program)):
+            sweep = at(program, k)
+            source = new if sweep == Sweep.PROPOSAL_DRIFT or sweep == Sweep.LEAP else old
+            if sweep == Sweep.MOVE or sweep == Sweep.PROPOSE or sweep == Sweep.FIRST_LEAP:
+                draw_kicks(team, layout, now, work.noise)
+
+            if sweep == Sweep.DRIFT or sweep == Sweep.PROPOSAL_DRIFT:
+                compute_loops(team, layout, action.loops, source.links, work.loops, source.densities)
+                if layers is None:
+                    compute_force(team, layout, action, source.links, work.loops, strength, source.drift)
+                else:
+                    compute_score(team, layout, source.links, work.loops, layers, strength, source.drift)
+            elif sweep == Sweep.MOVE or sweep == Sweep.PROPOSE:
+                _move(team, sites, old, work.noise, sizes.step, old.links if sweep == Sweep.MOVE else new.links)
+            elif sweep == Sweep.FIRST_LEAP or sweep == Sweep.LEAP:
+                _leap(team, sites, source, work, sizes.step, sweep == Sweep.FIRST_LEAP)
+            elif sweep == Sweep.WEIGH_PROPOSAL or sweep == Sweep.WEIGH_TRAJECTORY:
+                _weigh(team, sites, work, sizes, sweep == Sweep.WEIGH_TRAJECTORY)
+            elif sweep == Sweep.DECIDE:
+                accepted = _test(layout, now, work.log_ratios, sizes.allowance)
+                _keep(team, sites, accepted, new.links, old.links)
+                _keep(team, sites, accepted, new.drift, old.drift)
+                _keep(team, sites, accepted, new.densities, old.densities)
+                if team.rank == 0:
+                    store(counts, 0, block, formulas.add_one_where(load(counts, 0, block), accepted))
+                barrier(team)
+            else:
+                now = Stream(now.seed, now.step + 1, now.chain)

@@ -1,0 +1,93 @@
+"""The sweeps as calls of ops, one after the other. The reference runs these, and so do the user's own functions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lgkernels.backends import philox
+from lgkernels.backends.interface import Program, Sizes, Sweeps
+
+OfLinks = Callable[[Tensor], Tensor]
+
+
+class EagerRun:
+    """One program on `chains`, with a method for each `Sweep`. Without an `action`, that is Wilson's."""
+
+    def __init__(self, chains: Sweeps, ops: Any, drift: OfLinks, sizes: Sizes, action: OfLinks | None = None) -> None:
+        self._chains, self._ops, self._drift, self._sizes, self._action = chains, ops, drift, sizes, action
+        self.links, self._step = chains.links(), chains.step
+        self._value: Tensor | None = None
+        self._accepted: Tensor | None = None
+
+    def run(self, program: Program) -> Tensor | None:
+        for sweep in program:
+            getattr(self, sweep.name.lower())()
+        return self._accepted
+
+    def drift(self) -> None:
+        self._here = self._drift(self.links)
+
+    def proposal_drift(self) -> None:
+        self._there = self._drift(self._proposal)
+
+    def move(self) -> None:
+        self.propose()
+        self.links, self._value = self._proposal, None
+
+    def propose(self) -> None:
+        self._draw()
+        moved = self._ops.langevin_step(self.links, self._here, self._noise, self._sizes.step)
+        self._proposal = self._ops.project(moved, self._chains.group)
+
+    def first_leap(self) -> None:
+        self._draw()
+        self._leap_from(self.links, self._noise + self._sizes.step / 2 * self._here)
+
+    def leap(self) -> None:
+        self._leap_from(self._proposal, self._momentum + self._sizes.step * self._there)
+
+    def weigh_proposal(self) -> None:
+        self._log_ratio = self._log_acceptance(self._sizes.step)
+
+    def weigh_trajectory(self) -> None:
+        start, end = self._noise, self._momentum + self._sizes.step / 2 * self._there
+        kinetic = ((end - start) * (end + start)).flatten(1).sum(1, dtype=torch.float64) / 2
+        # A Langevin step of no size would leave the action's change alone in the ratio.
+        self._log_ratio = self._log_acceptance(0.0) - kinetic
+
+    def decide(self) -> None:
+        uniform, allowance = self._chains.noise(self._step, philox.ACCEPT, 1)[:, 0, 0], self._sizes.allowance
+        accepted = uniform.log() < (self._log_ratio + allowance if allowance else self._log_ratio)
+        self.links = keep(accepted, self._proposal, self.links)
+        self._here = keep(accepted, self._there, self._here)
+        if self._value is not None:
+            self._value = keep(accepted, self._new_value, self._value)
+        self._accepted = accepted.long() if self._accepted is None else self._accepted + accepted
+
+    def tick(self) -> None:
+        self._step += 1
+
+    def _draw(self) -> None:
+        shape = self.links.shape[:-2]
+        normals = self._chains.noise(self._step, philox.KICK, math.prod(shape[1:]), normal=True)
+        self._noise = normals.view(*shape, 4)[..., : self._chains.group.dimension].contiguous()
+
+    def _leap_from(self, links: Tensor, momentum: Tensor) -> None:
+        moved = self._ops.matmul(self._ops.group_exp(self._sizes.step * momentum), links)
+        self._proposal, self._momentum = self._ops.project(moved, self._chains.group), momentum
+
+    def _log_acceptance(self, step_size: float) -> Tensor:
+        fields = self.links, self._proposal, self._here, self._there, self._noise
+        if self._action is None:
+            return self._ops.log_acceptance(*fields, step_size, self._sizes.beta)
+        if self._value is None:
+            self._value = self._action(self.links)
+        self._new_value = self._action(self._proposal)
+        return self._ops.log_acceptance(*fields, step_size, 0.0) - (self._new_value - self._value)
+
+
+def keep(accepted: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    return torch.where(accepted.view(-1, *[1] * (new.ndim - 1)), new, old)

@@ -1,0 +1,45 @@
+"""What the compiled back ends' chains share: links in the form of `formulas.group.pack`, and the way in and out."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from lgkernels.backends.interface import Batch, Sweeps, entries_in
+from lgkernels.formulas import group, lines
+from lgkernels.formulas.quaternions import Parts, Quaternion
+from lgkernels.formulas.records import Formula
+from lgkernels.geometry.loops import Loops, wilson_loops
+from lgkernels.groups import Group
+
+
+class PackedSweeps(Sweeps):
+    """Chains whose links are held as a snapshot has them, in some order. Their action is `loops`, or else Wilson's."""
+
+    def __init__(self, batch: Batch, loops: Loops | None = None) -> None:
+        super().__init__(batch)
+        self.loops = loops or wilson_loops(len(batch.lattice))
+        self.link_length, self.parts_length = Quaternion.length(self.group), Parts.length(self.group)
+
+    def load(self, links: Tensor) -> None:
+        self.put(group.pack, links, self.group)
+
+    def links(self) -> Tensor:
+        return self.take(group.unpack, self.batch.shape, self.batch.dtype)
+
+    def snapshot(self) -> Tensor:
+        return self.take(lines.itself, (*self.batch.shape[:-2], self.link_length), self.batch.dtype.to_real())
+
+    def restore(self, snapshot: Tensor) -> None:
+        if (links := entries_in(snapshot, self.group)) is None:
+            self.put(lines.itself, snapshot.to(self.batch.dtype.to_real()))
+        else:
+            self.load(links.to(self.batch.dtype))
+
+    @abstractmethod
+    def put(self, formula: Formula, tensor: Tensor, *settings: Group) -> None:
+        """Make each link the formula of its item in `tensor`, which may be on any device."""
+
+    @abstractmethod
+    def take(self, formula: Formula, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """The formula of each link."""

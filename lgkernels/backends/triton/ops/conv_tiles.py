@@ -1,0 +1,90 @@
+"""A tile of a bilinear layer with folded weights: see `lgkernels.backends.folding`.
+
+A tile has a row per site, and a column per pair of an output and a local channel. `tl.dot` contracts the
+weights with `DEPTH` transported channels at a time. The compiler drops any sum that a caller leaves unused.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from lgkernels.backends.triton.fields import Field, Item, load, zeros
+from lgkernels.backends.triton.runtime.translation import formulas
+
+SITES = tl.constexpr(32)
+DEPTH = tl.constexpr(16)
+_COLUMNS = 16  # more would spill registers
+
+
+class Shape(NamedTuple):
+    outputs: tl.constexpr
+    channels: tl.constexpr
+    near: tl.constexpr  # the channels at all positions
+    tile_outputs: tl.constexpr
+    tile_channels: tl.constexpr
+
+
+def shape_of(outputs: int, channels: int, near: int) -> Shape:
+    tile_channels = min(triton.next_power_of_2(channels), _COLUMNS)
+    tile_outputs = min(triton.next_power_of_2(max(outputs, 1)), _COLUMNS // tile_channels)
+    return Shape(*map(tl.constexpr, (outputs, channels, near, tile_outputs, tile_channels)))
+
+
+@triton.jit
+def zero_tile(like: Field, rows: tl.constexpr, columns: tl.constexpr) -> Item:
+    return zeros(like, tl.full((rows, columns), 0, tl.int32))
+
+
+@triton.jit
+def add_dot(total: tl.tensor, left: tl.tensor, right: tl.tensor) -> tl.tensor:
+    # The default would round single precision to TF32.
+    return tl.dot(left, right, total, input_precision="ieee", out_dtype=total.dtype)
+
+
+@triton.jit
+def add_weighted(total: Item, m: Item, for_a: tl.tensor, for_b: tl.tensor) -> Item:
+    weights, result = formulas.by_part(for_a, for_b), ()
+    for k in tl.static_range(len(m)):
+        result += (add_dot(total[k], m[k], weights[k]),)
+    return result
+
+
+@triton.jit
+def load_weights(weights: Field, shape: Shape, pair: tl.tensor, n: tl.tensor, exists: tl.tensor) -> Item:
+    """(A, B, C, D), or zeros. `pair` is output · (channels + 1) + local channel."""
+    index = tl.where(exists, pair.to(tl.int64) * (shape.near + 1) + n, 0)
+    return formulas.choose(exists, load(weights, index), zeros(weights, index))
+
+
+@triton.jit
+def columns(shape: Shape, first_output: tl.tensor, first_channel: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Each column's output and local channel."""
+    column = tl.arange(0, shape.tile_outputs * shape.tile_channels)[None, :]
+    return first_output + column // shape.tile_channels, first_channel + column % shape.tile_channels
+
+
+@triton.jit
+def tile_weights(
+    weights: Field, shape: Shape, first_output: tl.tensor, first_channel: tl.tensor, n: tl.tensor, exists: tl.tensor
+) -> tuple[Item, Item]:
+    """Those of the tile's columns, and those of the unit matrix, which only the first channels' tile takes."""
+    output, channel = columns(shape, first_output, first_channel)
+    in_tile = exists & (output < shape.outputs) & (channel < shape.channels)
+    own = load_weights(weights, shape, output * (shape.channels + 1) + channel, n, in_tile)
+    output = first_output + tl.arange(0, shape.tile_outputs)[None, :]
+    in_tile = exists & (output < shape.outputs) & (first_channel == 0)
+    return own, load_weights(weights, shape, output * (shape.channels + 1) + shape.channels, n, in_tile)
+
+
+@triton.jit
+def unit_sums(like: Field, weights: Item) -> tuple[Item, Item]:
+    """X and Y on every site, with the unit matrix as their only term."""
+    on_every_site = [tl.broadcast_to(row, (SITES, row.shape[1])) for row in weights]
+    return formulas.unit_sums(zeros(like, on_every_site[0]), on_every_site)
+
+
+@triton.jit
+def sum_columns(m: Item, shape: Shape, axis: tl.constexpr) -> Item:
+    """Over the tile's outputs (axis 1) or its channels (axis 2)."""
+    return [tl.sum(tl.reshape(part, (SITES, shape.tile_outputs, shape.tile_channels)), axis) for part in m]

@@ -1,1 +1,0 @@
-"""The samplers' kernels, on links packed as a quaternion and a phase."""

@@ -1,0 +1,1 @@
+"""Translating formulas, keeping compiled kernels, and replaying launches."""

@@ -1,0 +1,1 @@
+"""The score network on packed chains."""

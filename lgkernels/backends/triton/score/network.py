@@ -1,0 +1,133 @@
+"""The score network in three launches: plaquettes, the hidden layer and the output layer.
+
+The weights are folded: see `lgkernels.backends.folding`. Each thread has a site, and keeps the sums X and Y for
+a tile of outputs and local channels in registers while the transported channels stream past. That takes fewer
+instructions than `tl.dot`, which would pad the narrow layers, and needs no shared memory.
+
+A field has an item of `Parts` for each of `[channels, chains · volume]`.
+"""
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from lgkernels.backends.triton.fields import Field, field_of, load, store, zeros
+from lgkernels.backends.triton.lattice import Site, cross, row_of, walk
+from lgkernels.backends.triton.launch import items, kernel
+from lgkernels.backends.triton.runtime.translation import formulas
+from lgkernels.backends.triton.sweeps.sizes import load_sizes
+from lgkernels.backends.triton.sweeps.state import State, site_in
+from lgkernels.geometry.paths import Table
+
+# The sums of this many single-precision pairs of an output and a channel fill half of a thread's registers.
+_PAIRS = 8
+
+
+class Layer(NamedTuple):
+    weights: Field  # [output tiles, channel tiles, near + 1, tile outputs, tile channels + 1, 4]
+    outputs: tl.constexpr
+    channels: tl.constexpr
+    tile_outputs: tl.constexpr
+    tile_channels: tl.constexpr
+
+
+def tiled(folded: Tensor, dtype: torch.dtype, device: torch.device) -> Layer:
+    """Each tile's weights in the order of use. Only an output's first tile has those of the local unit matrix."""
+    outputs, channels, pairs = len(folded), folded.shape[1] - 1, _PAIRS * 4 // dtype.itemsize
+    tile_channels = triton.cdiv(channels, triton.cdiv(channels, pairs))
+    # Beside one channel, the unit matrix's sums count too.
+    tile_outputs = min(outputs, pairs // max(tile_channels, 2))
+    padded = torch.nn.functional.pad(folded, (0, 0, 0, 0, 0, 0, 0, -outputs % tile_outputs))
+    own = torch.nn.functional.pad(padded[:, :-1], (0, 0, 0, 0, 0, -channels % tile_channels))
+    weights = torch.nn.functional.pad(own.unflatten(1, (-1, tile_channels)), (0, 0, 0, 0, 0, 1))
+    weights[:, 0, -1] = padded[:, -1]
+    weights = weights.unflatten(0, (-1, tile_outputs)).permute(0, 2, 4, 1, 3, 5).contiguous()
+    return Layer(
+        field_of(weights.to(device, dtype)), *map(tl.constexpr, (outputs, channels, tile_outputs, tile_channels))
+    )
+
+
+def columns(layer: Layer) -> tuple[int]:
+    """The grid's second axis."""
+    return (triton.cdiv(layer.outputs.value, layer.tile_outputs.value),)
+
+
+@triton.jit
+def _contract(
+    state: State, site: Site, row: tl.tensor, rows: tl.tensor, field: Field, layer: Layer, tile: tl.tensor
+) -> tl.tuple:
+    """(X, Y) for each pair of the tile. The compiler drops any sum that the caller leaves unused."""
+    positions: tl.constexpr = 2 * state.lattice.dims + 1
+    near: tl.constexpr = positions * layer.channels
+    pairs: tl.constexpr = layer.tile_outputs * (layer.tile_channels + 1)
+    first = tl.full(row.shape, 0, tl.int64) + tile * ((near + 1) * pairs)
+    sums: tl.tuple = ()
+    for pair in tl.static_range(pairs):
+        sums += (formulas.unit_sums(zeros(field, row), load(layer.weights, first + (near * pairs + pair))),)
+    for position in range(positions):
+        link, end = cross(state.lattice, state.links, site, tl.maximum(position - 1, 0))
+        line = formulas.choose(position > 0, link, formulas.unit(link))
+        source = row + tl.where(position > 0, end.place - site.place, 0)
+        for channel in range(layer.channels):
+            m = formulas.carry(line, load(field, channel * rows + source))
+            before, sums = sums, ()
+            for pair in tl.static_range(pairs):
+                sums += (formulas.add_to_sums(before[pair][0], before[pair][1], m, load(layer.weights, first + pair)),)
+            first += pairs
+    return sums
+
+
+@triton.jit
+def _outputs(state: State, site: Site, row: tl.tensor, rows: tl.tensor, field: Field, layer: Layer) -> tl.tuple:
+    """Those of the tile that the grid's second axis counts."""
+    tiles: tl.constexpr = (layer.channels + layer.tile_channels - 1) // layer.tile_channels
+    totals: tl.tuple = ()
+    for _ in tl.static_range(layer.tile_outputs):
+        totals += (zeros(field, row),)
+    for tile in range(tiles):
+        sums = _contract(state, site, row, rows, field, layer, tl.program_id(1).to(tl.int64) * tiles + tile)
+        before, totals = totals, ()
+        for output in tl.static_range(layer.tile_outputs):
+            total = formulas.add(before[output], sums[(output + 1) * (layer.tile_channels + 1) - 1][0])
+            for k in tl.static_range(layer.tile_channels):
+                local = load(field, tl.minimum(tile * layer.tile_channels + k, layer.channels - 1) * rows + row)
+                x, y = sums[output * (layer.tile_channels + 1) + k]
+                total = formulas.add_layer_product(total, local, x, y)
+            totals += (total,)
+    return totals
+
+
+@kernel
+def plaquette_field(count: tl.int64, state: State, copy: tl.int64, squares: Table, out: Field) -> None:
+    row, live = items(count)
+    site = site_in(state, row, copy)
+    for plane in range(state.lattice.dims * (state.lattice.dims - 1) // 2):
+        loop = walk(state.lattice, state.links, site, squares, plane)[0]
+        store(out, plane * count + row, formulas.parts_of_loop(loop), live)
+
+
+@kernel
+def hidden_layer(
+    count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Layer, shift: tl.tensor, out: Field
+) -> None:
+    row, live = items(count)
+    outputs = _outputs(state, site_in(state, row, copy), row, count, field, layer)
+    for k in tl.static_range(layer.tile_outputs):
+        output = tl.program_id(1) * layer.tile_outputs + k
+        if output < layer.outputs:
+            store(out, output * count + row, formulas.shifted(outputs[k], tl.load(shift + output)), live)
+
+
+@kernel
+def output_layer(count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Layer, numbers: tl.tensor) -> None:
+    row, live = items(count)
+    site = site_in(state, row, copy)
+    outputs = _outputs(state, site, row, count, field, layer)
+    for k in tl.static_range(layer.tile_outputs):
+        mu = tl.program_id(1) * layer.tile_outputs + k
+        if mu < layer.outputs:
+            score = formulas.score_of(outputs[k], load_sizes(numbers).strength, zeros(state.drifts, row))
+            store(state.drifts, row_of(site) * layer.outputs + mu, score, live)

@@ -1,0 +1,107 @@
+"""Chains on a GPU. An update only queues kernels: nothing in it waits for the device."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lgkernels.backends import philox
+from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweep, WilsonForce
+from lgkernels.backends.packed import PackedSweeps
+from lgkernels.backends.triton.fields import field_of, new_field
+from lgkernels.backends.triton.lattice import lattice_on, table_on
+from lgkernels.backends.triton.launch import launch
+from lgkernels.backends.triton.runtime.graphs import Call, Run
+from lgkernels.backends.triton.sweeps import noise, state
+from lgkernels.backends.triton.sweeps.queues import Queues
+from lgkernels.backends.triton.sweeps.sizes import Numbers
+from lgkernels.formulas.records import Formula
+from lgkernels.geometry.loops import Loops
+from lgkernels.geometry.tiles import tile_count
+from lgkernels.groups import Group
+
+# This bounds the size of a graph, and the number of different ones. Every sampler repeats itself after so many.
+_SWEEPS_PER_GRAPH = 180
+
+
+class TritonSweeps(PackedSweeps):
+    def __init__(self, batch: Batch, loops: Loops | None = None) -> None:
+        super().__init__(batch, loops)
+        self._links, like = math.prod(batch.shape[:-2]), self._empty(0)
+        counters = torch.tensor([philox.signed(batch.seed), batch.first, 0], device="cpu").to(batch.device)
+        self._state = state.State(
+            lattice=lattice_on(batch.lattice, batch.device),
+            current=torch.zeros(batch.size, dtype=torch.int32, device=batch.device),
+            links=new_field(state.COPIES.value * self._links, self.link_length, like),
+            drifts=new_field(state.COPIES.value * self._links, self.group.dimension, like),
+            counters=counters,
+            loops=table_on((self.loops.terms,), batch.device),
+            through_links=table_on(self.loops.through_links, batch.device),
+        )
+        # The device's own copy of `step`, and what it will read once all that is queued has run.
+        self._clock, self._clock_reads = counters[2:], 0
+        self._queues = Queues(batch, self._state)
+        self._runs: dict[tuple[Any, ...], Run] = {}
+        self._copy_after: dict[tuple[Any, ...], int] = {}
+
+    @staticmethod
+    def memory(batch: Batch, hidden: int) -> int:
+        dims = len(batch.lattice)
+        numbers_per_site = 38 * dims + 4 * dims * (dims - 1) + 8 * hidden + 2
+        return math.prod(batch.lattice) * (batch.size * numbers_per_site * batch.dtype.itemsize // 2 + 8 * dims)
+
+    def randomize(self) -> None:
+        launch(noise.randomize, self._links, self._state, self.group.name)
+
+    def put(self, formula: Formula, tensor: Tensor, *settings: Group) -> None:
+        group = settings[0].name if settings else None
+        launch(state.put, self._links, formula.__name__, group, self._state, field_of(tensor.to(self.batch.device)))
+
+    def take(self, formula: Formula, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        out = torch.empty(shape, dtype=dtype, device=self.batch.device)
+        launch(state.take, self._links, formula.__name__, self._state, field_of(out))
+        return out
+
+    def noise(self, step: int, purpose: int, places: int, normal: bool = False) -> Tensor:
+        out = self._empty(self.batch.size, places, 4)
+        launch(noise.draw, self.batch.size * places, self._state, step, purpose, places, field_of(out), normal)
+        return out
+
+    def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
+        network, strength, shift = (
+            (None, drift.beta, [])
+            if isinstance(drift, WilsonForce)
+            else (drift.network, drift.scale, drift.shift.tolist())
+        )
+        self._queues.sizes(network).set(Numbers(*sizes, strength), shift)
+        step, copy, decides = self.step, 0, Sweep.DECIDE in program
+        for first in range(0, len(program), _SWEEPS_PER_GRAPH):
+            stretch, resets = program[first : first + _SWEEPS_PER_GRAPH], decides and not first
+            ticks = stretch.count(Sweep.TICK)
+            if (key := (stretch, network, copy, resets)) not in self._runs:
+                calls, self._copy_after[key] = self._queues.sweeps(stretch, network, copy)
+                self._prepare(key, [self._queues.accepted().zero_] * resets + calls, ticks)
+            self._replay(key, step, ticks)
+            step, copy = step + ticks, self._copy_after[key]
+        return self._queues.accepted().sum(1) if decides else None
+
+    def wind(self, beta: float, stiffness: float) -> Tensor:
+        tiles = tile_count(self.batch.lattice, stiffness)
+        if (key := (beta, stiffness)) not in self._runs:
+            self._prepare(key, self._queues.wind(beta, stiffness, tiles), ticks=1)
+        self._replay(key, self.step, ticks=1)
+        return self._queues.accepted(tiles).sum(1)
+
+    def _prepare(self, key: tuple[Any, ...], calls: list[Call], ticks: int) -> None:
+        self._runs[key] = Run([*calls, partial(self._clock.add_, ticks)], self.batch.device)
+
+    def _replay(self, key: tuple[Any, ...], step: int, ticks: int) -> None:
+        if self._clock_reads != step:
+            self._clock.fill_(step)
+        self._runs[key]()
+        self._clock_reads = step + ticks
+
+    def _empty(self, *shape: int) -> Tensor:
+        return torch.empty(shape, dtype=self.batch.dtype.to_real(), device=self.batch.device)

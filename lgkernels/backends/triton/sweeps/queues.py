@@ -1,0 +1,122 @@
+"""The launches that make up a program of sweeps, with their arguments prepared."""
+
+import math
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from lgkernels.backends.folding import fold_network
+from lgkernels.backends.interface import Batch, Network, Program, Sweep
+from lgkernels.backends.triton.fields import Field, new_field
+from lgkernels.backends.triton.lattice import table_on
+from lgkernels.backends.triton.launch import prepare
+from lgkernels.backends.triton.runtime.graphs import Call
+from lgkernels.backends.triton.score import network as score
+from lgkernels.backends.triton.sweeps import updates, winding
+from lgkernels.backends.triton.sweeps.sizes import SizesOnDevice
+from lgkernels.backends.triton.sweeps.state import State
+from lgkernels.formulas.quaternions import Parts
+from lgkernels.geometry.loops import wilson_loops
+
+_TERMS_PER_DECISION = 1024
+
+
+class Queues:
+    """The work space of a batch. Without a `network`, the drift is the force.
+
+    A kernel draws its noise some `ticks` after the state's step, which no queue changes.
+    """
+
+    def __init__(self, batch: Batch, state: State) -> None:
+        self._batch, self._state, self._sites = batch, state, batch.size * math.prod(batch.lattice)
+        self._log_ratios = torch.empty(self._sites, dtype=batch.dtype.to_real(), device=batch.device)
+        self._algebra = [self._field(len(batch.lattice), batch.gauge_group.dimension) for _ in ("noise", "momenta")]
+        # A tile has four sites or more.
+        self._counts = torch.empty(self._sites // 4, dtype=torch.int64, device=batch.device)
+        self._sizes: dict[Network | None, SizesOnDevice] = {}
+        self._fields: dict[Network, list[Field]] = {}
+
+    def sizes(self, network: Network | None) -> SizesOnDevice:
+        if network not in self._sizes:
+            hidden = 0 if network is None else len(network.first)
+            self._sizes[network] = SizesOnDevice(hidden, self._log_ratios.dtype, self._batch.device)
+        return self._sizes[network]
+
+    def accepted(self, places: int = 1) -> Tensor:
+        """`[chains, places]`: what the last update accepted, in each chain or in each of its tiles."""
+        return self._counts[: self._batch.size * places].view(-1, places)
+
+    def sweeps(self, program: Program, network: Network | None, copy: int) -> tuple[list[Call], int]:
+        """The proposal begins in `copy`. Also returns where it ends."""
+        work, by_force = updates.Work(self.sizes(network).numbers, *self._algebra, self._log_ratios), network is None
+        links, calls, ticks = self._sites * len(self._batch.lattice), [], 0
+
+        @cache
+        def ready(kernel: Any, count: int, *constants: Any) -> Callable[..., None]:
+            return prepare(kernel, count, self._state, work, *constants)
+
+        score_of, decide = cache(partial(self._score, network)), cache(partial(self._decide, work))
+        for sweep, following in zip(program, (*program[1:], None), strict=True):
+            match sweep:
+                case Sweep.DRIFT | Sweep.PROPOSAL_DRIFT if not by_force:
+                    calls += score_of(0 if sweep == Sweep.DRIFT else copy)
+                case Sweep.DRIFT if following != Sweep.FIRST_LEAP:
+                    calls.append(ready(updates.force_drift, self._sites))
+                case Sweep.MOVE | Sweep.PROPOSE:
+                    copy = int(sweep == Sweep.PROPOSE)
+                    calls.append(partial(ready(updates.propose, links, copy), ticks))
+                case Sweep.FIRST_LEAP | Sweep.LEAP:
+                    source, copy = (0, 1) if sweep == Sweep.FIRST_LEAP else (copy, 3 - copy)
+                    calls.append(partial(ready(updates.leap, self._sites, by_force, not source), source, copy, ticks))
+                case Sweep.WEIGH_PROPOSAL | Sweep.WEIGH_TRAJECTORY:
+                    is_trajectory = sweep == Sweep.WEIGH_TRAJECTORY
+                    calls.append(partial(ready(updates.weigh, self._sites, by_force, is_trajectory), copy))
+                case Sweep.DECIDE:
+                    calls.append(partial(decide(), copy, ticks))
+                case Sweep.TICK:
+                    ticks += 1
+        return calls, copy
+
+    def wind(self, beta: float, stiffness: float, all_tiles: int) -> list[Call]:
+        batch, calls = self._batch, []
+        for tiles in winding.tiles_on(batch.lattice, stiffness, batch.device):
+            sizes = len(tiles.numbers), len(tiles.exits), all_tiles, *batch.lattice
+            calls.append(
+                prepare(winding.wind, batch.size * sizes[0], self._state, tiles, *sizes, beta, self.accepted(all_tiles))
+            )
+        return calls
+
+    def _score(self, network: Any, copy: int) -> list[Call]:
+        batch, sizes, dims = self._batch, self.sizes(network), len(self._batch.lattice)
+        first, second = layers = _layers(network, dims, self._log_ratios.dtype, batch.device)
+        if network not in self._fields:
+            self._fields[network] = [
+                self._field(each.channels.value, Parts.length(batch.gauge_group)) for each in layers
+            ]
+        (plaquettes, hidden), squares = self._fields[network], table_on((wilson_loops(dims).terms,), batch.device)
+        common = self._sites, self._state, copy
+        return [
+            prepare(score.plaquette_field, *common, squares, plaquettes),
+            prepare(score.hidden_layer, *common, plaquettes, first, sizes.shift, hidden, columns=score.columns(first)),
+            prepare(score.output_layer, *common, hidden, second, sizes.numbers, columns=score.columns(second)),
+        ]
+
+    def _decide(self, work: updates.Work) -> Callable[..., None]:
+        # The shape of a program, and so the order of its sum, follows from the lattice alone.
+        sites = min(max(32, triton.next_power_of_2(self._state.lattice.volume)), _TERMS_PER_DECISION)
+        chains = _TERMS_PER_DECISION // sites
+        return prepare(
+            updates.decide, self._batch.size, self._state, work, self.accepted(), chains, sites, block=chains
+        )
+
+    def _field(self, channels: int, length: int) -> Field:
+        return new_field(self._sites * channels, length, self._log_ratios)
+
+
+@lru_cache(maxsize=4)
+def _layers(network: Network, dims: int, dtype: torch.dtype, device: torch.device) -> list[score.Layer]:
+    return [score.tiled(weights, dtype, device) for weights in fold_network(network, dims)]

@@ -1,0 +1,128 @@
+"""Langevin, Metropolis-adjusted Langevin, HMC and winding, each as a program of the sweeps in `interface.Sweep`."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lgkernels import backends
+from lgkernels.backends import interface, requirements
+from lgkernels.backends.eager import EagerRun
+from lgkernels.backends.interface import Batch, Program, Sizes, Sweep, Sweeps, WilsonForce
+from lgkernels.chains.own_action import Action, action_force, wind_tile_by_tile
+from lgkernels.ops import checks
+
+Drift = interface.Drift | Callable[[Tensor], Tensor]
+
+
+def sweeps_type(batch: Batch) -> type[Sweeps]:
+    """That of the back end which the batch's device selects."""
+    return backends.load(backends.select(batch.device)).Sweeps
+
+
+def chains_type(batch: Batch) -> type["Chains"]:
+    """The class that runs `batch`, once it is clear that its back end can start here."""
+    sweeps_type(batch)
+    if (backends.select(batch.device), batch.device.type) == ("triton", "cuda"):
+        requirements.refuse(requirements.gpu_problem(batch.device))
+    return Chains
+
+
+class Chains:
+    """A batch of Markov chains. Every update draws its noise at `step`, and advances it.
+
+    The action is Wilson's unless one is given. With one, a drift that faces a test must be a function of the links.
+    """
+
+    def __init__(self, batch: Batch, action: Action | None = None) -> None:
+        self.batch, self._action, self.packed = batch, action, sweeps_type(batch)(batch)
+        self.has_charge = batch.gauge_group.has_charge(len(batch.lattice))
+
+    @staticmethod
+    def memory(batch: Batch, hidden: int) -> int:
+        return sweeps_type(batch).memory(batch, hidden)
+
+    @staticmethod
+    def best_size(batch: Batch) -> int:
+        return sweeps_type(batch).best_size(batch)
+
+    @property
+    def step(self) -> int:
+        return self.packed.step
+
+    @step.setter
+    def step(self, step: int) -> None:
+        self.packed.step = step
+
+    def randomize(self) -> None:
+        self.packed.randomize()
+
+    def load(self, links: Tensor) -> None:
+        if links.shape != self.batch.shape:
+            raise ValueError(f"links has shape {tuple(links.shape)}, but these chains need {self.batch.shape}")
+        self.packed.load(links.to(self.batch.device, self.batch.dtype))
+
+    def links(self) -> Tensor:
+        return self.packed.links()
+
+    def snapshot(self) -> Tensor:
+        """With `step`, the whole state. Any back end can `restore` it, and the same one continues bit for bit."""
+        return self.packed.snapshot().cpu()
+
+    def restore(self, snapshot: Tensor) -> None:
+        self.packed.restore(snapshot)
+
+    def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
+        self._run((Sweep.DRIFT, Sweep.MOVE, Sweep.TICK) * steps, drift, Sizes(step_size))
+
+    def metropolis(self, drift: Drift, beta: float, step_size: float, steps: int = 1) -> Tensor:
+        """Langevin steps, each with a Metropolis test. Returns how many each chain accepted."""
+        step = Sweep.PROPOSE, Sweep.PROPOSAL_DRIFT, Sweep.WEIGH_PROPOSAL, Sweep.DECIDE, Sweep.TICK
+        return self._run((Sweep.DRIFT, *step * steps), drift, Sizes(step_size, beta))
+
+    def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True) -> Tensor:
+        """One leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
+        leaps = Sweep.DRIFT, Sweep.FIRST_LEAP, *(Sweep.PROPOSAL_DRIFT, Sweep.LEAP) * (steps - 1)
+        test = Sweep.PROPOSAL_DRIFT, Sweep.WEIGH_TRAJECTORY, Sweep.DECIDE, Sweep.TICK
+        force: Drift = WilsonForce(beta)
+        if self._action is not None:
+            force = partial(action_force, self._action, beta=beta, group=self.batch.group)
+        return self._run(leaps + test, force, Sizes(step_size, beta, allowance=0.0 if adjust else math.inf))
+
+    @torch.no_grad()
+    def wind(self, beta: float, stiffness: float | None = None) -> Tensor:
+        """Offer each tile a unit of charge. Returns how many each chain accepted.
+
+        `stiffness` is the Wilson coupling that the action resembles, and sizes the tiles.
+        """
+        if not self.has_charge:
+            raise ValueError("the winding move needs U2 in two dimensions")
+        stiffness = beta if stiffness is None else stiffness
+        if self._action is None:
+            accepted = self.packed.wind(float(beta), stiffness)
+        else:
+            accepted = wind_tile_by_tile(self.packed, self._action, beta, stiffness)
+        self.step += 1
+        return accepted
+
+    @torch.no_grad()
+    def _run(self, program: Program, drift: Drift, sizes: Sizes) -> Any:
+        sizes, action = Sizes(*map(float, sizes)), self._action
+        if callable(drift):
+            ops = backends.load(backends.select(self.batch.device))
+            value = None if action is None else lambda links: action(links, sizes.beta)
+            run = EagerRun(self.packed, ops, partial(self._checked, drift), sizes, value)
+            accepted = run.run(program)
+            self.packed.load(run.links)
+        else:
+            assert action is None or Sweep.DECIDE not in program
+            accepted = self.packed.run(program, drift, sizes)
+        self.step += program.count(Sweep.TICK)
+        return accepted
+
+    def _checked(self, drift: Callable[[Tensor], Tensor], links: Tensor) -> Tensor:
+        checks.reals("drift", value := drift(links), links, (*links.shape[:-2], self.packed.group.dimension))
+        return value

@@ -1,0 +1,5 @@
+"""The mathematics of one site, in plain Python. Nothing here knows a device: see docs/architecture.md."""
+
+from lgkernels.formulas import bilinear, functions, group, lines, updates, winding
+
+__all__ = ["bilinear", "functions", "group", "lines", "updates", "winding"]

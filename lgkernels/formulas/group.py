@@ -1,0 +1,107 @@
+"""Maps between the algebra, the group and general matrices."""
+
+import math
+from functools import reduce
+
+from lgkernels.formulas.complexes import Complex, reciprocal, root
+from lgkernels.formulas.elementary import (
+    ATANHC_SLOPE,
+    atan2,
+    cos_sin_of_turns,
+    cos_sinc,
+    inverse_sqrt,
+    maximum,
+    positive,
+    series,
+    tiny,
+)
+from lgkernels.formulas.matrices import Matrix
+from lgkernels.formulas.quaternions import Parts, Quaternion
+from lgkernels.formulas.reals import Real, real, sqrt, where, with_slopes
+from lgkernels.formulas.records import derivative, formula
+from lgkernels.formulas.vectors import Vector, pick
+from lgkernels.groups import BY_DIMENSION, Group
+
+
+def exponential(x: Vector) -> Quaternion:
+    """exp(i x·T)"""
+    *v, angle = (*(0.5 * x), real(0))[:4]
+    cos, sinc = cos_sinc(Vector(*v).dot(Vector(*v)))
+    phase_cos, phase_sinc = cos_sinc(angle * angle)
+    return Quaternion.of(
+        Vector(cos, *(sinc * Vector(*v))), Complex(phase_cos, phase_sinc * angle), BY_DIMENSION[len(x)]
+    )
+
+
+def _half_phase(det: Complex) -> tuple[Complex, Real]:
+    """e^(iφ) and φ, which is half the angle of `det`."""
+    phase = root(det)
+    phase = pick(phase.size.equals(0), Complex(1), 1 / positive(phase.size) * phase)
+    (cos, sin), inverse = inverse_sqrt(phase.norm_squared) * phase, reciprocal(det)
+    angle = with_slopes(atan2(sin, cos), (det.re, 0.5 * inverse.im), (det.im, 0.5 * inverse.re))
+    return Complex(with_slopes(cos, (angle, -sin)), with_slopes(sin, (angle, cos))), angle
+
+
+def _split_phase(m: Matrix, group: Group) -> tuple[Quaternion, Real]:
+    """The multiple of a group element that is nearest to m, and the angle of its phase."""
+    phase, angle = (Complex(1), real(0)) if group.is_special else _half_phase(m.determinant)
+    parts = Parts.from_matrix(Matrix.of(*(phase.conjugate * entry for entry in m.entries)))
+    return Quaternion.of(Vector(parts.a.s, *parts.b.v), phase, group), angle
+
+
+def _angle_per_length(s: Real, v: Vector) -> tuple[Real, Vector]:
+    """The angle of a quaternion over the length of v, and v. At -1 every axis serves: v takes the third."""
+    (x, y, z), vanishes = v, v.dot(v) < tiny()
+    v = Vector(x, y, where(vanishes & (s <= 0), z + 1e-18, z))
+    square, is_unit, per_s = v.dot(v), vanishes & (s > 0), 1 / s
+    length, per_norm = sqrt(square), 1 / (square + s * s)
+    ratio = where(is_unit, 1, atan2(length, s)) / where(is_unit, s, length)
+    close = -series(-square * per_s * per_s, ATANHC_SLOPE, 6, 14) * per_s * per_s * per_s
+    slope = where((16 * square < s * s) & (s > 0), close, (s * per_norm - ratio) / (2 * square))
+    return with_slopes(ratio, (square, slope), (s, -per_norm)), v
+
+
+@formula
+def group_exp(x: Vector) -> Matrix:
+    return unpack(exponential(x))
+
+
+@formula
+def group_log(m: Matrix, group: Group) -> Vector:
+    u, angle = _split_phase(m, group)
+    if not group.is_special:
+        # The same matrix is e^(i(φ ± π))·(-q). Take the form with both eigenphases in (-π, π].
+        to_antipode = atan2(sqrt(u.v.dot(u.v)), -u.s)
+        flip = (to_antipode < angle) | (to_antipode <= -angle)
+        u, angle = where(flip, -1, 1) * u, angle + where(flip, where(angle > 0, -math.pi, math.pi), 0)
+    ratio, v = _angle_per_length(u.s, u.v)
+    return Vector(*(*(2 * ratio * v), 2 * angle)[: group.dimension])
+
+
+@formula
+def pack(m: Matrix, group: Group) -> Quaternion:
+    """The nearest group element."""
+    shrink = with_slopes(1 / positive(reduce(maximum, (entry.size for entry in m.entries))))
+    u = _split_phase(shrink * m, group)[0]
+    # Every element is equally near to zero: take the unit matrix.
+    q = Vector(where(u.q.dot(u.q).equals(0), 1, u.s), *u.v)
+    return Quaternion.of(inverse_sqrt(q.dot(q)) * q, u.phase, group)
+
+
+@formula
+def unpack(u: Quaternion) -> Matrix:
+    return u.parts.matrix
+
+
+@formula
+def project(m: Matrix, group: Group) -> Matrix:
+    return unpack(pack(m, group))
+
+
+@formula
+def haar(normals: Vector, uniforms: Vector, group: Group) -> Quaternion:
+    phase = Complex(*cos_sin_of_turns(uniforms.reals[0]))
+    return Quaternion.of(inverse_sqrt(normals.dot(normals)) * normals, phase, group)
+
+
+group_exp_backward, group_log_backward, project_backward = map(derivative, (group_exp, group_log, project))

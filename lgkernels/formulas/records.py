@@ -1,0 +1,123 @@
+"""A formula as the list of its operations, which a back end translates, and that list read backwards.
+
+A kernel holds a matrix, or any other vector, as a flat tuple of numbers. The annotation of the parameter that
+it is passed to says what it stands for, and its length gives N or the group.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from inspect import signature
+from typing import Any, NamedTuple, TypeVar
+
+from lgkernels.formulas.reals import PRECISION, Number, Real, real, where
+from lgkernels.formulas.vectors import Vector
+from lgkernels.groups import GROUPS, Group
+
+Formula = Callable[..., Any]
+F = TypeVar("F", bound=Formula)
+
+FORMULAS: dict[str, Formula] = {}
+
+
+def formula(function: F) -> F:
+    """Kernels may call this by its name."""
+    assert function.__name__ not in FORMULAS
+    FORMULAS[function.__name__] = function
+    return function
+
+
+class Record(NamedTuple):
+    inputs: list[Real]
+    steps: list[Real]  # in order, and only those that the result needs
+    result: Any  # a `Real`, or nested tuples of them
+
+
+@cache
+def record(function: Formula, pattern: tuple[Any, ...], precision: int) -> Record:
+    """`pattern` is the arguments, with `...` for each number that is unknown until the kernel runs."""
+    token = PRECISION.set(precision)
+    try:
+        arguments = each_leaf(lambda leaf: Real("input") if leaf is ... else leaf, pattern)
+        result = _call(function, arguments)
+    finally:
+        PRECISION.reset(token)
+    steps = _ancestors(leaves(result), lambda x: (*x.operands, *filter(_is_real, [x.guard])))
+    return Record(list(filter(_is_real, leaves(arguments))), [x for x in steps if x.operands], result)
+
+
+def derivative(function: Formula) -> Formula:
+    """The formula `<name>_backward(grad, *arguments)`, which gives the gradient of each vector among them."""
+
+    def backward(grad: Any, *arguments: Any) -> tuple[Any, ...]:
+        grads = _gradients(list(leaves(_call(function, arguments))), list(leaves(grad)))
+        return tuple(tuple(grads.get(x, 0) for x in each) for each in arguments if isinstance(each, tuple))
+
+    backward.__name__ = f"{function.__name__}_backward"
+    return formula(backward)
+
+
+def leaves(tree: Any) -> Iterator[Any]:
+    if isinstance(tree, tuple):
+        for branch in tree:
+            yield from leaves(branch)
+    else:
+        yield tree
+
+
+def each_leaf(function: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, tuple | Vector):
+        return tuple(each_leaf(function, branch) for branch in tree)
+    return function(tree)
+
+
+def _is_real(x: object) -> bool:
+    return isinstance(x, Real)
+
+
+def _call(function: Formula, arguments: tuple[Any, ...]) -> Any:
+    kinds = [parameter.annotation for parameter in signature(function).parameters.values()]
+    kinds += [Any] * (len(arguments) - len(kinds))
+    return each_leaf(real, function(*map(_as_kind, kinds, arguments)))
+
+
+def _as_kind(kind: Any, argument: Any) -> Any:
+    if kind is Any:
+        return argument
+    if kind is Group:
+        return GROUPS[argument]
+    if kind is Real:
+        (number,) = leaves(argument)
+        return real(number)
+    # A type variable offers several forms.
+    return next(form for form in getattr(kind, "__constraints__", [kind]) if form.fits(len(argument)))(*argument)
+
+
+def _ancestors(results: Iterable[Real], parents: Callable[[Real], Iterable[Any]]) -> list[Real]:
+    found, waiting = set(), list(results)
+    while waiting:
+        if (x := waiting.pop()) not in found:
+            found.add(x)
+            waiting += parents(x)
+    return sorted(found, key=lambda x: x.serial)
+
+
+def _gradients(results: list[Real], seeds: list[Real]) -> dict[Real, Real]:
+    grads: dict[Real, Real] = {}
+    for result, seed in zip(results, seeds, strict=True):
+        grads[result] = grads.get(result, 0) + seed
+    for x in reversed(_ancestors(results, lambda x: (*x.operands, *(parent for parent, _ in x.slopes or ())))):
+        if x in grads and x.operands:
+            for parent, share in _shares(x, grads[x]):
+                grads[parent] = grads.get(parent, 0) + share
+    return grads
+
+
+def _shares(x: Real, grad: Real) -> Iterable[tuple[Real, Real]]:
+    """Anything but a polynomial must give its slopes by hand, where they can be made to hold at degenerate points."""
+    if x.slopes is not None:
+        return [(parent, grad * slope) for parent, slope in x.slopes]
+    if x.op == "where":
+        mask, a, b = x.operands
+        return [(a, where(mask, grad, 0)), (b, where(mask, 0, grad))]
+    slopes: dict[str, tuple[Number, ...]] = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "mul": x.operands[::-1]}
+    return [(parent, grad * slope) for parent, slope in zip(x.operands, slopes[x.op], strict=True)]

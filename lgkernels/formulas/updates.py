@@ -1,0 +1,101 @@
+"""What the samplers do to one link, and each link's share of a Metropolis ratio."""
+
+from lgkernels.formulas.elementary import cos_sin_of_turns, log_of_normal
+from lgkernels.formulas.group import exponential, group_exp
+from lgkernels.formulas.matrices import Matrix
+from lgkernels.formulas.quaternions import Quaternion
+from lgkernels.formulas.reals import Real, real, sqrt, where, with_slopes
+from lgkernels.formulas.records import derivative, formula
+from lgkernels.formulas.vectors import Vector
+
+
+@formula
+def uniforms(words: Vector) -> Vector:
+    """In (0, 1], from random whole numbers below 2³²."""
+    return Vector(*((word + 0.5) * 2.0**-32 for word in words))
+
+
+@formula
+def normals(u: Vector) -> Vector:
+    """The Box-Muller transform of each pair of uniform numbers."""
+    pairs = zip(u.reals[0::2], u.reals[1::2], strict=True)
+    return Vector(*(x for a, b in pairs for x in sqrt(-2 * log_of_normal(a)) * Vector(*cos_sin_of_turns(b))))
+
+
+@formula
+def as_algebra(noise: Vector, like: Vector) -> Vector:
+    """A link draws four numbers, even if its group has fewer generators."""
+    return Vector(*noise.reals[: len(like)])
+
+
+def _langevin_exponent(drift: Vector, noise: Vector, step_size: Real) -> Vector:
+    return step_size * drift + with_slopes(sqrt(2 * step_size)) * as_algebra(noise, drift)
+
+
+def _moved(link: Quaternion, x: Vector) -> Quaternion:
+    return (exponential(x) @ link).renormalized
+
+
+@formula
+def langevin_step(link: Matrix, drift: Vector, noise: Vector, step_size: Real) -> Matrix:
+    return group_exp(_langevin_exponent(drift, noise, step_size)) @ link
+
+
+@formula
+def langevin_move(link: Quaternion, drift: Vector, noise: Vector, step_size: Real) -> Quaternion:
+    return _moved(link, _langevin_exponent(drift, noise, step_size))
+
+
+@formula
+def add_proposal_ratio(total: Real, drift: Vector, proposal_drift: Vector, noise: Vector, step_size: Real) -> Real:
+    """Adds log q(link | proposal) - log q(proposal | link)."""
+    # The way back from exp(iX)U is -X, so the reverse noise is -(noise + push) and needs no logarithm.
+    push = with_slopes(sqrt(0.5 * step_size)) * (drift + proposal_drift)
+    return total - push.dot(as_algebra(noise, drift) + 0.5 * push)
+
+
+@formula
+def action_drop(before: Real, after: Real, beta: Real) -> Real:
+    """Differences come before any sum over sites, which would round them away."""
+    return beta * (before - after)
+
+
+@formula
+def log_acceptance(
+    after: Matrix, before: Real, drift: Vector, proposal_drift: Vector, noise: Vector, step_size: Real, beta: Real
+) -> Real:
+    """`after` is the proposal's `Loops.density`, and `before` the mean trace of the old one."""
+    return add_proposal_ratio(action_drop(before, after.mean_trace, beta), drift, proposal_drift, noise, step_size)
+
+
+@formula
+def proposal_ratio(drift: Vector, proposal_drift: Vector, noise: Vector, step_size: Real) -> Real:
+    return add_proposal_ratio(real(0), drift, proposal_drift, noise, step_size)
+
+
+@formula
+def leap(link: Quaternion, momentum: Vector, drift: Vector, step_size: Real, push: Real) -> tuple[Quaternion, Vector]:
+    """A leapfrog step, whose `push` of the momentum is a half at the start of a trajectory, and else 1."""
+    momentum = as_algebra(momentum, drift) + push * step_size * drift
+    return _moved(link, step_size * momentum), momentum
+
+
+@formula
+def add_kinetic_drop(total: Real, noise: Vector, momentum: Vector, drift: Vector, step_size: Real) -> Real:
+    """From the start of a trajectory, to the momentum after its last half push."""
+    start, end = as_algebra(noise, drift), momentum + 0.5 * step_size * drift
+    return total + 0.5 * (start - end).dot(start + end)
+
+
+@formula
+def accepts(uniform: Real, log_ratio: Real, allowance: Real) -> Real:
+    """NaN compares false, and so rejects."""
+    return log_of_normal(uniform) < log_ratio + allowance
+
+
+@formula
+def add_one_where(count: Real, accepted: Real) -> Real:
+    return count + where(accepted, 1, 0)
+
+
+langevin_step_backward, proposal_ratio_backward = map(derivative, (langevin_step, proposal_ratio))

@@ -1,0 +1,63 @@
+"""Paths on the lattice. Users give `(direction, steps)` pairs, and kernels walk hops: 2μ back and 2μ + 1 forwards."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Path = Sequence[tuple[int, int]]
+Hops = tuple[int, ...]
+# Σ weight · (the Wilson line along the hops)
+Sum = tuple[tuple[float, Hops], ...]
+# What a kernel computes at every site: a sum for each channel.
+Sums = tuple[Sum, ...]
+
+
+class Table(NamedTuple):
+    """`Sums` as arrays. A list of starts ends with where its last item ends."""
+
+    hops: Any
+    weights: Any  # [paths]
+    path_starts: Any  # [paths + 1], into the hops
+    channel_starts: Any  # [channels + 1], into the paths
+
+
+@lru_cache(maxsize=1024)
+def table_of(sums: Sums) -> Table:
+    terms = [term for channel in sums for term in channel]
+    # The spare entries give even an empty table an address.
+    return Table(
+        np.array([hop for _, hops in terms for hop in hops] + [0]),
+        np.array([weight for weight, _ in terms] + [0.0]),
+        np.array([0, *accumulate(len(hops) for _, hops in terms)]),
+        np.array([0, *accumulate(map(len, sums))]),
+    )
+
+
+def hops_of(path: Path) -> Hops:
+    return tuple(2 * mu + (steps > 0) for mu, steps in path for _ in range(abs(steps)))
+
+
+def retraced(hops: Hops) -> Hops:
+    return tuple(hop ^ 1 for hop in reversed(hops))
+
+
+def one_line_each(paths: Sequence[Path]) -> Sums:
+    return tuple(((1.0, hops_of(path)),) for path in paths)
+
+
+def planes(dims: int) -> list[tuple[int, int]]:
+    """(0, 1), (0, 2), …, (1, 2), …"""
+    return [(mu, nu) for mu in range(dims) for nu in range(mu + 1, dims)]
+
+
+def square(mu: int, nu: int) -> Path:
+    return (mu, 1), (nu, 1), (mu, -1), (nu, -1)
+
+
+def stencil(dims: int, kernel_size: int) -> list[Path]:
+    """The positions that a convolution reads, in the order of its weights."""
+    offsets = [(mu, side * reach) for mu in range(dims) for side in (-1, 1) for reach in range(1, kernel_size)]
+    return [(), *((offset,) for offset in offsets)]

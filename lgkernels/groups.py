@@ -1,0 +1,52 @@
+"""The gauge groups. This is the only list of them."""
+
+import math
+from dataclasses import dataclass
+
+# A sparse matrix, as {(row, column): entry}.
+Generator = dict[tuple[int, int], complex]
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    size: int  # N
+    is_special: bool
+
+    @property
+    def dimension(self) -> int:
+        """The number of generators."""
+        return self.size**2 - self.is_special
+
+    @property
+    def generators(self) -> list[Generator]:
+        """T: Gell-Mann's λ/2, which is σ/2 at N = 2, and then 1/√(2N) for U(N)."""
+        found: list[Generator] = []
+        for last in range(1, self.size):
+            for i in range(last):
+                found += [{(i, last): 0.5, (last, i): 0.5}, {(i, last): -0.5j, (last, i): 0.5j}]
+            norm = 1 / math.sqrt(2 * last * (last + 1))
+            found.append({(i, i): norm if i < last else -last * norm for i in range(last + 1)})
+        unit: Generator = {(i, i): 1 / math.sqrt(2 * self.size) for i in range(self.size)}
+        return found if self.is_special else [*found, unit]
+
+    def links_shape(self, lattice: tuple[int, ...]) -> tuple[int, ...]:
+        return *lattice, len(lattice), self.size, self.size
+
+    def has_charge(self, dims: int) -> bool:
+        """Whether the determinant can wind round a lattice of so many dimensions."""
+        return not self.is_special and dims == 2
+
+
+GROUPS = {group.name: group for group in (Group("U2", 2, is_special=False), Group("SU2", 2, is_special=True))}
+# The length of an algebra element tells its group.
+BY_DIMENSION = {group.dimension: group for group in GROUPS.values()}
+
+
+def group_named(name: str) -> Group:
+    """From any usual spelling, such as "u2" or "SU(2)"."""
+    if isinstance(name, str):
+        plain = "".join(letter for letter in name.upper() if letter not in "()_- ")
+        if plain in GROUPS:
+            return GROUPS[plain]
+    raise ValueError(f"unknown group {name!r}: choose {' or '.join(GROUPS)}")
