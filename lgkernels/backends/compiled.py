@@ -32,7 +32,12 @@ Grads = tuple[Tensor, ...]
 def source_digest(*folders: File) -> str:
     """For the compilers' caches, which would watch only a kernel's own file."""
     package = File(__file__).parents[1]
-    files = [package / "groups.py", package / "backends/philox.py", package / "backends/interface.py"]
+    files = [
+        package / "groups.py",
+        *package.glob("geometry/*.py"),
+        package / "backends/philox.py",
+        package / "backends/interface.py",
+    ]
     files += [file for folder in (package / "formulas", *folders) for file in folder.rglob("*.py")]
     return hashlib.sha256(b"".join(map(File.read_bytes, sorted(files)))).hexdigest()
 

@@ -73,6 +73,8 @@ class Chains:
         return self.packed.snapshot().cpu()
 
     def restore(self, snapshot: Tensor) -> None:
+        if snapshot.shape[:-1] != self.batch.shape[:-2]:
+            raise ValueError(f"a snapshot of shape {tuple(snapshot.shape)} does not fit links of {self.batch.shape}")
         self.packed.restore(snapshot)
 
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:

@@ -4,6 +4,7 @@ A kernel holds a matrix, or any other vector, as a flat tuple of numbers. The an
 it is passed to says what it stands for, and its length gives N or the group.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from inspect import signature
@@ -102,22 +103,25 @@ def _ancestors(results: Iterable[Real], parents: Callable[[Real], Iterable[Any]]
 
 
 def _gradients(results: list[Real], seeds: list[Real]) -> dict[Real, Real]:
-    grads: dict[Real, Real] = {}
+    """Each is summed in one go, which needs fewer registers than adding its terms as they turn up."""
+    terms: defaultdict[Real, list[tuple[Real, Number]]] = defaultdict(list)
     for result, seed in zip(results, seeds, strict=True):
-        grads[result] = grads.get(result, 0) + seed
+        terms[result].append((seed, 1))
+    grads = {}
     for x in reversed(_ancestors(results, lambda x: (*x.operands, *(parent for parent, _ in x.slopes or ())))):
-        if x in grads and x.operands:
-            for parent, share in _shares(x, grads[x]):
-                grads[parent] = grads.get(parent, 0) + share
+        if x in terms:
+            grads[x] = sum((grad * slope for grad, slope in terms[x]), real(0))
+            for parent, grad, slope in _terms_for_parents(x, grads[x]):
+                terms[parent].append((grad, slope))
     return grads
 
 
-def _shares(x: Real, grad: Real) -> Iterable[tuple[Real, Real]]:
+def _terms_for_parents(x: Real, grad: Real) -> list[tuple[Real, Real, Number]]:
     """Anything but a polynomial must give its slopes by hand, where they can be made to hold at degenerate points."""
-    if x.slopes is not None:
-        return [(parent, grad * slope) for parent, slope in x.slopes]
+    if x.slopes is not None or not x.operands:
+        return [(parent, grad, slope) for parent, slope in x.slopes or ()]
     if x.op == "where":
         mask, a, b = x.operands
-        return [(a, where(mask, grad, 0)), (b, where(mask, 0, grad))]
+        return [(a, where(mask, grad, 0), 1), (b, where(mask, 0, grad), 1)]
     slopes: dict[str, tuple[Number, ...]] = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "mul": x.operands[::-1]}
-    return [(parent, grad * slope) for parent, slope in zip(x.operands, slopes[x.op], strict=True)]
+    return [(parent, grad, slope) for parent, slope in zip(x.operands, slopes[x.op], strict=True)]

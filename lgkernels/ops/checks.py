@@ -41,7 +41,7 @@ def reals(name: str, value: Tensor, like: Tensor, shape: tuple[int, ...] | None 
 def matrices(name: str, value: Tensor, like: Tensor | None = None, sizes: tuple[int, ...] = _GROUP_SIZES) -> None:
     tensor(name, value, _COMPLEX if like is None else (like.dtype,), like)
     sizes = sizes if like is None else (like.shape[-1],)
-    if not any(value.shape[-2:] == (size, size) for size in sizes):
+    if value.shape[-2:] not in [(size, size) for size in sizes]:
         needed = " or ".join(f"[..., {size}, {size}]" for size in sizes)
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {needed}")
 

@@ -7,7 +7,7 @@ from types import CodeType
 import pytest
 from triton.runtime import KernelInterface
 
-from lgkernels.backends import triton
+import lgkernels.backends.triton as triton
 from tests.kernels.triton.compiler import TARGETS, in_new_process
 from tests.kernels.triton.launches import launches_of, run_ops, run_sampler
 

@@ -1,7 +1,6 @@
 """Wilson lines along the paths of a table, and their gradients."""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -31,23 +30,8 @@ def _periods(lattice: tuple[int, ...]) -> np.ndarray:
     return np.array([math.prod(lattice[mu:]) for mu in range(len(lattice) + 1)], np.float64)
 
 
-def walker(cross: Callable[..., Any]) -> Any:
-    """The walk for links in any layout, given how to `cross` one of them."""
-
-    @inline
-    def walk(geometry: Any, links: Field, site: Any, table: Table, path: int) -> tuple[Item, Any]:
-        """The Wilson line, and where it ends."""
-        line, start = formulas.unit(zeros(links)), at(table.path_starts, path)
-        for k in range(start, at(table.path_starts, path + 1)):
-            link, site = cross(geometry, links, site, at(table.hops, k))
-            line = formulas.matmul(line, link) if k > start else link
-        return line, site
-
-    return walk
-
-
 @inline
-def paths_in(table: Table, channel: int) -> range:
+def _paths_in(table: Table, channel: int) -> range:
     return range(at(table.channel_starts, channel), at(table.channel_starts, channel + 1))
 
 
@@ -66,7 +50,14 @@ def _cross(periods: np.ndarray, links: Field, rows: Lanes, hop: int) -> tuple[It
     return (link if hop & 1 else formulas.dagger(link)), ends
 
 
-walk = walker(_cross)
+@inline
+def walk(periods: np.ndarray, links: Field, rows: Lanes, table: Table, path: int) -> tuple[Item, Lanes]:
+    """The Wilson line, and the rows where it ends."""
+    line, start = formulas.unit(zeros(links)), at(table.path_starts, path)
+    for k in range(start, at(table.path_starts, path + 1)):
+        link, rows = _cross(periods, links, rows, at(table.hops, k))
+        line = formulas.matmul(line, link) if k > start else link
+    return line, rows
 
 
 @inline
@@ -114,7 +105,7 @@ def _along_paths(
         rows = rows_from(first, stop, links)[0]
         for channel in range(out.channels):
             total = zeros(links)
-            for path in paths_in(table, channel):
+            for path in _paths_in(table, channel):
                 total = formulas.add_scaled(total, at(table.weights, path), walk(periods, links, rows, table, path)[0])
             write(out, rows, channel, apply(formula, (total,), read_each(inputs, rows, channel), settings))
 
@@ -127,7 +118,7 @@ def _paths_backward(
         rows, exists = rows_from(first, stop, links)
         for channel in range(grad.channels):
             g = read_if(exists, grad, rows, channel)
-            for path in paths_in(table, channel):
+            for path in _paths_in(table, channel):
                 walk_backward(formulas.scale(at(table.weights, path), g), periods, links, rows, table, path, trail, out)
 
 

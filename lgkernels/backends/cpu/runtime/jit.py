@@ -31,3 +31,8 @@ def kernel(function: F) -> F:
     with contextlib.suppress(RuntimeError):
         dispatcher._cache = Cache(function)
     return dispatcher
+
+
+def variant_for(dispatcher: Any, *arguments: Any) -> Callable[..., None]:
+    """A kernel for arguments of just these types. Finding it at every call would take longer than a small op."""
+    return dispatcher.compile(tuple(map(numba.typeof, arguments)))

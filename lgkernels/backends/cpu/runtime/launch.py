@@ -31,6 +31,8 @@ REALS = {
     torch.float64: np.float64,
 }
 
+_ON_THE_CPU = torch.empty(0, device="cpu")
+
 static = cache(Static)
 
 
@@ -46,8 +48,8 @@ def with_settings(formula: Formula, settings: tuple[Any, ...]) -> tuple[Static, 
     return static((formula.__name__,)), tuple(map(float, settings))
 
 
-def empty(shape: Sequence[int], dtype: torch.dtype, like: Tensor | None = None) -> Tensor:
-    tensor = torch.empty(shape, dtype=dtype, device="cpu")
+def empty(shape: Sequence[int], dtype: torch.dtype, like: Tensor = _ON_THE_CPU) -> Tensor:
+    tensor = like.new_empty(size=shape, dtype=dtype)
     if tensor.nbytes >= _FRESH_BYTES:
         ask_for_huge_pages(tensor.data_ptr(), tensor.nbytes)
     return tensor

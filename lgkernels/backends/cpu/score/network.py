@@ -8,7 +8,7 @@ from lgkernels.backends.cpu.score.last_layer import LastLayer, add_half, by_halv
 from lgkernels.backends.cpu.score.layer import output_channel
 from lgkernels.backends.cpu.simd.fields import Field, load, store, zeros
 from lgkernels.backends.cpu.simd.translation import formulas
-from lgkernels.backends.cpu.sweeps.layout import Layout, cross, fetch
+from lgkernels.backends.cpu.sweeps.layout import Layout, after_hop, fetch
 
 
 class Layers(NamedTuple):
@@ -28,7 +28,8 @@ def _collect(layout: Layout, links: Field, site: int, field: Field, first: int, 
     for channel in range(channels):
         store(near, 0, channel, load(field, site, first + stride * channel))
     for hop in range(2 * links.channels):
-        line, end = cross(layout, links, (site, 0), hop)
+        end = after_hop(layout, (site, 0), hop)
+        line = load(links, site, hop >> 1) if hop & 1 else formulas.dagger(fetch(layout, links, end, hop >> 1))
         for channel in range(channels):
             moved = formulas.carry(line, fetch(layout, field, end, first + stride * channel))
             store(near, 0, (hop + 1) * channels + channel, moved)

@@ -17,6 +17,8 @@ _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is 
 # Narrower processors take two registers for each: some kernels need four lanes of float64.
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 REGISTERS = 32 if "+avx512f" in _FEATURES else 16
+# How far one instruction can move the numbers of two registers.
+SHUFFLE_BYTES = 64 if "+avx512f" in _FEATURES else 16
 
 INDEX = ir.IntType(32)
 

@@ -83,6 +83,14 @@ def call_llvm(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
 
 
+def merged(builder: Any, by_block: dict[Any, Any]) -> Any:
+    """The value of whichever block ran last."""
+    result = builder.phi(next(iter(by_block.values())).type)
+    for block, value in by_block.items():
+        result.add_incoming(value, block)
+    return result
+
+
 def _unpacked(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.BaseTuple):
         items = [_unpacked(context, builder, each, builder.extract_value(value, k)) for k, each in enumerate(kind)]

@@ -3,6 +3,7 @@
 Rows are held as float64, in which finding a neighbour on the torus takes a few instructions and no table.
 """
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -12,6 +13,7 @@ from lgkernels.backends.cpu.simd.fields import Field, pointers, register_type
 from lgkernels.backends.cpu.simd.lanes import (
     INDEX,
     REGISTER_BYTES,
+    SHUFFLE_BYTES,
     Item,
     Lanes,
     bit_width,
@@ -23,7 +25,7 @@ from lgkernels.backends.cpu.simd.lanes import (
 from lgkernels.backends.cpu.simd.macros import INT, call_llvm, macro
 from lgkernels.backends.cpu.simd.translation import write as write_formula
 from lgkernels.formulas.elementary import minimum
-from lgkernels.formulas.reals import Real, bits
+from lgkernels.formulas.reals import Real, bits, from_bits
 from lgkernels.formulas.records import leaves
 
 _CACHE_LINE = 64
@@ -35,40 +37,64 @@ def _item_bytes(field: Field) -> int:
     return len(field.zero) * bit_width(field.zero[0].type) // 8
 
 
-def _to_lanes(builder: Any, field: Field, flat: Any) -> list[Lanes]:
-    length, lanes = len(field.zero), register_type(field).count
-    if length.bit_count() > 1:
-        return [shuffle(builder, flat, flat, range(k, length * lanes, length)) for k in range(length)]
-    registers = pieces(builder, flat, lanes, length)
-    for _ in range(length.bit_length() - 1):
-        pairs = list(zip(registers[::2], registers[1::2], strict=True))
-        registers = [shuffle(builder, a, b, range(odd, 2 * lanes, 2)) for odd in (0, 1) for a, b in pairs]
-    return registers
+def _square_size(field: Field) -> int:
+    """Items are transposed in squares of this many reals and lanes, within which shuffles are cheap."""
+    return math.gcd(len(field.zero), SHUFFLE_BYTES * 8 // bit_width(field.zero[0].type))
 
 
-def _from_lanes(builder: Any, registers: list[Lanes]) -> Any:
-    length, lanes = len(registers), registers[0].type.count
-    if length.bit_count() > 1:
-        flat = joined(builder, registers)
-        return shuffle(builder, flat, flat, [k * lanes + i for i in range(lanes) for k in range(length)])
-    weave = [i + side for i in range(lanes) for side in (0, lanes)]
-    for _ in range(length.bit_length() - 1):
-        pairs = zip(registers[: length // 2], registers[length // 2 :], strict=True)
-        registers = [shuffle(builder, a, b, half) for a, b in pairs for half in (weave[:lanes], weave[lanes:])]
-    return joined(builder, registers)
+def _chunk(builder: Any, item: Any, first: int, size: int) -> Any:
+    return builder.bitcast(builder.gep(item, [INT(first)]), ir.VectorType(item.type.pointee, size).as_pointer())
+
+
+def _load_items(builder: Any, field: Field, items: list[Any]) -> Item:
+    """From a pointer for each lane."""
+    size, lanes, result = _square_size(field), len(items), []
+    unweave = [start + side + i for start in range(0, lanes, size) for side in (0, lanes) for i in range(0, size, 2)]
+    for first in range(0, len(field.zero), size):
+        chunks = [builder.load(_chunk(builder, item, first, size), align=4) for item in items]
+        registers = [joined(builder, chunks[k::size]) for k in range(size)]
+        for _ in range(size.bit_length() - 1):
+            pairs = list(zip(registers[::2], registers[1::2], strict=True))
+            registers = [shuffle(builder, a, b, [i + odd for i in unweave]) for odd in (0, 1) for a, b in pairs]
+        result += registers
+    return tuple(result)
+
+
+def _store_items(builder: Any, field: Field, items: list[Any], reals: list[Lanes], order: int = 1) -> None:
+    """From the first lane to the last, or with `order` -1 the other way."""
+    size, lanes, half = _square_size(field), len(items), _square_size(field) // 2
+    weave = [start + i + side for start in range(0, lanes, size) for i in range(half) for side in (0, lanes)]
+    squares = []
+    for first in range(0, len(field.zero), size):
+        registers = reals[first : first + size]
+        for _ in range(size.bit_length() - 1):
+            pairs = zip(registers[:half], registers[half:], strict=True)
+            registers = [shuffle(builder, a, b, [i + upper for i in weave]) for a, b in pairs for upper in (0, half)]
+        squares.append([pieces(builder, register, size, lanes // size) for register in registers])
+    for lane in range(lanes)[::order]:
+        for k, square in enumerate(squares):
+            builder.store(square[lane % size][lane // size], _chunk(builder, items[lane], k * size, size), align=4)
 
 
 def _as_floats(builder: Any, *integers: Any) -> list[Any]:
     return [builder.sitofp(each, ir.DoubleType()) for each in integers]
 
 
+def in_low_bits(whole: Real) -> Real:
+    """An integer that ends in the bits of a float64 below 2⁵², where adding that leaves them."""
+    return bits(whole + 2.0**52)
+
+
+def as_rows(integers: Real) -> Real:
+    return from_bits(integers | _BITS_OF_2_TO_52) - 2.0**52
+
+
 def _offsets(rows: Real, stride: Real) -> Real:
-    # Adding 2⁵² leaves a whole number in the low bits.
-    return bits(rows * stride + 2.0**52)
+    return in_low_bits(rows * stride)
 
 
 def _row_pointers(builder: Any, field: Field, rows: Lanes, channel: Any) -> list[Any]:
-    size, kind = INT(_item_bytes(field)), ir.VectorType(field.zero[0].type, len(field.zero))
+    size, kind = INT(_item_bytes(field)), field.zero[0].type
     offsets = write_formula(builder, _offsets, rows, *_as_floats(builder, builder.mul(field.channels, size)))
     origin = builder.add(builder.sub(field.address, INT(_BITS_OF_2_TO_52)), builder.mul(channel, size))
     return [builder.inttoptr(builder.add(origin, offset), kind.as_pointer()) for offset in each_lane(builder, offsets)]
@@ -88,8 +114,7 @@ def rows_from(builder: Any, first: Any, stop: Any, like: Field) -> tuple[Lanes, 
 
 @macro
 def read(builder: Any, field: Field, rows: Lanes, channel: Any) -> Item:
-    items = [builder.load(pointer, align=4) for pointer in _row_pointers(builder, field, rows, channel)]
-    return tuple(_to_lanes(builder, field, joined(builder, items)))
+    return _load_items(builder, field, _row_pointers(builder, field, rows, channel))
 
 
 @macro
@@ -100,9 +125,7 @@ def read_each(builder: Any, fields: tuple[Field, ...], rows: Lanes, channel: Any
 @macro
 def write(builder: Any, field: Field, rows: Lanes, channel: Any, item: Item) -> None:
     """Of lanes that name the same row, the first one wins."""
-    items = pieces(builder, _from_lanes(builder, list(leaves(item))), len(field.zero), rows.type.count)
-    for piece, pointer in reversed(list(zip(items, _row_pointers(builder, field, rows, channel), strict=True))):
-        builder.store(piece, pointer, align=4)
+    _store_items(builder, field, _row_pointers(builder, field, rows, channel), list(leaves(item)), order=-1)
 
 
 @macro
@@ -125,16 +148,15 @@ class _Run:
     """Consecutive rows of a field with one channel. If some lie past `stop`, a buffer stands in for the field."""
 
     def __init__(self, builder: Any, field: Field, row: Any, stop: Any, runs: int) -> None:
-        kind = ir.VectorType(field.zero[0].type, len(field.zero) * register_type(field).count)
-        self.place, left = pointers(builder, field, row, INT(0), kind.element)[0], builder.sub(stop, row)
+        kind, rows = field.zero[0].type, runs * register_type(field).count
+        self.place, left = pointers(builder, field, row, INT(0), kind)[0], builder.sub(stop, row)
         with builder.goto_entry_block():
-            self.buffer = builder.alloca(kind.element, runs * kind.count)
-        self.is_short = builder.icmp_signed("<", left, run_length.function(builder, (field,), runs))
+            self.buffer = builder.alloca(kind, rows * len(field.zero))
+        self.is_short = builder.icmp_signed("<", left, INT(rows))
         self.bytes_left = builder.mul(left, INT(_item_bytes(field)))
         first = builder.select(self.is_short, self.buffer, self.place)
-        self.pointers = [
-            builder.bitcast(builder.gep(first, [INT(k * kind.count)]), kind.as_pointer()) for k in range(runs)
-        ]
+        items = [builder.gep(first, [INT(k * len(field.zero))]) for k in range(rows)]
+        self.runs = [items[k : k + rows // runs] for k in range(0, rows, rows // runs)]
 
 
 @macro
@@ -149,7 +171,7 @@ def read_runs(builder: Any, fields: tuple[Field, ...], row: Any, stop: Any, runs
         for run in range(runs):
             # Behind a long formula, the processor would find the next rows too late.
             prefetch.function(builder, field, row, INT(_ROWS_AHEAD + run * register_type(field).count))
-        parts = [_to_lanes(builder, field, builder.load(pointer, align=4)) for pointer in source.pointers]
+        parts = [_load_items(builder, field, items) for items in source.runs]
         return tuple(joined(builder, list(each)) for each in zip(*parts, strict=True))
 
     return tuple(map(item, fields, sources))
@@ -160,8 +182,8 @@ def write_runs(builder: Any, fields: tuple[Field, ...], row: Any, stop: Any, run
     registers, targets = leaves(items), [_Run(builder, field, row, stop, runs) for field in fields]
     for field, target in zip(fields, targets, strict=True):
         parts = [pieces(builder, next(registers), register_type(field).count, runs) for _ in field.zero]
-        for pointer, *item in zip(target.pointers, *parts, strict=True):
-            builder.store(_from_lanes(builder, item), pointer, align=4)
+        for places, *reals in zip(target.runs, *parts, strict=True):
+            _store_items(builder, field, places, reals)
     with builder.if_then(targets[0].is_short, likely=False):
         for target in targets:
             cgutils.raw_memcpy(builder, target.place, target.buffer, target.bytes_left, 1)

@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 
 from lgkernels.backends.cpu.simd.lanes import Lanes, bit_width, broadcast, holds_anywhere
-from lgkernels.backends.cpu.simd.macros import call_llvm, macro
+from lgkernels.backends.cpu.simd.macros import call_llvm, macro, merged
 from lgkernels.formulas.elementary import cos_sin_after, maximum, minimum
 from lgkernels.formulas.reals import Real, by_precision, nearest_integer
 from lgkernels.formulas.records import FORMULAS, Formula, each_leaf, leaves, record
@@ -70,11 +70,11 @@ def _instruction(builder: Any, op: str, operands: list[Lanes], floats: Any) -> L
 
 def write(builder: Any, formula: Formula, *arguments: Any) -> Any:
     """Append the formula's instructions, and return its results."""
-    given = [leaf for leaf in leaves(arguments) if not isinstance(leaf, str)]
+    given = [leaf for leaf in leaves(arguments) if isinstance(leaf, ir.Value)]
     lanes = list(filter(_is_lanes, given))
     first = next(filter(_is_float, lanes + given), ir.DoubleType()(0))
     floats = first.type if _is_lanes(first) else ir.VectorType(first.type, lanes[0].type.count)
-    pattern = each_leaf(lambda leaf: leaf if isinstance(leaf, str) else ..., arguments)
+    pattern = each_leaf(lambda leaf: ... if isinstance(leaf, ir.Value) else leaf, arguments)
     inputs, steps, result = record(formula, pattern, bit_width(floats.element))
 
     def as_lanes(value: Any) -> Lanes:
@@ -103,9 +103,7 @@ def write(builder: Any, formula: Formula, *arguments: Any) -> Any:
             append(run)
             within = builder.block
         for x in run:
-            computed, known[x] = known[x], builder.phi(known[x].type)
-            known[x].add_incoming(computed, within)
-            known[x].add_incoming(ir.Constant(computed.type, None), before)
+            known[x] = merged(builder, {before: ir.Constant(known[x].type, None), within: known[x]})
     return each_leaf(value, result)
 
 

@@ -1,69 +1,106 @@
-"""The action and its force. Each loop is computed once, at its start, and carried to the links that it contains."""
+"""The action and its force. Each loop is computed once, at its start, and carried to the links that it contains.
 
-from functools import lru_cache
-from typing import NamedTuple
+An action's table of loops is `Static` here: the walks are laid out while the kernel compiles, and share what they can.
+"""
 
-import numpy as np
+from typing import Any
 
-from lgkernels.backends.cpu.ops.paths import paths_in
 from lgkernels.backends.cpu.runtime.jit import routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
-from lgkernels.backends.cpu.simd.fields import Field, at, load, store, zeros
-from lgkernels.backends.cpu.simd.translation import formulas
-from lgkernels.backends.cpu.sweeps.layout import Layout, fetch, walk
+from lgkernels.backends.cpu.simd.fields import Field, load, store, zeros
+from lgkernels.backends.cpu.simd.lanes import Item
+from lgkernels.backends.cpu.simd.macros import INT, Static, macro
+from lgkernels.backends.cpu.simd.translation import write
+from lgkernels.backends.cpu.sweeps.layout import Layout, Place, after_hop, fetch
+from lgkernels.formulas import bilinear, lines
 from lgkernels.geometry.loops import Loops, wilson_loops
-from lgkernels.geometry.paths import Table, retraced, table_of
+from lgkernels.geometry.paths import Hops, retraced
 
 
-class Action(NamedTuple):
-    loops: Table  # the plaquettes come first, since the score network reads them
-    routes: Table  # for each direction, the shorter way round each loop through a link, to the loop's start
-    route_loops: np.ndarray  # which loop that is
-
-
-@lru_cache(maxsize=8)
-def action_tables(loops: Loops) -> Action:
+def with_plaquettes_first(loops: Loops) -> Loops:
+    """The score network reads them, even where the action has none."""
     weights = {hops: 0.0 for _, hops in wilson_loops(loops.dims).terms}
     for weight, hops in loops.terms:
         weights[hops] = weights.get(hops, 0.0) + weight
-    loops = Loops(loops.dims, tuple((weight, hops) for hops, weight in weights.items()))
-    # Retracing a loop negates its anti-Hermitian part.
-    routes = tuple(
-        tuple((-c.weight if c.is_retraced else c.weight, min(retraced(c.before), c.after, key=len)) for c in crossings)
-        for crossings in loops.crossings
-    )
-    which = np.array([c.loop for crossings in loops.crossings for c in crossings])
-    return Action(table_of((loops.terms,)), table_of(routes), which)
+    return Loops(loops.dims, tuple((weight, hops) for hops, weight in weights.items()))
+
+
+def _shortest(hops: Hops) -> Hops:
+    """One of the shortest ways to where these hops lead, and always the same one."""
+    return tuple(hop for hop in sorted(set(hops)) for _ in range(hops.count(hop) - hops.count(hop ^ 1)))
+
+
+class _Walker:
+    """Writes the instructions for lines near one site. A place is named by hops that lead there."""
+
+    def __init__(self, builder: Any, layout: Layout, links: Field, site: Any) -> None:
+        self._builder, self._layout, self._links, self._site = builder, layout, links, site
+        self._lines: dict[tuple[Hops, Hops], Item] = {}
+
+    def item(self, field: Field, where: Hops, channel: int) -> Item:
+        if not _shortest(where):
+            return load.function(self._builder, field, self._site, INT(channel))
+        place: Place = self._site, INT(0)
+        for hop in _shortest(where):
+            place = after_hop.function(self._builder, self._layout, place, INT(hop))
+        return fetch.function(self._builder, self._layout, field, place, INT(channel))
+
+    def line(self, hops: Hops, start: Hops = ()) -> Item:
+        if (key := (hops, _shortest(start))) not in self._lines:
+            self._lines[key] = self._new_line(hops, start)
+        return self._lines[key]
+
+    def _new_line(self, hops: Hops, start: Hops) -> Item:
+        if early := hops[: len(hops) // 2]:
+            return write(
+                self._builder, lines.matmul, self.line(early, start), self.line(hops[len(early) :], start + early)
+            )
+        if hops[0] & 1:
+            return self.item(self._links, start, hops[0] >> 1)
+        return write(self._builder, lines.dagger, self.item(self._links, start + hops, hops[0] >> 1))
+
+
+@macro
+def _loops_at(
+    builder: Any, action: Loops, layout: Layout, links: Field, site: Any, out: Field, densities: Field
+) -> None:
+    density = zeros.function(builder, densities)
+    for k, (weight, hops) in enumerate(action.terms):
+        loop = _Walker(builder, layout, links, site).line(hops)
+        store.function(builder, out, site, INT(k), write(builder, bilinear.parts_of_loop, loop))
+        density = write(builder, lines.add_density, density, weight, loop)
+    store.function(builder, densities, site, INT(0), density)
+
+
+@macro
+def _force_at(
+    builder: Any, action: Loops, layout: Layout, links: Field, site: Any, loops: Field, beta: Any, out: Field
+) -> None:
+    walker = _Walker(builder, layout, links, site)
+    for mu, crossings in enumerate(action.crossings):
+        force = zeros.function(builder, out)
+        for crossing in crossings:
+            route = min(retraced(crossing.before), crossing.after, key=len)
+            loop = walker.item(loops, route, crossing.loop)
+            loop = write(builder, bilinear.carry, walker.line(route), loop) if route else loop
+            # Retracing a loop negates its anti-Hermitian part.
+            weight = builder.fmul(beta, beta.type(-crossing.weight if crossing.is_retraced else crossing.weight))
+            force = write(builder, bilinear.add_parts_force, force, weight, loop)
+        store.function(builder, out, site, INT(mu), force)
 
 
 @routine
-def compute_loops(team: Team, layout: Layout, table: Table, links: Field, out: Field, densities: Field) -> None:
+def compute_loops(team: Team, layout: Layout, action: Static, links: Field, out: Field, densities: Field) -> None:
     """Fill `out` with the loops, and `densities` with each site's action at β = 1."""
     for site in share(team, len(layout.hops)):
-        density = zeros(densities)[0]
-        for path in range(out.channels):
-            loop = walk(layout, links, (site, 0), table, path)[0]
-            store(out, site, path, formulas.parts_of_loop(loop))
-            density = formulas.add_density(density, at(table.weights, path), loop)
-        store(densities, site, 0, density)
+        _loops_at(action, layout, links, site, out, densities)
     barrier(team)
 
 
 @routine
 def compute_force(
-    team: Team, layout: Layout, action: Action, links: Field, loops: Field, beta: float, out: Field
+    team: Team, layout: Layout, action: Static, links: Field, loops: Field, beta: float, out: Field
 ) -> None:
-    routes = action.routes
     for site in share(team, len(layout.hops)):
-        for mu in range(links.channels):
-            force = zeros(out)
-            for route in paths_in(routes, mu):
-                which = at(action.route_loops, route)
-                if at(routes.path_starts, route) == at(routes.path_starts, route + 1):
-                    loop = load(loops, site, which)
-                else:
-                    line, start = walk(layout, links, (site, 0), routes, route)
-                    loop = formulas.carry(line, fetch(layout, loops, start, which))
-                force = formulas.add_parts_force(force, beta * at(routes.weights, route), loop)
-            store(out, site, mu, force)
+        _force_at(action, layout, links, site, loops, beta, out)
     barrier(team)

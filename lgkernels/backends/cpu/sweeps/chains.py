@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from lgkernels.backends import philox
-from lgkernels.backends.cpu.ops.elementwise import elementwise
-from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, spread
+from lgkernels.backends.compiled import plain
+from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, spread, static, with_settings
 from lgkernels.backends.cpu.runtime.threads import Team, meet, new_signals, run_team
 from lgkernels.backends.cpu.score.last_layer import LastLayer, arrange
 from lgkernels.backends.cpu.score.layer import weight_field
 from lgkernels.backends.cpu.score.network import Layers
 from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, packed_field
 from lgkernels.backends.cpu.simd.lanes import lane_count
-from lgkernels.backends.cpu.sweeps import winding
-from lgkernels.backends.cpu.sweeps.action import action_tables
+from lgkernels.backends.cpu.simd.macros import Static
+from lgkernels.backends.cpu.sweeps import convert, winding
+from lgkernels.backends.cpu.sweeps.action import with_plaquettes_first
 from lgkernels.backends.cpu.sweeps.layout import cuts, plan
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw
 from lgkernels.backends.cpu.sweeps.program import Links, Workspace, run_program
@@ -48,7 +49,7 @@ Work = Callable[[Team, slice, Stream, tuple[int, int]], None]
 class CpuSweeps(PackedSweeps):
     def __init__(self, batch: Batch, loops: Loops | None = None) -> None:
         super().__init__(batch, loops)
-        self._dtype, self._action = np.dtype(REALS[batch.dtype]), action_tables(self.loops)
+        self._dtype, self._action = np.dtype(REALS[batch.dtype]), with_plaquettes_first(self.loops)
         self._lanes, self._per_block = lane_count(self._dtype), _chains_per_block(batch)
         self._layout = plan(batch.lattice, self._lanes, self._dtype.itemsize)
         self._sites, self._dims = len(self._layout.hops), len(batch.lattice)
@@ -60,8 +61,7 @@ class CpuSweeps(PackedSweeps):
         dims, volume, per_block = len(batch.lattice), math.prod(batch.lattice), _chains_per_block(batch)
         blocks = -(-batch.size // per_block)
         workspace = 22 * dims + 4 * dims * (dims - 1) + 8 * hidden
-        # The links stand twice while they go in or out.
-        per_site = 12 * dims * blocks + workspace * min(blocks, torch.get_num_threads())
+        per_site = 6 * dims * blocks + workspace * min(blocks, torch.get_num_threads())
         tables = 8 * (3 * per_block + 2 * dims)
         return volume * (per_block * per_site * batch.dtype.to_real().itemsize + tables)
 
@@ -77,29 +77,20 @@ class CpuSweeps(PackedSweeps):
         )
 
     def put(self, formula: Formula, tensor: Tensor, *settings: Group) -> None:
-        self._fill(formula, [tensor.cpu()], *settings)
+        self._fill(formula, [plain(tensor.cpu())], *settings)
 
     def take(self, formula: Formula, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         out = empty(shape, dtype)
-        elementwise(formula, [self._by_chain().flatten(0, 1)[: self.batch.size]], [out])
+        self._convert(convert.take, with_settings(formula, ())[0], field_of(out, self._dims))
         return out
 
     def _fill(self, formula: Formula, inputs: list[Tensor], *settings: Group) -> None:
-        blocks = self._by_chain()
-        chains = empty(blocks.shape, blocks.dtype)
-        chains.flatten(0, 1)[self.batch.size :] = 0
-        elementwise(formula, inputs, [chains], *settings)
-        blocks.copy_(chains)
+        fields = tuple(field_of(tensor, self._dims) for tensor in inputs)
+        self._convert(convert.put, with_settings(formula, settings)[0], fields)
 
-    def _by_chain(self) -> Tensor:
-        """A view of the blocks as `[blocks, chains, (part, site) for each axis, D, reals]`."""
-        dims, cut = self._dims, cuts(self.batch.lattice, self._lanes)
-        shape = [extent // pieces for extent, pieces in zip(self.batch.lattice, cut, strict=True)]
-        used = torch.from_numpy(self._blocks)[..., : self._per_block * self._layout.parts]
-        split = used.unflatten(-1, (self._per_block, *cut)).unflatten(1, shape)
-        return split.permute(
-            0, dims + 3, *(axis for mu in range(dims) for axis in (dims + 4 + mu, 1 + mu)), dims + 1, dims + 2
-        )
+    def _convert(self, kernel: Callable[..., None], formula: Static, other: Any) -> None:
+        arguments = formula, self._layout, packed_field(self._blocks), self.batch.size, other
+        spread(kernel, len(self._blocks) * self._sites, self._dims * self._lanes, *arguments)
 
     def noise(self, step: int, purpose: int, places: int, normal: bool = False) -> Tensor:
         out, stream = empty((self.batch.size, places, 4), self.batch.dtype.to_real()), self._stream(step, 0)
@@ -115,7 +106,9 @@ class CpuSweeps(PackedSweeps):
         def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
             fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), self._workspace(ranks[0])
             layers = weights and self._layers(*weights, *ranks)
-            run_program(team, self._layout, stream, *fields, layers, self._action, float(strength), sizes, sweeps)
+            run_program(
+                team, self._layout, stream, *fields, layers, static(self._action), float(strength), sizes, sweeps
+            )
 
         self._spread(work, claims=True)
         return self._per_chain(counts[..., : self._per_block * self._layout.parts : self._layout.parts])
@@ -181,7 +174,7 @@ class CpuSweeps(PackedSweeps):
             drift=field("drift", dims, algebra),
             densities=field("densities", 1, 1),
             proposal=Links(field("V", dims, self.link_length), field("K(V)", dims, algebra), field("S(V)", 1, 1)),
-            loops=field("loops", len(self._action.loops.path_starts) - 1, self.parts_length),
+            loops=field("loops", len(self._action.terms), self.parts_length),
             noise=field("noise", dims, 4),
             momenta=field("momenta", dims, algebra),
             log_ratios=field("log ratios", 1, 1),

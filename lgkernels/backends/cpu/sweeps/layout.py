@@ -9,18 +9,17 @@ in the same arrays, with the lanes reordered.
 import math
 from functools import lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lgkernels.backends.cpu.ops.paths import walker
 from lgkernels.backends.cpu.runtime.jit import inline
 from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load
 from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, permute
-from lgkernels.backends.cpu.simd.translation import formulas
+from lgkernels.backends.cpu.simd.macros import INT, macro, merged
 
 # A site of a part, and by which shift that part differs from each lane's own.
-Place = tuple[int, int]
+Place = tuple[Any, Any]
 
 # Parts of this many sites keep a block's fields in the second-level cache.
 _PART_SITES = 256
@@ -86,27 +85,18 @@ def block_of(blocks: Field, layout: Layout, block: int) -> Field:
     return Field(blocks.address + block * size, blocks.channels, blocks.zero)
 
 
-@inline
-def after_hop(layout: Layout, place: Place, hop: int) -> Place:
-    site, shift = place
-    target = at(layout.hops, site, hop)
-    return (target, shift) if target >= 0 else (~target, at(layout.shifts, shift, hop))
+@macro
+def after_hop(builder: Any, layout: Layout, place: Place, hop: Any) -> Place:
+    target, shift = at.function(builder, layout.hops, place[0], hop), at.function(builder, layout.shifts, place[1], hop)
+    leaves = builder.icmp_signed("<", target, INT(0))
+    return builder.select(leaves, builder.not_(target), target), builder.select(leaves, shift, place[1])
 
 
-@inline
-def fetch(layout: Layout, field: Field, place: Place, channel: int) -> Item:
-    site, shift = place
-    item = load(field, site, channel)
-    return permute(item, lanes_at(layout.orders, shift, field)) if shift else item
-
-
-@inline
-def cross(layout: Layout, links: Field, place: Place, hop: int) -> tuple[Item, Place]:
-    """The line of one hop, and its end."""
-    end = after_hop(layout, place, hop)
-    if hop & 1:
-        return fetch(layout, links, place, hop >> 1), end
-    return formulas.dagger(fetch(layout, links, end, hop >> 1)), end
-
-
-walk = walker(cross)
+@macro
+def fetch(builder: Any, layout: Layout, field: Field, place: Place, channel: Any) -> Item:
+    (site, shift), before = place, builder.block
+    item = load.function(builder, field, site, channel)
+    with builder.if_then(builder.icmp_signed("!=", shift, INT(0))):
+        permuted = permute.function(builder, item, lanes_at.function(builder, layout.orders, shift, field))
+        within = builder.block
+    return tuple(merged(builder, {before: x, within: y}) for x, y in zip(item, permuted, strict=True))

@@ -7,11 +7,11 @@ from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.threads import Team, share
 from lgkernels.backends.cpu.simd.fields import Field, lanes_at, load, store, width
 from lgkernels.backends.cpu.simd.lanes import halves, join
-from lgkernels.backends.cpu.simd.rows import rows_from, write
+from lgkernels.backends.cpu.simd.rows import in_low_bits, rows_from, write
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
 from lgkernels.backends.cpu.sweeps.layout import Layout
 from lgkernels.formulas import updates
-from lgkernels.formulas.reals import Real, bits
+from lgkernels.formulas.reals import Real
 from lgkernels.formulas.vectors import Vector
 
 
@@ -62,8 +62,7 @@ def draw_kicks(team: Team, layout: Layout, stream: Stream, out: Field) -> None:
 
 @compiled
 def _place_in_chain(rows: Real, first_row: Real) -> Real:
-    # Adding 2⁵² leaves a whole number in the low bits.
-    return bits(rows - first_row + 2.0**52)
+    return in_low_bits(rows - first_row)
 
 
 @kernel

@@ -13,8 +13,9 @@ from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
 from lgkernels.backends.cpu.score.network import Layers, compute_score
 from lgkernels.backends.cpu.simd.fields import Field, at, in_every_lane, lanes_at, load, store
 from lgkernels.backends.cpu.simd.lanes import Lanes, permute
+from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.translation import formulas
-from lgkernels.backends.cpu.sweeps.action import Action, compute_force, compute_loops
+from lgkernels.backends.cpu.sweeps.action import compute_force, compute_loops
 from lgkernels.backends.cpu.sweeps.layout import Layout, block_of
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw_kicks, stream_of, uniforms
 from lgkernels.backends.interface import Sizes, Sweep
@@ -106,7 +107,7 @@ def run_program(
     counts: Field,
     work: Workspace,
     layers: Layers | None,
-    action: Action,
+    action: Static,
     strength: float,
     sizes: Sizes,
     program: np.ndarray,
@@ -124,7 +125,7 @@ def run_program(
                 draw_kicks(team, layout, now, work.noise)
 
             if sweep == Sweep.DRIFT or sweep == Sweep.PROPOSAL_DRIFT:
-                compute_loops(team, layout, action.loops, source.links, work.loops, source.densities)
+                compute_loops(team, layout, action, source.links, work.loops, source.densities)
                 if layers is None:
                     compute_force(team, layout, action, source.links, work.loops, strength, source.drift)
                 else:
