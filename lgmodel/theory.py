@@ -4,34 +4,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import permutations
 
 import torch
 from torch import Tensor
 
 import lgkernels
 from lgkernels import layouts
-from lgkernels.chains import Action, action_force, group_named, seeded_generator
+from lgkernels.chains import Action, action_force, group_named, improved_action, seeded_generator
 from lgmodel import _checks, _memory
 from lgmodel.phases import Start, suitable_start
 
-
-def _improved(links: Tensor, beta: float, rectangles: float) -> Tensor:
-    """β Σ [(1 - 8c₁)(1 - plaquette) + c₁(1 - rectangle)], summed in double precision."""
-
-    def deficit(mu: int, nu: int, length: int) -> Tensor:
-        loops = lgkernels.wilson_line(links, [(mu, length), (nu, 1), (mu, -length), (nu, -1)])
-        return (1 - loops.diagonal(dim1=-2, dim2=-1).real.mean(-1)).flatten(1).sum(1, dtype=torch.float64)
-
-    planes = list(permutations(range(links.shape[-3]), 2))
-    squares = torch.stack([deficit(mu, nu, 1) for mu, nu in planes if mu < nu]).sum(0)
-    return beta * ((1 - 8 * rectangles) * squares + rectangles * torch.stack([deficit(*p, 2) for p in planes]).sum(0))
-
-
 BUILT_IN: dict[str, Action | None] = {
     "wilson": None,
-    "symanzik": partial(_improved, rectangles=-1 / 12),
-    "iwasaki": partial(_improved, rectangles=-0.331),
+    "symanzik": partial(improved_action, rectangles=-1 / 12),
+    "iwasaki": partial(improved_action, rectangles=-0.331),
 }
 
 

@@ -23,7 +23,7 @@ from torch import Tensor
 from lgkernels.formulas import functions, group, lines, updates
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.loops import Loops, wilson_loops
-from lgkernels.geometry.paths import Path, Sums, one_line_each, planes, square
+from lgkernels.geometry.paths import Path, Sums, one_line_each, planes, rectangle
 from lgkernels.groups import BY_DIMENSION, Group
 
 Grads = tuple[Tensor, ...]
@@ -57,7 +57,7 @@ def item_count(tensor: Tensor) -> int:
 
 
 def _squares(links: Tensor) -> Sums:
-    return one_line_each([square(mu, nu) for mu, nu in planes(links.shape[-3])])
+    return one_line_each([rectangle(mu, nu) for mu, nu in planes(links.shape[-3])])
 
 
 def _lattice_sum(terms: Tensor, links: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from lgkernels.backends import default_device
 from lgkernels.backends.interface import Batch, Network, Score, WilsonForce
 from lgkernels.backends.philox import shared_uniforms
 from lgkernels.backends.survey import Backend, survey
-from lgkernels.chains.own_action import Action, action_force
+from lgkernels.chains.own_action import Action, action_force, improved_action
 from lgkernels.chains.samplers import Chains, Drift, chains_type
 from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA
 from lgkernels.groups import GROUPS, Group, group_named
@@ -29,6 +29,7 @@ __all__ = [
     "chains_type",
     "default_device",
     "group_named",
+    "improved_action",
     "seeded_generator",
     "shared_uniforms",
     "survey",

@@ -1,4 +1,4 @@
-"""What the samplers need of an action that is known only as a function of the links."""
+"""Actions as functions of the links, and what the samplers need of one."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -9,11 +9,25 @@ from torch import Tensor
 from lgkernels.backends import philox
 from lgkernels.backends.eager import keep
 from lgkernels.backends.interface import Sweeps
+from lgkernels.geometry.loops import improved_loops
+from lgkernels.geometry.paths import Hops, path_of
 from lgkernels.geometry.tiles import tile, tile_count, tile_owners
 from lgkernels.layouts import from_anti_hermitian
 from lgkernels.ops.matrix import matmul
+from lgkernels.ops.transport import wilson_line
 
 Action = Callable[[Tensor, float], Tensor]
+
+
+def improved_action(links: Tensor, beta: float, rectangles: float) -> Tensor:
+    """That of `improved_loops`, summed in double precision."""
+
+    def deficit(hops: Hops) -> Tensor:
+        traces = wilson_line(links, path_of(hops)).diagonal(dim1=-2, dim2=-1).real.mean(-1)
+        return (1 - traces).flatten(1).sum(1, dtype=torch.float64)
+
+    terms = improved_loops(links.shape[-3], rectangles).terms
+    return beta * torch.stack([weight * deficit(hops) for weight, hops in terms]).sum(0)
 
 
 def action_force(action: Action, links: Tensor, beta: float, group: str) -> Tensor:

@@ -32,7 +32,8 @@ def parts_of_loop(loop: Quaternion) -> Parts:
 @formula
 def carry(line: Quaternion, m: Parts) -> Parts:
     """line · m · line†"""
-    return Parts.of(*(Hermitian(h.s, *line.rotate(h.v)) for h in (m.a, m.b)), length=len(m))
+    a, b = (Hermitian(h.s, *line.rotate(h.v)) for h in (m.a, m.b))
+    return Parts.of(a, b, len(m))
 
 
 @formula

@@ -104,4 +104,6 @@ def haar(normals: Vector, uniforms: Vector, group: Group) -> Quaternion:
     return Quaternion.of(inverse_sqrt(normals.dot(normals)) * normals, phase, group)
 
 
-group_exp_backward, group_log_backward, project_backward = map(derivative, (group_exp, group_log, project))
+group_exp_backward = derivative(group_exp)
+group_log_backward = derivative(group_log)
+project_backward = derivative(project)

@@ -96,4 +96,6 @@ def force_of_staples(staples: Matrix, link: Matrix, group: Group) -> Vector:
     return force_of_loops(link @ staples.dagger, group)
 
 
-matmul_backward, sandwich_backward, force_of_loops_backward = map(derivative, (matmul, sandwich, force_of_loops))
+matmul_backward = derivative(matmul)
+sandwich_backward = derivative(sandwich)
+force_of_loops_backward = derivative(force_of_loops)

@@ -91,6 +91,8 @@ def real(x: Number) -> Real:
 
 def where(mask: Real, a: Number, b: Number) -> Real:
     a, b = real(a), real(b)
+    if mask.constant is not None:
+        return a if mask.constant else b
     return a if a.constant is not None and a.constant == b.constant else Real("where", mask, a, b)
 
 

@@ -124,4 +124,6 @@ def _terms_for_parents(x: Real, grad: Real) -> list[tuple[Real, Real, Number]]:
         mask, a, b = x.operands
         return [(a, where(mask, grad, 0), 1), (b, where(mask, 0, grad), 1)]
     slopes: dict[str, tuple[Number, ...]] = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "mul": x.operands[::-1]}
+    if x.op not in slopes:
+        raise TypeError(f"{x.op} has no derivative of its own: give one by `with_slopes`")
     return [(parent, grad, slope) for parent, slope in zip(x.operands, slopes[x.op], strict=True)]

@@ -98,4 +98,5 @@ def add_one_where(count: Real, accepted: Real) -> Real:
     return count + where(accepted, 1, 0)
 
 
-langevin_step_backward, proposal_ratio_backward = map(derivative, (langevin_step, proposal_ratio))
+langevin_step_backward = derivative(langevin_step)
+proposal_ratio_backward = derivative(proposal_ratio)

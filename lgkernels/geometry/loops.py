@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import permutations
 from typing import NamedTuple
 
-from lgkernels.geometry.paths import Hops, Sum, Sums, hops_of, planes, retraced, square
+from lgkernels.geometry.paths import Hops, Sum, Sums, hops_of, planes, rectangle, retraced
 
 
 class Crossing(NamedTuple):
@@ -53,4 +54,12 @@ class Loops:
 
 @cache
 def wilson_loops(dims: int) -> Loops:
-    return Loops(dims, tuple((1.0, hops_of(square(mu, nu))) for mu, nu in planes(dims)))
+    return Loops(dims, tuple((1.0, hops_of(rectangle(mu, nu))) for mu, nu in planes(dims)))
+
+
+@cache
+def improved_loops(dims: int, rectangles: float) -> Loops:
+    """Plaquettes and 2×1 rectangles, weighted so as to keep the continuum limit."""
+    squares = [(1 - 8 * rectangles, hops) for _, hops in wilson_loops(dims).terms]
+    oblongs = [(rectangles, hops_of(rectangle(mu, nu, 2))) for mu, nu in permutations(range(dims), 2)]
+    return Loops(dims, (*squares, *oblongs))

@@ -40,6 +40,10 @@ def hops_of(path: Path) -> Hops:
     return tuple(2 * mu + (steps > 0) for mu, steps in path for _ in range(abs(steps)))
 
 
+def path_of(hops: Hops) -> Path:
+    return tuple((hop >> 1, 1 if hop & 1 else -1) for hop in hops)
+
+
 def retraced(hops: Hops) -> Hops:
     return tuple(hop ^ 1 for hop in reversed(hops))
 
@@ -53,8 +57,9 @@ def planes(dims: int) -> list[tuple[int, int]]:
     return [(mu, nu) for mu in range(dims) for nu in range(mu + 1, dims)]
 
 
-def square(mu: int, nu: int) -> Path:
-    return (mu, 1), (nu, 1), (mu, -1), (nu, -1)
+def rectangle(mu: int, nu: int, length: int = 1) -> Path:
+    """One link wide. By default it is the plaquette."""
+    return (mu, length), (nu, 1), (mu, -length), (nu, -1)
 
 
 def stencil(dims: int, kernel_size: int) -> list[Path]:

@@ -3,7 +3,7 @@
 import math
 from functools import lru_cache
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,17 +12,17 @@ PLAQUETTES_PER_BETA = 3.5
 
 
 class Tiles(NamedTuple):
-    """All tiles of one shape, and the snake through them.
+    """All tiles of one shape, and the snake through them, as arrays.
 
     Each plaquette lists its four edges anticlockwise, ending with the one by which the snake enters. The
     edge by which it leaves then points from the snake's right to its left, and those before it are the
     right-hand wall.
     """
 
-    numbers: np.ndarray  # [tiles]: each tile's place in the noise counter
-    corners: np.ndarray  # [tiles, 2]
-    edges: np.ndarray  # [plaquettes, 4, (x, y, direction, walked forwards)], from the tile's corner
-    exits: np.ndarray  # [plaquettes]: the edge by which the snake leaves
+    numbers: Any  # [tiles]: each tile's place in the noise counter
+    corners: Any  # [tiles, 2]
+    edges: Any  # [plaquettes, 4, (x, y, direction, walked forwards)], from the tile's corner
+    exits: Any  # [plaquettes]: the edge by which the snake leaves
 
 
 @lru_cache(maxsize=16)

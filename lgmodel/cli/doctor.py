@@ -8,7 +8,7 @@ import torch
 
 import lgkernels
 from lgkernels.chains import survey
-from lgmodel.diagnosis import examine
+from lgmodel.cli.diagnosis import examine
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -179,7 +179,7 @@ def _in_memory(job: Job, batches: list[range], ranks: Ranks, settings: Settings,
     # Each rank has zeros in the others' places.
     ranks.add_up([torch.view_as_real(links)])
     ranks.add_up([accepted, change])
-    chain = torch.arange(n, device="cpu").repeat_interleave(job.draws)
+    chain = store.chain_numbers(n, settings)
     return Ensemble(Stored(links.flatten(0, 1), settings, chain, accepted.cpu() / proposals, change.cpu()))
 
 

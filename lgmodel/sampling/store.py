@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from lgkernels.chains import group_named
 from lgmodel.io import hdf5, unfinished
 from lgmodel.io.atomic import ANOTHER_NAME, check_writable, locked, target_of
 from lgmodel.io.hdf5_access import is_hdf5
@@ -112,7 +113,7 @@ class Store:
                 change[chains.start : chains.stop], count = last.plaquette_change, _joined(count, chains)
             if count < n:
                 raise ValueError(f"chain {count} is missing from {self._folder}: the same command draws it")
-            writer.describe(_chain_numbers(n, settings), acceptance, change)
+            writer.describe(chain_numbers(n, settings), acceptance, change)
         self._clear()
 
     def _record(self, force: bool) -> Record | None:
@@ -141,7 +142,7 @@ class Store:
         count = len(stored.links) // stored.settings.draws
         if found := _differences(stored.settings, settings, count, n):
             raise FileExistsError(f"{self.path} belongs to another run ({found}): {ANOTHER_NAME}")
-        if not torch.equal(stored.chain, _chain_numbers(count, settings)):
+        if not torch.equal(stored.chain, chain_numbers(count, settings)):
             raise FileExistsError(f"{self.path} lacks some chains of its run: choose another name")
         return stored
 
@@ -149,8 +150,8 @@ class Store:
         return {chains: files for chains, files in unfinished.batches_in(self._folder).items() if chains.stop > count}
 
     def _require_space(self, settings: Settings, chains: int) -> None:
-        per_link = 4 * getattr(torch, settings.dtype).itemsize
-        needed = chains * settings.draws * math.prod(settings.lattice) * len(settings.lattice) * per_link
+        entries = math.prod(group_named(settings.group).links_shape(settings.lattice))
+        needed = chains * settings.draws * entries * getattr(torch, settings.dtype).itemsize
         if needed > (free := shutil.disk_usage(self._folder).free):
             raise OSError(
                 f"finishing {self.path} takes {needed / 1e9:,.1f} GB of disk, and {free / 1e9:,.1f} GB are free: "
@@ -192,7 +193,7 @@ def _differences(recorded: Settings, wanted: Settings, count: int, n: int) -> st
     return "; ".join(recorded.differences(wanted) + [f"n {count} there, and only {n} here"] * (count > n))
 
 
-def _chain_numbers(n: int, settings: Settings) -> torch.Tensor:
+def chain_numbers(n: int, settings: Settings) -> torch.Tensor:
     return torch.arange(n, device="cpu").repeat_interleave(settings.draws)
 
 

@@ -8,12 +8,12 @@ from torch import Tensor
 from lgkernels.backends.reference.group import to_algebra
 from lgkernels.backends.reference.matrix import determinant, matmul
 from lgkernels.backends.reference.transport import wilson_line
-from lgkernels.geometry.paths import Path, planes, square
+from lgkernels.geometry.paths import Path, planes, rectangle
 from lgkernels.groups import Group
 
 
 def plaquettes(links: Tensor) -> Tensor:
-    return torch.stack([wilson_line(links, square(mu, nu)) for mu, nu in planes(links.shape[-3])], -3)
+    return torch.stack([wilson_line(links, rectangle(mu, nu)) for mu, nu in planes(links.shape[-3])], -3)
 
 
 def action_density(links: Tensor) -> Tensor:

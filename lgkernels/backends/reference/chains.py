@@ -21,6 +21,8 @@ from lgkernels.geometry.tiles import tile
 
 
 class ReferenceSweeps(Sweeps):
+    _links: Tensor
+
     @staticmethod
     def memory(batch: Batch, hidden: int) -> int:
         dims = len(batch.lattice)

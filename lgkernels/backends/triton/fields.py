@@ -1,7 +1,7 @@
 """Loads and stores. In a kernel, a matrix, a link or an algebra element is a tuple with a block for each real."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 import triton
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lgkernels.backends.compiled import item_length, plain
 
-Item = tl.tuple
+Item: TypeAlias = tl.tuple
 
 
 class Part(NamedTuple):
@@ -24,7 +24,7 @@ def _part(data: Tensor, length: int) -> Part:
 
 
 # Of parts. An ordinary tensor has one. Ours have one for every four reals, so that a warp's access has no gaps.
-Field = tl.tuple
+Field: TypeAlias = tl.tuple
 
 
 def field_of(tensor: Tensor) -> Field:

@@ -1,9 +1,12 @@
 """Triton's files: whatever happens to them, the next process gets the same kernel."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import lgkernels
 
 # Each line is a new start, with nothing in memory.
 COMPILES = """
@@ -38,7 +41,7 @@ def test_a_damaged_or_unwritable_cache_costs_only_time(tmp_path):
 
         for pattern, kept in (
             ("*.cubin", 1000),
-            ("_elementwise_expm.json", 0),
+            ("_elementwise.json", 0),
             ("__grp__*.json", 10),
             ("*.cubin.seal", 0),
         ):
@@ -55,3 +58,19 @@ def test_a_damaged_or_unwritable_cache_costs_only_time(tmp_path):
         cache.touch()
         assert compiled() == wanted
         assert job.communicate()[1].count("cannot be kept") == 1
+
+
+def test_a_changed_formula_is_compiled_anew(tmp_path):
+    """Triton itself hashes only the functions that it can read."""
+    script = "from lgkernels.backends.triton.ops.elementwise import _elementwise; print(_elementwise.cache_key)"
+    package = shutil.copytree(
+        Path(lgkernels.__file__).parent, tmp_path / "lgkernels", ignore=lambda *_: ["__pycache__"]
+    )
+
+    def key():
+        variables = os.environ | {"TRITON_INTERPRET": "0"}
+        return subprocess.check_output([sys.executable, "-c", script], env=variables, cwd=tmp_path)
+
+    before, file = key(), package / "formulas" / "lines.py"
+    file.write_text(file.read_text().replace("a @ b", "b @ a"))
+    assert key() != before

@@ -44,7 +44,8 @@ def add_dot(total: tl.tensor, left: tl.tensor, right: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def add_weighted(total: Item, m: Item, for_a: tl.tensor, for_b: tl.tensor) -> Item:
-    weights, result = formulas.by_part(for_a, for_b), ()
+    weights = formulas.by_part(for_a, for_b)
+    result: Item = ()
     for k in tl.static_range(len(m)):
         result += (add_dot(total[k], m[k], weights[k]),)
     return result

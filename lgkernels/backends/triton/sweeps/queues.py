@@ -34,7 +34,7 @@ class Queues:
     def __init__(self, batch: Batch, state: State) -> None:
         self._batch, self._state, self._sites = batch, state, batch.size * math.prod(batch.lattice)
         self._log_ratios = torch.empty(self._sites, dtype=batch.dtype.to_real(), device=batch.device)
-        self._algebra = [self._field(len(batch.lattice), batch.gauge_group.dimension) for _ in ("noise", "momenta")]
+        self._noise, self._momenta = (self._field(len(batch.lattice), batch.gauge_group.dimension) for _ in range(2))
         # A tile has four sites or more.
         self._counts = torch.empty(self._sites // 4, dtype=torch.int64, device=batch.device)
         self._sizes: dict[Network | None, SizesOnDevice] = {}
@@ -52,8 +52,9 @@ class Queues:
 
     def sweeps(self, program: Program, network: Network | None, copy: int) -> tuple[list[Call], int]:
         """The proposal begins in `copy`. Also returns where it ends."""
-        work, by_force = updates.Work(self.sizes(network).numbers, *self._algebra, self._log_ratios), network is None
-        links, calls, ticks = self._sites * len(self._batch.lattice), [], 0
+        work = updates.Work(self.sizes(network).numbers, self._noise, self._momenta, self._log_ratios)
+        links, by_force, ticks = self._sites * len(self._batch.lattice), network is None, 0
+        calls: list[Call] = []
 
         @cache
         def ready(kernel: Any, count: int, *constants: Any) -> Callable[..., None]:
@@ -82,7 +83,8 @@ class Queues:
         return calls, copy
 
     def wind(self, beta: float, stiffness: float, all_tiles: int) -> list[Call]:
-        batch, calls = self._batch, []
+        batch = self._batch
+        calls: list[Call] = []
         for tiles in winding.tiles_on(batch.lattice, stiffness, batch.device):
             sizes = len(tiles.numbers), len(tiles.exits), all_tiles, *batch.lattice
             calls.append(

@@ -26,7 +26,7 @@ class Corner(NamedTuple):
 
 @lru_cache(maxsize=16)
 def tiles_on(lattice: tuple[int, ...], beta: float, device: torch.device) -> list[Tiles]:
-    return [tiles._make(on_device(part, device) for part in tiles) for tiles in tile(lattice, beta)]
+    return [Tiles(*(on_device(part, device) for part in tiles)) for tiles in tile(lattice, beta)]
 
 
 @triton.jit
