@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sample test test-oldest-triton test-avx2 gpu-check lint bench bench-save bench-compare bench-docs bench-once wheel-check grid models
+.PHONY: setup sample test test-full test-oldest-triton test-avx2 gpu-check lint bench bench-save bench-compare bench-docs bench-once wheel-check grid models
 
 setup: $(READY)
 
@@ -18,7 +18,11 @@ sample: $(READY)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test: $(READY)
+	$(PYTEST) --quick
+
+test-full: $(READY)
 	$(PYTEST)
+	$(MAKE) test-oldest-triton bench-once FULL=1
 
 OLDEST_TRITON := .venv/triton-3.6.0
 
@@ -26,7 +30,8 @@ $(OLDEST_TRITON): | $(READY)
 	$(BIN)/pip install --no-deps --target $@ $(subst -,==,$(notdir $@))
 
 test-oldest-triton: $(OLDEST_TRITON)
-	PYTHONPATH=$(CURDIR)/$< $(PYTEST) tests/kernels/triton -k 'every_kernel_compiles and sm_90 or one_chain'
+	PYTHONPATH=$(CURDIR)/$< $(PYTEST) tests/kernels/triton \
+		-k 'every_kernel_compiles and sm_90$(if $(FULL),, and complex128) or one_chain$(if $(FULL),, and SU2)'
 
 # It installs nothing. PARTS picks among main-job, tests, doctor and benchmarks, and OUT names a folder for the reports.
 gpu-check:
@@ -66,8 +71,9 @@ bench-compare: $(READY)
 bench-docs: $(READY)
 	$(BIN)/python -m benchmarks.report $(RESULTS)/saved.json --docs
 
+# Without FULL=1 it leaves out the rivals, and the lattices that take long to fill.
 bench-once: $(READY)
-	$(PYTEST) benchmarks --benchmark-disable
+	$(PYTEST) benchmarks --benchmark-disable $(if $(FULL),,-m 'not rival' -k 'not (per_site and Langevin)')
 
 wheel-check: $(READY)
 	.ci/check-wheel $(BIN)/python

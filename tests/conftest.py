@@ -10,6 +10,7 @@ import lgkernels
 import lgmodel
 from lgkernels.backends import HAS_TRITON
 from lgkernels.backends.survey import why_no_gpu
+from tests import selection
 
 HAS_GPU = torch.cuda.is_available()
 
@@ -29,6 +30,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="run only the tests that use a GPU, and fail without one")
+    parser.addoption("--quick", action="store_true", help="run only the cases of tests/selection.py")
 
 
 def pytest_configure(config):
@@ -37,9 +39,10 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("gpu"):
-        config.hook.pytest_deselected(items=[item for item in items if not uses_gpu(item)])
-        items[:] = filter(uses_gpu, items)
+    kept = selection.quick(items) if config.getoption("quick") else items
+    kept = list(filter(uses_gpu, kept)) if config.getoption("gpu") else kept
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
 
 
 def uses_gpu(item):

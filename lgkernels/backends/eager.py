@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,10 +13,20 @@ from lgkernels.backends.interface import Program, Sizes, Sweeps
 OfLinks = Callable[[Tensor], Tensor]
 
 
+class Ops(NamedTuple):
+    """With the arguments of the reference's functions."""
+
+    matmul: Callable[..., Tensor]
+    group_exp: Callable[..., Tensor]
+    project: Callable[..., Tensor]
+    langevin_step: Callable[..., Tensor]
+    log_acceptance: Callable[..., Tensor]
+
+
 class EagerRun:
     """One program on `chains`, with a method for each `Sweep`. Without an `action`, that is Wilson's."""
 
-    def __init__(self, chains: Sweeps, ops: Any, drift: OfLinks, sizes: Sizes, action: OfLinks | None = None) -> None:
+    def __init__(self, chains: Sweeps, ops: Ops, drift: OfLinks, sizes: Sizes, action: OfLinks | None = None) -> None:
         self._chains, self._ops, self._drift, self._sizes, self._action = chains, ops, drift, sizes, action
         self.links, self._step = chains.links(), chains.step
         self._value: Tensor | None = None

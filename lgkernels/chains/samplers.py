@@ -10,12 +10,18 @@ from torch import Tensor
 
 from lgkernels import backends
 from lgkernels.backends import interface, requirements
-from lgkernels.backends.eager import EagerRun
+from lgkernels.backends.eager import EagerRun, Ops
 from lgkernels.backends.interface import Batch, Program, Sizes, Sweep, Sweeps, WilsonForce
 from lgkernels.chains.own_action import Action, action_force, wind_tile_by_tile
 from lgkernels.ops import checks
+from lgkernels.ops.matrix import group_exp, matmul, project
+from lgkernels.ops.updates import unchecked_langevin_step, unchecked_log_acceptance
 
 Drift = interface.Drift | Callable[[Tensor], Tensor]
+
+_OPS = Ops(
+    matmul, group_exp, lambda m, group: project(m, group.name), unchecked_langevin_step, unchecked_log_acceptance
+)
 
 
 def sweeps_type(batch: Batch) -> type[Sweeps]:
@@ -114,9 +120,8 @@ class Chains:
     def _run(self, program: Program, drift: Drift, sizes: Sizes) -> Any:
         sizes, action = Sizes(*map(float, sizes)), self._action
         if callable(drift):
-            ops = backends.load(backends.select(self.batch.device))
             value = None if action is None else lambda links: action(links, sizes.beta)
-            run = EagerRun(self.packed, ops, partial(self._checked, drift), sizes, value)
+            run = EagerRun(self.packed, _OPS, partial(self._checked, drift), sizes, value)
             accepted = run.run(program)
             self.packed.load(run.links)
         else:

@@ -6,8 +6,10 @@ from torch import Tensor
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, empty_like_first, empty_per_lattice
 
-_langevin = bind("langevin_step", "Tensor links, Tensor drift, Tensor noise, float step_size", empty_like_first)
-_log_acceptance = bind(
+unchecked_langevin_step = bind(
+    "langevin_step", "Tensor links, Tensor drift, Tensor noise, float step_size", empty_like_first
+)
+unchecked_log_acceptance = bind(
     "log_acceptance",
     "Tensor links, Tensor proposal, Tensor drift, Tensor proposal_drift, Tensor noise, float step_size, float beta",
     empty_per_lattice,
@@ -26,8 +28,8 @@ def langevin_step(links: Tensor, *, drift: Tensor, noise: Tensor, step_size: flo
     _check_algebra(links, drift, noise=noise)
     step_size = checks.scalar("step_size", step_size, links, lowest=0)
     if isinstance(step_size, Tensor):
-        return _langevin(links, step_size * drift, step_size.sqrt() * noise, 1.0)
-    return _langevin(links, drift, noise, step_size)
+        return unchecked_langevin_step(links, step_size * drift, step_size.sqrt() * noise, 1.0)
+    return unchecked_langevin_step(links, drift, noise, step_size)
 
 
 def metropolis_step(
@@ -71,9 +73,12 @@ def metropolis_step(
     if isinstance(step_size, Tensor):
         drift, proposal_drift, step_size = step_size.sqrt() * drift, step_size.sqrt() * proposal_drift, 1.0
     if isinstance(beta, Tensor):
-        action_change, beta = (-beta * _log_acceptance(links, proposal, drift, proposal_drift, noise, 0.0, 1.0), 0.0)
+        action_change, beta = (
+            -beta * unchecked_log_acceptance(links, proposal, drift, proposal_drift, noise, 0.0, 1.0),
+            0.0,
+        )
 
-    log_ratio = _log_acceptance(links, proposal, drift, proposal_drift, noise, step_size, beta)
+    log_ratio = unchecked_log_acceptance(links, proposal, drift, proposal_drift, noise, step_size, beta)
     if action_change is not None:
         log_ratio = (log_ratio - action_change).to(log_ratio.dtype)
     accepted = uniform.log() < log_ratio

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from lgkernels.chains import group_named
 from lgmodel.analysis import alarms
 from lgmodel.analysis.autocorrelation import by_chain
 from lgmodel.analysis.exact import Expansion, smallest_probability
@@ -115,7 +116,7 @@ def samples_of(name: str, series: Series, settings: Settings) -> np.ndarray:
 def expansion_of(settings: Settings) -> Expansion | None:
     if settings.beta is None or not alarms.has_exact_values(settings):
         return None
-    return Expansion.cached(settings.group, settings.beta, math.prod(settings.lattice))
+    return Expansion.cached(group_named(settings.group), settings.beta, math.prod(settings.lattice))
 
 
 def estimate_of(name: str, series: Series, chain: np.ndarray, settings: Settings) -> Estimate:

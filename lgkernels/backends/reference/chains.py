@@ -2,13 +2,12 @@
 
 import math
 from functools import partial
-from types import SimpleNamespace
 
 import torch
 from torch import Tensor
 
 from lgkernels.backends import philox
-from lgkernels.backends.eager import EagerRun
+from lgkernels.backends.eager import EagerRun, Ops
 from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweeps, WilsonForce, entries_in
 from lgkernels.backends.reference.action import plaquettes, wilson_force
 from lgkernels.backends.reference.conv import bilinear_conv
@@ -57,13 +56,7 @@ class ReferenceSweeps(Sweeps):
         return normals(u) if normal else u
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
-        ops = SimpleNamespace(
-            matmul=matmul,
-            group_exp=group_exp,
-            project=project,
-            langevin_step=langevin_step,
-            log_acceptance=log_acceptance,
-        )
+        ops = Ops(matmul, group_exp, project, langevin_step, log_acceptance)
         run = EagerRun(self, ops, partial(self._evaluate, drift), sizes)
         accepted, self._links = run.run(program), run.links
         return accepted

@@ -1,0 +1,68 @@
+"""What `pytest --quick` runs. A test that is not named here keeps all its cases."""
+
+import re
+
+import pytest
+
+# An op with one argument, one with a group, one with a path, one with a weight, and one that sums over the lattice.
+OPS = r"(expm|project-U2|transport|bilinear_conv|metropolis_step-U2)"
+
+# What the id of a case must contain, by the test's name or else by its file.
+CASES = {
+    # The binding is the same for both compiled back ends, and Triton's interpreter is slow.
+    "test_binding.py": rf"^(?!.*triton).*{OPS}|triton.*matmul|^(reference|cpu|triton)?(-(nan|inf|\w+_grad|\w+_mode))?$",
+    "test_values_and_gradients_match_the_reference": r"cpu|\(3, 5\)|double.*\(3, 2, 2, 3\)-wilson_force-SU2",
+    "test_rubbish_stays_in_its_own_lattice": r"^(?!triton)|nan-(expm|transport|metropolis_step-U2)",
+    "test_lines_and_the_action": r"single-.*\(3, 5\)",
+    "test_matmul": "single",
+    "test_they_compile_and_have_second_derivatives": "3",
+    "test_lines_and_transport": r"^(?!triton)|\(3, 5\)",
+    "test_bilinear_conv": r"^(?!triton)|\(3, 2\)|\(4,\)",
+    "test_single_precision_survives_a_large_action": "^(?!triton)",
+    "test_the_action_and_the_force": r"cpu|\(3, 5\)",
+    "test_a_batch_follows_the_reference": "cpu|^U2-single",
+    "test_any_dimension_and_width_follows_the_reference": r"cpu-\(2, 2\)|SU2-cpu-\(2, 2, 3, 2\)",
+    "test_lanes_across_sites_follow_the_reference": r"\(32, 34\)|\(9, 75\)|SU2-\(4, 6, 4, 4\)",
+    "test_the_papers_width_follows_the_reference": "cpu|SU2",
+    "test_a_chain_is_the_same_alone": "cpu",
+    "test_a_winding_move_changes_the_charge_by_one": "^(?!triton)",
+    "test_the_winding_sweep_with_any_action_is_the_fused_one": "^(?!triton)",
+    "test_every_kernel_compiles": "sm_90-complex64",
+    "test_ops": "odd",
+    "test_the_number_of_lattices_needs_no_variants": "sampler",
+    "test_sampling_spills_nothing_in_single_precision": "^U2-16",
+    "test_the_last_program_of_a_huge_launch_finds_its_data": "^U2",
+    "test_one_graph_serves_all_sizes_and_steps": "stretches",
+    "test_the_reverse_sde_follows_the_forward_process": "su2-small",
+    "test_defaults_agree_with_exact_values": "maala",
+    "test_an_interrupt_at_each_file_operation_loses_no_finished_batch": "new-kill",
+    "test_the_plaquette_in_three_and_four_dimensions": "lattice1.*hmc",
+    "test_an_adjoint_term_gives_its_own_exact_plaquette": "hmc",
+    "test_back_ends_draw_the_same_ensemble": "cpu",
+    "test_the_doctor_passes": "cpu",
+    "test_deeper_and_wider_networks_learn_and_sample": "kernel_size",
+    "test_a_short_run_learns_most_of_the_force": "^U2",
+    "test_the_network_alone_comes_near_the_exact_plaquette": "small",
+    "test_the_default_start_traps_nothing": "4D",
+}
+
+# A test that is left out, and the one of its kind that stays.
+STAND_INS = {
+    "test_the_variants_for_unaligned_pointers_compile": "test_the_ops_compile_for_su2_in_four_odd_dimensions",
+    "test_the_interpreter_draws_the_links_of_the_cpu_back_end": "test_a_batch_follows_the_reference",
+    "test_the_default_schedule_suffices_on_a_thin_lattice": "test_the_default_start_traps_nothing",
+    "test_two_tasks_of_slurm_write_one_file": "test_two_ranks_write_one_file",
+}
+
+
+def is_quick(item):
+    test = item.originalname
+    pattern = CASES.get(test, CASES.get(item.path.name, ""))
+    return test not in STAND_INS and bool(re.search(pattern, item.name[len(test) + 1 : -1]))
+
+
+def quick(items):
+    kept = list(filter(is_quick, items))
+    if lost := {item.originalname for item in items} - {item.originalname for item in kept} - STAND_INS.keys():
+        raise pytest.UsageError(f"tests/selection.py leaves no case of {', '.join(sorted(lost))}")
+    return kept
