@@ -14,13 +14,14 @@
 
 import hashlib
 import math
+from functools import cache
 from pathlib import Path as File
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lgkernels.formulas import functions, group, lines, updates
+from lgkernels.formulas import group_maps, lines, matrix_functions, updates
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.loops import Loops, wilson_loops
 from lgkernels.geometry.paths import Path, Sums, one_line_each, planes, rectangle
@@ -29,17 +30,10 @@ from lgkernels.groups import BY_DIMENSION, Group
 Grads = tuple[Tensor, ...]
 
 
-def source_digest(*folders: File) -> str:
+@cache
+def source_digest() -> str:
     """For the compilers' caches, which would watch only a kernel's own file."""
-    package = File(__file__).parents[1]
-    files = [
-        package / "groups.py",
-        *package.glob("geometry/*.py"),
-        package / "backends/philox.py",
-        package / "backends/interface.py",
-    ]
-    files += [file for folder in (package / "formulas", *folders) for file in folder.rglob("*.py")]
-    return hashlib.sha256(b"".join(map(File.read_bytes, sorted(files)))).hexdigest()
+    return hashlib.sha256(b"".join(map(File.read_bytes, sorted(File(__file__).parents[1].rglob("*.py"))))).hexdigest()
 
 
 def plain(tensor: Tensor) -> Tensor:
@@ -73,16 +67,16 @@ class CompiledOps:
         self.bilinear_conv, self.bilinear_conv_backward = kernels.bilinear_conv, kernels.bilinear_conv_backward
 
     def expm(self, m: Tensor) -> Tensor:
-        return self._map(functions.expm, [m], self._like(m))
+        return self._map(matrix_functions.expm, [m], self._like(m))
 
     def expm_backward(self, grad: Tensor, m: Tensor) -> Grads:
-        return self._grads(functions.expm_backward, grad, [m])
+        return self._grads(matrix_functions.expm_backward, grad, [m])
 
     def logm(self, m: Tensor) -> Tensor:
-        return self._map(functions.logm, [m], self._like(m))
+        return self._map(matrix_functions.logm, [m], self._like(m))
 
     def logm_backward(self, grad: Tensor, m: Tensor) -> Grads:
-        return self._grads(functions.logm_backward, grad, [m])
+        return self._grads(matrix_functions.logm_backward, grad, [m])
 
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         return self._map(lines.matmul, [a, b], self._like(a))
@@ -92,24 +86,23 @@ class CompiledOps:
 
     def group_exp(self, x: Tensor) -> Tensor:
         size = BY_DIMENSION[x.shape[-1]].size
-        return self._map(
-            group.group_exp, [x], self._kernels.empty((*x.shape[:-1], size, size), x.dtype.to_complex(), x)
-        )
+        out = self._kernels.empty((*x.shape[:-1], size, size), x.dtype.to_complex(), x)
+        return self._map(group_maps.group_exp, [x], out)
 
     def group_exp_backward(self, grad: Tensor, x: Tensor) -> Grads:
-        return self._grads(group.group_exp_backward, grad, [x])
+        return self._grads(group_maps.group_exp_backward, grad, [x])
 
-    def group_log(self, u: Tensor, of: Group) -> Tensor:
-        return self._map(group.group_log, [u], self._reals(u, *u.shape[:-2], of.dimension), of)
+    def group_log(self, u: Tensor, group: Group) -> Tensor:
+        return self._map(group_maps.group_log, [u], self._reals(u, *u.shape[:-2], group.dimension), group)
 
-    def group_log_backward(self, grad: Tensor, u: Tensor, of: Group) -> Grads:
-        return self._grads(group.group_log_backward, grad, [u], of)
+    def group_log_backward(self, grad: Tensor, u: Tensor, group: Group) -> Grads:
+        return self._grads(group_maps.group_log_backward, grad, [u], group)
 
-    def project(self, m: Tensor, onto: Group) -> Tensor:
-        return self._map(group.project, [m], self._like(m), onto)
+    def project(self, m: Tensor, group: Group) -> Tensor:
+        return self._map(group_maps.project, [m], self._like(m), group)
 
-    def project_backward(self, grad: Tensor, m: Tensor, onto: Group) -> Grads:
-        return self._grads(group.project_backward, grad, [m], onto)
+    def project_backward(self, grad: Tensor, m: Tensor, group: Group) -> Grads:
+        return self._grads(group_maps.project_backward, grad, [m], group)
 
     def wilson_line(self, links: Tensor, path: Path) -> Tensor:
         out = self._kernels.empty(links.shape[:-3] + links.shape[-2:], links.dtype, links)
@@ -138,42 +131,51 @@ class CompiledOps:
         torch.view_as_real(staples).mul_(_spread(grad / -links.shape[-1], links.ndim + 1))
         return (staples,)
 
-    def wilson_force(self, links: Tensor, of: Group, loops: Loops | None = None) -> Tensor:
-        out = self._reals(links, *links.shape[:-2], of.dimension)
-        return self._along(lines.force_of_staples, _loops(links, loops).staples, links, [links], out, of)
+    def wilson_force(self, links: Tensor, group: Group, loops: Loops | None = None) -> Tensor:
+        out = self._reals(links, *links.shape[:-2], group.dimension)
+        return self._along(lines.force_of_staples, _loops(links, loops).staples, links, [links], out, group)
 
-    def wilson_force_backward(self, grad: Tensor, links: Tensor, of: Group, loops: Loops | None = None) -> Grads:
+    def wilson_force_backward(self, grad: Tensor, links: Tensor, group: Group, loops: Loops | None = None) -> Grads:
         # The force is linear in the loops, so the links can stand in for their values.
-        (grad_loops,) = self._grads(lines.force_of_loops_backward, grad, [links], of)
+        (grad_loops,) = self._grads(lines.force_of_loops_backward, grad, [links], group)
         return (self._kernels.paths_backward(grad_loops, _loops(links, loops).through_links, links),)
 
     def langevin_step(self, links: Tensor, drift: Tensor, noise: Tensor, step_size: float) -> Tensor:
         return self._map(updates.langevin_step, [links, drift, noise], self._like(links), step_size)
 
-    def langevin_step_backward(self, grad: Tensor, links: Tensor, drift: Tensor, noise: Tensor, size: float) -> Grads:
-        return self._grads(updates.langevin_step_backward, grad, [links, drift, noise], size)
+    def langevin_step_backward(
+        self, grad: Tensor, links: Tensor, drift: Tensor, noise: Tensor, step_size: float
+    ) -> Grads:
+        return self._grads(updates.langevin_step_backward, grad, [links, drift, noise], step_size)
 
     def log_acceptance(
-        self, links: Tensor, proposal: Tensor, drift: Tensor, there: Tensor, noise: Tensor, size: float, beta: float
+        self,
+        links: Tensor,
+        proposal: Tensor,
+        drift: Tensor,
+        proposal_drift: Tensor,
+        noise: Tensor,
+        step_size: float,
+        beta: float,
     ) -> Tensor:
-        algebra = [drift, there, noise]
+        algebra = [drift, proposal_drift, noise]
         if beta == 0:
-            terms = self._map(updates.proposal_ratio, algebra, self._reals(links, *links.shape[:-2], 1), size)
+            terms = self._map(updates.proposal_ratio, algebra, self._reals(links, *links.shape[:-2], 1), step_size)
         else:
             # A site's first link takes its action.
             sums = (wilson_loops(links.shape[-3]).density, *[()] * (links.shape[-3] - 1))
             before = self._numbers(lines.mean_trace, sums, links)
-            terms = self._numbers(updates.log_acceptance, sums, proposal, [before, *algebra], size, beta)
+            terms = self._numbers(updates.log_acceptance, sums, proposal, [before, *algebra], step_size, beta)
         return _lattice_sum(terms, links).to(terms.dtype)
 
     def log_acceptance_backward(self, grad: Tensor, links: Tensor, proposal: Tensor, *rest: Any) -> Grads:
-        *algebra, size, beta = rest
+        *algebra, step_size, beta = rest
         per_link = _spread(grad, links.ndim - 1).expand(*links.shape[:-2], 1)
         grad_links = (
             self.wilson_action_backward(coupling * grad, u)[0] if beta else u.new_zeros(u.shape)
             for coupling, u in ((beta, links), (-beta, proposal))
         )
-        return *grad_links, *self._grads(updates.proposal_ratio_backward, per_link, algebra, size)
+        return *grad_links, *self._grads(updates.proposal_ratio_backward, per_link, algebra, step_size)
 
     def _map(self, formula: Formula, inputs: list[Tensor], out: Tensor, *settings: Any) -> Tensor:
         self._kernels.elementwise(formula, inputs, [out], *settings)

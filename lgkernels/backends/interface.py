@@ -23,7 +23,7 @@ from lgkernels.groups import Group, group_named
 class WilsonForce:
     """The drift -DS of the Wilson action."""
 
-    beta: float
+    strength: float  # β
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +36,11 @@ class Network:
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """The drift `scale` · (W - W†)/2i, where W is the network's output and `shift` · 1 joins its hidden layer."""
+    """The drift `strength` · (W - W†)/2i, where W is the network's output and `shift` · 1 joins its hidden layer."""
 
     network: Network
     shift: Tensor
-    scale: float
+    strength: float
 
 
 Drift = WilsonForce | Score

@@ -1,7 +1,7 @@
 """What the samplers do to one link, and each link's share of a Metropolis ratio."""
 
 from lgkernels.formulas.elementary import cos_sin_of_turns, log_of_normal
-from lgkernels.formulas.group import exponential, group_exp
+from lgkernels.formulas.group_maps import exponential, group_exp
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.quaternions import Quaternion
 from lgkernels.formulas.reals import Real, real, sqrt, where, with_slopes

@@ -73,7 +73,7 @@ class ReferenceSweeps(Sweeps):
 
     def _evaluate(self, drift: Drift, links: Tensor) -> Tensor:
         if isinstance(drift, WilsonForce):
-            return drift.beta * wilson_force(links, self.group)
+            return drift.strength * wilson_force(links, self.group)
         first, second, shift = (t.to(links.real) for t in (drift.network.first, drift.network.second, drift.shift))
         hidden = bilinear_conv(links, plaquettes(links), first, 2) + shift[:, None, None] * unit_like(links)
-        return drift.scale * to_algebra(bilinear_conv(links, hidden, second, 2), self.group)
+        return drift.strength * to_algebra(bilinear_conv(links, hidden, second, 2), self.group)

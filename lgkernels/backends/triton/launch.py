@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from lgkernels.backends.triton.runtime.cache import Cache
 from lgkernels.backends.triton.runtime.internals import add_to_cache_key, mend_interpreter
 
 _INTERPRETING = triton.knobs.runtime.interpret
-_FORMULAS = source_digest(Path(__file__).with_name("runtime"))
 BLOCK = tl.constexpr(128)
 
 # One stage, since pipelining would multiply the layers' shared memory. Triton's default for fusion varies.
@@ -34,7 +32,7 @@ def kernel(function: Callable[..., None]) -> Any:
         return "_".join(filter(None, (function.__name__, variant and variant.constants.get("formula"))))
 
     result = triton.jit(function, do_not_specialize=integers, repr=name)
-    add_to_cache_key(result, _FORMULAS)
+    add_to_cache_key(result, source_digest())
     return result
 
 

@@ -25,7 +25,7 @@ def history(steps):
     chains, score, counts = chains_type(BATCH)(BATCH), random_score(2, 1), []
     chains.randomize()
     for size, beta in (0.05, 2.0), (0.1, 3.0):
-        chains.langevin(replace(score, shift=beta / 4 * score.shift, scale=beta / 4), size, steps)
+        chains.langevin(replace(score, shift=beta / 4 * score.shift, strength=beta / 4), size, steps)
         counts += [chains.metropolis(WilsonForce(beta), beta, size, steps), chains.wind(2.0)]
         counts += [chains.hmc(beta, 3 * size, steps, adjust=beta == 2)]
         chains.step += 5

@@ -20,7 +20,7 @@ from numba.core.serialize import dumps
 
 from lgkernels.backends.compiled import source_digest
 
-_BUILD = source_digest(Path(__file__).parents[1]), numba.__version__, llvmlite.__version__
+_BUILD = source_digest(), numba.__version__, llvmlite.__version__
 _SEAL_BYTES = hashlib.sha256().digest_size
 
 

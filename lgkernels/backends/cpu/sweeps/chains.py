@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,21 +12,18 @@ from lgkernels.backends import philox
 from lgkernels.backends.compiled import plain
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, spread, static, with_settings
 from lgkernels.backends.cpu.runtime.threads import Team, meet, new_signals, run_team
-from lgkernels.backends.cpu.score.last_layer import LastLayer, arrange
-from lgkernels.backends.cpu.score.layer import weight_field
-from lgkernels.backends.cpu.score.network import Layers
-from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, packed_field
+from lgkernels.backends.cpu.simd.fields import aligned_zeros, packed_field
 from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.sweeps import convert, winding
 from lgkernels.backends.cpu.sweeps.action import with_plaquettes_first
 from lgkernels.backends.cpu.sweeps.layout import cuts, plan
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw
-from lgkernels.backends.cpu.sweeps.program import Links, Workspace, run_program
-from lgkernels.backends.folding import fold_network
-from lgkernels.backends.interface import Batch, Drift, Network, Program, Score, Sizes, WilsonForce
+from lgkernels.backends.cpu.sweeps.program import run_program
+from lgkernels.backends.cpu.sweeps.workspace import Workspaces
+from lgkernels.backends.interface import Batch, Drift, Program, Sizes, WilsonForce
 from lgkernels.backends.packed import PackedSweeps
-from lgkernels.formulas.group import haar
+from lgkernels.formulas.group_maps import haar
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.loops import Loops
 from lgkernels.geometry.tiles import tile
@@ -54,7 +50,7 @@ class CpuSweeps(PackedSweeps):
         self._layout = plan(batch.lattice, self._lanes, self._dtype.itemsize)
         self._sites, self._dims = len(self._layout.hops), len(batch.lattice)
         self._blocks = self._zeros(-(-batch.size // self._per_block), self._sites, self._dims, self.link_length)
-        self._arrays: dict[tuple[Any, ...], tuple[np.ndarray, Field]] = {}
+        self._workspaces = Workspaces(self.group, self._action, self._sites, self._dtype)
 
     @staticmethod
     def memory(batch: Batch, hidden: int) -> int:
@@ -99,16 +95,13 @@ class CpuSweeps(PackedSweeps):
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
         counts, sweeps = self._zeros(len(self._blocks), 1), np.array(program, np.int64)
-        strength, weights = (
-            (drift.beta, None) if isinstance(drift, WilsonForce) else (drift.scale, self._weights(drift))
-        )
+        spaces, action = self._workspaces, static(self._action)
+        weights = None if isinstance(drift, WilsonForce) else spaces.weights(drift)
 
         def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
-            fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), self._workspace(ranks[0])
-            layers = weights and self._layers(*weights, *ranks)
-            run_program(
-                team, self._layout, stream, *fields, layers, static(self._action), float(strength), sizes, sweeps
-            )
+            fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), spaces.of(ranks[0])
+            layers = weights and spaces.layers(*weights, *ranks)
+            run_program(team, self._layout, stream, *fields, layers, action, float(drift.strength), sizes, sweeps)
 
         self._spread(work, claims=True)
         return self._per_chain(counts[..., : self._per_block * self._layout.parts : self._layout.parts])
@@ -157,55 +150,11 @@ class CpuSweeps(PackedSweeps):
     def _stream(self, step: int, block: int) -> Stream:
         return Stream(philox.signed(self.batch.seed), step, self.batch.first + block * self._per_block)
 
-    def _field(self, rank: int, name: str, sites: int, channels: int, length: int) -> Field:
-        """A thread's own, which lasts as long as the chains."""
-        if (key := (rank, name, channels)) not in self._arrays:
-            array = self._zeros(sites, channels, length)
-            # Two members of a team may get here at once, and must end with the same array.
-            self._arrays.setdefault(key, (array, packed_field(array)))
-        return self._arrays[key][1]
-
-    def _workspace(self, rank: int) -> Workspace:
-        def field(name: str, channels: int, length: int) -> Field:
-            return self._field(rank, name, self._sites, channels, length)
-
-        dims, algebra = self._dims, self.group.dimension
-        return Workspace(
-            drift=field("drift", dims, algebra),
-            densities=field("densities", 1, 1),
-            proposal=Links(field("V", dims, self.link_length), field("K(V)", dims, algebra), field("S(V)", 1, 1)),
-            loops=field("loops", len(self._action.terms), self.parts_length),
-            noise=field("noise", dims, 4),
-            momenta=field("momenta", dims, algebra),
-            log_ratios=field("log ratios", 1, 1),
-        )
-
-    def _weights(self, score: Score) -> tuple[np.ndarray, LastLayer]:
-        first, last = _arranged(score.network, self._dims, self._dtype)
-        first = first.copy()
-        first[:, -1, -1, 0] += score.shift.numpy(force=True)
-        return first, last
-
-    def _layers(self, first: np.ndarray, last: LastLayer, shared: int, own: int) -> Layers:
-        return Layers(
-            weight_field(first),
-            LastLayer(*map(weight_field, last)),
-            self._field(shared, "hidden", self._sites, len(first), self.parts_length),
-            self._field(own, "near plaquettes", 1, first.shape[2] - 1, self.parts_length),
-            self._field(own, "near hidden", 1, last.linear.shape[1] - 1, 4),
-        )
-
     def _per_chain(self, counts: np.ndarray) -> Tensor:
         return torch.from_numpy(counts.ravel()[: self.batch.size].astype(np.int64))
 
     def _zeros(self, *shape: int) -> np.ndarray:
         return aligned_zeros((*shape, self._lanes), self._dtype)
-
-
-@lru_cache(maxsize=4)
-def _arranged(network: Network, dims: int, dtype: np.dtype) -> tuple[np.ndarray, LastLayer]:
-    first, last = (weights.numpy() for weights in fold_network(network, dims))
-    return first.astype(dtype), arrange(last, dtype)
 
 
 def _chains_per_block(batch: Batch) -> int:

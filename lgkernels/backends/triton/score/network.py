@@ -60,7 +60,7 @@ def _contract(
     state: State, site: Site, row: tl.tensor, rows: tl.tensor, field: Field, layer: Layer, tile: tl.tensor
 ) -> tl.tuple:
     """(X, Y) for each pair of the tile. The compiler drops any sum that the caller leaves unused."""
-    positions: tl.constexpr = 2 * state.lattice.dims + 1
+    positions: tl.constexpr = 2 * state.dims + 1
     near: tl.constexpr = positions * layer.channels
     pairs: tl.constexpr = layer.tile_outputs * (layer.tile_channels + 1)
     first = tl.full(row.shape, 0, tl.int64) + tile * ((near + 1) * pairs)
@@ -104,7 +104,7 @@ def _outputs(state: State, site: Site, row: tl.tensor, rows: tl.tensor, field: F
 def plaquette_field(count: tl.int64, state: State, copy: tl.int64, squares: Table, out: Field) -> None:
     row, live = items(count)
     site = site_in(state, row, copy)
-    for plane in range(state.lattice.dims * (state.lattice.dims - 1) // 2):
+    for plane in range(state.dims * (state.dims - 1) // 2):
         loop = walk(state.lattice, state.links, site, squares, plane)[0]
         store(out, plane * count + row, formulas.parts_of_loop(loop), live)
 
@@ -122,12 +122,12 @@ def hidden_layer(
 
 
 @kernel
-def output_layer(count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Layer, numbers: tl.tensor) -> None:
+def output_layer(count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Layer) -> None:
     row, live = items(count)
     site = site_in(state, row, copy)
     outputs = _outputs(state, site, row, count, field, layer)
     for k in tl.static_range(layer.tile_outputs):
         mu = tl.program_id(1) * layer.tile_outputs + k
         if mu < layer.outputs:
-            score = formulas.score_of(outputs[k], load_sizes(numbers).strength, zeros(state.drifts, row))
+            score = formulas.score_of(outputs[k], load_sizes(state.numbers).strength, zeros(state.drifts, row))
             store(state.drifts, row_of(site) * layer.outputs + mu, score, live)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
+import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends import philox
@@ -29,16 +30,21 @@ _SWEEPS_PER_GRAPH = 180
 class TritonSweeps(PackedSweeps):
     def __init__(self, batch: Batch, loops: Loops | None = None) -> None:
         super().__init__(batch, loops)
-        self._links, like = math.prod(batch.shape[:-2]), self._empty(0)
+        self._links, like = math.prod(batch.shape[:-2]), self._empty(1)
         counters = torch.tensor([philox.signed(batch.seed), batch.first, 0], device="cpu").to(batch.device)
         self._state = state.State(
             lattice=lattice_on(batch.lattice, batch.device),
             current=torch.zeros(batch.size, dtype=torch.int32, device=batch.device),
             links=new_field(state.COPIES.value * self._links, self.link_length, like),
             drifts=new_field(state.COPIES.value * self._links, self.group.dimension, like),
+            noise=new_field(self._links, self.group.dimension, like),
+            momenta=new_field(self._links, self.group.dimension, like),
+            log_ratios=self._empty(self._links // len(batch.lattice)),
+            numbers=like,  # each drift brings its own
             counters=counters,
             loops=table_on((self.loops.terms,), batch.device),
             through_links=table_on(self.loops.through_links, batch.device),
+            dims=tl.constexpr(len(batch.lattice)),
         )
         # The device's own copy of `step`, and what it will read once all that is queued has run.
         self._clock, self._clock_reads = counters[2:], 0
@@ -70,12 +76,8 @@ class TritonSweeps(PackedSweeps):
         return out
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
-        network, strength, shift = (
-            (None, drift.beta, [])
-            if isinstance(drift, WilsonForce)
-            else (drift.network, drift.scale, drift.shift.tolist())
-        )
-        self._queues.sizes(network).set(Numbers(*sizes, strength), shift)
+        network, shift = (None, []) if isinstance(drift, WilsonForce) else (drift.network, drift.shift.tolist())
+        self._queues.sizes(network).set(Numbers(*sizes, drift.strength), shift)
         step, copy, decides = self.step, 0, Sweep.DECIDE in program
         for first in range(0, len(program), _SWEEPS_PER_GRAPH):
             stretch, resets = program[first : first + _SWEEPS_PER_GRAPH], decides and not first

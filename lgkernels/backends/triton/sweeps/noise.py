@@ -44,7 +44,7 @@ def shared_uniforms(state: State, step: tl.tensor, like: tl.tensor) -> Item:
 @triton.jit
 def _link_uniforms(state: State, step: tl.tensor, row: tl.tensor, mu: tl.tensor, purpose: tl.constexpr) -> Item:
     """`row` counts the sites of all chains."""
-    place = row % state.lattice.volume * state.lattice.dims + mu
+    place = row % state.lattice.volume * state.dims + mu
     return uniforms(state, step, row // state.lattice.volume, place, purpose)
 
 
@@ -58,7 +58,7 @@ def kick(state: State, ticks: tl.tensor, row: tl.tensor, mu: tl.tensor) -> Item:
 @kernel
 def randomize(count: tl.int64, state: State, group: tl.constexpr) -> None:
     index, live = items(count)
-    row, mu = index // state.lattice.dims, index % state.lattice.dims
+    row, mu = index // state.dims, index % state.dims
     normals = formulas.normals(_link_uniforms(state, 0, row, mu, START))
     link = formulas.haar(normals, _link_uniforms(state, 0, row, mu, START_PHASE), group)
     store(state.links, link_in(state, index, 0), link, live)

@@ -26,15 +26,13 @@ _TERMS_PER_DECISION = 1024
 
 
 class Queues:
-    """The work space of a batch. Without a `network`, the drift is the force.
+    """Without a `network`, the drift is the force.
 
     A kernel draws its noise some `ticks` after the state's step, which no queue changes.
     """
 
     def __init__(self, batch: Batch, state: State) -> None:
         self._batch, self._state, self._sites = batch, state, batch.size * math.prod(batch.lattice)
-        self._log_ratios = torch.empty(self._sites, dtype=batch.dtype.to_real(), device=batch.device)
-        self._noise, self._momenta = (self._field(len(batch.lattice), batch.gauge_group.dimension) for _ in range(2))
         # A tile has four sites or more.
         self._counts = torch.empty(self._sites // 4, dtype=torch.int64, device=batch.device)
         self._sizes: dict[Network | None, SizesOnDevice] = {}
@@ -43,7 +41,7 @@ class Queues:
     def sizes(self, network: Network | None) -> SizesOnDevice:
         if network not in self._sizes:
             hidden = 0 if network is None else len(network.first)
-            self._sizes[network] = SizesOnDevice(hidden, self._log_ratios.dtype, self._batch.device)
+            self._sizes[network] = SizesOnDevice(hidden, self._state.log_ratios.dtype, self._batch.device)
         return self._sizes[network]
 
     def accepted(self, places: int = 1) -> Tensor:
@@ -52,15 +50,15 @@ class Queues:
 
     def sweeps(self, program: Program, network: Network | None, copy: int) -> tuple[list[Call], int]:
         """The proposal begins in `copy`. Also returns where it ends."""
-        work = updates.Work(self.sizes(network).numbers, self._noise, self._momenta, self._log_ratios)
+        state = self._state._replace(numbers=self.sizes(network).numbers)
         links, by_force, ticks = self._sites * len(self._batch.lattice), network is None, 0
         calls: list[Call] = []
 
         @cache
         def ready(kernel: Any, count: int, *constants: Any) -> Callable[..., None]:
-            return prepare(kernel, count, self._state, work, *constants)
+            return prepare(kernel, count, state, *constants)
 
-        score_of, decide = cache(partial(self._score, network)), cache(partial(self._decide, work))
+        score_of, decide = cache(partial(self._score, state, network)), cache(partial(self._decide, state))
         for sweep, following in zip(program, (*program[1:], None), strict=True):
             match sweep:
                 case Sweep.DRIFT | Sweep.PROPOSAL_DRIFT if not by_force:
@@ -92,31 +90,29 @@ class Queues:
             )
         return calls
 
-    def _score(self, network: Any, copy: int) -> list[Call]:
+    def _score(self, state: State, network: Any, copy: int) -> list[Call]:
         batch, sizes, dims = self._batch, self.sizes(network), len(self._batch.lattice)
-        first, second = layers = _layers(network, dims, self._log_ratios.dtype, batch.device)
+        first, second = layers = _layers(network, dims, self._state.log_ratios.dtype, batch.device)
         if network not in self._fields:
             self._fields[network] = [
                 self._field(each.channels.value, Parts.length(batch.gauge_group)) for each in layers
             ]
         (plaquettes, hidden), squares = self._fields[network], table_on((wilson_loops(dims).terms,), batch.device)
-        common = self._sites, self._state, copy
+        common = self._sites, state, copy
         return [
             prepare(score.plaquette_field, *common, squares, plaquettes),
             prepare(score.hidden_layer, *common, plaquettes, first, sizes.shift, hidden, columns=score.columns(first)),
-            prepare(score.output_layer, *common, hidden, second, sizes.numbers, columns=score.columns(second)),
+            prepare(score.output_layer, *common, hidden, second, columns=score.columns(second)),
         ]
 
-    def _decide(self, work: updates.Work) -> Callable[..., None]:
+    def _decide(self, state: State) -> Callable[..., None]:
         # The shape of a program, and so the order of its sum, follows from the lattice alone.
         sites = min(max(32, triton.next_power_of_2(self._state.lattice.volume)), _TERMS_PER_DECISION)
         chains = _TERMS_PER_DECISION // sites
-        return prepare(
-            updates.decide, self._batch.size, self._state, work, self.accepted(), chains, sites, block=chains
-        )
+        return prepare(updates.decide, self._batch.size, state, self.accepted(), chains, sites, block=chains)
 
     def _field(self, channels: int, length: int) -> Field:
-        return new_field(self._sites * channels, length, self._log_ratios)
+        return new_field(self._sites * channels, length, self._state.log_ratios)
 
 
 @lru_cache(maxsize=4)

@@ -24,9 +24,14 @@ class State(NamedTuple):
     current: tl.tensor  # [chains]
     links: Field  # [chains, copies, volume, D]
     drifts: Field  # the same, so that an accepted proposal brings its own
+    noise: Field  # [chains, volume, D]
+    momenta: Field
+    log_ratios: tl.tensor  # [chains, volume]
+    numbers: tl.tensor  # see `load_sizes`
     counters: tl.tensor  # the seed, the first chain, and the step
     loops: Table  # the action's, in one channel
     through_links: Table
+    dims: tl.constexpr  # Triton 3.6 forgets the constants in nested tuples, unless the outer one ends in its own.
 
 
 @triton.jit
@@ -43,8 +48,7 @@ def site_in(state: State, row: tl.tensor, copy: tl.tensor) -> Site:
 @triton.jit
 def link_in(state: State, index: tl.tensor, copy: tl.tensor) -> tl.tensor:
     """`index` counts the links of all chains."""
-    dims: tl.constexpr = state.lattice.dims
-    return row_of(site_in(state, index // dims, copy)) * dims + index % dims
+    return row_of(site_in(state, index // state.dims, copy)) * state.dims + index % state.dims
 
 
 @kernel

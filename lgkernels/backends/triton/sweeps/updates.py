@@ -3,12 +3,10 @@
 Those that read a drift last take `by_force`: the drift is then the force, and they compute it on the way.
 """
 
-from typing import NamedTuple
-
 import triton
 import triton.language as tl
 
-from lgkernels.backends.triton.fields import Field, Item, load, store
+from lgkernels.backends.triton.fields import Item, load, store
 from lgkernels.backends.triton.lattice import Site, row_of
 from lgkernels.backends.triton.launch import items, kernel
 from lgkernels.backends.triton.runtime.translation import formulas
@@ -18,49 +16,39 @@ from lgkernels.backends.triton.sweeps.sizes import load_sizes
 from lgkernels.backends.triton.sweeps.state import COPIES, State, link_in, site_in
 
 
-class Work(NamedTuple):
-    """What needs only one copy."""
-
-    numbers: tl.tensor
-    noise: Field
-    momenta: Field
-    log_ratios: tl.tensor  # [chains · volume]
-
-
 @triton.jit
-def _drift(state: State, work: Work, site: Site, mu: tl.tensor, by_force: tl.constexpr) -> Item:
+def _drift(state: State, site: Site, mu: tl.tensor, by_force: tl.constexpr) -> Item:
     if by_force:
-        return force(state, site, mu, load_sizes(work.numbers).strength)
+        return force(state, site, mu, load_sizes(state.numbers).strength)
     else:
-        return load(state.drifts, row_of(site) * state.lattice.dims + mu)
+        return load(state.drifts, row_of(site) * state.dims + mu)
 
 
 @kernel
-def force_drift(count: tl.int64, state: State, work: Work) -> None:
+def force_drift(count: tl.int64, state: State) -> None:
     row, live = items(count)
     site = site_in(state, row, 0)
-    for mu in range(state.lattice.dims):
-        store(state.drifts, row_of(site) * state.lattice.dims + mu, _drift(state, work, site, mu, True), live)
+    for mu in range(state.dims):
+        store(state.drifts, row_of(site) * state.dims + mu, _drift(state, site, mu, True), live)
 
 
 @kernel
-def propose(count: tl.int64, state: State, work: Work, copy: tl.constexpr, ticks: tl.int64) -> None:
+def propose(count: tl.int64, state: State, copy: tl.constexpr, ticks: tl.int64) -> None:
     """A Langevin step into `copy`. One that stays in copy 0 faces no test, so its noise is not kept."""
     index, live = items(count)
-    here, noise = link_in(state, index, 0), kick(state, ticks, index // state.lattice.dims, index % state.lattice.dims)
+    here, noise = link_in(state, index, 0), kick(state, ticks, index // state.dims, index % state.dims)
     moved = formulas.langevin_move(
-        load(state.links, here), load(state.drifts, here), noise, load_sizes(work.numbers).step
+        load(state.links, here), load(state.drifts, here), noise, load_sizes(state.numbers).step
     )
     store(state.links, link_in(state, index, copy), moved, live)
     if copy:
-        store(work.noise, index, noise, live)
+        store(state.noise, index, noise, live)
 
 
 @kernel
 def leap(
     count: tl.int64,
     state: State,
-    work: Work,
     by_force: tl.constexpr,
     is_first: tl.constexpr,
     source: tl.int64,
@@ -69,47 +57,44 @@ def leap(
 ) -> None:
     """The links move to another copy, since the force of their neighbours reads them."""
     row, live = items(count)
-    dims: tl.constexpr = state.lattice.dims
-    old, new, step_size = site_in(state, row, source), site_in(state, row, target), load_sizes(work.numbers).step
-    for mu in range(dims):
-        drift = _drift(state, work, old, mu, by_force)
+    old, new, step_size = site_in(state, row, source), site_in(state, row, target), load_sizes(state.numbers).step
+    for mu in range(state.dims):
+        drift = _drift(state, old, mu, by_force)
         if is_first:
             momentum = kick(state, ticks, row, mu)
-            store(work.noise, row * dims + mu, momentum, live)
+            store(state.noise, row * state.dims + mu, momentum, live)
         else:
-            momentum = load(work.momenta, row * dims + mu)
-        link = load(state.links, row_of(old) * dims + mu)
+            momentum = load(state.momenta, row * state.dims + mu)
+        link = load(state.links, row_of(old) * state.dims + mu)
         link, momentum = formulas.leap(link, momentum, drift, step_size, 0.5 if is_first else 1.0)
-        store(state.links, row_of(new) * dims + mu, link, live)
-        store(work.momenta, row * dims + mu, momentum, live)
+        store(state.links, row_of(new) * state.dims + mu, link, live)
+        store(state.momenta, row * state.dims + mu, momentum, live)
 
 
 @kernel
-def weigh(
-    count: tl.int64, state: State, work: Work, by_force: tl.constexpr, is_trajectory: tl.constexpr, copy: tl.int64
-) -> None:
+def weigh(count: tl.int64, state: State, by_force: tl.constexpr, is_trajectory: tl.constexpr, copy: tl.int64) -> None:
     """Each site's share of the log ratio."""
     row, live = items(count)
-    dims: tl.constexpr = state.lattice.dims
-    old, new, sizes = site_in(state, row, 0), site_in(state, row, copy), load_sizes(work.numbers)
+    old, new, sizes = site_in(state, row, 0), site_in(state, row, copy), load_sizes(state.numbers)
     total = formulas.action_drop(density(state, old), density(state, new), sizes.beta)
-    for mu in range(dims):
-        there, noise = _drift(state, work, new, mu, by_force), load(work.noise, row * dims + mu)
+    for mu in range(state.dims):
+        there, noise = _drift(state, new, mu, by_force), load(state.noise, row * state.dims + mu)
         if is_trajectory:
-            total = formulas.add_kinetic_drop(total, noise, load(work.momenta, row * dims + mu), there, sizes.step)
+            total = formulas.add_kinetic_drop(
+                total, noise, load(state.momenta, row * state.dims + mu), there, sizes.step
+            )
         else:
-            here = load(state.drifts, row_of(old) * dims + mu)
+            here = load(state.drifts, row_of(old) * state.dims + mu)
             total = formulas.add_proposal_ratio(total, here, there, noise, sizes.step)
             if by_force:
-                store(state.drifts, row_of(new) * dims + mu, there, live)
-    tl.store(work.log_ratios + row, total, live)
+                store(state.drifts, row_of(new) * state.dims + mu, there, live)
+    tl.store(state.log_ratios + row, total, live)
 
 
 @kernel
 def decide(
     count: tl.int64,
     state: State,
-    work: Work,
     accepted: tl.tensor,
     chains: tl.constexpr,
     sites: tl.constexpr,
@@ -122,8 +107,8 @@ def decide(
     sums = tl.full((chains, sites), 0.0, tl.float64)
     for first in range(0, volume, sites):
         place = first + tl.arange(0, sites).to(tl.int64)[None, :]
-        sums += tl.load(work.log_ratios + (chain[:, None] * volume + place), place < volume, 0.0)
+        sums += tl.load(state.log_ratios + (chain[:, None] * volume + place), place < volume, 0.0)
     uniform = uniforms(state, step_after(state, ticks), chain, 0, ACCEPT)[0]
-    passes = live & formulas.accepts(uniform, tl.sum(sums, 1).to(uniform.dtype), load_sizes(work.numbers).allowance)
+    passes = live & formulas.accepts(uniform, tl.sum(sums, 1).to(uniform.dtype), load_sizes(state.numbers).allowance)
     tl.store(state.current + chain, (tl.load(state.current + chain) + copy) % COPIES, passes)
     tl.store(accepted + chain, tl.load(accepted + chain) + 1, passes)

@@ -1,0 +1,69 @@
+"""The memory that threads work in while they take a block through a program."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from lgkernels.backends.cpu.score.last_layer import LastLayer, arrange
+from lgkernels.backends.cpu.score.layer import weight_field
+from lgkernels.backends.cpu.score.network import Layers
+from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, packed_field
+from lgkernels.backends.cpu.simd.lanes import lane_count
+from lgkernels.backends.cpu.sweeps.program import Links, Workspace
+from lgkernels.backends.folding import fold_network
+from lgkernels.backends.interface import Network, Score
+from lgkernels.formulas.quaternions import Parts, Quaternion
+from lgkernels.geometry.loops import Loops
+from lgkernels.groups import Group
+
+
+class Workspaces:
+    """One for each thread, made when it is first needed. The fields last as long as this object."""
+
+    def __init__(self, group: Group, action: Loops, sites: int, dtype: np.dtype) -> None:
+        self._group, self._action, self._sites, self._dtype = group, action, sites, dtype
+        self._arrays: dict[tuple[int, str, int], tuple[np.ndarray, Field]] = {}
+
+    def of(self, rank: int) -> Workspace:
+        def field(name: str, channels: int, length: int) -> Field:
+            return self._field(rank, name, self._sites, channels, length)
+
+        dims, link, algebra = self._action.dims, Quaternion.length(self._group), self._group.dimension
+        return Workspace(
+            drift=field("K(U)", dims, algebra),
+            densities=field("S(U)", 1, 1),
+            proposal=Links(field("V", dims, link), field("K(V)", dims, algebra), field("S(V)", 1, 1)),
+            loops=field("loops", len(self._action.terms), Parts.length(self._group)),
+            noise=field("noise", dims, 4),
+            momenta=field("momenta", dims, algebra),
+            log_ratios=field("log ratios", 1, 1),
+        )
+
+    def weights(self, score: Score) -> tuple[np.ndarray, LastLayer]:
+        """For `layers`, whose result does not keep them alive."""
+        first, last = _arranged(score.network, self._action.dims, self._dtype)
+        first = first.copy()
+        first[:, -1, -1, 0] += score.shift.numpy(force=True)
+        return first, last
+
+    def layers(self, first: np.ndarray, last: LastLayer, shared: int, own: int) -> Layers:
+        return Layers(
+            weight_field(first),
+            LastLayer(*map(weight_field, last)),
+            self._field(shared, "hidden", self._sites, len(first), Parts.length(self._group)),
+            self._field(own, "near plaquettes", 1, first.shape[2] - 1, Parts.length(self._group)),
+            self._field(own, "near hidden", 1, last.linear.shape[1] - 1, 4),
+        )
+
+    def _field(self, rank: int, name: str, sites: int, channels: int, length: int) -> Field:
+        if (key := (rank, name, channels)) not in self._arrays:
+            array = aligned_zeros((sites, channels, length, lane_count(self._dtype)), self._dtype)
+            # Two members of a team may get here at once, and must end with the same array.
+            self._arrays.setdefault(key, (array, packed_field(array)))
+        return self._arrays[key][1]
+
+
+@lru_cache(maxsize=4)
+def _arranged(network: Network, dims: int, dtype: np.dtype) -> tuple[np.ndarray, LastLayer]:
+    first, last = (weights.numpy() for weights in fold_network(network, dims))
+    return first.astype(dtype), arrange(last, dtype)
