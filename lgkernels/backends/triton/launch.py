@@ -26,12 +26,7 @@ OPTIONS = {"num_warps": 4, "num_stages": 1, "enable_fp_fusion": True}
 def kernel(function: Callable[..., None]) -> Any:
     """An entry point, whose first parameter counts its items. The values of its integers never recompile it."""
     integers = [name for name, kind in function.__annotations__.items() if kind is tl.int64 or kind is tl.uint64]
-
-    def name(variant: Any) -> str:
-        """What a profiler shows."""
-        return "_".join(filter(None, (function.__name__, variant and variant.constants.get("formula"))))
-
-    result = triton.jit(function, do_not_specialize=integers, repr=name)
+    result = triton.jit(function, do_not_specialize=integers)
     add_to_cache_key(result, source_digest())
     return result
 
