@@ -70,7 +70,7 @@ def main():
 
     costs = {}
     for name, work in {"ops": launches.run_ops, "sampler": launches.run_sampler}.items():
-        print(f"\n{name:26}{'registers':>10}{'stack':>7}{'shared':>8}{'warp instructions':>19}{'bytes':>8}")
+        print(f"\n{name:38}{'registers':>10}{'stack':>7}{'shared':>8}{'warp instructions':>19}{'bytes':>8}")
         batch = {"group": args.group, "lattice": LATTICE, "size": CHAINS}
         recorded = launches.launches_of(work, args.channels, **batch)
         compiled, seen = compiler.in_new_process("sm_90", name, args.channels, count_instructions=True, **batch), set()
@@ -82,7 +82,7 @@ def main():
                 warps = each.programs * launch.OPTIONS["num_warps"]
                 costs[each.name] = cost = executed(facts, trips) * warps / (CHAINS * np.prod(LATTICE))
                 resources = f"{facts['registers']:10}{facts['stack']:7}{facts['shared']:8}"
-                print(f"{each.name:26}{resources}{cost:19.0f}{moved:8.0f}", flush=True)
+                print(f"{each.name:38}{resources}{cost:19.0f}{moved:8.0f}", flush=True)
     score = sum(costs[name] for name in SCORE)
     print(f"\nthe score: {score:.0f} warp instructions per site")
     return int(args.channels <= 16 and score > BUDGET)
