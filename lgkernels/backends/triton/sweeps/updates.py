@@ -57,8 +57,9 @@ def leap(
 ) -> None:
     """The links move to another copy, since the force of their neighbours reads them."""
     row, live = items(count)
-    old, new, step_size = site_in(state, row, source), site_in(state, row, target), load_sizes(state.numbers).step
-    for mu in range(state.dims):
+    old = site_in(state, row, source)
+    # Kept across the loop, the step size and the target would make ptxas spill for SU(2) in four dimensions.
+    for mu in tl.range(state.dims, disable_licm=True):
         drift = _drift(state, old, mu, by_force)
         if is_first:
             momentum = kick(state, ticks, row, mu)
@@ -66,8 +67,8 @@ def leap(
         else:
             momentum = load(state.momenta, row * state.dims + mu)
         link = load(state.links, row_of(old) * state.dims + mu)
-        link, momentum = formulas.leap(link, momentum, drift, step_size, 0.5 if is_first else 1.0)
-        store(state.links, row_of(new) * state.dims + mu, link, live)
+        link, momentum = formulas.leap(link, momentum, drift, load_sizes(state.numbers).step, 0.5 if is_first else 1.0)
+        store(state.links, row_of(site_in(state, row, target)) * state.dims + mu, link, live)
         store(state.momenta, row * state.dims + mu, momentum, live)
 
 
