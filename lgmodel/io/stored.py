@@ -47,7 +47,7 @@ def from_links(links: Tensor, group: str | None, beta: float | None = None) -> S
     if not len(links):
         raise ValueError("it holds no configuration")
     parts = links.split(rows_per_read(lattice))
-    if group is None:
+    if not group:
         fitting = (each for each in GROUPS.values() if each.size == links.shape[-1])
         special, general = (each.name for each in sorted(fitting, key=lambda each: each.dimension))
         group = special if all(_distance(part, special) < 1e-4 for part in parts) else general
