@@ -30,6 +30,8 @@ def interpret(work, channels, group):
 
     def counting_range(*bounds):
         caller = sys._getframe(1)
+        if caller.f_code.co_name == "_new_range":  # the interpreter's `tl.range`
+            caller = caller.f_back
         trips[f"{Path(caller.f_code.co_filename).resolve()}:{caller.f_lineno}"].append(len(range(*bounds)))
         return range(*bounds)
 
@@ -48,7 +50,7 @@ def interpret(work, channels, group):
     with interpreter.checked(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(launch, "_start", watched_start)
         for name, module in list(sys.modules.items()):
-            if name.startswith("lgkernels.backends.triton."):
+            if name.startswith(("lgkernels.backends.triton.", "triton.runtime.interpreter")):
                 patch.setattr(module, "range", counting_range, raising=False)
         work(Batch(group=group, lattice=LATTICE, seed=0, size=2), channels)
     return found
