@@ -80,13 +80,15 @@ def accumulate(work: Callable[..., None], cost: int, links: Tensor, *fields: Ten
     whole = lattices % threads == 0 or lattices >= 4 * threads
     shapes = [tensor.shape for tensor in (links, *fields)]
     copies = [[empty(shape, links.dtype) for shape in shapes] for _ in range(1 if whole else threads)]
+    # Made here, since each of torch's calls in a thread would hand the GIL back and forth.
+    views = [[(grad.flatten(0, -4).numpy(), field_of(grad, grad.shape[-3])) for grad in grads] for grads in copies]
 
     def part(task: int) -> None:
-        grads = copies[0 if whole else task]
+        arrays, grads = zip(*views[0 if whole else task], strict=True)
         start, stop = (n * volume for n in _part(task, threads, lattices)) if whole else _part(task, threads, rows)
-        for grad in grads:
-            grad.flatten(0, -4).numpy()[slice(start, stop) if whole else slice(None)] = 0
-        work(start, stop, *(field_of(grad, grad.shape[-3]) for grad in grads))
+        for array in arrays:
+            array[slice(start, stop) if whole else slice(None)] = 0
+        work(start, stop, *grads)
 
     run_tasks(part, threads)
     return tuple(sum(others, first) for first, *others in zip(*copies, strict=True))
