@@ -6,6 +6,7 @@ Exits with status 1 if the 16-channel score exceeds its budget of instructions.
 """
 
 import argparse
+import linecache
 import os
 import sys
 from collections import defaultdict
@@ -32,7 +33,10 @@ def interpret(work, channels, group):
         caller = sys._getframe(1)
         if caller.f_code.co_name == "_new_range":  # the interpreter's `tl.range`
             caller = caller.f_back
-        trips[f"{Path(caller.f_code.co_filename).resolve()}:{caller.f_lineno}"].append(len(range(*bounds)))
+        file, line = caller.f_code.co_filename, caller.f_lineno
+        # A comprehension leaves no loop in the compiled code.
+        if linecache.getline(file, line).lstrip().startswith("for "):
+            trips[f"{Path(file).resolve()}:{line}"].append(len(range(*bounds)))
         return range(*bounds)
 
     def watched_start(kernel, grid, arguments):
@@ -58,9 +62,12 @@ def interpret(work, channels, group):
 
 def executed(facts, trips):
     """The instructions of one warp."""
-    repeats = np.ones(facts["instructions"])
-    for first, last, line in facts["loops"]:
-        repeats[first:last] *= trips.get(line, 1)
+    repeats, starts = np.ones(facts["instructions"]), {}
+    for first, last, lines in facts["loops"]:
+        # The closing branch need not bear the line of its `for`. Inner loops come first, and keep their own lines.
+        own = next((line for line in reversed(lines) if line in trips and starts.get(line, -1) < first), None)
+        starts[own] = first
+        repeats[first:last] *= trips.get(own, 1)
     return repeats.sum()
 
 

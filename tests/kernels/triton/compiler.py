@@ -55,19 +55,20 @@ def _inspect(tool, flags, cubin):
 
 
 def _instructions_and_loops(listing):
-    """The number of instructions, less the subroutines for rare operands, and each loop's range and source line."""
-    count, line, labels, loops = 0, None, {}, []
+    """The number of instructions, less the subroutines for rare operands, and each loop's range and source lines."""
+    lines, line, labels, loops = [], None, {}, []
     for text in re.split(r"^\$\S+:$", listing, flags=re.MULTILINE)[0].splitlines():
         if found := re.search(r'//## File "([^"]+)", line (\d+)', text):
             line = f"{Path(found[1]).resolve()}:{found[2]}"
         elif found := re.match(r"(\.L_\w+):", text):
-            labels[found[1]] = count
+            labels[found[1]] = len(lines)
         elif re.match(r"\s+/\*[0-9a-f]+\*/", text) and "NOP" not in text:
-            count += 1
+            lines.append(line)
+            count = len(lines)
             # A kernel ends with a branch to itself, which is never reached.
             if (found := re.search(r"BRA.*`\((\.L_\w+)\)", text)) and labels.get(found[1], count) < count - 1:
-                loops.append((labels[found[1]], count, line))
-    return count, loops
+                loops.append((labels[found[1]], count, lines[labels[found[1]] :]))
+    return len(lines), loops
 
 
 def describe(launch, target, count_instructions):
