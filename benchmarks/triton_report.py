@@ -60,17 +60,6 @@ def interpret(work, channels, group):
     return found
 
 
-def executed(facts, trips):
-    """The instructions of one warp."""
-    repeats, starts = np.ones(facts["instructions"]), {}
-    for first, last, lines in facts["loops"]:
-        # The closing branch need not bear the line of its `for`. Inner loops come first, and keep their own lines.
-        own = next((line for line in reversed(lines) if line in trips and starts.get(line, -1) < first), None)
-        starts[own] = first
-        repeats[first:last] *= trips.get(own, 1)
-    return repeats.sum()
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--group", default="U2", choices=["U2", "SU2"])
@@ -89,7 +78,7 @@ def main():
             if facts["hash"] not in seen:
                 seen.add(facts["hash"])
                 warps = each.programs * launch.OPTIONS["num_warps"]
-                costs[each.name] = cost = executed(facts, trips) * warps / (CHAINS * np.prod(LATTICE))
+                costs[each.name] = cost = compiler.executed(facts, trips) * warps / (CHAINS * np.prod(LATTICE))
                 resources = f"{facts['registers']:10}{facts['stack']:7}{facts['shared']:8}"
                 print(f"{each.name:38}{resources}{cost:19.0f}{moved:8.0f}", flush=True)
     score = sum(costs[name] for name in SCORE)

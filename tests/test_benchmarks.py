@@ -5,7 +5,7 @@ import json
 import pytest
 import torch
 
-from benchmarks import machine, report, triton_report
+from benchmarks import machine, report
 from benchmarks.stopwatch import slowdown
 
 
@@ -81,9 +81,3 @@ def test_the_docs_keep_their_text_and_need_every_table(results, tmp_path, monkey
     page.write_text("<!-- table: runs -->\nold\n<!-- end -->\n")
     with pytest.raises(SystemExit, match="nothing on runs"):
         report.update_docs(results)
-
-
-def test_a_loop_counts_its_trips_whichever_line_its_closing_branch_bears():
-    lines = ["start", "outer for", "inner for", "product", "inner for", "store"]
-    facts = {"instructions": len(lines), "loops": [(3, 5, lines[3:5]), (1, 6, lines[1:6])]}
-    assert triton_report.executed(facts, {"outer for": 2, "inner for": 5}) == 1 + 2 * (3 + 5 * 2)

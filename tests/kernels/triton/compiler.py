@@ -11,6 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
@@ -84,6 +85,17 @@ def describe(launch, target, count_instructions):
                 _inspect(tools.nvdisasm, ["-g", "-c"], cubin)
             )
     return facts
+
+
+def executed(facts, trips):
+    """The instructions of one warp."""
+    repeats, starts = np.ones(facts["instructions"]), {}
+    for first, last, lines in facts["loops"]:
+        # The closing branch need not bear the line of its `for`. Inner loops come first, and keep their own lines.
+        own = next((line for line in reversed(lines) if line in trips and starts.get(line, -1) < first), None)
+        starts[own] = first
+        repeats[first:last] *= trips.get(own, 1)
+    return repeats.sum()
 
 
 def in_new_process(target, work, channels=16, *, dtype="complex64", count_instructions=False, **batch):

@@ -8,7 +8,7 @@ import pytest
 from triton.runtime import KernelInterface
 
 import lgkernels.backends.triton as triton
-from tests.kernels.triton.compiler import TARGETS, in_new_process
+from tests.kernels.triton.compiler import TARGETS, executed, in_new_process
 from tests.kernels.triton.launches import launches_of, run_ops, run_sampler
 
 
@@ -68,3 +68,9 @@ def test_sampling_spills_nothing_in_single_precision(group, hidden, lattice):
     kernels = in_new_process("sm_90", "sampler", hidden, group=group, lattice=lattice)
     assert_fit("sm_90", kernels)
     assert not [kernel for kernel in kernels if kernel["stack"]]
+
+
+def test_a_loop_counts_its_trips_whichever_line_its_closing_branch_bears():
+    lines = ["start", "outer for", "inner for", "product", "inner for", "store"]
+    facts = {"instructions": len(lines), "loops": [(3, 5, lines[3:5]), (1, 6, lines[1:6])]}
+    assert executed(facts, {"outer for": 2, "inner for": 5}) == 1 + 2 * (3 + 5 * 2)
