@@ -1,4 +1,4 @@
-"""Fast, differentiable kernels for U(2) and SU(2) lattice gauge fields in torch."""
+"""Fast, differentiable kernels for U(1), SU(2), U(2), SU(3) and U(3) lattice gauge fields in torch."""
 
 from lgkernels import layouts, nn
 from lgkernels.backends import use_backend

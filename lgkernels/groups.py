@@ -19,15 +19,20 @@ class Group:
         return self.size**2 - self.is_special
 
     @property
+    def norm(self) -> float:
+        """Tr T² of each generator."""
+        return 1.0 if self.size == 1 else 0.5
+
+    @property
     def generators(self) -> list[Generator]:
-        """T: Gell-Mann's λ/2, which is σ/2 at N = 2, and then 1/√(2N) for U(N)."""
+        """T: Gell-Mann's λ/2, which is σ/2 at N = 2, and then 1/√(2N) for U(N). U(1) has T = 1."""
         found: list[Generator] = []
         for last in range(1, self.size):
             for i in range(last):
                 found += [{(i, last): 0.5, (last, i): 0.5}, {(i, last): -0.5j, (last, i): 0.5j}]
             norm = 1 / math.sqrt(2 * last * (last + 1))
             found.append({(i, i): norm if i < last else -last * norm for i in range(last + 1)})
-        unit: Generator = {(i, i): 1 / math.sqrt(2 * self.size) for i in range(self.size)}
+        unit: Generator = {(i, i): math.sqrt(self.norm / self.size) for i in range(self.size)}
         return found if self.is_special else [*found, unit]
 
     def links_shape(self, lattice: tuple[int, ...]) -> tuple[int, ...]:
@@ -38,7 +43,8 @@ class Group:
         return not self.is_special and dims == 2
 
 
-GROUPS = {group.name: group for group in (Group("U2", 2, is_special=False), Group("SU2", 2, is_special=True))}
+GROUPS = {name: Group(name, int(name[-1]), name.startswith("S")) for name in ("U1", "SU2", "U2", "SU3", "U3")}
+SIZES = sorted({group.size for group in GROUPS.values()})
 # The length of an algebra element tells its group.
 BY_DIMENSION = {group.dimension: group for group in GROUPS.values()}
 
@@ -49,4 +55,4 @@ def group_named(name: str) -> Group:
         plain = "".join(letter for letter in name.upper() if letter not in "()_- ")
         if plain in GROUPS:
             return GROUPS[plain]
-    raise ValueError(f"unknown group {name!r}: choose {' or '.join(GROUPS)}")
+    raise ValueError(f"unknown group {name!r}: choose from {', '.join(GROUPS)}")

@@ -1,6 +1,6 @@
 """Conversions from and to other codes' conventions, gauge transformations and random links.
 
-Ours are links `[*batch, *lattice, D, 2, 2]` and algebra coefficients of T = (σ1, σ2, σ3, 1)/2. Everything
+Ours are links `[*batch, *lattice, D, N, N]` and algebra coefficients of the T of `group_exp`. Everything
 here is differentiable. A conversion that only moves axes may return a view.
 """
 
@@ -12,12 +12,16 @@ import torch
 from torch import Tensor
 
 from lgkernels._seeds import seeded_generator
-from lgkernels.backends.reference import group as _group
-from lgkernels.groups import group_named
+from lgkernels.backends.philox import start_normals
+from lgkernels.backends.reference import algebra as _algebra
+from lgkernels.backends.reference import maps as _maps
+from lgkernels.backends.reference.size2 import group as _quaternions
+from lgkernels.groups import SIZES, group_named
 from lgkernels.ops import checks
-from lgkernels.ops.matrix import matmul
+from lgkernels.ops.matrix import group_exp, group_log, matmul
 
 __all__ = [
+    "from_angles",
     "from_anti_hermitian",
     "from_direction_first",
     "from_flat_sites",
@@ -28,6 +32,7 @@ __all__ = [
     "gauge_transform_field",
     "random_elements",
     "random_links",
+    "to_angles",
     "to_anti_hermitian",
     "to_direction_first",
     "to_flat_sites",
@@ -38,23 +43,23 @@ __all__ = [
 
 
 def to_direction_first(links: Tensor) -> Tensor:
-    """`[*batch, D, *lattice, 2, 2]`"""
+    """`[*batch, D, *lattice, N, N]`"""
     return links.movedim(-3, -3 - checks.links(links))
 
 
 def from_direction_first(links: Tensor, dims: int | None = None) -> Tensor:
-    """From `[*batch, D, *lattice, 2, 2]`. Give `dims` where the shape fits more than one D."""
+    """From `[*batch, D, *lattice, N, N]`. Give `dims` where the shape fits more than one D."""
     checks.matrices("links", links)
     fitting = [d for d in range(1, links.ndim - 2) if links.shape[-3 - d] == d and dims in (None, d)]
     if not fitting:
-        raise ValueError(f"links has shape {tuple(links.shape)}, but needs [*batch, {dims or 'D'}, *lattice, 2, 2]")
+        raise ValueError(f"links has shape {tuple(links.shape)}, but needs [*batch, {dims or 'D'}, *lattice, N, N]")
     if len(fitting) > 1:
         raise ValueError(f"links has shape {tuple(links.shape)}, which fits any of {fitting} dimensions: give dims")
     return links.movedim(-3 - fitting[0], -3)
 
 
 def to_flat_sites(links: Tensor, order: str = "C") -> Tensor:
-    """`[*batch, sites, D, 2, 2]`. The last coordinate runs fastest in order "C", the first in order "F"."""
+    """`[*batch, sites, D, N, N]`. The last coordinate runs fastest in order "C", the first in order "F"."""
     dims = checks.links(links)
     return _in_order(links, dims, order).flatten(-3 - dims, -4)
 
@@ -64,46 +69,59 @@ def from_flat_sites(links: Tensor, lattice: Sequence[int], order: str = "C") -> 
     checks.matrices("links", links)
     needed = math.prod(lattice), len(lattice)
     if links.shape[-4:-2] != needed:
-        raise ValueError(f"links has shape {tuple(links.shape)}, but needs [*batch, {needed[0]}, {needed[1]}, 2, 2]")
+        axes = ", ".join(map(str, (*needed, *links.shape[-2:])))
+        raise ValueError(f"links has shape {tuple(links.shape)}, but needs [*batch, {axes}]")
     return _in_order(links.unflatten(-4, tuple(lattice)[:: -1 if order == "F" else 1]), len(lattice), order)
 
 
 def to_real_pairs(m: Tensor) -> Tensor:
-    """`[..., 2, 2, (real, imaginary)]`"""
+    """`[..., N, N, (real, imaginary)]`"""
     checks.matrices("m", m)
     return torch.stack((m.real, m.imag), -1)
 
 
 def from_real_pairs(pairs: Tensor) -> Tensor:
-    """From `[..., 2, 2, (real, imaginary)]`."""
-    _check_reals("pairs", pairs, (2, 2, 2))
+    """From `[..., N, N, (real, imaginary)]`."""
+    _check_reals("pairs", pairs, *((size, size, 2) for size in SIZES))
     return torch.complex(pairs[..., 0], pairs[..., 1])
+
+
+def to_angles(links: Tensor) -> Tensor:
+    """`[*batch, *lattice, D]` in (-π, π], from U(1) links."""
+    checks.matrices("links", links)
+    return group_log(links, checks.group("U1", "links", links))[..., 0]
+
+
+def from_angles(angles: Tensor) -> Tensor:
+    """The U(1) links exp(i·angles), `[*batch, *lattice, D, 1, 1]`."""
+    checks.tensor("angles", angles, (torch.float32, torch.float64))
+    return group_exp(angles[..., None])
 
 
 def to_quaternions(u: Tensor) -> Tensor:
     """`[..., 4]` with u = q₀ + i q·σ. Only SU(2) matrices and their real multiples have that form."""
     checks.matrices("u", u)
-    s, v = _group.to_quaternion(u)
+    checks.group("SU2", "u", u)
+    s, v = _quaternions.to_quaternion(u)
     return torch.cat((s[..., None], v), -1)
 
 
 def from_quaternions(q: Tensor) -> Tensor:
     """q₀ + i q·σ, from `[..., 4]`."""
     _check_reals("q", q, (4,))
-    return _group.from_quaternion(q[..., 0], q[..., 1:])
+    return _quaternions.from_quaternion(q[..., 0], q[..., 1:])
 
 
 def to_anti_hermitian(x: Tensor) -> Tensor:
     """i x·T, from algebra coefficients."""
     checks.algebra("x", x)
-    m = _group.from_quaternion(torch.zeros_like(x[..., 0]), x[..., :3] / 2)
-    return m if x.shape[-1] == 3 else m + 0.5j * x[..., 3, None, None] * torch.eye(2, dtype=x.dtype, device=x.device)
+    return _algebra.from_algebra(x)
 
 
 def from_anti_hermitian(m: Tensor, group: str) -> Tensor:
-    """The `x` for which i x·T is the anti-Hermitian part of `m`, without its trace for "SU2"."""
+    """The `x` for which i x·T is the anti-Hermitian part of `m`, without its trace for SU(N)."""
     checks.matrices("m", m)
-    return _group.to_algebra(m, group_named(group))
+    return _algebra.to_algebra(m, group_named(checks.group(group, "m", m)))
 
 
 def to_hermitian(x: Tensor) -> Tensor:
@@ -112,26 +130,26 @@ def to_hermitian(x: Tensor) -> Tensor:
 
 
 def from_hermitian(m: Tensor, group: str) -> Tensor:
-    """The `x` for which x·T is the Hermitian part of `m`, without its trace for "SU2"."""
+    """The `x` for which x·T is the Hermitian part of `m`, without its trace for SU(N)."""
     checks.matrices("m", m)
     return from_anti_hermitian(1j * m, group)
 
 
 def gauge_transform(links: Tensor, omega: Tensor) -> Tensor:
-    """Ω(x) U_μ(x) Ω(x + μ)†, for `omega` `[*batch, *lattice, 2, 2]`."""
+    """Ω(x) U_μ(x) Ω(x + μ)†, for `omega` `[*batch, *lattice, N, N]`."""
     dims = checks.links(links)
     checks.matrices("omega", omega, like=links)
     lattice = tuple(links.shape[-3 - dims : -3])
     if omega.shape[-2 - dims : -2] != lattice:
         raise ValueError(
-            f"omega has shape {tuple(omega.shape)}, but needs [*batch, *lattice, 2, 2] on the lattice {lattice}"
+            f"omega has shape {tuple(omega.shape)}, but needs [*batch, *lattice, N, N] on the lattice {lattice}"
         )
     ahead = torch.stack([omega.roll(-1, mu - dims - 2) for mu in range(dims)], -3)
     return matmul(matmul(omega.unsqueeze(-3), links), ahead.mH)
 
 
 def gauge_transform_field(field: Tensor, omega: Tensor) -> Tensor:
-    """Ω(x) W(x) Ω(x)†, for `field` `[*batch, *lattice, channels, 2, 2]`."""
+    """Ω(x) W(x) Ω(x)†, for `field` `[*batch, *lattice, channels, N, N]`."""
     checks.matrices("field", field)
     checks.matrices("omega", omega, like=field)
     omega, field = checks.broadcast("omega, with a channel axis,", omega.unsqueeze(-3), "field", field, 2)
@@ -146,16 +164,15 @@ def random_elements(
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str = "cpu",
 ) -> Tensor:
-    """Haar-random group elements `[*shape, 2, 2]`. A seed gives the same ones on every device."""
-    is_special = group_named(group).is_special
+    """Haar-random group elements `[*shape, N, N]`. A seed gives the same ones on every device."""
+    gauge_group = group_named(group)
     if dtype not in (torch.complex64, torch.complex128):
         raise TypeError(f"dtype is {dtype}, but needs to be torch.complex64 or torch.complex128")
     generator = seeded_generator(secrets.randbits(63) if seed is None else seed)
-    normal = torch.randn((*shape, 6), generator=generator, dtype=torch.float64, device="cpu")
-    u = from_quaternions(torch.nn.functional.normalize(normal[..., :4], dim=-1))
-    if not is_special:
-        u = _group.with_phase(u, torch.atan2(normal[..., 4], normal[..., 5]))
-    return u.to(device, dtype)
+    count = start_normals(gauge_group.size)
+    normal = torch.randn((*shape, count + 2), generator=generator, dtype=torch.float64, device="cpu")
+    turns = torch.atan2(normal[..., -2], normal[..., -1]) / (2 * math.pi)
+    return _maps.haar(normal[..., :count], turns, gauge_group).to(device, dtype)
 
 
 def random_links(
@@ -167,7 +184,7 @@ def random_links(
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str = "cpu",
 ) -> Tensor:
-    """Haar-random links `[*batch, *lattice, D, 2, 2]`."""
+    """Haar-random links `[*batch, *lattice, D, N, N]`."""
     if not isinstance(lattice, Sequence) or not lattice or any(checks.count("an extent", n) < 2 for n in lattice):
         raise ValueError(f"lattice is {lattice!r}, but needs extents of at least 2, such as (16, 16)")
     batch = batch if isinstance(batch, Sequence) else (batch,)
@@ -181,7 +198,8 @@ def _in_order(links: Tensor, dims: int, order: str) -> Tensor:
     return links.movedim(axes, axes[::-1]) if order == "F" else links
 
 
-def _check_reals(name: str, value: Tensor, last_axes: tuple[int, ...]) -> None:
+def _check_reals(name: str, value: Tensor, *endings: tuple[int, ...]) -> None:
     checks.tensor(name, value, (torch.float32, torch.float64))
-    if value.shape[-len(last_axes) :] != last_axes:
-        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs [..., {', '.join(map(str, last_axes))}]")
+    if all(value.shape[-len(axes) :] != axes for axes in endings):
+        needed = " or ".join(f"[..., {', '.join(map(str, axes))}]" for axes in endings)
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {needed}")

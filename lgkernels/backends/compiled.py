@@ -21,7 +21,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lgkernels.formulas import group_maps, lines, matrix_functions, updates
+from lgkernels.formulas import lines, maps, updates
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.loops import Loops, wilson_loops
 from lgkernels.geometry.paths import Path, Sums, one_line_each, planes, rectangle
@@ -67,16 +67,16 @@ class CompiledOps:
         self.bilinear_conv, self.bilinear_conv_backward = kernels.bilinear_conv, kernels.bilinear_conv_backward
 
     def expm(self, m: Tensor) -> Tensor:
-        return self._map(matrix_functions.expm, [m], self._like(m))
+        return self._map(maps.expm, [m], self._like(m))
 
     def expm_backward(self, grad: Tensor, m: Tensor) -> Grads:
-        return self._grads(matrix_functions.expm_backward, grad, [m])
+        return self._grads(maps.expm_backward, grad, [m])
 
     def logm(self, m: Tensor) -> Tensor:
-        return self._map(matrix_functions.logm, [m], self._like(m))
+        return self._map(maps.logm, [m], self._like(m))
 
     def logm_backward(self, grad: Tensor, m: Tensor) -> Grads:
-        return self._grads(matrix_functions.logm_backward, grad, [m])
+        return self._grads(maps.logm_backward, grad, [m])
 
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         return self._map(lines.matmul, [a, b], self._like(a))
@@ -87,22 +87,22 @@ class CompiledOps:
     def group_exp(self, x: Tensor) -> Tensor:
         size = BY_DIMENSION[x.shape[-1]].size
         out = self._kernels.empty((*x.shape[:-1], size, size), x.dtype.to_complex(), x)
-        return self._map(group_maps.group_exp, [x], out)
+        return self._map(maps.group_exp, [x], out)
 
     def group_exp_backward(self, grad: Tensor, x: Tensor) -> Grads:
-        return self._grads(group_maps.group_exp_backward, grad, [x])
+        return self._grads(maps.group_exp_backward, grad, [x])
 
     def group_log(self, u: Tensor, group: Group) -> Tensor:
-        return self._map(group_maps.group_log, [u], self._reals(u, *u.shape[:-2], group.dimension), group)
+        return self._map(maps.group_log, [u], self._reals(u, *u.shape[:-2], group.dimension), group)
 
     def group_log_backward(self, grad: Tensor, u: Tensor, group: Group) -> Grads:
-        return self._grads(group_maps.group_log_backward, grad, [u], group)
+        return self._grads(maps.group_log_backward, grad, [u], group)
 
     def project(self, m: Tensor, group: Group) -> Tensor:
-        return self._map(group_maps.project, [m], self._like(m), group)
+        return self._map(maps.project, [m], self._like(m), group)
 
     def project_backward(self, grad: Tensor, m: Tensor, group: Group) -> Grads:
-        return self._grads(group_maps.project_backward, grad, [m], group)
+        return self._grads(maps.project_backward, grad, [m], group)
 
     def wilson_line(self, links: Tensor, path: Path) -> Tensor:
         out = self._kernels.empty(links.shape[:-3] + links.shape[-2:], links.dtype, links)

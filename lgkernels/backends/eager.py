@@ -1,6 +1,5 @@
 """The sweeps as calls of ops, one after the other. The reference runs these, and so do the user's own functions."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -81,9 +80,7 @@ class EagerRun:
         self._step += 1
 
     def _draw(self) -> None:
-        shape = self.links.shape[:-2]
-        normals = self._chains.noise(self._step, philox.KICK, math.prod(shape[1:]), normal=True)
-        self._noise = normals.view(*shape, 4)[..., : self._chains.group.dimension].contiguous()
+        self._noise = self._chains.normals(self._step, philox.KICK, self._chains.group.dimension)
 
     def _leap_from(self, links: Tensor, momentum: Tensor) -> None:
         moved = self._ops.matmul(self._ops.group_exp(self._sizes.step * momentum), links)

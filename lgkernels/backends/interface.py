@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lgkernels.backends import philox
 from lgkernels.groups import Group, group_named
 
 
@@ -145,6 +146,12 @@ class Sweeps(ABC):
     @abstractmethod
     def noise(self, step: int, purpose: int, places: int, normal: bool = False) -> Tensor:
         """`[size, places, 4]`: the uniform or normal numbers that a sweep would draw."""
+
+    def normals(self, step: int, purpose: int, count: int) -> Tensor:
+        """`[size, *lattice, D, count]`: what each link draws."""
+        links, draws = self.batch.shape[:-2], range(philox.draws_for(count))
+        parts = [self.noise(step, purpose + k * philox.NEXT_DRAW, math.prod(links[1:]), normal=True) for k in draws]
+        return (torch.cat(parts, -1) if count > 4 else parts[0])[..., :count].contiguous().view(*links, count)
 
     @abstractmethod
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:

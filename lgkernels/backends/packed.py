@@ -1,4 +1,4 @@
-"""What the compiled back ends' chains share: links in the form of `group_maps.pack`, and the way in and out."""
+"""What the compiled back ends' chains share: links in the form of `maps.pack`, and the way in and out."""
 
 from abc import abstractmethod
 
@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from lgkernels.backends.interface import Batch, Sweeps, entries_in
-from lgkernels.formulas import group_maps, lines
-from lgkernels.formulas.quaternions import Quaternion
+from lgkernels.formulas import lines, maps
+from lgkernels.formulas.forms import link_length
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.loops import Loops, wilson_loops
 from lgkernels.groups import Group
@@ -19,19 +19,19 @@ class PackedSweeps(Sweeps):
     def __init__(self, batch: Batch, loops: Loops | None = None) -> None:
         super().__init__(batch)
         self.loops = loops or wilson_loops(len(batch.lattice))
-        self.link_length = Quaternion.length(self.group)
+        self.link_length = link_length(self.group)
 
     def load(self, links: Tensor) -> None:
-        self.put(group_maps.pack, links, self.group)
+        self.put(maps.pack, links, self.group)
 
     def links(self) -> Tensor:
-        return self.take(group_maps.unpack, self.batch.shape, self.batch.dtype)
+        return self.take(maps.unpack, self.batch.shape, self.batch.dtype)
 
     def snapshot(self) -> Tensor:
         return self.take(lines.itself, (*self.batch.shape[:-2], self.link_length), self.batch.dtype.to_real())
 
     def restore(self, snapshot: Tensor) -> None:
-        if (links := entries_in(snapshot, self.group)) is None:
+        if snapshot.shape[-1] == self.link_length or (links := entries_in(snapshot, self.group)) is None:
             self.put(lines.itself, snapshot.to(self.batch.dtype.to_real()))
         else:
             self.load(links.to(self.batch.dtype))

@@ -12,6 +12,18 @@ WORD = 0xFFFFFFFF
 
 # Purposes
 START, START_PHASE, KICK, ACCEPT, WINDING, SHARED = range(6)
+# A counter gives four numbers. For each further four, the purpose grows by this.
+NEXT_DRAW = 256
+
+
+def draws_for(count: int) -> int:
+    """How many counters give so many numbers."""
+    return -(-count // 4)
+
+
+def start_normals(size: int) -> int:
+    """How many normal numbers a Haar-random link takes: those of N - 1 complex rows, and no fewer than one draw."""
+    return max(4, 2 * size * (size - 1))
 
 
 def philox(seed: Any, place: Any, step: Any, chain: Any, purpose: Any) -> tuple[Any, Any, Any, Any]:

@@ -10,7 +10,7 @@ from lgkernels.backends.philox import shared_uniforms
 from lgkernels.backends.survey import Backend, survey
 from lgkernels.chains.own_action import Action, action_force, improved_action
 from lgkernels.chains.samplers import Chains, Drift, chains_type
-from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA
+from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, winding_stiffness
 from lgkernels.groups import GROUPS, Group, group_named
 
 __all__ = [
@@ -33,4 +33,5 @@ __all__ = [
     "seeded_generator",
     "shared_uniforms",
     "survey",
+    "winding_stiffness",
 ]

@@ -12,6 +12,7 @@ from lgkernels.backends.interface import Sweeps
 from lgkernels.geometry.loops import improved_loops
 from lgkernels.geometry.paths import Hops, path_of
 from lgkernels.geometry.tiles import tile, tile_count, tile_owners
+from lgkernels.groups import group_named
 from lgkernels.layouts import from_anti_hermitian
 from lgkernels.ops.matrix import matmul
 from lgkernels.ops.transport import wilson_line
@@ -35,7 +36,7 @@ def action_force(action: Action, links: Tensor, beta: float, group: str) -> Tens
     with torch.enable_grad():
         variable = links.detach().requires_grad_()
         (grad,) = torch.autograd.grad(action(variable, beta).sum(), variable)
-    return from_anti_hermitian(matmul(links, grad.mH), group) / 2
+    return from_anti_hermitian(matmul(links, grad.mH), group) * group_named(group).norm
 
 
 def wind_tile_by_tile(chains: Sweeps, action: Action, beta: float, stiffness: float) -> Tensor:

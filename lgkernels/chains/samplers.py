@@ -13,6 +13,7 @@ from lgkernels.backends import interface, requirements
 from lgkernels.backends.eager import EagerRun, Ops
 from lgkernels.backends.interface import Batch, Program, Sizes, Sweep, Sweeps, WilsonForce
 from lgkernels.chains.own_action import Action, action_force, wind_tile_by_tile
+from lgkernels.geometry.tiles import winding_stiffness
 from lgkernels.ops import checks
 from lgkernels.ops.matrix import group_exp, matmul, project
 from lgkernels.ops.updates import unchecked_langevin_step, unchecked_log_acceptance
@@ -107,8 +108,8 @@ class Chains:
         `stiffness` is the Wilson coupling that the action resembles, and sizes the tiles.
         """
         if not self.has_charge:
-            raise ValueError("the winding move needs U2 in two dimensions")
-        stiffness = beta if stiffness is None else stiffness
+            raise ValueError("the winding move needs U1, U2 or U3 in two dimensions")
+        stiffness = winding_stiffness(beta if stiffness is None else stiffness, self.packed.group.size)
         if self._action is None:
             accepted = self.packed.wind(float(beta), stiffness)
         else:

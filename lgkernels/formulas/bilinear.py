@@ -1,17 +1,19 @@
 """A bilinear layer with folded weights (A, B, C, D): see `lgkernels.backends.folding`."""
 
+from typing import Any
+
+from lgkernels.formulas.forms import Link, Parts, parts_of
 from lgkernels.formulas.lines import add_force
 from lgkernels.formulas.matrices import Matrix
-from lgkernels.formulas.quaternions import Hermitian, Parts, Quaternion
 from lgkernels.formulas.reals import Real
-from lgkernels.formulas.records import derivative, formula
+from lgkernels.formulas.records import derivative, formula, value_and_gradient
 from lgkernels.formulas.vectors import Vector
 from lgkernels.groups import BY_DIMENSION
 
 
 @formula
-def to_parts(m: Matrix) -> Parts:
-    return Parts.from_matrix(m)
+def to_parts(m: Link) -> Any:
+    return parts_of(m)
 
 
 @formula
@@ -20,20 +22,25 @@ def from_parts(m: Parts) -> Matrix:
 
 
 @formula
-def hermitian_parts(m: Parts) -> tuple[Hermitian, Hermitian]:
+def gradient_to_parts(grad: Matrix) -> Vector:
+    """Parts are no orthonormal coordinates, so a gradient converts in its own way."""
+    return value_and_gradient(from_parts, parts_of(grad), grad)[1]
+
+
+@formula
+def gradient_from_parts(grad: Parts) -> Vector:
+    return value_and_gradient(parts_of, grad.matrix, grad)[1]
+
+
+@formula
+def hermitian_parts(m: Parts) -> tuple[Vector, Vector]:
     return m.a, m.b
 
 
 @formula
-def parts_of_loop(loop: Quaternion) -> Parts:
-    return loop.parts
-
-
-@formula
-def carry(line: Quaternion, m: Parts) -> Parts:
-    """line · m · line†"""
-    a, b = (Hermitian(h.s, *line.rotate(h.v)) for h in (m.a, m.b))
-    return Parts.of(a, b, len(m))
+def carry(line: Link, m: Parts) -> Parts:
+    """line · m · line†, for a line in the group."""
+    return m.carried(line)  # type: ignore[arg-type]
 
 
 @formula
@@ -49,23 +56,23 @@ def score_of(output: Parts, strength: Real, like: Vector) -> Vector:
 @formula
 def shifted(m: Parts, shift: Real) -> Parts:
     """m + shift·1"""
-    return Parts(m.a.s + shift, *m.reals[1:])
+    return m + shift * m.unit
 
 
 @formula
 def unit_sums(like: Parts, weights: Vector) -> tuple[Parts, Parts]:
     """X and Y, with the unit matrix as their only term."""
-    return shifted(0 * like, weights.reals[0]), shifted(0 * like, weights.reals[2])
+    return weights.reals[0] * like.unit, weights.reals[2] * like.unit
 
 
 @formula
-def by_part(for_a: Real, for_b: Real) -> Parts:
+def by_part(like: Parts, for_a: Real, for_b: Real) -> Parts:
     """The weight of each component of a matrix."""
-    return Parts.of(Hermitian(*[for_a] * 4), Hermitian(*[for_b] * 4))
+    return like.like(*(type(like.a)(*[weight] * len(like.a)) for weight in (for_a, for_b)))
 
 
 def add_weighted(total: Parts, m: Parts, for_a: Real, for_b: Real) -> Parts:
-    return Parts.of(total.a + for_a * m.a, total.b + for_b * m.b, len(total))
+    return total.like(total.a + for_a * m.a, total.b + for_b * m.b)
 
 
 @formula
@@ -76,12 +83,7 @@ def add_to_sums(x: Parts, y: Parts, near: Parts, weights: Vector) -> tuple[Parts
 
 @formula
 def add_layer_product(total: Parts, local: Parts, x: Parts, y: Parts) -> Parts:
-    """Adds a·X + ib·Y, for the local channel a + ib."""
-    a, b = local.a, local.b
-    re = total.a.plus_anticommutator(a, x.a).plus_anticommutator(-b, y.b)
-    im = total.b.plus_anticommutator(a, x.b).plus_anticommutator(b, y.a)
-    re, im = re.plus_commutator(x.b, a).plus_commutator(y.a, b), im.plus_commutator(a, x.a).plus_commutator(y.b, b)
-    return Parts.of(re, im, len(total))
+    return total.plus_layer_product(local, x, y)
 
 
 @formula

@@ -1,9 +1,12 @@
 """Complex numbers."""
 
+from collections.abc import Iterable
+from functools import reduce
+
 from lgkernels.formulas import elementary
-from lgkernels.formulas.elementary import atan2, binary_scale, cos_sin, log_of_normal, maximum, positive
+from lgkernels.formulas.elementary import atan2, binary_scale, cos_sin, inverse_sqrt, log_of_normal, maximum, positive
 from lgkernels.formulas.reals import Number, Real, only_where, sqrt, where
-from lgkernels.formulas.vectors import Vector
+from lgkernels.formulas.vectors import Vector, pick
 
 
 class Complex(Vector):
@@ -21,6 +24,10 @@ class Complex(Vector):
         """In this order, every product fuses with a sum."""
         return Complex(self.re + z.re * w.re - z.im * w.im, self.im + z.re * w.im + z.im * w.re)
 
+    @staticmethod
+    def of(number: complex) -> "Complex":
+        return Complex(number.real, number.imag)
+
     @property
     def conjugate(self) -> "Complex":
         return Complex(self.re, -self.im)
@@ -35,11 +42,25 @@ class Complex(Vector):
         return self.dot(self)
 
 
+IMAGINARY_UNIT = Complex(0, 1)
+
+
 def reciprocal(z: Complex) -> Complex:
     """1/z, and 0 at 0."""
     shrink = binary_scale(z.size)[1]
     z = shrink * z
     return shrink * (1 / positive(z.norm_squared) * z.conjugate)
+
+
+def phase_of(z: Complex) -> Complex:
+    """z/|z|, and 1 at 0."""
+    z = pick(z.size.equals(0), Complex(1), binary_scale(z.size)[1] * z)
+    return inverse_sqrt(z.norm_squared) * z
+
+
+def inner(left: Iterable[Complex], right: Iterable[Complex]) -> Complex:
+    """Σ left · right, with no conjugation."""
+    return reduce(lambda total, pair: total.plus_product(*pair), zip(left, right, strict=True), Complex(0))
 
 
 def root(z: Complex) -> Complex:

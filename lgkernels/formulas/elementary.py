@@ -39,6 +39,11 @@ def tiny() -> float:
     return by_precision(2.0**-126, 2.0**-1022)
 
 
+def epsilon() -> float:
+    """The gap between 1 and the next number."""
+    return by_precision(2.0**-23, 2.0**-52)
+
+
 def _digits_and_bias() -> tuple[int, int]:
     return by_precision((23, 127), (52, 1023))
 

@@ -1,8 +1,8 @@
 """Products of links along paths, and the action, force and flux of closed ones. All hold for any N."""
 
 from lgkernels.formulas.elementary import atan2
+from lgkernels.formulas.forms import Link, Parts
 from lgkernels.formulas.matrices import Matrix
-from lgkernels.formulas.quaternions import Link, Parts, Quaternion
 from lgkernels.formulas.reals import Real, real
 from lgkernels.formulas.records import derivative, formula
 from lgkernels.formulas.vectors import Vector, pick
@@ -75,10 +75,10 @@ def flux(loop: Matrix) -> Real:
     return atan2(det.im, det.re)
 
 
-def add_force(total: Vector, weight: Real, loop: Matrix | Quaternion | Parts) -> Vector:
+def add_force(total: Vector, weight: Real, loop: Link | Parts) -> Vector:
     """-Dᵃ of weight · (1 - Re Tr L / N), for the link that the loop begins with."""
     group = BY_DIMENSION[len(total)]
-    return total + weight * (-0.5 / group.size) * loop.algebra_part(group)
+    return total + weight * (-group.norm / group.size) * loop.algebra_part(group)
 
 
 @formula

@@ -1,53 +1,59 @@
-"""The short forms that N = 2 offers beside `Matrix`. Both drop their last part for SU(2), where it is constant."""
+"""The short forms of N = 2. Both drop their last part for SU(2), where it is constant."""
 
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Self
 
 from lgkernels.formulas.complexes import Complex
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.reals import Number, Real, real
-from lgkernels.formulas.vectors import V, Vector, add_cross
+from lgkernels.formulas.vectors import Vector, add_cross, toward_unit_length
 from lgkernels.groups import Group
 
 
-class Hermitian(Vector):
-    """s + v·σ"""
+class Pauli(Vector):
+    """The Hermitian matrix s + v·σ."""
 
     def __init__(self, s: Number, *v: Number) -> None:
         super().__init__(s, *v)
         self.s, self.v = real(s), Vector(*v)
 
-    def plus_anticommutator(self, x: Self, y: Self) -> "Hermitian":
+    def plus_anticommutator(self, x: Self, y: Self) -> "Pauli":
         """Adds {x, y}/2."""
-        return Hermitian(x.dot(y, self.s), *(self.v + x.s * y.v + y.s * x.v))
+        return Pauli(x.dot(y, self.s), *(self.v + x.s * y.v + y.s * x.v))
 
-    def plus_commutator(self, x: Self, y: Self) -> "Hermitian":
+    def plus_commutator(self, x: Self, y: Self) -> "Pauli":
         """Adds [x, y]/2i."""
-        return Hermitian(self.s, *add_cross(self.v, x.v, y.v))
+        return Pauli(self.s, *add_cross(self.v, x.v, y.v))
 
 
-class Parts(Vector):
+class PauliParts(Vector):
     """Any matrix as a + ib with Hermitian a and b, stored as a₀ b₁ b₂ b₃ | b₀ a₁ a₂ a₃."""
 
     def __init__(self, *reals: Number) -> None:
         super().__init__(*reals)
         a0, b1, b2, b3, b0, a1, a2, a3 = (*reals, 0, 0, 0, 0)[:8]
-        self.a, self.b = Hermitian(a0, a1, a2, a3), Hermitian(b0, b1, b2, b3)
+        self.a, self.b = Pauli(a0, a1, a2, a3), Pauli(b0, b1, b2, b3)
 
     @staticmethod
-    def length(group: Group) -> int:
-        """That of a sum of products of the group's elements, with real weights."""
-        return 4 if group.is_special else 8
+    def fits(length: int) -> bool:
+        return length in (4, 8)
 
     @staticmethod
-    def of(a: Hermitian, b: Hermitian, length: int = 8) -> "Parts":
-        return Parts(*(a.s, *b.v, b.s, *a.v)[:length])
+    def of(a: Pauli, b: Pauli, length: int = 8) -> "PauliParts":
+        return PauliParts(*(a.s, *b.v, b.s, *a.v)[:length])
 
     @staticmethod
-    def from_matrix(m: Matrix) -> "Parts":
+    def from_matrix(m: Matrix) -> "PauliParts":
         a, b, c, d = (0.5 * m).entries
         s, x, y, z = a + d, b + c, b - c, a - d
-        return Parts.of(Hermitian(s.re, x.re, -y.im, z.re), Hermitian(s.im, x.im, y.re, z.im))
+        return PauliParts.of(Pauli(s.re, x.re, -y.im, z.re), Pauli(s.im, x.im, y.re, z.im))
+
+    def like(self, a: Pauli, b: Pauli) -> "PauliParts":
+        return PauliParts.of(a, b, len(self))
+
+    @property
+    def unit(self) -> "PauliParts":
+        return PauliParts(1, *[0] * (len(self) - 1))
 
     @property
     def matrix(self) -> Matrix:
@@ -56,6 +62,18 @@ class Parts(Vector):
 
     def algebra_part(self, group: Group) -> Vector:
         return 2 * Vector(*(*self.b.v, self.b.s)[: group.dimension])
+
+    def carried(self, line: "Quaternion") -> "PauliParts":
+        """line · self · line†"""
+        return self.like(*(Pauli(h.s, *line.rotate(h.v)) for h in (self.a, self.b)))
+
+    def plus_layer_product(self, local: Self, x: Self, y: Self) -> "PauliParts":
+        """Adds a·X + ib·Y, for the `local` a + ib."""
+        a, b = local.a, local.b
+        re = self.a.plus_anticommutator(a, x.a).plus_anticommutator(-b, y.b)
+        im = self.b.plus_anticommutator(a, x.b).plus_anticommutator(b, y.a)
+        re, im = re.plus_commutator(x.b, a).plus_commutator(y.a, b), im.plus_commutator(a, x.a).plus_commutator(y.b, b)
+        return self.like(re, im)
 
 
 class Quaternion(Vector):
@@ -71,13 +89,8 @@ class Quaternion(Vector):
         return length in (4, 6)
 
     @staticmethod
-    def length(group: Group) -> int:
-        assert group.size == 2
-        return 4 if group.is_special else 6
-
-    @staticmethod
     def of(q: Vector, phase: Complex, group: Group) -> "Quaternion":
-        return Quaternion(*(*q, *phase)[: Quaternion.length(group)])
+        return Quaternion(*(*q, *phase)[: 4 if group.is_special else 6])
 
     def _like(self, q: Vector, phase: Complex) -> "Quaternion":
         return Quaternion(*(*q, *phase)[: len(self)])
@@ -99,15 +112,14 @@ class Quaternion(Vector):
         return self.phase.re * self.s
 
     @property
-    def parts(self) -> Parts:
+    def parts(self) -> PauliParts:
         (cos, sin), length = self.phase, 4 if len(self) == 4 else 8
-        return Parts.of(Hermitian(cos * self.s, *(-sin * self.v)), Hermitian(sin * self.s, *(cos * self.v)), length)
+        return PauliParts.of(Pauli(cos * self.s, *(-sin * self.v)), Pauli(sin * self.s, *(cos * self.v)), length)
 
     def algebra_part(self, group: Group) -> Vector:
         return self.parts.algebra_part(group)
 
-    @property
-    def renormalized(self) -> "Quaternion":
+    def renormalized(self, is_special: bool) -> "Quaternion":
         return self._like(toward_unit_length(self.q), toward_unit_length(self.phase))
 
     def rotate(self, v: Vector) -> Vector:
@@ -123,12 +135,3 @@ class Quaternion(Vector):
             Vector(xy - twice_z * s, diagonal + twice_y * y, yz + twice_x * s),
             Vector(zx + twice_y * s, yz - twice_x * s, diagonal + twice_z * z),
         ]
-
-
-# A formula for links takes either form. No length fits both.
-Link = TypeVar("Link", Quaternion, Matrix)
-
-
-def toward_unit_length(v: V) -> V:
-    """One Newton step, which removes the rounding of an update."""
-    return (1.5 - 0.5 * v.dot(v)) * v

@@ -3,7 +3,7 @@
 Constants are folded as they meet, so the zeros and ones of a matrix cost nothing.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import count
@@ -58,6 +58,7 @@ class Real:
         self.op, self.operands, self.constant = op, tuple(map(real, operands)), constant
         self.serial, self.guard = next(_serials), _guard.get()
         self.slopes: tuple[tuple[Real, Number], ...] | None = None
+        self.pull_back: Callable[[dict[Real, Real]], Iterable[Real]] | None = None  # see `with_gradient`
 
     def __neg__(self) -> "Real":
         if self.constant is not None:
@@ -125,7 +126,7 @@ def with_slopes(value: Real, *slopes: tuple[Real, Number]) -> Real:
 
 
 @contextmanager
-def only_where(mask: Real) -> Iterator[None]:
+def only_where(mask: Real | None) -> Iterator[None]:
     """What is computed within may be skipped if `mask` holds nowhere. Take it out by `where(mask, …)` afterwards."""
     token = _guard.set(mask)
     try:

@@ -10,8 +10,8 @@ from functools import cache
 from inspect import signature
 from typing import Any, NamedTuple, TypeVar
 
-from lgkernels.formulas.reals import PRECISION, Number, Real, real, where
-from lgkernels.formulas.vectors import Vector
+from lgkernels.formulas.reals import PRECISION, Number, Real, real, where, with_slopes
+from lgkernels.formulas.vectors import V, Vector
 from lgkernels.groups import GROUPS, Group
 
 Formula = Callable[..., Any]
@@ -42,7 +42,7 @@ def record(function: Formula, pattern: tuple[Any, ...], precision: int) -> Recor
         result = _call(function, arguments)
     finally:
         PRECISION.reset(token)
-    steps = _ancestors(leaves(result), lambda x: (*x.operands, *filter(_is_real, [x.guard])))
+    steps = ancestors(leaves(result), needed_by)
     return Record(list(filter(_is_real, leaves(arguments))), [x for x in steps if x.operands], result)
 
 
@@ -55,6 +55,26 @@ def derivative(function: Formula) -> Formula:
 
     backward.__name__ = f"{function.__name__}_backward"
     return formula(backward)
+
+
+def with_gradient(value: V, argument: Vector, pull_back: Callable[[V], Vector]) -> V:
+    """`value`, with a function that takes its gradient to that of `argument`."""
+    # Older than the result, the hub is reached once all of the result's gradient is known.
+    hub = with_slopes(real(0), *((x, 0) for x in argument))
+    result = type(value)(*(with_slopes(x, (hub, 0)) for x in value))
+    hub.pull_back = lambda grads: pull_back(type(value)(*(grads.get(x, 0) for x in result)))
+    return result
+
+
+def value_and_gradient(function: Callable[[V], Any], argument: V, grad: Vector) -> tuple[Any, V]:
+    """`derivative`, within a formula."""
+    argument = type(argument)(*map(with_slopes, argument))
+    grads = _gradients(list(value := function(argument)), list(grad))
+    return value, type(argument)(*(grads.get(x, 0) for x in argument))
+
+
+def needed_by(x: Real) -> tuple[Real, ...]:
+    return x.operands if x.guard is None else (*x.operands, x.guard)
 
 
 def leaves(tree: Any) -> Iterator[Any]:
@@ -93,7 +113,7 @@ def _as_kind(kind: Any, argument: Any) -> Any:
     return next(form for form in getattr(kind, "__constraints__", [kind]) if form.fits(len(argument)))(*argument)
 
 
-def _ancestors(results: Iterable[Real], parents: Callable[[Real], Iterable[Any]]) -> list[Real]:
+def ancestors(results: Iterable[Real], parents: Callable[[Real], Iterable[Any]]) -> list[Real]:
     found, waiting = set(), list(results)
     while waiting:
         if (x := waiting.pop()) not in found:
@@ -108,16 +128,19 @@ def _gradients(results: list[Real], seeds: list[Real]) -> dict[Real, Real]:
     for result, seed in zip(results, seeds, strict=True):
         terms[result].append((seed, 1))
     grads = {}
-    for x in reversed(_ancestors(results, lambda x: (*x.operands, *(parent for parent, _ in x.slopes or ())))):
+    for x in reversed(ancestors(results, lambda x: (*x.operands, *(parent for parent, _ in x.slopes or ())))):
         if x in terms:
             grads[x] = sum((grad * slope for grad, slope in terms[x]), real(0))
-            for parent, grad, slope in _terms_for_parents(x, grads[x]):
+            for parent, grad, slope in _terms_for_parents(x, grads):
                 terms[parent].append((grad, slope))
     return grads
 
 
-def _terms_for_parents(x: Real, grad: Real) -> list[tuple[Real, Real, Number]]:
+def _terms_for_parents(x: Real, grads: dict[Real, Real]) -> list[tuple[Real, Real, Number]]:
     """Anything but a polynomial must give its slopes by hand, where they can be made to hold at degenerate points."""
+    grad = grads[x]
+    if x.pull_back:
+        return [(parent, share, 1) for (parent, _), share in zip(x.slopes or (), x.pull_back(grads), strict=True)]
     if x.slopes is not None or not x.operands:
         return [(parent, grad, slope) for parent, slope in x.slopes or ()]
     if x.op == "where":

@@ -1,12 +1,13 @@
 """What the samplers do to one link, and each link's share of a Metropolis ratio."""
 
 from lgkernels.formulas.elementary import cos_sin_of_turns, log_of_normal
-from lgkernels.formulas.group_maps import exponential, group_exp
+from lgkernels.formulas.forms import Link
+from lgkernels.formulas.maps import exponential, group_exp
 from lgkernels.formulas.matrices import Matrix
-from lgkernels.formulas.quaternions import Quaternion
 from lgkernels.formulas.reals import Real, real, sqrt, where, with_slopes
 from lgkernels.formulas.records import derivative, formula
 from lgkernels.formulas.vectors import Vector
+from lgkernels.groups import BY_DIMENSION
 
 
 @formula
@@ -24,7 +25,7 @@ def normals(u: Vector) -> Vector:
 
 @formula
 def as_algebra(noise: Vector, like: Vector) -> Vector:
-    """A link draws four numbers, even if its group has fewer generators."""
+    """A link draws its numbers in fours, whatever the number of generators."""
     return Vector(*noise.reals[: len(like)])
 
 
@@ -32,8 +33,8 @@ def _langevin_exponent(drift: Vector, noise: Vector, step_size: Real) -> Vector:
     return step_size * drift + with_slopes(sqrt(2 * step_size)) * as_algebra(noise, drift)
 
 
-def _moved(link: Quaternion, x: Vector) -> Quaternion:
-    return (exponential(x) @ link).renormalized
+def _moved(link: Link, x: Vector) -> Link:
+    return (exponential(x) @ link).renormalized(BY_DIMENSION[len(x)].is_special)
 
 
 @formula
@@ -42,7 +43,7 @@ def langevin_step(link: Matrix, drift: Vector, noise: Vector, step_size: Real) -
 
 
 @formula
-def langevin_move(link: Quaternion, drift: Vector, noise: Vector, step_size: Real) -> Quaternion:
+def langevin_move(link: Link, drift: Vector, noise: Vector, step_size: Real) -> Link:
     return _moved(link, _langevin_exponent(drift, noise, step_size))
 
 
@@ -74,7 +75,7 @@ def proposal_ratio(drift: Vector, proposal_drift: Vector, noise: Vector, step_si
 
 
 @formula
-def leap(link: Quaternion, momentum: Vector, drift: Vector, step_size: Real, push: Real) -> tuple[Quaternion, Vector]:
+def leap(link: Link, momentum: Vector, drift: Vector, step_size: Real, push: Real) -> tuple[Link, Vector]:
     """A leapfrog step, whose `push` of the momentum is a half at the start of a trajectory, and else 1."""
     momentum = as_algebra(momentum, drift) + push * step_size * drift
     return _moved(link, step_size * momentum), momentum

@@ -49,3 +49,8 @@ def pick(mask: Real, a: V, b: V) -> V:
 def add_cross(total: Vector, p: Vector, q: Vector) -> Vector:
     (a, b, c), (px, py, pz), (qx, qy, qz) = total, p, q
     return Vector(a + py * qz - pz * qy, b + pz * qx - px * qz, c + px * qy - py * qx)
+
+
+def toward_unit_length(v: V) -> V:
+    """One Newton step, which removes the rounding of an update."""
+    return (1.5 - 0.5 * v.dot(v)) * v

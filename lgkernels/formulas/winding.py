@@ -1,16 +1,26 @@
-"""The winding move: all n plaquettes of a tile turn by 2π/n about one projector, carried along a snake."""
+"""The winding move: all n plaquettes of a tile turn by 2π/n about one projector Π, carried along a snake.
 
+For quaternions Π = (1 + axis·σ)/2. For matrices the axis is a complex vector, and Π = axis · axis†.
+"""
+
+from lgkernels.formulas.complexes import Complex
 from lgkernels.formulas.elementary import cos_sin_of_turns
-from lgkernels.formulas.quaternions import Quaternion, toward_unit_length
+from lgkernels.formulas.forms import Link
+from lgkernels.formulas.matrices import Entries, Matrix
+from lgkernels.formulas.quaternions import Quaternion
 from lgkernels.formulas.reals import Real, sqrt, where
 from lgkernels.formulas.records import formula
-from lgkernels.formulas.vectors import Vector
+from lgkernels.formulas.vectors import Vector, toward_unit_length
 
 
-def _turn(axis: Vector, turns: Real) -> Quaternion:
-    """exp(2πi·turns·Π) for the projector Π = (1 + axis·σ)/2."""
-    cos, sin = cos_sin_of_turns(0.5 * turns)
-    return Quaternion(cos, *(sin * axis), cos, sin)
+def _turned(link: Link, axis: Vector, turns: Real) -> Link:
+    """exp(2πi·turns·Π) · link"""
+    if isinstance(link, Quaternion):
+        cos, sin = cos_sin_of_turns(0.5 * turns)
+        return Quaternion(cos, *(sin * axis), cos, sin) @ link
+    v = Entries(*axis)
+    along = link.dagger.applied_to(v).conjugate.times(Complex(*cos_sin_of_turns(turns)) + -1)
+    return Matrix.from_rows(*(row.plus_multiple(z, along) for row, z in zip(link.rows, v.entries, strict=True)))
 
 
 @formula
@@ -21,17 +31,19 @@ def site_in_plane(x: Real, y: Real, right: Real, up: Real, width: Real, height: 
 
 
 @formula
-def axis_and_turns(uniforms: Vector, plaquettes: Real) -> tuple[Vector, Real]:
-    """A direction on the sphere, and each plaquette's share of one turn either way."""
+def axis_and_turns(uniforms: Vector, plaquettes: Real, like: Link) -> tuple[Vector, Real]:
+    """An axis within the first two colours, and each plaquette's share of one turn either way."""
     pole, azimuth, sense, _ = uniforms
-    height = 2 * pole - 1
-    around = sqrt(1 - height * height) * Vector(*cos_sin_of_turns(azimuth))
-    return Vector(*around, height), where(sense < 0.5, 1, -1) / plaquettes
+    around, turns = Vector(*cos_sin_of_turns(azimuth)), where(sense < 0.5, 1, -1) / plaquettes
+    if isinstance(like, Quaternion):
+        height = 2 * pole - 1
+        return Vector(*(sqrt(1 - height * height) * around), height), turns
+    return Vector(1, 0) if like.size == 1 else Vector(sqrt(pole), 0, *(sqrt(1 - pole) * around), 0, 0), turns
 
 
 @formula
-def axis_across(link: Quaternion, axis: Vector) -> Vector:
-    return link.dagger.rotate(axis)
+def axis_across(link: Link, axis: Vector) -> Vector:
+    return link.dagger.rotate(axis) if isinstance(link, Quaternion) else link.dagger.applied_to(Entries(*axis))
 
 
 @formula
@@ -40,12 +52,12 @@ def unit_axis(axis: Vector) -> Vector:
 
 
 @formula
-def add_winding_drop(total: Real, plaquette: Quaternion, axis: Vector, turns: Real, beta: Real) -> Real:
+def add_winding_drop(total: Real, plaquette: Link, axis: Vector, turns: Real, beta: Real) -> Real:
     """Adds by how much the turn lowers the plaquette's action."""
-    return total + beta * ((_turn(axis, turns) @ plaquette).mean_trace - plaquette.mean_trace)
+    return total + beta * (_turned(plaquette, axis, turns).mean_trace - plaquette.mean_trace)
 
 
 @formula
-def wound(link: Quaternion, axis: Vector, turns: Real, plaquettes: Real) -> Quaternion:
+def wound(link: Link, axis: Vector, turns: Real, plaquettes: Real) -> Link:
     """The link by which the snake leaves so many plaquettes behind."""
-    return (_turn(axis, plaquettes * turns) @ link).renormalized
+    return _turned(link, axis, plaquettes * turns).renormalized(is_special=False)

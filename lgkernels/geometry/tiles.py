@@ -7,8 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# A unit of charge spread over n plaquettes costs about βπ²/n, so this size keeps a quarter of the moves.
+# A unit of charge spread over n plaquettes costs about βπ²/n at N = 2, so this size keeps a quarter of the moves.
 PLAQUETTES_PER_BETA = 3.5
+
+
+def winding_stiffness(beta: float, size: int) -> float:
+    """The β of N = 2 at which a unit of charge costs as much. The tiles are sized by that."""
+    return 2 * beta / size
 
 
 class Tiles(NamedTuple):

@@ -1,10 +1,10 @@
-"""Plaquettes, the Wilson action and what follows from them. Links are `[*batch, *lattice, D, 2, 2]`."""
+"""Plaquettes, the Wilson action and what follows from them. Links are `[*batch, *lattice, D, N, N]`."""
 
 import torch
 from torch import Tensor
 
 from lgkernels.geometry.paths import planes
-from lgkernels.groups import GROUPS, group_named
+from lgkernels.groups import GROUPS
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, bind_check, empty_per_lattice
 
@@ -38,15 +38,15 @@ def plaquettes(links: Tensor) -> Tensor:
 
 
 def wilson_action(links: Tensor, beta: float | Tensor) -> Tensor:
-    """S = β Σ (1 - Re Tr P / N) over sites and planes, `[*batch]`, for N×N links with N = 1, 2 or 3."""
-    checks.links(links, fewest_dims=2, sizes=checks.EVERY_SIZE)
+    """S = β Σ (1 - Re Tr P / N) over sites and planes, `[*batch]`."""
+    checks.links(links, fewest_dims=2)
     return checks.scalar("beta", beta, links) * _action(links)
 
 
 def wilson_force(links: Tensor, beta: float | Tensor, group: str) -> Tensor:
-    """-DᵃS, where Dᵃ varies a link as exp(iεTᵃ)·U: `[*batch, *lattice, D, 4]` for "U2", `[..., 3]` for "SU2"."""
+    """-DᵃS, where Dᵃ varies a link as exp(iεTᵃ)·U: algebra, `[*batch, *lattice, D, generators]`."""
     checks.links(links, fewest_dims=2)
-    return checks.scalar("beta", beta, links) * _force(links, group_named(group).name)
+    return checks.scalar("beta", beta, links) * _force(links, checks.group(group, "links", links))
 
 
 def topological_charge(links: Tensor) -> Tensor:

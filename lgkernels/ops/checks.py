@@ -9,14 +9,11 @@ import torch
 from torch import Tensor
 
 from lgkernels.geometry.paths import Path
-from lgkernels.groups import BY_DIMENSION, GROUPS
+from lgkernels.groups import BY_DIMENSION, SIZES, group_named
 
 _COMPLEX = torch.complex64, torch.complex128
 _REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 _LONGEST_PATH = 2**20
-_GROUP_SIZES = tuple(sorted({group.size for group in GROUPS.values()}))
-# What an op takes that needs products alone.
-EVERY_SIZE = 1, 2, 3
 
 
 def tensor(name: str, value: Tensor, dtypes: tuple[torch.dtype, ...], like: Tensor | None = None) -> None:
@@ -38,12 +35,20 @@ def reals(name: str, value: Tensor, like: Tensor, shape: tuple[int, ...] | None 
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {tuple(shape)}")
 
 
-def matrices(name: str, value: Tensor, like: Tensor | None = None, sizes: tuple[int, ...] = _GROUP_SIZES) -> None:
+def matrices(name: str, value: Tensor, like: Tensor | None = None) -> None:
     tensor(name, value, _COMPLEX if like is None else (like.dtype,), like)
-    sizes = sizes if like is None else (like.shape[-1],)
+    sizes = SIZES if like is None else [like.shape[-1]]
     if value.shape[-2:] not in [(size, size) for size in sizes]:
         needed = " or ".join(f"[..., {size}, {size}]" for size in sizes)
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {needed}")
+
+
+def group(value: str, name: str, m: Tensor) -> str:
+    """The usual name of a group whose matrices have the size of `m`."""
+    found = group_named(value)
+    if m.shape[-1] != found.size:
+        raise ValueError(f"{name} has shape {tuple(m.shape)}, but {found.name} needs [..., {found.size}, {found.size}]")
+    return found.name
 
 
 def algebra(name: str, value: Tensor) -> None:
@@ -53,9 +58,9 @@ def algebra(name: str, value: Tensor) -> None:
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {needed}")
 
 
-def links(value: Tensor, fewest_dims: int = 1, sizes: tuple[int, ...] = _GROUP_SIZES) -> int:
+def links(value: Tensor, fewest_dims: int = 1) -> int:
     """Returns the number of dimensions."""
-    matrices("links", value, sizes=sizes)
+    matrices("links", value)
     shape = tuple(value.shape)
     if len(shape) < 4:
         raise ValueError(f"links has shape {shape}, but needs [*batch, *lattice, D, {shape[-1]}, {shape[-1]}]")
@@ -79,7 +84,7 @@ def field_on(links: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
     lattice = tuple(links.shape[-inner:-3])
     if field.ndim < inner or field.shape[-inner:-3] != lattice:
         raise ValueError(
-            f"field has shape {tuple(field.shape)}, but needs [*batch, *lattice, channels, 2, 2] "
+            f"field has shape {tuple(field.shape)}, but needs [*batch, *lattice, channels, N, N] "
             f"on the lattice {lattice}"
         )
     return broadcast("links", links, "field", field, inner)

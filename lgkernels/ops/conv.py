@@ -8,7 +8,7 @@ from lgkernels.ops.binding import bind
 _conv = bind(
     "bilinear_conv",
     "Tensor links, Tensor field, Tensor weight, int kernel_size",
-    lambda _, field, weight, __: field.new_empty((*field.shape[:-3], weight.shape[0], 2, 2)),
+    lambda _, field, weight, __: field.new_empty((*field.shape[:-3], weight.shape[0], *field.shape[-2:])),
     has_weight=True,
 )
 
@@ -19,11 +19,11 @@ def weight_shape(in_channels: int, out_channels: int, dims: int, kernel_size: in
 
 
 def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int = 2) -> Tensor:
-    """Weighted products of local channels with transported ones, `[*batch, *lattice, out, 2, 2]`.
+    """Weighted products of local channels with transported ones, `[*batch, *lattice, out, N, N]`.
 
     Args:
-        links: `[*batch, *lattice, D, 2, 2]`.
-        field: `[*batch, *lattice, C, 2, 2]`. Its batch axes broadcast with those of `links`.
+        links: `[*batch, *lattice, D, N, N]`.
+        field: `[*batch, *lattice, C, N, N]`. Its batch axes broadcast with those of `links`.
         weight: real, `[out, 2C + 1, 2CP + 1]` with P = 1 + 2D(K - 1) positions. The middle axis runs over the
             channels, their daggers and the unit matrix. The last runs over blocks of C channels (local; then
             per direction the backward offsets, nearest first, and the forward ones), the same blocks

@@ -1,8 +1,8 @@
-"""Ops on single matrices, over any batch axes."""
+"""Ops on single matrices, over any batch axes. N is 1, 2 or 3."""
 
 from torch import Tensor
 
-from lgkernels.groups import GROUPS, group_named
+from lgkernels.groups import BY_DIMENSION, GROUPS
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, empty_like_first
 
@@ -10,7 +10,11 @@ _expm = bind("expm", "Tensor a", empty_like_first)
 _logm = bind("logm", "Tensor m", empty_like_first)
 _matmul = bind("matmul", "Tensor a, Tensor b", empty_like_first)
 _project = bind("project", "Tensor m, str group", empty_like_first)
-_group_exp = bind("group_exp", "Tensor x", lambda x: x.new_empty((*x.shape[:-1], 2, 2), dtype=x.dtype.to_complex()))
+_group_exp = bind(
+    "group_exp",
+    "Tensor x",
+    lambda x: x.new_empty((*x.shape[:-1], *[BY_DIMENSION[x.shape[-1]].size] * 2), dtype=x.dtype.to_complex()),
+)
 _group_log = bind(
     "group_log",
     "Tensor u, str group",
@@ -19,40 +23,44 @@ _group_log = bind(
 
 
 def expm(a: Tensor) -> Tensor:
-    """The exponential of complex matrices `[..., 2, 2]`. It replaces `torch.linalg.matrix_exp`."""
+    """The exponential of complex matrices `[..., N, N]`. It replaces `torch.linalg.matrix_exp`."""
     checks.matrices("a", a)
     return _expm(a)
 
 
 def logm(m: Tensor) -> Tensor:
-    """The principal logarithm of complex matrices `[..., 2, 2]`.
+    """The principal logarithm of complex matrices `[..., N, N]`.
 
-    A negative real eigenvalue gets +iπ. A matrix that is singular to rounding gives non-finite entries.
+    A negative real eigenvalue gets +iπ, though at N = 3 rounding may move it off the cut unless the matrix is
+    unitary. A matrix that is singular to rounding gives non-finite entries.
     """
     checks.matrices("m", m)
     return _logm(m)
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """The product of complex matrices `[..., N, N]` with N = 1, 2 or 3, whose batch axes broadcast."""
-    checks.matrices("a", a, sizes=checks.EVERY_SIZE)
+    """The product of complex matrices `[..., N, N]`, whose batch axes broadcast."""
+    checks.matrices("a", a)
     checks.matrices("b", b, like=a)
     return _matmul(*checks.broadcast("a", a, "b", b, 2))
 
 
 def group_exp(x: Tensor) -> Tensor:
-    """exp(i x·T) with T = (σ1, σ2, σ3, 1)/2, for real `x`: `[..., 4]` for U(2), `[..., 3]` for SU(2)."""
+    """exp(i x·T) for real `x`, whose last axis tells the group: 1, 3, 4, 8 or 9 for U1, SU2, U2, SU3 or U3.
+
+    T is σ/2 or Gell-Mann's λ/2, followed by 1/√(2N) for U(2) and U(3). For U(1), T = 1.
+    """
     checks.algebra("x", x)
     return _group_exp(x)
 
 
 def group_log(u: Tensor, group: str) -> Tensor:
-    """The shortest `x` with `group_exp(x) = u`: `[..., 4]` for "U2", `[..., 3]` for "SU2"."""
+    """The shortest `x` with `group_exp(x) = u`. A matrix outside the group is projected first."""
     checks.matrices("u", u)
-    return _group_log(u, group_named(group).name)
+    return _group_log(u, checks.group(group, "u", u))
 
 
 def project(m: Tensor, group: str) -> Tensor:
-    """The element of "U2" or "SU2" that is nearest to each matrix `[..., 2, 2]` in the Frobenius norm."""
+    """The element of the group that is nearest to each matrix `[..., N, N]` in the Frobenius norm."""
     checks.matrices("m", m)
-    return _project(m, group_named(group).name)
+    return _project(m, checks.group(group, "m", m))

@@ -14,18 +14,18 @@ def wilson_line(links: Tensor, path: Path) -> Tensor:
     """The ordered product of the links along `path` from every site, `[*batch, *lattice, N, N]`.
 
     Args:
-        links: `[*batch, *lattice, D, N, N]` with N = 1, 2 or 3.
+        links: `[*batch, *lattice, D, N, N]`.
         path: `(direction, steps)` pairs; negative steps go backwards.
     """
-    return _wilson_line(links, checks.path(path, checks.links(links, sizes=checks.EVERY_SIZE)))
+    return _wilson_line(links, checks.path(path, checks.links(links)))
 
 
 def transport(links: Tensor, field: Tensor, path: Path) -> Tensor:
     """Carry `field` from where `path` ends to where it starts: line(x) · field(end) · line(x)†.
 
     Args:
-        links: `[*batch, *lattice, D, 2, 2]`.
-        field: `[*batch, *lattice, channels, 2, 2]`. Its batch axes broadcast with those of `links`.
+        links: `[*batch, *lattice, D, N, N]`.
+        field: `[*batch, *lattice, channels, N, N]`. Its batch axes broadcast with those of `links`.
         path: `(direction, steps)` pairs; negative steps go backwards.
     """
     path = checks.path(path, checks.links(links))

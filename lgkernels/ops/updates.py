@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lgkernels.groups import BY_DIMENSION
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, empty_like_first, empty_per_lattice
 
@@ -20,8 +21,8 @@ def langevin_step(links: Tensor, *, drift: Tensor, noise: Tensor, step_size: flo
     """exp(i(ε·drift + √(2ε)·noise)·T) · links.
 
     Args:
-        links: `[*batch, *lattice, D, 2, 2]`.
-        drift, noise: algebra, `[*batch, *lattice, D, 4]` for U(2) or `[..., 3]` for SU(2).
+        links: `[*batch, *lattice, D, N, N]`.
+        drift, noise: algebra, `[*batch, *lattice, D, generators]`.
         step_size: ε.
     """
     checks.links(links)
@@ -87,6 +88,8 @@ def metropolis_step(
 
 def _check_algebra(links: Tensor, drift: Tensor, **others: Tensor) -> None:
     checks.algebra("drift", drift)
+    if (group := BY_DIMENSION[drift.shape[-1]]).size != links.shape[-1]:
+        raise ValueError(f"drift has shape {tuple(drift.shape)}, as for {group.name}, but links {tuple(links.shape)}")
     for name, value in {"drift": drift, **others}.items():
         checks.reals(name, value, links, (*links.shape[:-2], drift.shape[-1]))
 

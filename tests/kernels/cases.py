@@ -10,7 +10,33 @@ from lgkernels.chains import Network, Score
 from lgkernels.ops.conv import weight_shape
 
 PATH = [(0, 2), (1, -1), (0, -1), (1, 3)]
-GENERATORS = torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]]).cdouble() / 2
+PAULI = [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
+GELL_MANN = [
+    [[0, 1, 0], [1, 0, 0], [0, 0, 0]],
+    [[0, -1j, 0], [1j, 0, 0], [0, 0, 0]],
+    [[1, 0, 0], [0, -1, 0], [0, 0, 0]],
+    [[0, 0, 1], [0, 0, 0], [1, 0, 0]],
+    [[0, 0, -1j], [0, 0, 0], [1j, 0, 0]],
+    [[0, 0, 0], [0, 0, 1], [0, 1, 0]],
+    [[0, 0, 0], [0, 0, -1j], [0, 1j, 0]],
+    [[3**-0.5, 0, 0], [0, 3**-0.5, 0], [0, 0, -2 * 3**-0.5]],
+]
+
+
+def size_of(group):
+    return int(group[-1])
+
+
+def unit(size, dtype=torch.complex128):
+    return torch.eye(size, dtype=dtype)
+
+
+def generators(group):
+    """As the textbooks print them."""
+    if (size := size_of(group)) == 1:
+        return unit(1)[None]
+    traceless = torch.tensor(PAULI if size == 2 else GELL_MANN, dtype=torch.complex128) / 2
+    return traceless if group.startswith("S") else torch.cat((traceless, unit(size)[None] / (2 * size) ** 0.5))
 
 
 def normal(*shape, dtype=torch.complex128, seed=0):

@@ -1,4 +1,4 @@
-"""exp and log of general matrices: values and gradients, to a few roundings times the problem's condition."""
+"""exp and log of general 2×2 matrices: values and gradients, to a few roundings times the problem's condition."""
 
 import cmath
 import math
@@ -10,13 +10,12 @@ from hypothesis import strategies as st
 
 import lgkernels as lg
 from tests.kernels import precise
-from tests.kernels.cases import assert_near, normal, value_and_gradients
+from tests.kernels.cases import assert_near, normal
+from tests.kernels.precise import assert_precise
 
 pytestmark = pytest.mark.usefixtures("backend")
 properties = settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
-OPS = {"exp": lg.expm, "log": lg.logm}
-ROUNDINGS = 8
 UNIT = torch.eye(2, dtype=torch.complex128)
 ROTATION = torch.linalg.qr(normal(2, 2, seed=3)).Q
 
@@ -29,22 +28,13 @@ def with_eigenvalues(*pairs):
     return ROTATION @ torch.diag_embed(torch.tensor(pairs, dtype=torch.complex128)) @ ROTATION.mH
 
 
-def assert_precise(f, batch, dtype):
-    batch = batch.to(dtype)
-    values, grads = value_and_gradients(OPS[f], batch)
-    incoming, info = normal(*batch.shape, dtype=dtype, seed=99), torch.finfo(dtype)
-    for m, g, got_value, got_grad in zip(batch, incoming, values, grads, strict=True):
-        for got, (wanted, scale) in (got_value, precise.value(f, m)), (got_grad, precise.gradient(f, m, g)):
-            assert (got - wanted).abs().max() <= ROUNDINGS * info.eps * scale + info.tiny, (m, got, wanted)
-
-
 def test_the_precise_formula_against_scipy():
     linalg = pytest.importorskip("scipy.linalg")
-    for m in normal(5, 2, 2):
-        assert_near(precise.value("exp", m)[0], torch.from_numpy(linalg.expm(m.numpy())))
-        assert_near(precise.value("log", m)[0], torch.from_numpy(linalg.logm(m.numpy())))
-        frechet = linalg.expm_frechet(m.mH.resolve_conj().numpy(), ROTATION.numpy())[1]
-        assert_near(precise.gradient("exp", m, ROTATION)[0], torch.from_numpy(frechet))
+    for m, grad in (*normal(3, 2, 2, 2), *normal(3, 2, 3, 3)):
+        assert_near(precise.value(precise.exp, m), torch.from_numpy(linalg.expm(m.numpy())))
+        assert_near(precise.value(precise.log, m), torch.from_numpy(linalg.logm(m.numpy())))
+        frechet = linalg.expm_frechet(m.mH.resolve_conj().numpy(), grad.numpy())[1]
+        assert_near(precise.value_and_gradient(precise.exp, m, grad)[1][0], torch.from_numpy(frechet))
 
 
 def test_exp_of_special_matrices(dtype):
@@ -66,7 +56,7 @@ def test_exp_does_not_overflow_on_the_way(dtype):
     # cosh of half the gap overflows in the first two, and the larger eigenvalue's exponential in the third.
     batch = matrices([0, 1, 0, -3 * top], [-top, top, top, -top], [top / 2 + 0.2] * 4).to(dtype)
     for m, got in zip(batch, lg.expm(batch), strict=True):
-        wanted = precise.value("exp", m)[0]
+        wanted = precise.value(precise.exp, m)
         assert_near(got, wanted.to(dtype), roundings=4 * top)
 
 

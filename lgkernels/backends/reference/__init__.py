@@ -3,8 +3,8 @@
 from lgkernels.backends.reference.action import plaquettes, topological_charge, wilson_action, wilson_force
 from lgkernels.backends.reference.chains import ReferenceSweeps as Sweeps
 from lgkernels.backends.reference.conv import bilinear_conv
-from lgkernels.backends.reference.group import group_exp, group_log, project
-from lgkernels.backends.reference.matrix import expm, logm, matmul
+from lgkernels.backends.reference.maps import expm, group_exp, group_log, logm, project
+from lgkernels.backends.reference.matrix import matmul
 from lgkernels.backends.reference.transport import transport, wilson_line
 from lgkernels.backends.reference.updates import langevin_step, log_acceptance
 

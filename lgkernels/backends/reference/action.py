@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lgkernels.backends.reference.group import to_algebra
+from lgkernels.backends.reference.algebra import to_algebra
 from lgkernels.backends.reference.matrix import determinant, matmul
 from lgkernels.backends.reference.transport import wilson_line
 from lgkernels.geometry.paths import Path, planes, rectangle
@@ -39,7 +39,7 @@ def staples(mu: int, dims: int) -> list[Path]:
 def wilson_force(links: Tensor, group: Group) -> Tensor:
     dims = links.shape[-3]
     around = [torch.stack([wilson_line(links, path) for path in staples(mu, dims)]).sum(0) for mu in range(dims)]
-    return to_algebra(matmul(links, torch.stack(around, -3).mH), group) / (-2 * group.size)
+    return to_algebra(matmul(links, torch.stack(around, -3).mH), group) * (-group.norm / group.size)
 
 
 def topological_charge(links: Tensor) -> Tensor:

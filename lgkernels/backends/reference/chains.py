@@ -10,10 +10,12 @@ from lgkernels.backends import philox
 from lgkernels.backends.eager import EagerRun, Ops
 from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweeps, WilsonForce, entries_in
 from lgkernels.backends.reference.action import plaquettes, wilson_force
+from lgkernels.backends.reference.algebra import to_algebra
 from lgkernels.backends.reference.conv import bilinear_conv
-from lgkernels.backends.reference.group import from_quaternion, group_exp, project, to_algebra, with_phase
+from lgkernels.backends.reference.maps import group_exp, haar, renormalized
 from lgkernels.backends.reference.matrix import matmul, unit_like
 from lgkernels.backends.reference.noise import normals, uniforms
+from lgkernels.backends.reference.size2.group import from_quaternion
 from lgkernels.backends.reference.updates import langevin_step, log_acceptance
 from lgkernels.backends.reference.winding import wind
 from lgkernels.geometry.tiles import tile
@@ -28,15 +30,12 @@ class ReferenceSweeps(Sweeps):
         return math.prod(batch.shape) * (16 + (20 + 4 * dims) * hidden) * batch.dtype.itemsize
 
     def randomize(self) -> None:
-        links = self.batch.shape[:-2]
-        q = self.noise(0, philox.START, math.prod(links[1:]), normal=True).view(*links, 4)
-        self.restore(torch.nn.functional.normalize(q, dim=-1))
-        if not self.group.is_special:
-            turns = self.noise(0, philox.START_PHASE, math.prod(links[1:]))[..., 0].view(links)
-            self._links = with_phase(self._links, 2 * math.pi * turns)
+        links, normals = self.batch.shape[:-2], self.normals(0, philox.START, philox.start_normals(self.group.size))
+        turns = self.noise(0, philox.START_PHASE, math.prod(links[1:]))[..., 0].view(links)
+        self._links = haar(normals, turns, self.group)
 
     def load(self, links: Tensor) -> None:
-        self._links = project(links, self.group)
+        self._links = renormalized(links, self.group)
 
     def links(self) -> Tensor:
         return self._links.clone()
@@ -56,7 +55,7 @@ class ReferenceSweeps(Sweeps):
         return normals(u) if normal else u
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
-        ops = Ops(matmul, group_exp, project, langevin_step, log_acceptance)
+        ops = Ops(matmul, group_exp, renormalized, langevin_step, log_acceptance)
         run = EagerRun(self, ops, partial(self._evaluate, drift), sizes)
         accepted, self._links = run.run(program), run.links
         return accepted

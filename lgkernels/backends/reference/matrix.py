@@ -1,28 +1,7 @@
-"""Products of complex matrices, and exponentials and logarithms of 2×2 ones.
-
-Close eigenvalues take a power series, which is smooth where the closed form is 0/0. Each branch gets
-harmless input where the other is chosen, so that no NaN reaches a derivative of any order.
-"""
-
-import math
-from collections.abc import Sequence
+"""Products and determinants of small complex matrices."""
 
 import torch
 from torch import Tensor
-
-Entries = tuple[Tensor, Tensor, Tensor, Tensor]
-
-COSH = [1 / math.factorial(2 * k) for k in range(11)]  # cosh √z
-SINHC = [1 / math.factorial(2 * k + 1) for k in range(11)]  # sinh √z / √z
-ATANHC = [1 / (2 * k + 1) for k in range(16)]  # atanh √z / √z
-
-
-def entries(m: Tensor) -> Entries:
-    return m[..., 0, 0], m[..., 0, 1], m[..., 1, 0], m[..., 1, 1]
-
-
-def from_entries(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
-    return torch.stack((a, b, c, d), -1).unflatten(-1, (2, 2))
 
 
 def unit_like(m: Tensor) -> Tensor:
@@ -30,82 +9,12 @@ def unit_like(m: Tensor) -> Tensor:
 
 
 def determinant(m: Tensor) -> Tensor:
-    a, b, c, d = entries(m)
-    return a * d - b * c
-
-
-def series(z: Tensor, coefficients: Sequence[float]) -> Tensor:
-    total = coefficients[-1] * z + coefficients[-2]
-    for coefficient in reversed(coefficients[:-2]):
-        total = total * z + coefficient
-    return total
+    if m.shape[-1] == 3:
+        return (m[..., 0, :] * torch.linalg.cross(m[..., 1, :], m[..., 2, :])).sum(-1)
+    return m[..., 0, 0] if m.shape[-1] == 1 else m[..., 0, 0] * m[..., 1, 1] - m[..., 0, 1] * m[..., 1, 0]
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     # Outer products beat a batched GEMM at these sizes.
     first, *others = [a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
     return sum(others, first)
-
-
-def expm(m: Tensor) -> Tensor:
-    a, b, c, d = entries(m)
-    mean, half = a / 2 + d / 2, a / 2 - d / 2
-    scale = _size(half, b, c).clamp(min=1)
-    z = (half / scale) * (half / scale) + (b / scale) * (c / scale)
-    near = z.detach().abs().sqrt() * scale < 1
-
-    gap, shift = _split(half / scale, b / scale, c / scale, torch.where(near, 1, z))
-    gap, shift = gap * scale, shift * scale
-    first, second = torch.where(near, mean, a + shift), torch.where(near, mean, d - shift)
-    # An eigenvalue's exponential may overflow although no entry of the result does.
-    limit = math.log(torch.finfo(scale.dtype).max) - 8
-    headroom = 16 * (torch.maximum(first.real, second.real) > limit).to(scale.dtype)
-    first, second = torch.exp(first - headroom), torch.exp(second - headroom)
-
-    z = torch.where(near, z, 0) * scale * scale
-    slope = torch.where(near, first * series(z, SINHC), (first - second) / gap)
-    even = torch.where(near, series(z, COSH), 1)
-    odd = slope * torch.where(near, half, -shift)
-    result = from_entries(first * even + odd, slope * b, slope * c, second * even - odd)
-    return result * torch.exp(headroom)[..., None, None]
-
-
-def logm(m: Tensor) -> Tensor:
-    a, b, c, d = entries(m)
-    scale = torch.maximum(_size(a, b, c), d.detach().abs())
-    b, c = b / scale, c / scale
-    mean, half = (a / scale + d / scale) / 2, (a / scale - d / scale) / 2
-    z = half * half + b * c
-
-    with torch.no_grad():
-        shift = _split(half, b, c, z)[1] * scale
-        across_cut = (_log(a + shift).imag - _log(d - shift).imag).abs() > math.pi
-        near = (16 * z.abs() < mean.abs() ** 2) & ~across_cut
-        singular = ((a / scale) * (d / scale) - b * c).abs() < 2 * torch.finfo(scale.dtype).eps * (b * c).abs()
-
-    gap, shift = _split(half, b, c, torch.where(near, 1, z))
-    first = _log(torch.where(near, a / 2 + d / 2, a + shift * scale))
-    second = _log(torch.where(near, a / 2 + d / 2, d - shift * scale))
-    mean = torch.where(near, mean, 1)
-    w = torch.where(near, z, 0) / (mean * mean)
-    slope = torch.where(near, series(w, ATANHC) / mean, (first - second) / gap)
-    slope = slope * torch.where(singular, math.nan, torch.ones_like(scale))
-    even, odd = torch.log1p(-w) / 2, slope * torch.where(near, half, -shift)
-    return from_entries(first + even + odd, slope * b, slope * c, second + even - odd)
-
-
-def _size(diagonal: Tensor, b: Tensor, c: Tensor) -> Tensor:
-    return torch.maximum(diagonal.detach().abs(), b.detach().abs().sqrt() * c.detach().abs().sqrt())
-
-
-def _split(half: Tensor, b: Tensor, c: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-    """The gap between the eigenvalues a + shift and d - shift, and that shift, without cancellation."""
-    root = torch.sqrt(z)
-    root = torch.where((root * half.conj()).real < 0, -root, root)
-    return 2 * root, b * c / torch.where(root + half == 0, 1, root + half)
-
-
-def _log(z: Tensor) -> Tensor:
-    """The principal logarithm, with +iπ on the cut whatever the sign of the zero."""
-    log = torch.log(z)
-    return torch.where((z.imag == 0) & (log.imag < 0), log + 2j * math.pi, log)

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from lgkernels.backends.reference.action import action_density, lattice_sum
-from lgkernels.backends.reference.group import group_exp
+from lgkernels.backends.reference.maps import group_exp
 from lgkernels.backends.reference.matrix import matmul
 
 

@@ -6,7 +6,6 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from lgkernels.backends.reference.group import from_quaternion, group_exp, to_quaternion
 from lgkernels.backends.reference.matrix import matmul
 from lgkernels.geometry.tiles import Tiles
 
@@ -18,22 +17,22 @@ def wind(links: Tensor, tiles: Tiles, offset: tuple[int, ...], u: Tensor, beta: 
     def index(x: int, y: int, mu: int) -> tuple[slice, Tensor, Tensor, int]:
         return slice(None), (corners[:, 0] + x) % links.shape[1], (corners[:, 1] + y) % links.shape[2], mu
 
-    height, azimuth = 2 * u[..., 0] - 1, 2 * math.pi * u[..., 1]
-    radius = torch.sqrt(1 - height * height)
-    axis = torch.stack((radius * azimuth.cos(), radius * azimuth.sin(), height), -1)
-    angle = torch.where(u[..., 2:3] < 0.5, 1, -1).to(u.dtype) * (2 * math.pi / len(tiles.edges))
+    # The projector is axis · axis†, and starts within the first two colours.
+    pole, size = u[..., 0], links.shape[-1]
+    colours = pole.sqrt() + 0j, torch.polar((1 - pole).sqrt(), 2 * math.pi * u[..., 1]), 0j * pole
+    axis = _unit_length(torch.stack(colours[:size], -1)[..., None])
+    angle = torch.where(u[..., 2] < 0.5, 1, -1).to(u.dtype) * (2 * math.pi / len(tiles.edges))
 
-    change = torch.zeros_like(height)
+    change = torch.zeros_like(pole)
     crossed = []
     for k, (edges, leaving) in enumerate(zip(tiles.edges.tolist(), tiles.exits.tolist(), strict=True), 1):
         sides = [links[index(*link)] if forwards else links[index(*link)].mH for *link, forwards in edges]
-        loop = reduce(matmul, sides)
-        change += beta * to_quaternion(loop - matmul(_turn(axis, angle), loop))[0]
+        change -= beta * _change_by_turn(reduce(matmul, sides), axis, angle).diagonal(0, -2, -1).real.mean(-1)
         for wall in sides[:leaving]:
-            axis = to_quaternion(matmul(wall.mH, matmul(from_quaternion(0 * height, axis), wall)))[1]
-        axis = torch.nn.functional.normalize(axis, dim=-1)
+            axis = matmul(wall.mH, axis)
+        axis = _unit_length(axis)
         *link, forwards = edges[leaving]
-        turned = matmul(_turn(axis, k * angle), sides[leaving])
+        turned = sides[leaving] + _change_by_turn(sides[leaving], axis, k * angle)
         crossed.append((index(*link), turned if forwards else turned.mH))
 
     accepted = torch.log(u[..., 3]) < -change
@@ -43,6 +42,10 @@ def wind(links: Tensor, tiles: Tiles, offset: tuple[int, ...], u: Tensor, beta: 
     return accepted
 
 
-def _turn(axis: Tensor, angle: Tensor) -> Tensor:
-    """exp(i·angle·Π) for the projector Π = (1 + axis·σ)/2."""
-    return group_exp(torch.cat((angle * axis, angle), -1))
+def _unit_length(axis: Tensor) -> Tensor:
+    return axis / torch.linalg.vector_norm(axis, dim=-2, keepdim=True)
+
+
+def _change_by_turn(m: Tensor, axis: Tensor, angle: Tensor) -> Tensor:
+    """(exp(i·angle·Π) - 1) · m"""
+    return (1j * angle).expm1()[..., None, None] * axis * matmul(axis.mH, m)

@@ -16,7 +16,7 @@ from lgkernels.backends.cpu.simd.rows import read, rows_from, write
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
 from lgkernels.backends.folding import fold, fold_backward
 from lgkernels.formulas.bilinear import add_weighted
-from lgkernels.formulas.quaternions import Parts
+from lgkernels.formulas.forms import Parts
 from lgkernels.formulas.vectors import Vector
 from lgkernels.geometry.paths import stencil
 
@@ -90,16 +90,16 @@ def _conv_backward(
         for n in range(near.channels):
             store(grad_near, 0, n, zeros(near))
         for output in range(grad.channels):
-            g = formulas.to_parts(read_if(exists, grad, rows, output))
+            g = formulas.gradient_to_parts(read_if(exists, grad, rows, output))
             _products_backward(g, weights, output * (channels + 1), channels, near, grad_near, sums)
         _contract_backward(sums, transposed, near, grad_near, grad_weights)
 
         for channel in range(channels):
-            add_to(grad_field, rows, channel, formulas.from_parts(load(grad_near, 0, channel)))
+            add_to(grad_field, rows, channel, formulas.gradient_from_parts(load(grad_near, 0, channel)))
         for position in range(1, len(table.path_starts) - 1):
             (line, ends), grad_line = walk(periods, links, rows, table, position), zeros(links)
             for channel in range(channels):
-                g = formulas.from_parts(load(grad_near, 0, position * channels + channel))
+                g = formulas.gradient_from_parts(load(grad_near, 0, position * channels + channel))
                 grad_line = add_sandwich_gradient(grad_line, g, line, field, ends, channel, grad_field)
             walk_backward(grad_line, periods, links, rows, table, position, trail, grad_links)
 
@@ -133,6 +133,5 @@ def bilinear_conv_backward(
         partial[start] = grad_weights.reshape(right, outputs, left, 4, grad_weights.shape[-1] // 4)
 
     grads = accumulate(work, weights.size // 5 + 8 * right, links, field)
-    # Re Tr(M†N) is twice the dot product of their parts.
-    folded = 2 * np.einsum("nlmki->lmnk", np.sum([partial[start] for start in sorted(partial)], 0))
+    folded = np.einsum("nlmki->lmnk", np.sum([partial[start] for start in sorted(partial)], 0))
     return *grads, fold_backward(torch.from_numpy(folded))

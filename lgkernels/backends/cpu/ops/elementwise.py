@@ -17,6 +17,8 @@ from lgkernels.formulas.records import Formula, record
 _STEPS_PER_PRODUCT = 56
 # A longer formula is mostly one chain of dependent instructions, whose gaps a second register's worth can fill.
 _PRODUCTS_FOR_ONE_RUN = 3
+# The entries of a larger matrix fill them already.
+_WIDEST_FOR_TWO_RUNS = 8
 
 # By formula, precision and the lengths of the items: the compiled kernel, its cost in 2×2 products, and its runs.
 _VARIANTS: dict[tuple[Any, ...], tuple[Callable[..., None], int, Static]] = {}
@@ -43,7 +45,8 @@ def elementwise(formula: Formula, inputs: list[Tensor], outputs: list[Tensor], *
     if key not in _VARIANTS:
         pattern = [(...,) * len(field.zero) for field in fields[0]] + [getattr(each, "name", ...) for each in settings]
         cost = max(1, len(record(formula, tuple(pattern), 32).steps) // _STEPS_PER_PRODUCT)
-        runs = static(1 + (cost > _PRODUCTS_FOR_ONE_RUN))
+        is_narrow = all(len(field.zero) <= _WIDEST_FOR_TWO_RUNS for side in fields for field in side)
+        runs = static(1 + (cost > _PRODUCTS_FOR_ONE_RUN and is_narrow))
         _VARIANTS[key] = variant_for(_elementwise, 0, 0, named, numbers, runs, *fields), cost, runs
     variant, cost, runs = _VARIANTS[key]
     spread(variant, item_count(inputs[0]), cost, named, numbers, runs, *fields)

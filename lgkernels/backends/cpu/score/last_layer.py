@@ -1,4 +1,4 @@
-"""The score network's last layer, which needs the anti-Hermitian part of its output alone.
+"""The score network's last layer at N = 2, which needs the anti-Hermitian part of its output alone.
 
 With the folded weights of `lgkernels.backends.folding`, that is
 
@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lgkernels.backends.cpu.runtime.jit import inline
-from lgkernels.backends.cpu.simd.fields import Field, load, numbers, zeros
+from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, load, numbers, zeros
 from lgkernels.backends.cpu.simd.lanes import REGISTERS, Item
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
 from lgkernels.formulas.bilinear import score_of
-from lgkernels.formulas.quaternions import Hermitian, Parts
+from lgkernels.formulas.quaternions import Pauli, PauliParts
 from lgkernels.formulas.reals import Real
 from lgkernels.formulas.vectors import Vector, pick
 
@@ -61,23 +61,23 @@ def _add_to_sums(one: Vector, two: Vector, half: Vector, weights: Vector) -> tup
 
 
 @compiled
-def _add_products(total: Hermitian, own: Vector, other: Vector, sums: Vector) -> Hermitian:
+def _add_products(total: Pauli, own: Vector, other: Vector, sums: Vector) -> Pauli:
     """With (x, y) = (a, b) in the first half, and (b, a) in the second. SU(2) has no `other` half."""
-    local, (s, *v) = Parts(*own, *other), sums
+    local, (s, *v) = PauliParts(*own, *other), sums
     x, y = local.a, local.b
-    return (total + s * y).plus_anticommutator(x, Hermitian(0, *v[:3])).plus_commutator(y, Hermitian(0, *v[3:]))
+    return (total + s * y).plus_anticommutator(x, Pauli(0, *v[:3])).plus_commutator(y, Pauli(0, *v[3:]))
 
 
 @compiled
-def _linear_part(is_second_half: Real, even: Hermitian, odd: Hermitian) -> Hermitian:
+def _linear_part(is_second_half: Real, even: Pauli, odd: Pauli) -> Pauli:
     """The first half holds the vector of b′, and the second its scalar."""
     total = even + odd
-    return pick(is_second_half, Hermitian(total.s, 0, 0, 0), Hermitian(0, *total.v))
+    return pick(is_second_half, Pauli(total.s, 0, 0, 0), Pauli(0, *total.v))
 
 
 @compiled
-def _add_score(score: Vector, strength: Real, output: Hermitian) -> Vector:
-    return score + score_of(Parts.of(0 * output, output), strength, score)
+def _add_score(score: Vector, strength: Real, output: Pauli) -> Vector:
+    return score + score_of(PauliParts.of(0 * output, output), strength, score)
 
 
 @inline
@@ -97,21 +97,10 @@ def _contract(weights: Field, row: int, near: Field, first: int) -> tuple[Item, 
 
 
 @inline
-def halves_in(field: Field) -> int:
-    return len(field.zero) // 4
-
-
-@inline
-def by_halves(field: Field) -> Field:
-    """The same memory, with each half of a matrix as a channel."""
-    return Field(field.address, field.channels * halves_in(field), field.zero[:4])
-
-
-@inline
 def _add_channel(total: Item, local: Field, site: int, channel: int, half: int, sums: Item) -> Item:
-    if halves_in(local) == 1:
-        return _add_products(total, load(by_halves(local), site, channel), (), sums)
-    own, other = load(by_halves(local), site, 2 * channel + half), load(by_halves(local), site, 2 * channel + 1 - half)
+    if fours_in(local) == 1:
+        return _add_products(total, load(in_fours(local), site, channel), (), sums)
+    own, other = load(in_fours(local), site, 2 * channel + half), load(in_fours(local), site, 2 * channel + 1 - half)
     return _add_products(total, own, other, sums)
 
 

@@ -6,7 +6,8 @@ from lgkernels.backends.cpu.runtime.jit import inline
 from lgkernels.backends.cpu.simd.fields import Field, load, numbers, zero_item, zeros
 from lgkernels.backends.cpu.simd.lanes import REGISTERS, Item
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
-from lgkernels.formulas.quaternions import Parts
+from lgkernels.formulas.forms import Parts
+from lgkernels.formulas.vectors import Vector
 
 
 def weight_field(weights: np.ndarray) -> Field:
@@ -16,7 +17,12 @@ def weight_field(weights: np.ndarray) -> Field:
 
 @compiled
 def _a_of_first(first: Parts, second: Parts) -> Parts:
-    return Parts.of(first.a, second.b, len(first))
+    return first.like(first.a, second.b)
+
+
+@compiled
+def _a_third_of_each(first: Vector, second: Vector, third: Vector) -> Vector:
+    return Vector(*((first, second, third)[3 * k // len(first)].reals[k] for k in range(len(first))))
 
 
 @inline
@@ -29,13 +35,16 @@ def _sums(weights: Field, row: int, near: Field) -> tuple[Item, Item]:
 
 @inline
 def contract(weights: Field, row: int, near: Field) -> tuple[Item, Item]:
-    """X and Y. Their sums, sixteen for U(2), stay in registers."""
+    """X and Y. Their sums, 16 for U(2) and 36 at N = 3, stay in registers."""
     x, y = _sums(weights, row, near)
     if 2 * len(near.zero) < REGISTERS:
         return x, y
-    # Each pass keeps half of the sums, and the compiler drops the others.
+    # Each pass keeps a half or a third of the sums, and the compiler drops the others.
     second_x, second_y = _sums(weights, row, near)
-    return _a_of_first(x, second_x), _a_of_first(y, second_y)
+    if len(near.zero) < REGISTERS:
+        return _a_of_first(x, second_x), _a_of_first(y, second_y)
+    third_x, third_y = _sums(weights, row, near)
+    return _a_third_of_each(x, second_x, third_x), _a_third_of_each(y, second_y, third_y)
 
 
 @inline

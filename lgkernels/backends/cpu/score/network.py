@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from lgkernels.backends.cpu.runtime.jit import inline, routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
-from lgkernels.backends.cpu.score.last_layer import LastLayer, add_half, by_halves, halves_in
+from lgkernels.backends.cpu.score.last_layer import LastLayer, add_half
 from lgkernels.backends.cpu.score.layer import output_channel
-from lgkernels.backends.cpu.simd.fields import Field, load, store, zeros
+from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, load, store, zeros
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.backends.cpu.sweeps.layout import Layout, after_hop, fetch
 
@@ -15,7 +15,8 @@ class Layers(NamedTuple):
     """The weights, and where the layers work. A team shares all but the last two."""
 
     first: Field
-    last: LastLayer
+    last: Field | None
+    halved: LastLayer | None  # in its place, at N = 2
     hidden: Field
     near_plaquettes: Field
     near_hidden: Field
@@ -41,12 +42,36 @@ def _first_layer(layers: Layers, site: int, planes: int) -> None:
         store(layers.hidden, site, channel, output_channel(layers.first, channel, planes, layers.near_plaquettes))
 
 
+@inline
+def _last_layer(
+    last: Field | None, layout: Layout, links: Field, site: int, layers: Layers, strength: float, out: Field
+) -> None:
+    if last is not None:
+        _collect(layout, links, site, layers.hidden, 0, 1, layers.near_hidden)
+        for mu in range(links.channels):
+            output = output_channel(last, mu, layers.hidden.channels, layers.near_hidden)
+            store(out, site, mu, formulas.score_of(output, strength, zeros(out)))
+
+
+@inline
+def _halved_layer(
+    last: LastLayer | None, layout: Layout, links: Field, site: int, layers: Layers, strength: float, out: Field
+) -> None:
+    dims, hidden, near = links.channels, layers.hidden, layers.near_hidden
+    if last is not None:
+        for half in range(fours_in(hidden)):
+            _collect(layout, links, site, in_fours(hidden), half, fours_in(hidden), near)
+            for mu in range(dims):
+                score = load(out, site, mu) if half else zeros(out)
+                store(out, site, mu, add_half(score, strength, last, half, mu, dims, hidden, site, near))
+
+
 @routine
 def compute_score(
     team: Team, layout: Layout, links: Field, plaquettes: Field, layers: Layers, strength: float, out: Field
 ) -> None:
     """Fill `out` with `strength` · (W - W†)/2i, where W is the second layer's output."""
-    sites, dims, hidden, near = share(team, len(layout.hops)), links.channels, layers.hidden, layers.near_hidden
+    sites, dims = share(team, len(layout.hops)), links.channels
     for site in sites:
         _collect(layout, links, site, plaquettes, 0, 1, layers.near_plaquettes)
         # The same call, but in the branch for two dimensions the compiler knows its short loops and unrolls them.
@@ -56,9 +81,7 @@ def compute_score(
             _first_layer(layers, site, dims * (dims - 1) // 2)
     barrier(team)
     for site in sites:
-        for half in range(halves_in(hidden)):
-            _collect(layout, links, site, by_halves(hidden), half, halves_in(hidden), near)
-            for mu in range(dims):
-                score = load(out, site, mu) if half else zeros(out)
-                store(out, site, mu, add_half(score, strength, layers.last, half, mu, dims, hidden, site, near))
+        # Numba leaves out the one that is None.
+        _last_layer(layers.last, layout, links, site, layers, strength, out)
+        _halved_layer(layers.halved, layout, links, site, layers, strength, out)
     barrier(team)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
+from lgkernels.backends.cpu.runtime.jit import inline
 from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, Lanes, bit_width, broadcast, each_lane, from_lanes
 from lgkernels.backends.cpu.simd.macros import INT, Array, macro
 from lgkernels.formulas.records import leaves
@@ -55,6 +56,17 @@ def pointers(builder: Any, field: Field, site: Any, channel: Any, kind: Any) -> 
 def width(builder: Any, field: Field) -> Any:
     """The number of lanes, as a constant."""
     return INT(register_type(field).count)
+
+
+@macro
+def fours_in(builder: Any, field: Field) -> Any:
+    return INT(len(field.zero) // 4)
+
+
+@inline
+def in_fours(field: Field) -> Field:
+    """The same memory, with each four reals of an item as a channel."""
+    return Field(field.address, field.channels * fours_in(field), field.zero[:4])
 
 
 @macro

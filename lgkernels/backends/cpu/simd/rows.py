@@ -3,7 +3,6 @@
 Rows are held as float64, in which finding a neighbour on the torus takes a few instructions and no table.
 """
 
-import math
 from typing import Any
 
 from llvmlite import ir
@@ -37,9 +36,12 @@ def _item_bytes(field: Field) -> int:
     return len(field.zero) * bit_width(field.zero[0].type) // 8
 
 
-def _square_size(field: Field) -> int:
-    """Items are transposed in squares of this many reals and lanes, within which shuffles are cheap."""
-    return math.gcd(len(field.zero), SHUFFLE_BYTES * 8 // bit_width(field.zero[0].type))
+def _squares(field: Field) -> tuple[int, list[int]]:
+    """Items are transposed in squares of reals and lanes, within which shuffles are cheap: their size and starts."""
+    length = len(field.zero)
+    size = min(1 << length.bit_length() - 1, SHUFFLE_BYTES * 8 // bit_width(field.zero[0].type))
+    # The last one may overlap the one before.
+    return size, [min(first, length - size) for first in range(0, length, size)]
 
 
 def _chunk(builder: Any, item: Any, first: int, size: int) -> Any:
@@ -48,32 +50,34 @@ def _chunk(builder: Any, item: Any, first: int, size: int) -> Any:
 
 def _load_items(builder: Any, field: Field, items: list[Any]) -> Item:
     """From a pointer for each lane."""
-    size, lanes, result = _square_size(field), len(items), []
+    (size, starts), lanes = _squares(field), len(items)
+    result: list[Lanes] = []
     unweave = [start + side + i for start in range(0, lanes, size) for side in (0, lanes) for i in range(0, size, 2)]
-    for first in range(0, len(field.zero), size):
+    for first in starts:
         chunks = [builder.load(_chunk(builder, item, first, size), align=4) for item in items]
         registers = [joined(builder, chunks[k::size]) for k in range(size)]
         for _ in range(size.bit_length() - 1):
             pairs = list(zip(registers[::2], registers[1::2], strict=True))
             registers = [shuffle(builder, a, b, [i + odd for i in unweave]) for odd in (0, 1) for a, b in pairs]
-        result += registers
+        result[first:] = registers
     return tuple(result)
 
 
 def _store_items(builder: Any, field: Field, items: list[Any], reals: list[Lanes], order: int = 1) -> None:
     """From the first lane to the last, or with `order` -1 the other way."""
-    size, lanes, half = _square_size(field), len(items), _square_size(field) // 2
+    (size, starts), lanes = _squares(field), len(items)
+    half = size // 2
     weave = [start + i + side for start in range(0, lanes, size) for i in range(half) for side in (0, lanes)]
     squares = []
-    for first in range(0, len(field.zero), size):
+    for first in starts:
         registers = reals[first : first + size]
         for _ in range(size.bit_length() - 1):
             pairs = zip(registers[:half], registers[half:], strict=True)
             registers = [shuffle(builder, a, b, [i + upper for i in weave]) for a, b in pairs for upper in (0, half)]
         squares.append([pieces(builder, register, size, lanes // size) for register in registers])
     for lane in range(lanes)[::order]:
-        for k, square in enumerate(squares):
-            builder.store(square[lane % size][lane // size], _chunk(builder, items[lane], k * size, size), align=4)
+        for first, square in zip(starts, squares, strict=True):
+            builder.store(square[lane % size][lane // size], _chunk(builder, items[lane], first, size), align=4)
 
 
 def _as_floats(builder: Any, *integers: Any) -> list[Any]:

@@ -5,6 +5,7 @@ A formula computes in the precision and the width of its first lanes of floats. 
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache, wraps
 from itertools import groupby
 from types import ModuleType
@@ -18,6 +19,7 @@ from lgkernels.backends.cpu.simd.macros import call_llvm, macro, merged
 from lgkernels.formulas.elementary import cos_sin_after, maximum, minimum
 from lgkernels.formulas.reals import Real, by_precision, nearest_integer
 from lgkernels.formulas.records import FORMULAS, Formula, each_leaf, leaves, record
+from lgkernels.formulas.repetition import Repetition
 
 _ARITHMETIC = {"add", "sub", "mul", "div"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
@@ -88,22 +90,40 @@ def write(builder: Any, formula: Formula, *arguments: Any) -> Any:
     def value(x: Real, kind: Any = floats) -> Lanes:
         return known[x] if x.constant is None else ir.Constant(kind, [x.constant] * kind.count)
 
-    def append(run: list[Real]) -> None:
-        for x in run:
-            # A constant is an integer if the numbers beside it are.
-            kind = next((known[y].type for y in x.operands[x.op == "where" :] if y.constant is None), floats)
-            known[x] = _instruction(builder, x.op, [value(y, kind) for y in x.operands], floats)
+    def append_one(x: Real) -> Lanes:
+        if isinstance(x, Repetition):
+            return append_loop(x)
+        if x.op == "after":
+            return known[x.operands[1]]
+        # A constant is an integer if the numbers beside it are.
+        kind = next((known[y].type for y in x.operands[x.op == "where" :] if y.constant is None), floats)
+        return _instruction(builder, x.op, [value(y, kind) for y in x.operands], floats)
 
-    for guard, group in groupby(steps, lambda x: x.guard):
-        run, before = list(group), builder.block
-        if guard is None:
-            append(run)
-            continue
-        with builder.if_then(holds_anywhere(builder, known[guard])):
-            append(run)
-            within = builder.block
-        for x in run:
-            known[x] = merged(builder, {before: ir.Constant(known[x].type, None), within: known[x]})
+    def append_loop(loop: Repetition) -> Lanes:
+        before, (head, body, end) = builder.block, (builder.append_basic_block() for _ in range(3))
+        builder.branch(head)
+        builder.position_at_end(head)
+        known.update({x: merged(builder, {before: value(y)}) for x, y in zip(loop.carried, loop.first, strict=True)})
+        builder.cbranch(holds_anywhere(builder, known[loop.carried[0]]), body, end)
+        builder.position_at_end(body)
+        append(loop.steps)
+        for x, y in zip(loop.carried, loop.updated, strict=True):
+            known[x].add_incoming(value(y), builder.block)
+        builder.branch(head)
+        builder.position_at_end(end)
+        return known[loop.carried[0]]
+
+    def append(steps: list[Real]) -> None:
+        for guard, group in groupby(steps, lambda x: x.guard):
+            run, before = list(group), builder.block
+            with nullcontext() if guard is None else builder.if_then(holds_anywhere(builder, known[guard])):
+                for x in run:
+                    known[x] = append_one(x)
+                within = builder.block
+            for x in () if guard is None else run:
+                known[x] = merged(builder, {before: ir.Constant(known[x].type, None), within: known[x]})
+
+    append(steps)
     return each_leaf(value, result)
 
 

@@ -67,7 +67,7 @@ def _loops_at(
     density = zeros.function(builder, densities)
     for k, (weight, hops) in enumerate(action.terms):
         loop = _Walker(builder, layout, links, site).line(hops)
-        store.function(builder, out, site, INT(k), write(builder, bilinear.parts_of_loop, loop))
+        store.function(builder, out, site, INT(k), write(builder, bilinear.to_parts, loop))
         density = write(builder, lines.add_density, density, weight, loop)
     store.function(builder, densities, site, INT(0), density)
 

@@ -23,7 +23,8 @@ from lgkernels.backends.cpu.sweeps.program import run_program
 from lgkernels.backends.cpu.sweeps.workspace import Workspaces
 from lgkernels.backends.interface import Batch, Drift, Program, Sizes, WilsonForce
 from lgkernels.backends.packed import PackedSweeps
-from lgkernels.formulas.group_maps import haar
+from lgkernels.formulas.forms import axis_length, link_length, parts_length
+from lgkernels.formulas.maps import haar
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.loops import Loops
 from lgkernels.geometry.tiles import tile
@@ -55,9 +56,10 @@ class CpuSweeps(PackedSweeps):
     @staticmethod
     def memory(batch: Batch, hidden: int) -> int:
         dims, volume, per_block = len(batch.lattice), math.prod(batch.lattice), _chains_per_block(batch)
-        blocks = -(-batch.size // per_block)
-        workspace = 22 * dims + 4 * dims * (dims - 1) + 8 * hidden
-        per_site = 6 * dims * blocks + workspace * min(blocks, torch.get_num_threads())
+        blocks, group = -(-batch.size // per_block), batch.gauge_group
+        link, algebra = link_length(group), 4 * philox.draws_for(group.dimension)
+        workspace = (link + 4 * algebra) * dims + parts_length(group) * (math.comb(dims, 2) + hidden)
+        per_site = link * dims * blocks + workspace * min(blocks, torch.get_num_threads())
         tables = 8 * (3 * per_block + 2 * dims)
         return volume * (per_block * per_site * batch.dtype.to_real().itemsize + tables)
 
@@ -68,9 +70,8 @@ class CpuSweeps(PackedSweeps):
 
     def randomize(self) -> None:
         places = math.prod(self.batch.shape[1:-2])
-        self._fill(
-            haar, [self.noise(0, philox.START, places, True), self.noise(0, philox.START_PHASE, places)], self.group
-        )
+        normals = self.normals(0, philox.START, philox.start_normals(self.group.size))
+        self._fill(haar, [normals, self.noise(0, philox.START_PHASE, places)], self.group)
 
     def put(self, formula: Formula, tensor: Tensor, *settings: Group) -> None:
         self._fill(formula, [plain(tensor.cpu())], *settings)
@@ -115,7 +116,7 @@ class CpuSweeps(PackedSweeps):
         def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:
             state = team, self._layout, stream, packed_field(self._blocks[blocks]), blocks.stop - blocks.start
             for (tiles, jobs), count in zip(shapes, counts, strict=True):
-                axes = self._zeros(len(tiles.edges), 1, 3)
+                axes = self._zeros(len(tiles.edges), 1, axis_length(self.group))
                 winding.wind(*state, packed_field(count[blocks]), packed_field(axes), lattice, tiles, jobs, beta)
 
         self._spread(work)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from lgkernels.backends import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.threads import Team, share
-from lgkernels.backends.cpu.simd.fields import Field, lanes_at, load, store, width
+from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, lanes_at, load, store, width
 from lgkernels.backends.cpu.simd.lanes import halves, join
 from lgkernels.backends.cpu.simd.rows import in_low_bits, rows_from, write
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
@@ -42,22 +42,24 @@ def _link_place(site: Real, dims: Real, mu: Real) -> Real:
 
 
 @routine
-def draw_kicks(team: Team, layout: Layout, stream: Stream, out: Field) -> None:
-    """Four normal numbers for every link."""
-    sites, chains = share(team, len(layout.hops)), (lanes_at(layout.chains, 0, out),)
+def draw_kicks(team: Team, layout: Layout, stream: Stream, noise: Field) -> None:
+    """Normal numbers for every link, four to a draw."""
+    sites, chains = share(team, len(layout.hops)), (lanes_at(layout.chains, 0, noise),)
+    out, draws = in_fours(noise), fours_in(noise)
     # Two short loops overlap their long chains of dependent instructions better than one would.
     for site in range(sites.start, sites.stop, 2):
         other = min(site + 1, sites.stop - 1)
         both = join((lanes_at(layout.sites, site, out),), (lanes_at(layout.sites, other, out),))
-        for mu in range(out.channels):
-            place = _link_place(both, out.channels, mu)
-            here, there = halves(uniforms(out.zero, stream, place, join(chains, chains), philox.KICK))
-            store(out, site, mu, here)
-            store(out, other, mu, there)
+        for mu in range(noise.channels):
+            for k in range(draws):
+                place, purpose = _link_place(both, noise.channels, mu), philox.KICK + k * philox.NEXT_DRAW
+                here, there = halves(uniforms(out.zero, stream, place, join(chains, chains), purpose))
+                store(out, site, mu * draws + k, here)
+                store(out, other, mu * draws + k, there)
     for site in sites:
-        for mu in range(out.channels):
-            u = load(out, site, mu)
-            store(out, site, mu, halves(formulas.normals(join(u[:2], u[2:]))))
+        for channel in range(out.channels):
+            u = load(out, site, channel)
+            store(out, site, channel, halves(formulas.normals(join(u[:2], u[2:]))))
 
 
 @compiled

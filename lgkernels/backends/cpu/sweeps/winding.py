@@ -76,7 +76,7 @@ def wind(
             x, y = lanes_at(jobs.x, register, links), lanes_at(jobs.y, register, links)
             job = Jobs(lanes_at(jobs.tiles, register, links), lanes_at(jobs.chains, register, links), x, y)
             u = uniforms(links.zero, now, job.tiles, job.chains, philox.WINDING)
-            (axis, turns), drop = formulas.axis_and_turns(u, float(size)), zeros(counts)[0]
+            (axis, turns), drop = formulas.axis_and_turns(u, float(size), zeros(links)), zeros(counts)[0]
             for k in range(size):
                 entering = axis
                 loop = formulas.unit(zeros(links))

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from lgkernels.backends import philox
 from lgkernels.backends.cpu.score.last_layer import LastLayer, arrange
 from lgkernels.backends.cpu.score.layer import weight_field
 from lgkernels.backends.cpu.score.network import Layers
@@ -12,7 +13,7 @@ from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.sweeps.program import Links, Workspace
 from lgkernels.backends.folding import fold_network
 from lgkernels.backends.interface import Network, Score
-from lgkernels.formulas.quaternions import Parts, Quaternion
+from lgkernels.formulas.forms import link_length, parts_length
 from lgkernels.geometry.loops import Loops
 from lgkernels.groups import Group
 
@@ -28,31 +29,34 @@ class Workspaces:
         def field(name: str, channels: int, length: int) -> Field:
             return self._field(rank, name, self._sites, channels, length)
 
-        dims, link, algebra = self._action.dims, Quaternion.length(self._group), self._group.dimension
+        dims, link, algebra = self._action.dims, link_length(self._group), self._group.dimension
         return Workspace(
             drift=field("K(U)", dims, algebra),
             densities=field("S(U)", 1, 1),
             proposal=Links(field("V", dims, link), field("K(V)", dims, algebra), field("S(V)", 1, 1)),
-            loops=field("loops", len(self._action.terms), Parts.length(self._group)),
-            noise=field("noise", dims, 4),
+            loops=field("loops", len(self._action.terms), parts_length(self._group)),
+            noise=field("noise", dims, 4 * philox.draws_for(algebra)),
             momenta=field("momenta", dims, algebra),
             log_ratios=field("log ratios", 1, 1),
         )
 
-    def weights(self, score: Score) -> tuple[np.ndarray, LastLayer]:
+    def weights(self, score: Score) -> tuple[np.ndarray, np.ndarray | LastLayer]:
         """For `layers`, whose result does not keep them alive."""
-        first, last = _arranged(score.network, self._action.dims, self._dtype)
+        first, last = _arranged(score.network, self._action.dims, self._dtype, self._group.size)
         first = first.copy()
         first[:, -1, -1, 0] += score.shift.numpy(force=True)
         return first, last
 
-    def layers(self, first: np.ndarray, last: LastLayer, shared: int, own: int) -> Layers:
+    def layers(self, first: np.ndarray, last: np.ndarray | LastLayer, shared: int, own: int) -> Layers:
+        length, near = parts_length(self._group), len(first) * (2 * self._action.dims + 1)
+        halved = LastLayer(*map(weight_field, last)) if isinstance(last, LastLayer) else None
         return Layers(
             weight_field(first),
-            LastLayer(*map(weight_field, last)),
-            self._field(shared, "hidden", self._sites, len(first), Parts.length(self._group)),
-            self._field(own, "near plaquettes", 1, first.shape[2] - 1, Parts.length(self._group)),
-            self._field(own, "near hidden", 1, last.linear.shape[1] - 1, 4),
+            None if isinstance(last, LastLayer) else weight_field(last),
+            halved,
+            self._field(shared, "hidden", self._sites, len(first), length),
+            self._field(own, "near plaquettes", 1, first.shape[2] - 1, length),
+            self._field(own, "near hidden", 1, near, 4 if halved else length),
         )
 
     def _field(self, rank: int, name: str, sites: int, channels: int, length: int) -> Field:
@@ -64,6 +68,6 @@ class Workspaces:
 
 
 @lru_cache(maxsize=4)
-def _arranged(network: Network, dims: int, dtype: np.dtype) -> tuple[np.ndarray, LastLayer]:
+def _arranged(network: Network, dims: int, dtype: np.dtype, size: int) -> tuple[np.ndarray, np.ndarray | LastLayer]:
     first, last = (weights.numpy() for weights in fold_network(network, dims))
-    return first.astype(dtype), arrange(last, dtype)
+    return first.astype(dtype), arrange(last, dtype) if size == 2 else last.astype(dtype)

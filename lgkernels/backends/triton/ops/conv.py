@@ -78,15 +78,16 @@ def _sums(layer: Layer, row: tl.tensor, first_output: tl.tensor, first_channel: 
 
 @triton.jit
 def _load_channel(field: Field, row: tl.tensor, channel: tl.tensor, channels: tl.constexpr) -> Item:
-    return formulas.to_parts(load(field, row * channels + tl.minimum(channel, channels - 1)))
+    return load(field, row * channels + tl.minimum(channel, channels - 1))
 
 
 @triton.jit
 def _sums_gradient(layer: Layer, grad: Field, row: tl.tensor, pair: tl.tensor, live: tl.tensor) -> tuple[Item, Item]:
     """Of X and Y, for pairs of an output and a local channel or the unit matrix."""
     shape: tl.constexpr = layer.shape
-    g, channel = _load_channel(grad, row, pair // (shape.channels + 1), shape.outputs), pair % (shape.channels + 1)
-    m = load(layer.field, row * shape.channels + tl.minimum(channel, shape.channels - 1))
+    g = formulas.gradient_to_parts(_load_channel(grad, row, pair // (shape.channels + 1), shape.outputs))
+    channel = pair % (shape.channels + 1)
+    m = _load_channel(layer.field, row, channel, shape.channels)
     local = formulas.to_parts(formulas.choose(channel < shape.channels, m, formulas.unit(m)))
     g = g if live is None else formulas.choose(live, g, zeros(grad, g[0]))
     # These two gradients do not depend on X and Y.
@@ -102,7 +103,8 @@ def _conv(count: tl.int64, layer: Layer, out: Field) -> None:
     total = zero_tile(out, SITES, shape.tile_outputs)
     for first_channel in range(0, shape.channels, shape.tile_channels):
         x, y, linear = _sums(layer, row, first_output, first_channel)
-        local = _load_channel(layer.field, row, columns(shape, first_output, first_channel)[1], shape.channels)
+        channel = columns(shape, first_output, first_channel)[1]
+        local = formulas.to_parts(_load_channel(layer.field, row, channel, shape.channels))
         total = formulas.add(total, formulas.add(linear, sum_columns(formulas.layer_product(local, x, y), shape, 2)))
     output = first_output + tl.arange(0, shape.tile_outputs)[None, :]
     store(out, row * shape.outputs + output, formulas.from_parts(total), live[:, None] & (output < shape.outputs))
@@ -117,11 +119,17 @@ def _local_gradient(count: tl.int64, grad: Field, layer: Layer, out: Field) -> N
     total = zero_tile(out, SITES, shape.tile_channels)
     for first_output in range(0, shape.outputs, shape.tile_outputs):
         x, y, _ = _sums(layer, row, first_output, first_channel)
-        g = _load_channel(grad, row, columns(shape, first_output, first_channel)[0], shape.outputs)
+        output = columns(shape, first_output, first_channel)[0]
+        g = formulas.gradient_to_parts(_load_channel(grad, row, output, shape.outputs))
         # This gradient does not depend on the local channel.
         total = formulas.add(total, sum_columns(formulas.layer_product_backward(g, g, x, y)[0], shape, 1))
     channel = first_channel + tl.arange(0, shape.tile_channels)[None, :]
-    store(out, row * shape.channels + channel, formulas.from_parts(total), live[:, None] & (channel < shape.channels))
+    store(
+        out,
+        row * shape.channels + channel,
+        formulas.gradient_from_parts(total),
+        live[:, None] & (channel < shape.channels),
+    )
 
 
 @kernel
@@ -137,7 +145,7 @@ def _near_gradient(count: tl.int64, grad: Field, layer: Layer, out: Field) -> No
         x, y = _sums_gradient(layer, grad, row, pair[None, :], None)
         w = load_weights(layer.weights, shape, pair[:, None], n, (pair[:, None] < pairs) & (n < shape.near))
         total = add_weighted(add_weighted(total, x, w[0], w[1]), y, w[2], w[3])
-    store(out, row * shape.near + n, formulas.from_parts(total), live[:, None] & (n < shape.near))
+    store(out, row * shape.near + n, formulas.gradient_from_parts(total), live[:, None] & (n < shape.near))
 
 
 @triton.jit
@@ -168,13 +176,12 @@ def _weight_gradient(count: tl.int64, grad: Field, layer: Layer, out: Field) -> 
             _add_dots(total[2], a, ya),
             _add_dots(total[3], b, yb),
         )
-    # Re Tr(M†N) is twice the dot product of their parts.
     index = (part * pairs + pair) * (shape.near + 1) + n
-    store(out, index, formulas.scale(2.0, total), (pair < pairs) & (n <= shape.near))
+    store(out, index, total, (pair < pairs) & (n <= shape.near))
 
 
 def _layer(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Layer:
-    shape = shape_of(len(weight), field.shape[-3], weight.shape[2] // 2)
+    shape = shape_of(len(weight), field.shape[-3], weight.shape[2] // 2, field.shape[-1])
     return Layer(
         lattice_of(links),
         field_of(links),

@@ -14,7 +14,7 @@ from lgkernels.backends.triton.runtime.translation import formulas
 
 SITES = tl.constexpr(32)
 DEPTH = tl.constexpr(16)
-_COLUMNS = 16  # more would spill registers
+_COLUMNS = {1: 16, 2: 16, 3: 8}  # by N: more would spill registers
 
 
 class Shape(NamedTuple):
@@ -25,9 +25,9 @@ class Shape(NamedTuple):
     tile_channels: tl.constexpr
 
 
-def shape_of(outputs: int, channels: int, near: int) -> Shape:
-    tile_channels = min(triton.next_power_of_2(channels), _COLUMNS)
-    tile_outputs = min(triton.next_power_of_2(max(outputs, 1)), _COLUMNS // tile_channels)
+def shape_of(outputs: int, channels: int, near: int, size: int) -> Shape:
+    tile_channels = min(triton.next_power_of_2(channels), _COLUMNS[size])
+    tile_outputs = min(triton.next_power_of_2(max(outputs, 1)), _COLUMNS[size] // tile_channels)
     return Shape(*map(tl.constexpr, (outputs, channels, near, tile_outputs, tile_channels)))
 
 
@@ -44,7 +44,7 @@ def add_dot(total: tl.tensor, left: tl.tensor, right: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def add_weighted(total: Item, m: Item, for_a: tl.tensor, for_b: tl.tensor) -> Item:
-    weights = formulas.by_part(for_a, for_b)
+    weights = formulas.by_part(m, for_a, for_b)
     result: Item = ()
     for k in tl.static_range(len(m)):
         result += (add_dot(total[k], m[k], weights[k]),)

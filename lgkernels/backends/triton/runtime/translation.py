@@ -3,6 +3,7 @@
 import hashlib
 import linecache
 import math
+from collections.abc import Iterator
 from functools import cache, partial
 from types import ModuleType
 from typing import Any
@@ -13,6 +14,7 @@ import triton.language as tl
 from lgkernels.backends.triton.runtime.internals import at_compile_time
 from lgkernels.formulas.reals import Real
 from lgkernels.formulas.records import FORMULAS, each_leaf, leaves, record
+from lgkernels.formulas.repetition import Repetition
 
 # A literal keeps its digits only as the operand of one of these.
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^", "shl": "<<", "shr": ">>"}
@@ -43,7 +45,10 @@ def _source(name: str, pattern: tuple[Any, ...], precision: int, widest: int, as
     inputs, steps, result = record(FORMULAS[name], pattern, precision)
     while as_items and not (isinstance(result, tuple) and isinstance(result[0], tuple)):
         result = (result,)
-    names, floats = {x: f"x{k}" for k, x in enumerate(inputs + steps)}, f"tl.float{precision}"
+    names, floats = {x: f"x{k}" for k, x in enumerate(inputs)}, f"tl.float{precision}"
+
+    def named(x: Real) -> str:
+        return names.setdefault(x, f"x{len(names)}")
 
     def literal(x: Real) -> str:
         return repr(x.constant) if math.isfinite(x.constant or 0) else f"float('{x.constant}')"
@@ -61,7 +66,21 @@ def _source(name: str, pattern: tuple[Any, ...], precision: int, widest: int, as
             return f"({', '.join(map(returned, x))},)"
         return names.get(x) or f"tl.full(x{widest}.shape, {literal(x)}, {floats})"
 
-    lines = [*(f"{names[x]} = {expression(x)}" for x in steps), f"return {returned(result)}"]
+    def assignments(steps: list[Real]) -> Iterator[str]:
+        for x in steps:
+            if isinstance(x, Repetition):
+                yield from loop(x)
+            else:
+                yield f"{named(x)} = {names[x.operands[1]] if x.op == 'after' else expression(x)}"
+
+    def loop(x: Repetition) -> Iterator[str]:
+        """It ends when no thread of the program goes on."""
+        yield from (f"{named(y)} = {returned(z)}" for y, z in zip(x.carried, x.first, strict=True))
+        yield f"while tl.max({names[x.carried[0]]}.to(tl.int32)) > 0:"
+        yield from (f"    {line}" for line in assignments(x.steps))
+        yield from (f"    {names[y]} = {returned(z)}" for y, z in zip(x.carried, x.updated, strict=True))
+
+    lines = [*assignments(steps), f"return {returned(result)}"]
     return f"({', '.join(names[x] for x in inputs)}):\n" + "".join(f"    {line}\n" for line in lines)
 
 

@@ -22,8 +22,8 @@ from lgkernels.backends.triton.sweeps.sizes import load_sizes
 from lgkernels.backends.triton.sweeps.state import State, site_in
 from lgkernels.geometry.paths import Table
 
-# The sums of this many single-precision pairs of an output and a channel fill half of a thread's registers.
-_PAIRS = 8
+# By N: the sums of this many single-precision pairs of an output and a channel fill half of a thread's registers.
+_PAIRS = {1: 8, 2: 8, 3: 2}
 
 
 class Layer(NamedTuple):
@@ -34,12 +34,12 @@ class Layer(NamedTuple):
     tile_channels: tl.constexpr
 
 
-def tiled(folded: Tensor, dtype: torch.dtype, device: torch.device) -> Layer:
+def tiled(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device) -> Layer:
     """Each tile's weights in the order of use. Only an output's first tile has those of the local unit matrix."""
-    outputs, channels, pairs = len(folded), folded.shape[1] - 1, _PAIRS * 4 // dtype.itemsize
+    outputs, channels, pairs = len(folded), folded.shape[1] - 1, _PAIRS[size] * 4 // dtype.itemsize
     tile_channels = triton.cdiv(channels, triton.cdiv(channels, pairs))
     # Beside one channel, the unit matrix's sums count too.
-    tile_outputs = min(outputs, pairs // max(tile_channels, 2))
+    tile_outputs = min(outputs, max(1, pairs // max(tile_channels, 2)))
     padded = torch.nn.functional.pad(folded, (0, 0, 0, 0, 0, 0, 0, -outputs % tile_outputs))
     own = torch.nn.functional.pad(padded[:, :-1], (0, 0, 0, 0, 0, -channels % tile_channels))
     weights = torch.nn.functional.pad(own.unflatten(1, (-1, tile_channels)), (0, 0, 0, 0, 0, 1))
@@ -106,7 +106,7 @@ def plaquette_field(count: tl.int64, state: State, copy: tl.int64, squares: Tabl
     site = site_in(state, row, copy)
     for plane in range(state.dims * (state.dims - 1) // 2):
         loop = walk(state.lattice, state.links, site, squares, plane)[0]
-        store(out, plane * count + row, formulas.parts_of_loop(loop), live)
+        store(out, plane * count + row, formulas.to_parts(loop), live)
 
 
 @kernel

@@ -18,6 +18,7 @@ from lgkernels.backends.triton.runtime.graphs import Call, Run
 from lgkernels.backends.triton.sweeps import noise, state
 from lgkernels.backends.triton.sweeps.queues import Queues
 from lgkernels.backends.triton.sweeps.sizes import Numbers
+from lgkernels.formulas.forms import link_length, parts_length
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.loops import Loops
 from lgkernels.geometry.tiles import tile_count
@@ -54,12 +55,14 @@ class TritonSweeps(PackedSweeps):
 
     @staticmethod
     def memory(batch: Batch, hidden: int) -> int:
-        dims = len(batch.lattice)
-        numbers_per_site = 38 * dims + 4 * dims * (dims - 1) + 8 * hidden + 2
+        dims, group, copies = len(batch.lattice), batch.gauge_group, state.COPIES.value
+        per_link = copies * link_length(group) + (copies + 2) * group.dimension
+        numbers_per_site = per_link * dims + parts_length(group) * (math.comb(dims, 2) + hidden) + 2
         return math.prod(batch.lattice) * (batch.size * numbers_per_site * batch.dtype.itemsize // 2 + 8 * dims)
 
     def randomize(self) -> None:
-        launch(noise.randomize, self._links, self._state, self.group.name)
+        draws = philox.draws_for(philox.start_normals(self.group.size))
+        launch(noise.randomize, self._links, self._state, self.group.name, draws)
 
     def put(self, formula: Formula, tensor: Tensor, *settings: Group) -> None:
         group = settings[0].name if settings else None

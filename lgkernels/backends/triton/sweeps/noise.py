@@ -12,6 +12,7 @@ from lgkernels.backends.triton.sweeps.state import State, link_in
 START, START_PHASE, KICK, ACCEPT, WINDING, SHARED = map(
     tl.constexpr, (philox.START, philox.START_PHASE, philox.KICK, philox.ACCEPT, philox.WINDING, philox.SHARED)
 )
+NEXT_DRAW = tl.constexpr(philox.NEXT_DRAW)
 
 
 @triton.jit
@@ -49,17 +50,28 @@ def _link_uniforms(state: State, step: tl.tensor, row: tl.tensor, mu: tl.tensor,
 
 
 @triton.jit
+def _link_normals(
+    state: State, step: tl.tensor, row: tl.tensor, mu: tl.tensor, purpose: tl.constexpr, draws: tl.constexpr
+) -> Item:
+    normals: Item = ()
+    for k in tl.static_range(draws):
+        normals += formulas.normals(_link_uniforms(state, step, row, mu, purpose + k * NEXT_DRAW))
+    return normals
+
+
+@triton.jit
 def kick(state: State, ticks: tl.tensor, row: tl.tensor, mu: tl.tensor) -> Item:
     """A link's normal algebra element."""
-    noise = formulas.normals(_link_uniforms(state, step_after(state, ticks), row, mu, KICK))
+    # A field has a part for every four reals.
+    noise = _link_normals(state, step_after(state, ticks), row, mu, KICK, len(state.noise))
     return formulas.as_algebra(noise, zeros(state.drifts, row))
 
 
 @kernel
-def randomize(count: tl.int64, state: State, group: tl.constexpr) -> None:
+def randomize(count: tl.int64, state: State, group: tl.constexpr, draws: tl.constexpr) -> None:
     index, live = items(count)
     row, mu = index // state.dims, index % state.dims
-    normals = formulas.normals(_link_uniforms(state, 0, row, mu, START))
+    normals = _link_normals(state, 0, row, mu, START, draws)
     link = formulas.haar(normals, _link_uniforms(state, 0, row, mu, START_PHASE), group)
     store(state.links, link_in(state, index, 0), link, live)
 

@@ -19,7 +19,7 @@ from lgkernels.backends.triton.score import network as score
 from lgkernels.backends.triton.sweeps import updates, winding
 from lgkernels.backends.triton.sweeps.sizes import SizesOnDevice
 from lgkernels.backends.triton.sweeps.state import State
-from lgkernels.formulas.quaternions import Parts
+from lgkernels.formulas.forms import parts_length
 from lgkernels.geometry.loops import wilson_loops
 
 _TERMS_PER_DECISION = 1024
@@ -92,10 +92,12 @@ class Queues:
 
     def _score(self, state: State, network: Any, copy: int) -> list[Call]:
         batch, sizes, dims = self._batch, self.sizes(network), len(self._batch.lattice)
-        first, second = layers = _layers(network, dims, self._state.log_ratios.dtype, batch.device)
+        first, second = layers = _layers(
+            network, dims, batch.gauge_group.size, self._state.log_ratios.dtype, batch.device
+        )
         if network not in self._fields:
             self._fields[network] = [
-                self._field(each.channels.value, Parts.length(batch.gauge_group)) for each in layers
+                self._field(each.channels.value, parts_length(batch.gauge_group)) for each in layers
             ]
         (plaquettes, hidden), squares = self._fields[network], table_on((wilson_loops(dims).terms,), batch.device)
         common = self._sites, state, copy
@@ -116,5 +118,5 @@ class Queues:
 
 
 @lru_cache(maxsize=4)
-def _layers(network: Network, dims: int, dtype: torch.dtype, device: torch.device) -> list[score.Layer]:
-    return [score.tiled(weights, dtype, device) for weights in fold_network(network, dims)]
+def _layers(network: Network, dims: int, size: int, dtype: torch.dtype, device: torch.device) -> list[score.Layer]:
+    return [score.tiled(weights, size, dtype, device) for weights in fold_network(network, dims)]

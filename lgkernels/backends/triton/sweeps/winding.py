@@ -70,7 +70,7 @@ def wind(
     corner = Corner(origin_of(state, chain, 0), x % width, y % height, width, height)
 
     u, drop = uniforms(state, step, chain, place, WINDING), zero(state.links, index)
-    first_axis, turns = formulas.axis_and_turns(u, cast(plaquettes, state.links))
+    first_axis, turns = formulas.axis_and_turns(u, cast(plaquettes, state.links), zeros(state.links, index))
     axis = first_axis
     for k in range(plaquettes):
         loop = formulas.unit(zeros(state.links, index))

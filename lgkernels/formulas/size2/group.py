@@ -1,24 +1,20 @@
-"""Maps between the algebra, the group and general matrices."""
+"""Maps between the algebra, SU(2) or U(2), and general matrices."""
 
 import math
-from functools import reduce
 
 from lgkernels.formulas.complexes import Complex, reciprocal, root
 from lgkernels.formulas.elementary import (
     ATANHC_SLOPE,
     atan2,
-    cos_sin_of_turns,
     cos_sinc,
     inverse_sqrt,
-    maximum,
     positive,
     series,
     tiny,
 )
 from lgkernels.formulas.matrices import Matrix
-from lgkernels.formulas.quaternions import Parts, Quaternion
+from lgkernels.formulas.quaternions import PauliParts, Quaternion
 from lgkernels.formulas.reals import Real, real, sqrt, where, with_slopes
-from lgkernels.formulas.records import derivative, formula
 from lgkernels.formulas.vectors import Vector, pick
 from lgkernels.groups import BY_DIMENSION, Group
 
@@ -45,7 +41,7 @@ def _half_phase(det: Complex) -> tuple[Complex, Real]:
 def _split_phase(m: Matrix, group: Group) -> tuple[Quaternion, Real]:
     """The multiple of a group element that is nearest to m, and the angle of its phase."""
     phase, angle = (Complex(1), real(0)) if group.is_special else _half_phase(m.determinant)
-    parts = Parts.from_matrix(Matrix.of(*(phase.conjugate * entry for entry in m.entries)))
+    parts = PauliParts.from_matrix(m.times(phase.conjugate))
     return Quaternion.of(Vector(parts.a.s, *parts.b.v), phase, group), angle
 
 
@@ -61,13 +57,7 @@ def _angle_per_length(s: Real, v: Vector) -> tuple[Real, Vector]:
     return with_slopes(ratio, (square, slope), (s, -per_norm)), v
 
 
-@formula
-def group_exp(x: Vector) -> Matrix:
-    return unpack(exponential(x))
-
-
-@formula
-def group_log(m: Matrix, group: Group) -> Vector:
+def logarithm(m: Matrix, group: Group) -> Vector:
     u, angle = _split_phase(m, group)
     if not group.is_special:
         # The same matrix is e^(i(φ ± π))·(-q). Take the form with both eigenphases in (-π, π].
@@ -78,32 +68,13 @@ def group_log(m: Matrix, group: Group) -> Vector:
     return Vector(*(*(2 * ratio * v), 2 * angle)[: group.dimension])
 
 
-@formula
-def pack(m: Matrix, group: Group) -> Quaternion:
-    """The nearest group element."""
-    shrink = with_slopes(1 / positive(reduce(maximum, (entry.size for entry in m.entries))))
+def nearest(m: Matrix, group: Group) -> Quaternion:
+    shrink = with_slopes(1 / positive(m.largest))
     u = _split_phase(shrink * m, group)[0]
     # Every element is equally near to zero: take the unit matrix.
     q = Vector(where(u.q.dot(u.q).equals(0), 1, u.s), *u.v)
     return Quaternion.of(inverse_sqrt(q.dot(q)) * q, u.phase, group)
 
 
-@formula
-def unpack(u: Quaternion) -> Matrix:
-    return u.parts.matrix
-
-
-@formula
-def project(m: Matrix, group: Group) -> Matrix:
-    return unpack(pack(m, group))
-
-
-@formula
-def haar(normals: Vector, uniforms: Vector, group: Group) -> Quaternion:
-    phase = Complex(*cos_sin_of_turns(uniforms.reals[0]))
+def haar(normals: Vector, phase: Complex, group: Group) -> Quaternion:
     return Quaternion.of(inverse_sqrt(normals.dot(normals)) * normals, phase, group)
-
-
-group_exp_backward = derivative(group_exp)
-group_log_backward = derivative(group_log)
-project_backward = derivative(project)

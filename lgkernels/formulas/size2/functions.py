@@ -24,7 +24,7 @@ from lgkernels.formulas.elementary import (
 )
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.reals import Real, by_precision, only_where, where
-from lgkernels.formulas.records import formula
+from lgkernels.formulas.records import with_gradient
 from lgkernels.formulas.vectors import pick
 
 
@@ -112,26 +112,22 @@ def _log_terms(m: Matrix) -> tuple[Terms, Real, Real]:
     return Terms(first, second, Complex(where(singular, math.nan, slope.re), slope.im), shift), shrink, near
 
 
-@formula
 def expm(m: Matrix) -> Matrix:
     terms, _, factor = _exp_terms(m)
-    return factor * terms.assemble(m)
+    return with_gradient(factor * terms.assemble(m), m, lambda grad: _exp_gradient(grad, m))
 
 
-@formula
-def expm_backward(grad: Matrix, m: Matrix) -> Matrix:
+def _exp_gradient(grad: Matrix, m: Matrix) -> Matrix:
     (first, second, slope, _), slope_by_z, factor = _exp_terms(m)
     return factor * _gradient(grad, m, slope, 0.5 * (first + second), slope, slope_by_z)
 
 
-@formula
 def logm(m: Matrix) -> Matrix:
     terms, shrink, _ = _log_terms(m)
-    return terms.assemble(shrink * m)
+    return with_gradient(terms.assemble(shrink * m), m, lambda grad: _log_gradient(grad, m))
 
 
-@formula
-def logm_backward(grad: Matrix, m: Matrix) -> Matrix:
+def _log_gradient(grad: Matrix, m: Matrix) -> Matrix:
     terms, shrink, near = _log_terms(m)
     m = shrink * m
     (_, b, c, _), (mean, half), per_det = m.entries, _mean_and_half(m), reciprocal(m.determinant)

@@ -1,25 +1,13 @@
-"""Maps between the algebra, the group and general matrices.
-
-A quaternion (s, v) stands for the matrix s + i v·σ.
-"""
+"""Maps between the algebra, SU(2) or U(2), and general matrices. A quaternion (s, v) stands for s + i v·σ."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from lgkernels.backends.reference.matrix import ATANHC, COSH, SINHC, determinant, entries, from_entries, series
+from lgkernels.backends.reference.matrix import determinant
+from lgkernels.backends.reference.size2.functions import ATANHC, COSH, SINHC, entries, from_entries, series
 from lgkernels.groups import Group
-
-
-def to_algebra(m: Tensor, group: Group) -> Tensor:
-    """The coefficients of (m - m†)/2i, which are Im Tr(2 Tᵃ m)."""
-    return _coefficients(m, group.dimension)
-
-
-def _coefficients(m: Tensor, count: int) -> Tensor:
-    a, b, c, d = entries(m)
-    return torch.stack(((b + c).imag, (b - c).real, (a - d).imag, (a + d).imag)[:count], -1)
 
 
 def from_quaternion(s: Tensor, v: Tensor) -> Tensor:
@@ -28,7 +16,8 @@ def from_quaternion(s: Tensor, v: Tensor) -> Tensor:
 
 
 def to_quaternion(m: Tensor) -> tuple[Tensor, Tensor]:
-    return (m[..., 0, 0] + m[..., 1, 1]).real / 2, _coefficients(m, 3) / 2
+    a, b, c, d = entries(m)
+    return (a + d).real / 2, torch.stack(((b + c).imag, (b - c).real, (a - d).imag), -1) / 2
 
 
 def with_phase(m: Tensor, angle: Tensor) -> Tensor:

@@ -1,0 +1,41 @@
+"""Between matrices and the coefficients of the generators T."""
+
+import torch
+from torch import Tensor
+
+from lgkernels.groups import BY_DIMENSION, GROUPS, Group
+
+# Sums of real multiples, by group. Unlike a matrix product, no setting of torch lowers their precision.
+Terms = list[list[tuple[int, float]]]
+
+
+def _terms(group: Group) -> tuple[Terms, Terms]:
+    """Which reals of a matrix each iT has, and which iT each real has."""
+    places = [(i, j) for i in range(group.size) for j in range(group.size)]
+    entries = [[1j * T.get(place, 0) for place in places] for T in group.generators]
+    rows = [[x for z in row for x in (z.real, z.imag)] for row in entries]
+    return _nonzero(rows), _nonzero(list(map(list, zip(*rows, strict=True))))
+
+
+def _nonzero(rows: list[list[float]]) -> Terms:
+    return [[(k, x) for k, x in enumerate(row) if x] for row in rows]
+
+
+_TERMS = {name: _terms(group) for name, group in GROUPS.items()}
+
+
+def _combined(reals: Tensor, terms: Terms) -> Tensor:
+    parts = reals.unbind(-1)
+    sums = [[weight * parts[k] for k, weight in each] or [torch.zeros_like(parts[0])] for each in terms]
+    return torch.stack([sum(others, first) for first, *others in sums], -1)
+
+
+def to_algebra(m: Tensor, group: Group) -> Tensor:
+    """The coefficients of (m - m†)/2i, which are Im Tr(T m) / Tr T²."""
+    return _combined(torch.view_as_real(m.resolve_conj()).flatten(-3), _TERMS[group.name][0]) / group.norm
+
+
+def from_algebra(x: Tensor) -> Tensor:
+    """i x·T"""
+    group = BY_DIMENSION[x.shape[-1]]
+    return torch.view_as_complex(_combined(x, _TERMS[group.name][1]).unflatten(-1, (group.size, group.size, 2)))

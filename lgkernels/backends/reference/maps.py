@@ -1,0 +1,56 @@
+"""Functions of one matrix, and the maps between the algebra, the group and general matrices. Each N has its own."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lgkernels.backends.reference import size1, size2, size3
+from lgkernels.backends.reference.size2.group import from_quaternion, with_phase
+from lgkernels.groups import BY_DIMENSION, Group
+
+_BY_SIZE = {1: size1, 2: size2, 3: size3}
+
+
+def expm(m: Tensor) -> Tensor:
+    return _BY_SIZE[m.shape[-1]].expm(m)
+
+
+def logm(m: Tensor) -> Tensor:
+    return _BY_SIZE[m.shape[-1]].logm(m)
+
+
+def group_exp(x: Tensor) -> Tensor:
+    return _BY_SIZE[BY_DIMENSION[x.shape[-1]].size].group_exp(x)
+
+
+def group_log(u: Tensor, group: Group) -> Tensor:
+    return _BY_SIZE[group.size].group_log(u, group)
+
+
+def project(m: Tensor, group: Group) -> Tensor:
+    return _BY_SIZE[group.size].project(m, group)
+
+
+def renormalized(u: Tensor, group: Group) -> Tensor:
+    """Without the rounding of an update. At N = 3, the method of Gram and Schmidt is much faster than `project`."""
+    if group.size < 3:
+        return project(u, group)
+    rows: list[Tensor] = []
+    for row in u.unbind(-2)[: 3 - group.is_special]:
+        rest = row - sum(each * (each.conj() * row).sum(-1, keepdim=True) for each in rows)
+        rows.append(rest * (rest.conj() * rest).real.sum(-1, keepdim=True).rsqrt())
+    return torch.stack([*rows, torch.linalg.cross(*rows).conj()] if group.is_special else rows, -2)
+
+
+def haar(normals: Tensor, turns: Tensor, group: Group) -> Tensor:
+    """From normal numbers for N - 1 complex rows, and a uniform one for the phase."""
+    if group.size == 1:
+        return size1.group_exp(2 * math.pi * turns[..., None])
+    if group.size == 2:
+        q = torch.nn.functional.normalize(normals, dim=-1)
+        u = from_quaternion(q[..., 0], q[..., 1:])
+    else:
+        rows, special = torch.complex(normals[..., 0::2], normals[..., 1::2]).unflatten(-1, (2, 3)), BY_DIMENSION[8]
+        u = renormalized(renormalized(rows, special), special)
+    return u if group.is_special else with_phase(u, 2 * math.pi * turns)

@@ -1,0 +1,69 @@
+"""Functions of one matrix, and the maps between the algebra, the group and general matrices. Each N has its own."""
+
+from typing import Any
+
+from lgkernels.formulas import size1, size2, size3
+from lgkernels.formulas.complexes import Complex
+from lgkernels.formulas.elementary import cos_sin_of_turns
+from lgkernels.formulas.forms import Link
+from lgkernels.formulas.matrices import Matrix
+from lgkernels.formulas.records import derivative, formula
+from lgkernels.formulas.vectors import Vector
+from lgkernels.groups import BY_DIMENSION, Group
+
+_BY_SIZE = {1: size1, 2: size2, 3: size3}
+
+
+def exponential(x: Vector) -> Any:
+    """exp(i x·T), as a packed link."""
+    return _BY_SIZE[BY_DIMENSION[len(x)].size].exponential(x)
+
+
+@formula
+def expm(m: Matrix) -> Matrix:
+    return _BY_SIZE[m.size].expm(m)
+
+
+@formula
+def logm(m: Matrix) -> Matrix:
+    return _BY_SIZE[m.size].logm(m)
+
+
+@formula
+def group_exp(x: Vector) -> Matrix:
+    return unpack(exponential(x))
+
+
+@formula
+def group_log(m: Matrix, group: Group) -> Vector:
+    """That of the nearest group element."""
+    return _BY_SIZE[m.size].logarithm(m, group)
+
+
+@formula
+def pack(m: Matrix, group: Group) -> Any:
+    """The nearest group element."""
+    return _BY_SIZE[m.size].nearest(m, group)
+
+
+@formula
+def unpack(u: Link) -> Matrix:
+    return u if isinstance(u, Matrix) else u.parts.matrix
+
+
+@formula
+def project(m: Matrix, group: Group) -> Matrix:
+    return unpack(pack(m, group))
+
+
+@formula
+def haar(normals: Vector, uniforms: Vector, group: Group) -> Any:
+    """From `philox.start_normals` normal numbers, and a uniform one for the phase."""
+    return _BY_SIZE[group.size].haar(normals, Complex(*cos_sin_of_turns(uniforms.reals[0])), group)
+
+
+expm_backward = derivative(expm)
+logm_backward = derivative(logm)
+group_exp_backward = derivative(group_exp)
+group_log_backward = derivative(group_log)
+project_backward = derivative(project)

@@ -1,0 +1,38 @@
+"""The maps of 1×1 matrices."""
+
+from lgkernels.formulas.complexes import IMAGINARY_UNIT, Complex, exp, log, phase_of, reciprocal
+from lgkernels.formulas.elementary import atan2, cos_sin
+from lgkernels.formulas.matrices import Matrix
+from lgkernels.formulas.records import with_gradient
+from lgkernels.formulas.vectors import Vector
+from lgkernels.groups import Group
+
+
+def expm(m: Matrix) -> Matrix:
+    value = exp(m[0, 0])
+    return with_gradient(Matrix.of(value), m, lambda grad: grad.times(value.conjugate))
+
+
+def logm(m: Matrix) -> Matrix:
+    return with_gradient(Matrix.of(log(m[0, 0])), m, lambda grad: grad.times(reciprocal(m[0, 0]).conjugate))
+
+
+def _with_angle(phase: Complex, angle: Vector) -> Matrix:
+    return with_gradient(Matrix.of(phase), angle, lambda grad: Vector(grad[0, 0].dot(IMAGINARY_UNIT * phase)))
+
+
+def exponential(x: Vector) -> Matrix:
+    return _with_angle(Complex(*cos_sin(*x)), x)
+
+
+def logarithm(m: Matrix, group: Group) -> Vector:
+    z = m[0, 0]
+    return with_gradient(Vector(atan2(z.im, z.re)), m, lambda grad: Complex(0, *grad) * reciprocal(z).conjugate)
+
+
+def nearest(m: Matrix, group: Group) -> Matrix:
+    return _with_angle(phase_of(m[0, 0]), logarithm(m, group))
+
+
+def haar(normals: Vector, phase: Complex, group: Group) -> Matrix:
+    return Matrix.of(phase)

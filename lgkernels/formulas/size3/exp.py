@@ -1,0 +1,96 @@
+"""The exponential: a power series for a fraction 2⁻ˢ of the matrix, squared s times."""
+
+from itertools import combinations
+
+from lgkernels.formulas import size1
+from lgkernels.formulas.complexes import IMAGINARY_UNIT, Complex, inner
+from lgkernels.formulas.elementary import (
+    EXP,
+    binary_scale,
+    exp,
+    log_of_normal,
+    maximum,
+    positive,
+    rough_geometric_mean,
+)
+from lgkernels.formulas.matrices import Matrix
+from lgkernels.formulas.parts import Hermitian
+from lgkernels.formulas.reals import Real, by_precision, sqrt
+from lgkernels.formulas.records import value_and_gradient, with_gradient
+from lgkernels.formulas.repetition import repeat
+from lgkernels.formulas.vectors import Vector
+from lgkernels.groups import BY_DIMENSION
+
+_MOST_SQUARINGS = 1024
+
+
+def _series(x: Matrix, square: Matrix, factor: Complex, is_hermitian: bool = False) -> Matrix:
+    """factor · exp(X), or exp(iX) for a Hermitian X. It is traceless, and has no eigenvalue beyond 1."""
+    # By Cayley and Hamilton X³ = pX + q, so Horner's rule acts on the coefficients of 1, X and X².
+    p, q = 1.5 * square.mean_eigenvalue, 1 / 3 * inner(square.entries, x.dagger.conjugate.entries)
+    p, q, unit = (Complex(p.re), Complex(x.determinant.re), 1j) if is_hermitian else (p, q, 1)
+    c0 = c1 = c2 = Complex(0)
+    for k in reversed(range(by_precision(13, 21) - 2 * is_hermitian)):
+        c0, c1, c2 = Complex.of(unit**k * EXP[k]).plus_product(c2, q), c0.plus_product(c2, p), c1
+    return x.unit.times(factor * c0).plus_multiple(factor * c1, x).plus_multiple(factor * c2, square)
+
+
+def _small_exp(m: Matrix) -> Matrix:
+    x = m.shifted(-(mean := m.mean_eigenvalue))
+    return _series(x, x @ x, size1.expm(Matrix.of(mean))[0, 0])
+
+
+def _fraction_for(radius: Real) -> Real:
+    return binary_scale(maximum(2 * radius, 1))[1]
+
+
+def _radius(m: Matrix) -> Real:
+    """About the largest eigenvalue of the traceless part, and not below it.
+
+    Only closed chains of entries count. A norm would overrate a triangular matrix, and square its diagonal away.
+    """
+    x = m.shifted(-m.mean_eigenvalue)
+    n = {(i, j): x[i, j].norm_squared for i in range(3) for j in range(3)}
+    pairs = sum(2 * rough_geometric_mean(n[i, j], n[j, i]) for i, j in combinations(range(3), 2))
+    triples = n[0, 1] * n[1, 2] * n[2, 0] + n[1, 0] * n[2, 1] * n[0, 2]
+    return maximum(sqrt(pairs + n[0, 0] + n[1, 1] + n[2, 2]), 1.6 * exp(1 / 6 * log_of_normal(positive(triples))))
+
+
+def _is_partial(fraction: Real, *_: Matrix) -> Real:
+    return (fraction < 1) & (fraction > 0)
+
+
+def _gradient(grad: Matrix, m: Matrix) -> Matrix:
+    """The gradient is the change of exp at m† in the direction `grad`, which goes through the squarings forwards."""
+
+    def square(fraction: Real, e: Matrix, change: Matrix) -> tuple[Real, Matrix, Matrix]:
+        return 2 * fraction, e @ e, 0.5 * (e @ change + change @ e)
+
+    fraction = _fraction_for(_radius(m))
+    e, change = value_and_gradient(_small_exp, fraction * m, grad)
+    return repeat(square, fraction, e.dagger, change, as_long_as=_is_partial, most=_MOST_SQUARINGS)[2]
+
+
+def expm(m: Matrix) -> Matrix:
+    def square(fraction: Real, e: Matrix) -> tuple[Real, Matrix]:
+        return 2 * fraction, e @ e
+
+    fraction = _fraction_for(_radius(m))
+    value = repeat(square, fraction, _small_exp(fraction * m), as_long_as=_is_partial, most=_MOST_SQUARINGS)[1]
+    return with_gradient(value, m, lambda grad: _gradient(grad, m))
+
+
+def exponential(x: Vector) -> Matrix:
+    group, traceless = BY_DIMENSION[len(x)], Vector(*x.reals[:8])
+
+    def square(fraction: Real, u: Matrix) -> tuple[Real, Matrix]:
+        return 2 * fraction, (u @ u).renormalized(group.is_special)
+
+    fraction = _fraction_for(sqrt(1 / 3 * traceless.dot(traceless)))
+    h, phase = Hermitian.of(Matrix.from_algebra(fraction * traceless)).matrix, Complex(1)
+    if not group.is_special:
+        phase = size1.exponential(Vector(6**-0.5 * fraction * x.reals[8]))[0, 0]
+    start = _series(h, Hermitian.of(h @ h).matrix, phase, is_hermitian=True)
+    value = repeat(square, fraction, start, as_long_as=_is_partial, most=_MOST_SQUARINGS)[1]
+    m = Matrix.from_algebra(x).times(IMAGINARY_UNIT)
+    return with_gradient(value, m, lambda grad: _gradient(grad, m))
