@@ -1,4 +1,4 @@
-"""Diffusion models and samplers for U(2) and SU(2) lattice gauge theory, on top of lgkernels."""
+"""Diffusion models and samplers for U(1), SU(2), U(2), SU(3) and U(3) lattice gauge theory, on lgkernels."""
 
 from lgmodel.analysis.combination import combine
 from lgmodel.analysis.exact import exact

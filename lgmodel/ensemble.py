@@ -86,7 +86,7 @@ class Ensemble:
 
         Args:
             observables: names such as "W2x3", "creutz2x2", "polyakov", "abs_polyakov" and "chi_top". The default
-                is the square loops up to 4×4 that do not wrap and, for U(2) in two dimensions, χ_top.
+                is the square loops up to 4×4 that do not wrap and, for U(N) in two dimensions, χ_top.
         """
         names, stored = choose(observables, self.group, self.lattice), self._stored
         # Only in two dimensions does a loop of the Wilson action depend on its area alone.
@@ -102,10 +102,10 @@ class Ensemble:
         return Measurements.of(names, observe(stored.batches(), names), stored.chain.numpy(), stored.settings, remarks)
 
     def save(self, path: str | os.PathLike[str], *, format: str | None = None, force: bool = False) -> list[Path]:
-        """Write a file, or for NERSC and ILDG a numbered one per configuration. Returns their paths.
+        """Write a file, or for NERSC, ILDG and MILC a numbered one per configuration. Returns their paths.
 
         Args:
-            format: "hdf5", "npy", "nersc" or "ildg". The default follows from the suffix.
+            format: "hdf5", "npy", "nersc", "ildg" or "milc". The default follows from the suffix.
             force: replace files that exist.
         """
         return formats.write(Path(path).expanduser(), self._stored, format, force)
@@ -119,7 +119,7 @@ def load(
     group: str | None = None,
     layout: str | None = None,
 ) -> Ensemble:
-    """Read our HDF5 files, NERSC, ILDG, HiRep, yang-mills, .npy, .npz or .pt. The content tells the format.
+    """Read our HDF5 files, NERSC, ILDG, MILC, HiRep, yang-mills, .npy, .npz or .pt. The content tells which.
 
     The folder of an unfinished run gives the batches that are finished.
 

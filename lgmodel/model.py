@@ -20,7 +20,7 @@ class Model(ScoreNetwork):
     """A score model, from `train` or `load_model`. `model(links, t)` is the score, as algebra.
 
     Attributes:
-        group: "U2" or "SU2".
+        group: its usual name, such as "SU3".
         beta: the coupling of the training ensemble, from which sampling rescales the score.
         action: the name of that ensemble's action.
         dims, hidden, depth, kernel_size: the lattice's dimensions, the hidden channels, the layers and their reach.

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import lgkernels
+from lgkernels.chains import group_named
 from lgkernels.layouts import from_anti_hermitian
 from lgkernels.nn import BilinearConv
 
@@ -78,8 +79,10 @@ class ScoreNetwork(torch.nn.Module):
         return (features[..., None, :] * self.time_weight.to(t)).sum(-1) + self.time_bias.to(t)
 
     def forward(self, links: Tensor, t: float | Tensor) -> Tensor:
-        """The score as algebra, `[*batch, *lattice, D, 3 or 4]`, at one time or one per lattice."""
+        """The score as algebra, `[*batch, *lattice, D, generators]`, at one time or one per lattice."""
         field = lgkernels.plaquettes(links)
+        if links.shape[-1] != group_named(self.group).size:
+            raise ValueError(f"links has shape {tuple(links.shape)}, but the model is for {self.group}")
         if links.shape[-3] != self.dims:
             raise ValueError(f"links has {links.shape[-3]} dimensions, but the model is for {self.dims}")
         real = links.new_empty(0, dtype=links.dtype.to_real())

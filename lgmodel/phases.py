@@ -11,11 +11,12 @@ Start = Literal["hot", "mixed", "ordered"]
 GENTLE_TIME = 0.003
 
 # By group and dimension: the couplings between which the Wilson action has a transition of first order,
-_WILSON_TRANSITIONS = {("U2", 4): (2.9, 3.5)}
-# where neither it nor the improved actions have one,
-_WITHOUT_TRANSITION = {("U2", 3), ("SU2", 3), ("SU2", 4)}
-# and from which coupling a hot start traps flux, if that is not just above the transition.
-_TRAPS_FLUX = {("U2", 3): 6.0}
+_WILSON_TRANSITIONS = {("U1", 4): (0.9, 1.1), ("U2", 4): (2.9, 3.5), ("U3", 4): (6.0, 7.8)}
+# and where neither it nor the improved actions have one in the bulk.
+_WITHOUT_TRANSITION = {("U1", 3), ("U2", 3), ("U3", 3), ("SU2", 3), ("SU2", 4), ("SU3", 3), ("SU3", 4)}
+
+# The other couplings are those of N = 2, and grow as N². From this one, a hot start traps flux in three dimensions.
+_TRAPS_FLUX = 6.0
 # Of (D - 1)·β. It holds the known first-order transitions, with room on both sides.
 _ANY_TRANSITION = 3.0, 18.0
 
@@ -24,21 +25,22 @@ def suitable_start(group: str, stiffness: float, lattice: tuple[int, ...], actio
     """With "mixed", every other chain starts ordered, so that the two halves can be compared."""
     if (dims := len(lattice)) == 2:
         return "hot"
-    low, high = _transition(group, dims, action)
+    scale = (group_named(group).size / 2) ** 2
+    low, high = _transition(group, dims, action, scale)
     if low <= stiffness < high:
         return "mixed"
-    traps_flux = not group_named(group).is_special and stiffness >= _TRAPS_FLUX.get((group, dims), high)
-    has_domains = max(lattice) > 2 * min(lattice) and stiffness >= _deconfinement(dims, min(lattice))
+    traps_flux = not group_named(group).is_special and stiffness >= (scale * _TRAPS_FLUX if dims == 3 else high)
+    has_domains = max(lattice) > 2 * min(lattice) and stiffness >= scale * _deconfinement(dims, min(lattice))
     return "ordered" if traps_flux or has_domains else "hot"
 
 
-def _transition(group: str, dims: int, action: str) -> tuple[float, float]:
+def _transition(group: str, dims: int, action: str, scale: float) -> tuple[float, float]:
     """The couplings between which there may be one of first order."""
     if action in ("wilson", "symanzik", "iwasaki") and (group, dims) in _WITHOUT_TRANSITION:
         return math.inf, math.inf
     if action == "wilson" and (group, dims) in _WILSON_TRANSITIONS:
         return _WILSON_TRANSITIONS[group, dims]
-    return _ANY_TRANSITION[0] / (dims - 1), _ANY_TRANSITION[1] / (dims - 1)
+    return scale * _ANY_TRANSITION[0] / (dims - 1), scale * _ANY_TRANSITION[1] / (dims - 1)
 
 
 def _deconfinement(dims: int, extent: int) -> float:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
-from lgkernels.chains import PLAQUETTES_PER_BETA, group_named
+from lgkernels.chains import PLAQUETTES_PER_BETA, group_named, winding_stiffness
 from lgmodel import _checks
 from lgmodel.phases import GENTLE_TIME, Start, suitable_start
 
@@ -26,7 +26,7 @@ class Schedule:
         metropolis_fraction: the share of the levels, at the end, whose steps are Metropolis-adjusted.
         metropolis_step_size: ε of those steps. None means `step_size`.
         metropolis_drift: their drift. With "force", all adjusted levels lie at t = 0.
-        winding: a winding sweep follows each level with t ≤ 0.05. Only U(2) has a charge to change.
+        winding: a winding sweep follows each level with t ≤ 0.05. Only U(N) has a charge to change.
     """
 
     levels: int = 800
@@ -60,11 +60,11 @@ class Schedule:
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default: a short annealing, winding sweeps, and a Metropolis step that keeps its acceptance."""
-        dims, curvature, noise_terms, has_charge, flux_length, start = _scales(group, beta, lattice)
+        dims, stiffness, curvature, noise_terms, has_charge, flux_length, start = _scales(group, beta, lattice)
         # The largest loops relax last, and more slowly where the volume forces a smaller step. Beyond two
         # dimensions distant plaquettes are correlated, so more levels must make up for all that the step loses.
         growth = (noise_terms / 256) ** (1 / 6) if dims == 2 else (noise_terms / 128) ** (1 / 3)
-        annealing, adjusted = 25, math.ceil((30 + beta) * (dims - 1) ** 2 * max(1, growth))
+        annealing, adjusted = 25, math.ceil((30 + stiffness) * (dims - 1) ** 2 * max(1, growth))
         adjusted = max(adjusted, math.ceil(0.055 * flux_length**2 * noise_terms ** (1 / 3)))
         return cls(
             levels=annealing + adjusted,
@@ -89,7 +89,7 @@ class HMCSchedule:
             so that no mode comes back to where it was.
         step_size: of a leapfrog step.
         warmup: trajectories that come first and are always accepted, because a hot start may reject for ever.
-        winding: a winding sweep follows each trajectory. Only U(2) has a charge to change.
+        winding: a winding sweep follows each trajectory. Only U(N) has a charge to change.
     """
 
     trajectories: int
@@ -108,7 +108,7 @@ class HMCSchedule:
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default."""
-        dims, curvature, noise_terms, has_charge, flux_length, _ = _scales(group, beta, lattice)
+        dims, _, curvature, noise_terms, has_charge, flux_length, _ = _scales(group, beta, lattice)
         frequency = math.sqrt(curvature + 1)
         step_size = 1.0 / (frequency * noise_terms**0.25)
         return cls(
@@ -128,7 +128,7 @@ class LangevinSchedule:
         steps: before the first configuration is kept.
         step_size: ε.
         interval: the steps between callbacks and winding sweeps, and by default between draws.
-        winding: whether there are winding sweeps. Only U(2) has a charge to change.
+        winding: whether there are winding sweeps. Only U(N) has a charge to change.
     """
 
     steps: int
@@ -146,7 +146,7 @@ class LangevinSchedule:
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default, whose plaquette lies about 0.3% of 1 - plaquette too low."""
         scales = _scales(group, beta, lattice)
-        steps = 250 * math.ceil(max((30 + beta) * (scales.dims - 1), 0.36 * scales.flux_length**2))
+        steps = 250 * math.ceil(max((30 + scales.stiffness) * (scales.dims - 1), 0.36 * scales.flux_length**2))
         return cls(steps=steps, step_size=0.005 / (scales.curvature + 1), winding=scales.has_charge)
 
 
@@ -186,6 +186,7 @@ def schedule_type(method: str) -> type[AnySchedule]:
 
 class _Scales(NamedTuple):
     dims: int
+    stiffness: float  # the β of N = 2 whose plaquettes fluctuate as much along a generator
     curvature: float  # of the action along one link's stiffest direction, up to a factor
     noise_terms: float  # how many add up in a Metropolis test, up to a factor
     has_charge: bool
@@ -196,11 +197,10 @@ class _Scales(NamedTuple):
 def _scales(group: str, beta: float, lattice: Sequence[int] | str) -> _Scales:
     gauge_group, beta, lattice = group_named(group), _checks.number("beta", beta), _checks.lattice(lattice)
     dims, has_charge = len(lattice), gauge_group.has_charge(len(lattice))
-    tiles = max(1, round(math.prod(lattice) / max(4, PLAQUETTES_PER_BETA * beta)))
+    tiles = max(1, round(math.prod(lattice) / max(4, PLAQUETTES_PER_BETA * winding_stiffness(beta, gauge_group.size))))
     noise_terms, flux_length = math.prod(lattice) * dims * gauge_group.dimension / 8, has_charge * max(lattice) / tiles
-    return _Scales(
-        dims, (dims - 1) * beta, noise_terms, has_charge, flux_length, suitable_start(gauge_group.name, beta, lattice)
-    )
+    stiffness, start = 4 * gauge_group.norm / gauge_group.size * beta, suitable_start(gauge_group.name, beta, lattice)
+    return _Scales(dims, stiffness, (dims - 1) * stiffness, noise_terms, has_charge, flux_length, start)
 
 
 def _check_times(t_min: float, t_max: float) -> None:

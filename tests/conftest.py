@@ -93,8 +93,13 @@ def dtype(request):
     return request.param
 
 
-@pytest.fixture(params=["U2", "SU2"])
+@pytest.fixture(params=["U2", "SU2", "U1", "SU3", "U3"])
 def group(request):
+    return request.param
+
+
+@pytest.fixture(params=[2, 1, 3], ids="N{}".format)
+def size(request):
     return request.param
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 from lgkernels.formulas.forms import Link, Parts, parts_of
-from lgkernels.formulas.lines import add_force
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.reals import Real
 from lgkernels.formulas.records import derivative, formula, value_and_gradient
@@ -41,11 +40,6 @@ def hermitian_parts(m: Parts) -> tuple[Vector, Vector]:
 def carry(line: Link, m: Parts) -> Parts:
     """line · m · line†, for a line in the group."""
     return m.carried(line)  # type: ignore[arg-type]
-
-
-@formula
-def add_parts_force(total: Vector, weight: Real, loop: Parts) -> Vector:
-    return add_force(total, weight, loop)
 
 
 @formula

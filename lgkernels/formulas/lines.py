@@ -1,9 +1,11 @@
 """Products of links along paths, and the action, force and flux of closed ones. All hold for any N."""
 
 from lgkernels.formulas.elementary import atan2
-from lgkernels.formulas.forms import Link, Parts
+from lgkernels.formulas.forms import Link
 from lgkernels.formulas.matrices import Matrix
-from lgkernels.formulas.reals import Real, real
+from lgkernels.formulas.parts import Hermitian
+from lgkernels.formulas.quaternions import Quaternion
+from lgkernels.formulas.reals import Real
 from lgkernels.formulas.records import derivative, formula
 from lgkernels.formulas.vectors import Vector, pick
 from lgkernels.groups import BY_DIMENSION, Group
@@ -75,20 +77,32 @@ def flux(loop: Matrix) -> Real:
     return atan2(det.im, det.re)
 
 
-def add_force(total: Vector, weight: Real, loop: Link | Parts) -> Vector:
-    """-Dᵃ of weight · (1 - Re Tr L / N), for the link that the loop begins with."""
-    group = BY_DIMENSION[len(total)]
-    return total + weight * (-group.norm / group.size) * loop.algebra_part(group)
+def _force(loop: Link, group: Group) -> Vector:
+    """-Dᵃ of 1 - Re Tr L / N, for the link that the loop begins with."""
+    return -group.norm / group.size * loop.algebra_part(group)
+
+
+@formula
+def loop_force(loop: Link, like: Vector) -> Vector:
+    return _force(loop, BY_DIMENSION[len(like)])
 
 
 @formula
 def add_loop_force(total: Vector, weight: Real, loop: Link) -> Vector:
-    return add_force(total, weight, loop)
+    return total + weight * loop_force(loop, total)
+
+
+@formula
+def carry_algebra(line: Link, x: Vector) -> Vector:
+    """line · x·T · line†, for a line in the group."""
+    if isinstance(line, Quaternion):
+        return Vector(*line.rotate(Vector(*x.reals[:3])), *x.reals[3:])
+    return Hermitian.of(Matrix.from_algebra(x)).carried(line).coefficients(BY_DIMENSION[len(x)])
 
 
 @formula
 def force_of_loops(loops: Matrix, group: Group) -> Vector:
-    return add_force(Vector(*[0] * group.dimension), real(1), loops)
+    return _force(loops, group)
 
 
 @formula

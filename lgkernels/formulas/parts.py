@@ -28,6 +28,12 @@ class Hermitian(Vector):
 
         return Matrix.by_entry(size, entry)
 
+    def coefficients(self, group: Group) -> Vector:
+        """Those of the generators. An entry above the diagonal stands for its mirror image too."""
+        h = self.matrix
+        upper = Matrix.by_entry(h.size, lambda i, j: (1 if i == j else 2 * (i < j)) * h[i, j])
+        return upper.times(IMAGINARY_UNIT).algebra_part(group)
+
     def carried(self, line: Matrix) -> "Hermitian":
         """line · self · line†, for a unitary line."""
         # As corner·1 + L + L†, with a triangular L whose last column vanishes, it takes a quarter fewer products.
@@ -68,10 +74,7 @@ class EntryParts(Vector):
         return self.a.matrix.plus_multiple(IMAGINARY_UNIT, self.b.matrix)
 
     def algebra_part(self, group: Group) -> Vector:
-        # A symmetric pair of entries has one generator to itself, whose coefficient is twice the stored number.
-        b = self.b.matrix
-        upper = Matrix.by_entry(b.size, lambda i, j: (1 if i == j else 2 * (i < j)) * b[i, j])
-        return upper.times(IMAGINARY_UNIT).algebra_part(group)
+        return self.b.coefficients(group)
 
     def carried(self, line: Matrix) -> "EntryParts":
         return self.like(self.a.carried(line), self.b.carried(line))

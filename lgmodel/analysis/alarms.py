@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from lgkernels.chains import group_named
 from lgmodel.analysis.autocorrelation import by_chain, has_many_chains
+from lgmodel.analysis.expansion import largest_beta
 from lgmodel.analysis.statistics import Estimate, mean_estimate
 from lgmodel.phases import GENTLE_TIME, suitable_start
 from lgmodel.plaquette import plaquette_count
@@ -28,7 +30,9 @@ _REMEDY = {
 
 
 def has_exact_values(settings: Settings) -> bool:
-    return settings.beta is not None and settings.action == "wilson" and len(settings.lattice) == 2
+    if settings.beta is None or settings.action != "wilson" or len(settings.lattice) != 2:
+        return False
+    return settings.beta <= largest_beta(group_named(settings.group), math.prod(settings.lattice))
 
 
 def plaquette_drift(changes: np.ndarray) -> Estimate | None:
@@ -128,7 +132,9 @@ def of_charges(charges: np.ndarray, chain: np.ndarray, settings: Settings) -> li
         frozen = int(np.count_nonzero(np.diff(charges)[within])) < _FEW_CHANGES
     else:
         winding = (settings.schedule or {}).get("winding", True)
-        frozen = not winding and (settings.stiffness or 0) >= _FREEZING_BETA
+        frozen = (
+            not winding and (settings.stiffness or 0) >= _FREEZING_BETA * (group_named(settings.group).size / 2) ** 2
+        )
     return ["the charge may have frozen, which would bias chi_top: use a schedule with winding=True."] * frozen
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from lgkernels.chains import group_named
 from lgmodel.analysis import alarms
 from lgmodel.analysis.autocorrelation import by_chain
-from lgmodel.analysis.exact import Expansion, smallest_probability
+from lgmodel.analysis.expansion import Expansion, smallest_probability
 from lgmodel.analysis.observables import Series, loops_in
 from lgmodel.analysis.statistics import Estimate, mean_estimate, susceptibility_estimate
 from lgmodel.settings import Settings

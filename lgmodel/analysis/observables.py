@@ -18,6 +18,8 @@ from lgmodel.analysis.exact import loop_sizes
 # By name, a value for each configuration: the loops, "polyakov", the charge "Q", and a "digest" of the links.
 Series = dict[str, np.ndarray]
 
+_ENTRIES_AT_ONCE = 2**22
+
 
 def sides(name: str) -> tuple[int, int] | None:
     """Of a loop or a Creutz ratio."""
@@ -43,7 +45,7 @@ def choose(observables: Sequence[str] | str | None, group: str, lattice: tuple[i
     names = list(dict.fromkeys(re.sub(r"^w(?=\d)", "W", str(name).lower().replace("×", "x")) for name in given))
     for name in names:
         if name == "chi_top" and not has_charge:
-            raise ValueError("chi_top is measured only for U2 in two dimensions")
+            raise ValueError("chi_top is measured only for U1, U2 and U3 in two dimensions")
         if not sides(name) and name not in ("chi_top", "polyakov", "abs_polyakov"):
             raise ValueError(
                 f"unknown observable {name!r}: choose from W2x3, creutz2x2, polyakov, abs_polyakov, chi_top"
@@ -84,7 +86,8 @@ def observe(batches: Iterable[Tensor], names: list[str]) -> Series:
             line = lgkernels.wilson_line(links, [(links.shape[-3] - 1, links.shape[-4])]).select(-3, 0)
             parts["polyakov"] += line.diagonal(dim1=-2, dim2=-1).flatten(1).cpu().to(torch.complex128).mean(1).tolist()
         # The bits in single precision, so that a converted copy has the same.
-        parts["digest"] += links.to(torch.complex64).flatten(1).view(torch.int64).sum(1).tolist()
+        pieces = links.flatten(1).split(_ENTRIES_AT_ONCE, 1)
+        parts["digest"] += torch.stack([x.to(torch.complex64).view(torch.int64).sum(1) for x in pieces]).sum(0).tolist()
     return {name: np.array(values) for name, values in parts.items()}
 
 

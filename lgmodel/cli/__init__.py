@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     # Abbreviations would stop working when a later option shares their letters.
-    parser = _Parser(prog="lgmodel", description="Sample U(2) and SU(2) lattice gauge fields.", allow_abbrev=False)
+    parser = _Parser(prog="lgmodel", description="Sample lattice gauge fields.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=lgkernels.__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
     for module in sample, train, measure, exact, convert, reproduce, doctor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import lgkernels as lg
-from lgkernels.chains import Backend
+from lgkernels.chains import Backend, Group, group_named
 from lgmodel.sampling.driver import sample
 from lgmodel.schedules import HMCSchedule, Schedule
 
@@ -29,10 +29,11 @@ class Finding(NamedTuple):
     problem: str = ""
 
 
-def examine(backend: Backend, dtype: torch.dtype) -> Iterator[Finding]:
+def examine(backend: Backend, dtype: torch.dtype, group: str) -> Iterator[Finding]:
     assert backend.device is not None
     size, lattice = (2, (2, 3)) if backend.interpreted else (64, (16, 16))
-    for name, work in (_ops(size, lattice, dtype, backend.device) | _chains(lattice, backend.device)).items():
+    ops = _ops(group_named(group), size, lattice, dtype, backend.device)
+    for name, work in (ops | _chains(group, lattice, backend.device)).items():
         # Whatever goes wrong belongs in the report, and the other checks may still tell something.
         try:
             yield _compare(name, work, backend, dtype)
@@ -75,7 +76,9 @@ def _with_gradients(op: Callable[..., Tensor], tensors: list[Tensor], dtype: tor
     return [value.detach(), *torch.autograd.grad(value, inputs, value.detach() + 1)]
 
 
-def _ops(size: int, lattice: tuple[int, int], dtype: torch.dtype, device: torch.device) -> dict[str, Work]:
+def _ops(
+    group: Group, size: int, lattice: tuple[int, int], dtype: torch.dtype, device: torch.device
+) -> dict[str, Work]:
     generator = torch.Generator().manual_seed(0)
 
     def normal(*shape: int, real: bool = True) -> Tensor:
@@ -89,35 +92,36 @@ def _ops(size: int, lattice: tuple[int, int], dtype: torch.dtype, device: torch.
         rest = {"drift": here, "proposal_drift": there, "noise": x.to(here), "uniform": x.new_ones(size)}
         return lg.metropolis_step(u, v, **rest, step_size=0.1, beta=2)[2]
 
-    x, y = normal(size, *lattice, 2, 4), normal(size, *lattice, 2, 4)
-    field, weight = normal(size, *lattice, 4, 2, 2, real=False), normal(2, 9, 41)
+    x, y = (normal(size, *lattice, 2, group.dimension) for _ in range(2))
+    field, weight = normal(size, *lattice, 4, group.size, group.size, real=False), normal(2, 9, 41)
     with lg.use_backend("reference"):
         u, v = lg.group_exp(x), lg.group_exp(3 * y)
     calls: dict[str, tuple] = {
         "expm": (lg.expm, v),
         "logm": (lg.logm, u),
         "group_exp": (lg.group_exp, x),
-        "group_log": (partial(lg.group_log, group="U2"), u),
+        "group_log": (partial(lg.group_log, group=group.name), u),
         "matmul": (lg.matmul, u, v),
-        "project": (partial(lg.project, group="U2"), 2 * v),
+        "project": (partial(lg.project, group=group.name), 2 * v),
         "wilson_line": (partial(lg.wilson_line, path=_PATH), v),
         "transport": (partial(lg.transport, path=_PATH), v, field),
         "plaquettes": (lg.plaquettes, v),
         "wilson_action": (partial(lg.wilson_action, beta=2), v),
-        "wilson_force": (partial(lg.wilson_force, beta=2, group="U2"), v),
-        "topological_charge": (lg.topological_charge, v),
+        "wilson_force": (partial(lg.wilson_force, beta=2, group=group.name), v),
         "bilinear_conv": (lg.bilinear_conv, v, field, weight),
         "langevin_step": (langevin, u, x, y),
         "metropolis_step": (metropolis, u, v, x, y),
     }
+    if group.has_charge(len(lattice)):
+        calls["topological_charge"] = lg.topological_charge, v
     return {name: partial(_with_gradients, op, tensors) for name, (op, *tensors) in calls.items()}
 
 
-def _chains(lattice: tuple[int, int], device: torch.device) -> dict[str, Work]:
-    def run(group: str, method: str, dtype: torch.dtype) -> list[Tensor]:
+def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[str, Work]:
+    def run(method: str, dtype: torch.dtype) -> list[Tensor]:
         maala = replace(Schedule.fast(group, 2, lattice), levels=4, steps_per_level=2, metropolis_fraction=0.5)
         schedule = maala if method == "maala" else HMCSchedule(trajectories=2, steps=3, step_size=0.05)
         draw = partial(sample, group=group, beta=2, lattice=lattice, n=4, seed=0, progress=False)
         return [draw(method=method, schedule=schedule, dtype=dtype, device=device).links]
 
-    return {f"{method}, {group}": partial(run, group, method) for group in ("U2", "SU2") for method in ("maala", "hmc")}
+    return {method: partial(run, method) for method in ("maala", "hmc")}

@@ -3,19 +3,22 @@
 import platform
 from argparse import ArgumentParser, Namespace
 from importlib import metadata
+from itertools import product
 
 import torch
 
 import lgkernels
-from lgkernels.chains import survey
+from lgkernels.chains import GROUPS, group_named, survey
 from lgmodel.cli.diagnosis import examine
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--backend", choices=["triton", "cpu"], help="check only this one, and fail if it cannot run")
+    parser.add_argument("--group", help="check only this one, which compiles fewer kernels (default: all five)")
 
 
 def run(args: Namespace) -> int:
+    groups = [group_named(args.group).name] if args.group else list(GROUPS)
     print(f"lgkernels {lgkernels.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(f"{package} {_version(package)}" for package in ("torch", "triton", "numba", "numpy")))
     print(f"cpu: {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads")
@@ -31,11 +34,11 @@ def run(args: Namespace) -> int:
     for backend in backends:
         if backend.device is None or backend.name == "reference":
             continue
-        for dtype in torch.complex64, torch.complex128:
-            print(f"\n{f'{backend.name}, {dtype}':28}{'roundings':>10}{'ms':>10}{'reference':>10}", flush=True)
-            for finding in examine(backend, dtype):
+        for group, dtype in product(groups, (torch.complex64, torch.complex128)):
+            print(f"\n{f'{backend.name}, {group}, {dtype}':32}{'roundings':>10}{'ms':>10}{'reference':>10}", flush=True)
+            for finding in examine(backend, dtype, group):
                 numbers = (f"{x:10.3g}" if x is not None else f"{'-':>10}" for x in finding[1:4])
-                print(f"{finding.name:28}{''.join(numbers)}  {finding.problem or 'ok'}", flush=True)
+                print(f"{finding.name:32}{''.join(numbers)}  {finding.problem or 'ok'}", flush=True)
                 failures += bool(finding.problem)
     print(f"\n{failures} checks FAILED" if failures else "\nall checks passed")
     return int(failures > 0)

@@ -1,4 +1,4 @@
-"""Print the exact Wilson loops and, for U2, the susceptibility and distribution of the charge."""
+"""Print the exact Wilson loops and, for U(N), the susceptibility and distribution of the charge."""
 
 import json
 from argparse import ArgumentParser, Namespace

@@ -7,12 +7,11 @@ from lgmodel._progress import show_progress
 from lgmodel.analysis.combination import combine
 from lgmodel.cli import options, output
 from lgmodel.io.atomic import check_writable
+from lgmodel.io.formats import READABLE
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "files", metavar="FILE", nargs="+", help="HDF5, NERSC, ILDG, HiRep, yang-mills, .npy, .npz or .pt"
-    )
+    parser.add_argument("files", metavar="FILE", nargs="+", help=READABLE)
     parser.add_argument("--plot", type=Path, help="draw the loops and P(Q) into this .png, .pdf or .svg")
     options.add_force(parser)
     options.add_file_facts(parser)

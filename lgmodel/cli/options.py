@@ -2,13 +2,14 @@
 
 from argparse import ArgumentParser, Namespace
 
+from lgkernels.chains import GROUPS
 from lgmodel.ensemble import Ensemble, load
 from lgmodel.io.conventions import LAYOUTS
 from lgmodel.theory import BUILT_IN
 
 
 def add_theory(parser: ArgumentParser) -> None:
-    parser.add_argument("--group", required=True, help="U2 or SU2")
+    parser.add_argument("--group", required=True, help=", ".join(GROUPS))
     parser.add_argument("--beta", required=True, type=float, help="the coupling")
     parser.add_argument("--lattice", required=True, help="the extents, such as 16x16 or 4x4x4x8")
 
@@ -39,7 +40,7 @@ def add_file_facts(parser: ArgumentParser) -> None:
     facts = parser.add_argument_group("what a file may lack")
     facts.add_argument("--lattice", help="the extents, such as 4x4x4x8")
     facts.add_argument("--beta", type=float, help="of the Wilson action, for the exact values")
-    facts.add_argument("--group", help="default: SU2 if all links lie in it, else U2")
+    facts.add_argument("--group", help="default: SU(N) if all links lie in it, else U(N)")
     facts.add_argument("--layout", choices=LAYOUTS, help="of an array whose shape fits both")
 
 

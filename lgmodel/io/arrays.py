@@ -16,13 +16,15 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from torch import Tensor
 
 from lgkernels import layouts
+from lgkernels.chains import GROUPS, group_named
 from lgmodel import _memory
-from lgmodel.io import binary, conventions, hdf5
+from lgmodel.io import conventions, hdf5
 from lgmodel.io.atomic import replacing
 from lgmodel.io.hdf5_access import is_hdf5
 from lgmodel.io.stored import Stored, from_links
 
 _STARTS = b"\x93NUMPY", b"PK\x03\x04", b"\x80\x02\x8a\n"
+_NO_MATRICES = "and no complex matrices of up to 3×3"
 _OBJECTS = "it holds Python objects, which could run code when they are loaded: save the links alone"
 
 
@@ -33,28 +35,36 @@ def matches(path: Path, start: bytes) -> bool:
 def read(path: Path, start: bytes, lattice: tuple[int, ...] | None, group: str | None, layout: str | None) -> Stored:
     with _any_failure():
         array = _as_tensor(_array(path, start))
-    is_real = array.is_floating_point() and array.element_size() >= 4
-    if has_quaternions := is_real and array.shape[-1:] == (4,):
-        array = layouts.from_quaternions(array)
-    elif is_real and array.shape[-3:] == (2, 2, 2):
-        array = layouts.from_real_pairs(array)
-    if array.shape[-2:] == (3, 3) or array.shape[-3:] == (3, 3, 2):
-        raise ValueError(binary.SU3)
-    if array.dtype not in (torch.complex64, torch.complex128) or array.shape[-2:] != (2, 2):
-        raise ValueError(f"it holds {array.dtype} of shape {tuple(array.shape)}, and no complex 2×2 matrices")
+    array, has_quaternions = _as_matrices(array, group)
     links = conventions.in_our_order(array, lattice, layout).contiguous()
     stored = from_links(links, group)
     doubts = conventions.doubts(links, has_quaternions)
     return stored._replace(doubts=tuple(f"{path} may be in another convention: {doubt}" for doubt in doubts))
 
 
+def _as_matrices(array: Tensor, group: str | None) -> tuple[Tensor, bool]:
+    """And whether they were quaternions."""
+    is_real, squares = (
+        array.is_floating_point() and array.element_size() >= 4,
+        [(each.size, each.size) for each in GROUPS.values() if group != "U1" or each.size == 1],
+    )
+    is_complex = array.dtype in (torch.complex64, torch.complex128)
+    if is_complex and array.shape[-2:] in squares:
+        return array, False
+    if is_real and array.shape[-3:] in [(*square, 2) for square in squares]:
+        return layouts.from_real_pairs(array), False
+    if group == "U1" and (is_real or is_complex):
+        return layouts.from_angles(array) if is_real else array[..., None, None], False
+    if is_real and array.shape[-1:] == (4,):
+        return layouts.from_quaternions(array), True
+    raise ValueError(f"it holds {array.dtype} of shape {tuple(array.shape)}, {_NO_MATRICES}. For U(1), give --group U1")
+
+
 def write(path: Path, stored: Stored) -> None:
-    lattice = stored.settings.lattice
+    shape = len(stored.links), *group_named(stored.settings.group).links_shape(stored.settings.lattice)
     header = {"descr": np.dtype(stored.settings.dtype).str, "fortran_order": False}
     with replacing(path) as file:
-        np.lib.format.write_array_header_1_0(
-            file, header | {"shape": (len(stored.links), *lattice, len(lattice), 2, 2)}
-        )
+        np.lib.format.write_array_header_1_0(file, header | {"shape": shape})
         for links in stored.batches():
             file.write(links.numpy(force=True).tobytes())
 
@@ -132,7 +142,7 @@ def _as_tensor(array: Tensor | np.ndarray) -> Tensor:
     if [name[0].lower() for name in array.dtype.names or ()] == ["r", "i"]:
         array = structured_to_unstructured(array)
     if array.dtype.kind not in "biufc" or array.real.itemsize > 8:
-        raise _Refusal(f"it holds {array.dtype}, and no complex 2×2 matrices")
+        raise _Refusal(f"it holds {array.dtype}, {_NO_MATRICES}")
     return torch.from_numpy(np.array(array, array.dtype.newbyteorder("=")))
 
 

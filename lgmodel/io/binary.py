@@ -1,7 +1,7 @@
-"""What the formats of other lattice codes share. Each holds one SU(2) configuration."""
+"""What the formats of other lattice codes share. Each holds one SU(2) or SU(3) configuration."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -9,9 +9,10 @@ from torch import Tensor
 
 import lgkernels
 from lgmodel._checks import lattice_name
-from lgmodel.plaquette import mean_plaquette
+from lgmodel.io.span import Span
 
-SU3 = "it holds SU(3) links, and only U(2) and SU(2) are supported"
+BYTES_AT_ONCE = 2**22
+_LINKS_AT_ONCE = 2**16
 
 
 def link_count(lattice: Sequence[int]) -> int:
@@ -20,13 +21,13 @@ def link_count(lattice: Sequence[int]) -> int:
     return math.prod(lattice) * len(lattice)
 
 
-def payload(data: bytes, lattice: Sequence[int], bytes_per_link: int) -> bytes:
+def payload(data: Span, lattice: Sequence[int], bytes_per_link: int) -> Span:
     """All of `data`, less any blank lines that an editor has put before or after it."""
     needed = link_count(lattice) * bytes_per_link
     surplus = len(data) - needed
-    if surplus >= 0 and not data[:surplus].strip():
+    if surplus >= 0 and not bytes(data[:surplus]).strip():
         return data[surplus:]
-    if surplus > 0 and not data[needed:].strip():
+    if surplus > 0 and not bytes(data[needed:]).strip():
         return data[:needed]
     cause = "it is truncated, or its lattice is wrong" if surplus < 0 else "its lattice or its precision is wrong"
     raise ValueError(f"{cause}: {lattice_name(lattice)} takes {needed:,} bytes of links, and it holds {len(data):,}")
@@ -36,35 +37,69 @@ def numbers(data: bytes, dtype: str) -> Tensor:
     return torch.from_numpy(np.frombuffer(data, dtype).astype(np.dtype(dtype).newbyteorder("=")))
 
 
-def first_axis_fastest(values: Tensor, lattice: Sequence[int]) -> Tensor:
-    """`[*lattice, D, ...]` from `[links, ...]`, in which the direction runs fastest, and then x."""
-    return lgkernels.layouts.from_flat_sites(values.view(-1, len(lattice), 2, 2), lattice, "F").contiguous()
-
-
-def from_rows(values: Tensor, rows: int) -> Tensor:
-    """Matrices from their first row or both. The first is (a, b), and the second (-b*, a*)."""
-    entries = torch.view_as_complex(values.view(-1, rows, 2, 2))
-    if rows == 2:
+def from_rows(values: Tensor, rows: int, colours: int) -> Tensor:
+    """Matrices from all their rows, or from all but the last, which a determinant of 1 fixes."""
+    entries = torch.view_as_complex(values.view(-1, rows, colours, 2))
+    if rows == colours:
         return entries
-    a, b = entries[:, 0].unbind(-1)
-    return torch.stack((a, b, -b.conj(), a.conj()), -1).view(-1, 2, 2)
+    if colours == 2:
+        last = torch.stack((-entries[:, 0, 1], entries[:, 0, 0]), -1)
+    else:
+        last = torch.linalg.cross(*entries.to(torch.complex128).unbind(1)).to(entries.dtype)
+    return torch.cat((entries, last.conj()[:, None]), 1)
 
 
-def in_file_order(links: Tensor) -> np.ndarray:
-    """`[sites, D, 2, 2, 2]`, the inverse of the two functions above."""
-    return torch.view_as_real(lgkernels.layouts.to_flat_sites(links, "F").contiguous()).numpy(force=True)
+def _thickness(lattice: Sequence[int], axis: int) -> int:
+    """Of the slabs across this axis in which a large lattice is taken."""
+    return max(1, _LINKS_AT_ONCE * lattice[axis] // link_count(lattice))
+
+
+def read_links(body: Span, lattice: Sequence[int], dtype: str, decode: Callable[[Tensor], Tensor]) -> Tensor:
+    """`decode` makes matrices of numbers. In the file the direction runs fastest, and then x."""
+    dims, thickness, links = len(lattice), _thickness(lattice, -1), None
+    for k, piece in enumerate(body.pieces(len(body) // lattice[-1] * thickness)):
+        slab = decode(numbers(piece, dtype)).unflatten(0, (-1, *reversed(lattice[:-1]), dims))
+        links = slab.new_empty((*lattice, *slab.shape[-3:])) if links is None else links
+        _last_axis_first(links)[k * thickness : (k + 1) * thickness] = slab
+    assert links is not None
+    return links
+
+
+def in_file_order(links: Tensor) -> Iterator[np.ndarray]:
+    """Slab after slab, `[sites, D, N, N, 2]`."""
+    for slab in _last_axis_first(links).split(_thickness(links.shape[:-3], -1)):
+        yield torch.view_as_real(slab.resolve_conj().flatten(0, -4).contiguous()).numpy(force=True)
+
+
+def _last_axis_first(links: Tensor) -> Tensor:
+    return links.permute(*reversed(range(links.ndim - 3)), -3, -2, -1)
 
 
 def big_endian(values: np.ndarray) -> bytes:
     return values.astype(values.dtype.newbyteorder(">")).tobytes()
 
 
+def rotated_sums(words: np.ndarray, first: int) -> np.ndarray:
+    """MILC's and SciDAC's two checksums: word i, counted from `first`, is rotated by i mod 29 or 31. XOR joins them."""
+    places = np.arange(first, first + len(words), dtype=np.uint64)
+    shifted = (words.astype(np.uint64) << places % np.uint64(period) for period in (29, 31))
+    return np.array([np.bitwise_xor.reduce(each | each >> np.uint64(32)) for each in shifted]).astype(np.uint32)
+
+
 def plaquette(links: Tensor) -> float:
-    return mean_plaquette(links.to(torch.complex128)).mean().item()
+    """Of one configuration, in double precision."""
+    extent, thickness, total = len(links), _thickness(links.shape[:-3], 0), 0.0
+    for first in range(0, extent, thickness):
+        count = min(thickness, extent - first)
+        # The slice beyond the slab closes its plaquettes.
+        slab = links[torch.arange(first, first + count + 1, device=links.device) % extent].to(torch.complex128)
+        total += count / extent * link_trace(lgkernels.plaquettes(slab)[:count])
+    return total
 
 
 def link_trace(links: Tensor) -> float:
-    return links.diagonal(dim1=-2, dim2=-1).real.mean(dtype=torch.float64).item()
+    diagonals = links.diagonal(dim1=-2, dim2=-1).real
+    return sum(each.sum(dtype=torch.float64).item() for each in diagonals) / diagonals.numel()
 
 
 def verify(name: str, stated: float, found: float, tolerance: float = 1e-6) -> None:

@@ -28,7 +28,7 @@ def in_our_order(array: Tensor, lattice: tuple[int, ...] | None, layout: str | N
         return _from_flat_sites(array.reshape(-1, *shape[-4:]), lattice)
     if not readings:
         on = ". For flat sites, give --lattice" if lattice is None else f" on the lattice {lattice_name(lattice)}"
-        raise ValueError(f"its shape {shape} is neither [n, *lattice, D, 2, 2] nor [n, D, *lattice, 2, 2]{on}")
+        raise ValueError(f"its shape {shape} is neither [n, *lattice, D, N, N] nor [n, D, *lattice, N, N]{on}")
     ordered = [links for links in readings.values() if len(readings) == 1 or _beats(links, 0.0)]
     # Three configurations in two dimensions also fit one in three, whose last extent would be an unlikely 2.
     if len(ordered) != 1 and (len(shape), shape[0], last) == (6, 3, 2) and min(shape[1:3]) > 2:
@@ -80,7 +80,7 @@ def _from_flat_sites(array: Tensor, lattice: tuple[int, ...]) -> Tensor:
 
 
 def _refuse_flat_sites(array: Tensor, taken: Tensor) -> None:
-    """In two dimensions, `[n, sites, D, 2, 2]` has the shape of one lattice."""
+    """In two dimensions, `[n, sites, D, N, N]` has the shape of one lattice."""
     if _beats(taken, 0.0):
         return
     sites, some = array.shape[1], _first(array)
@@ -94,8 +94,8 @@ def _beats(links: Tensor, plaquette: float) -> bool:
 
 
 def _margin(links: Tensor) -> float:
-    """Six times the scatter of the plaquette of random links."""
-    return 6 * 0.5 / math.sqrt(len(links) * plaquette_count(links.shape[1:-3]))
+    """Six times the scatter of the plaquette of random links, or at N = 3 more."""
+    return 6 * (0.5 if links.shape[-1] > 1 else 0.5**0.5) / math.sqrt(len(links) * plaquette_count(links.shape[1:-3]))
 
 
 def _first(links: Tensor) -> Tensor:

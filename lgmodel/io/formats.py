@@ -7,12 +7,22 @@ import torch
 
 from lgmodel import _memory
 from lgmodel._checks import lattice_name
-from lgmodel.io import arrays, hdf5, hirep, ildg, nersc, unfinished, yang_mills
+from lgmodel.io import arrays, hdf5, hirep, ildg, milc, nersc, unfinished, yang_mills
 from lgmodel.io.atomic import check_writable, replacing
+from lgmodel.io.span import Span
 from lgmodel.io.stored import Stored, from_links
 
 _BY_SUFFIX = {".h5": "hdf5", ".hdf5": "hdf5", ".npy": "npy", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
+_BY_SUFFIX |= {".milc": "milc"}
 WRITABLE = sorted(set(_BY_SUFFIX.values()))
+READABLE = "HDF5, NERSC, ILDG, SciDAC, MILC, HiRep, yang-mills, .npy, .npz or .pt"
+
+# The formats with a file for each configuration: their module, their groups and their numbers of dimensions.
+_ONE_EACH = {
+    "nersc": (nersc, ("SU2", "SU3"), range(2, 10)),
+    "ildg": (ildg, ("SU2", "SU3"), range(2, 5)),
+    "milc": (milc, ("SU3",), range(4, 5)),
+}
 
 
 def read(
@@ -47,13 +57,19 @@ def _read_other(path: Path, lattice: tuple[int, ...] | None, group: str | None, 
         start = file.read(4096)
     if arrays.matches(path, start):
         return arrays.read(path, start, lattice, group, layout)
-    module = next((module for module in (ildg, nersc, yang_mills, hirep) if module.matches(start)), None)
+    module = next((module for module in (ildg, nersc, milc, yang_mills, hirep) if module.matches(start)), None)
     if module is None:
         cause = "it is empty" if not start else "it is truncated, or its format is unknown"
-        raise ValueError(f"{cause}. The formats are HDF5, NERSC, ILDG, HiRep, yang-mills, .npy, .npz and .pt")
-    _memory.require(8 * path.stat().st_size, torch.device("cpu"), f"reading {path}", "use a larger machine")
-    data = path.read_bytes()
-    return from_links((ildg.read(data, lattice) if module is ildg else module.read(data))[None], "SU2")
+        raise ValueError(f"{cause}. It may be {READABLE}")
+    _memory.require(
+        (4 if module is hirep else 2) * path.stat().st_size,
+        torch.device("cpu"),
+        f"reading {path}",
+        "use a larger machine",
+    )
+    with path.open("rb") as file:
+        links = ildg.read(Span(file), lattice) if module is ildg else module.read(Span(file))
+    return from_links(links[None], f"SU{links.shape[-1]}")
 
 
 def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Path]:
@@ -64,10 +80,12 @@ def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Pat
         check_writable(path, force)
         (hdf5 if name == "hdf5" else arrays).write(path, stored)
         return [path]
-    if stored.settings.group != "SU2":
-        raise ValueError(
-            f"cannot write {path}: {name.upper()} holds SU(2) alone, and these links are U(2). Use .h5 or .npy"
-        )
+    (module, groups, dimensions), group, dims = _ONE_EACH[name], stored.settings.group, len(stored.settings.lattice)
+    if group not in groups:
+        cause = f"{name.upper()} holds {' and '.join(groups)} alone, and these links are {group}"
+        raise ValueError(f"cannot write {path}: {cause}. Use .h5 or .npy")
+    if dims not in dimensions:
+        raise ValueError(f"cannot write {path}: {name.upper()} holds no lattice of {dims} dimensions. Use .h5 or .npy")
     count = len(stored.links)
     digits = max(4, len(str(count - 1)))
     paths = [path] if count == 1 else [path.with_stem(f"{path.stem}.{k:0{digits}}") for k in range(count)]
@@ -75,7 +93,6 @@ def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Pat
         check_writable(each, force)
     configurations = (links for batch in stored.batches() for links in batch.cpu())
     for number, (each, links) in enumerate(zip(paths, configurations, strict=True)):
-        data = (nersc if name == "nersc" else ildg).encode(links, number)
         with replacing(each) as file:
-            file.write(data)
+            file.writelines(module.encode(links, number))
     return paths

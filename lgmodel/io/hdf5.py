@@ -129,11 +129,14 @@ def read(path: Path) -> Stored:
             )
         known = {name: np.asarray(file.attrs[name]).tolist() for name in _SETTINGS if name in file.attrs}
         links, lattice = file["links"], tuple(known["lattice"])
-        if links.shape[1:] != (*lattice, len(lattice), 2, 2) or links.dtype not in (np.complex64, np.complex128):
-            raise ValueError(f"its links are {links.dtype} of shape {links.shape}, but its lattice is {lattice}")
+        group = group_named(known["group"])
+        if links.shape[1:] != group.links_shape(lattice) or links.dtype not in (np.complex64, np.complex128):
+            raise ValueError(
+                f"its links are {links.dtype} of shape {links.shape}, but it names {group.name} on {lattice}"
+            )
         for name in file.keys() & _DATASETS:
             check_filled(file[name])
-        known |= {"group": group_named(known["group"]).name, "lattice": lattice, "dtype": links.dtype.name}
+        known |= {"group": group.name, "lattice": lattice, "dtype": links.dtype.name}
         settings = Settings(**known | {"schedule": json.loads(known.get("schedule", "null"))})
         chain = torch.from_numpy(file["chain"][:])
         if chain.shape != (len(links),):

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from lgkernels.layouts import from_quaternions
 from lgmodel.io import binary
+from lgmodel.io.span import Span
 
 _HEADER = struct.Struct(">5id")
 
@@ -18,16 +19,16 @@ def matches(start: bytes) -> bool:
     return 2 <= colours <= 16 and min(lattice) > 0 and abs(plaquette) <= 1.001
 
 
-def read(data: bytes) -> Tensor:
-    colours, *lattice, plaquette = _HEADER.unpack_from(data)
+def read(data: Span) -> Tensor:
+    colours, *lattice, plaquette = _HEADER.unpack(bytes(data[: _HEADER.size]))
     if colours != 2:
-        raise ValueError(binary.SU3.replace("SU(3)", f"SU({colours})"))
+        raise ValueError(f"it holds SU({colours}) links, and HiRep's files are read for SU(2) alone")
     body = data[_HEADER.size :]
     if len(body) >= 64 * binary.link_count(lattice):
-        matrices = binary.from_rows(binary.numbers(binary.payload(body, lattice, 64), ">f8"), 2)
-        links = matrices.view(*lattice, 4, 2, 2)
+        values = binary.numbers(bytes(binary.payload(body, lattice, 64)), ">f8")
+        links = binary.from_rows(values, 2, 2).view(*lattice, 4, 2, 2)
     else:
-        q = binary.numbers(binary.payload(body, lattice, 32), ">f8").view(*lattice, 4, 4)
+        q = binary.numbers(bytes(binary.payload(body, lattice, 32)), ">f8").view(*lattice, 4, 4)
         links = from_quaternions(q * q.new_tensor([1, 1, -1, 1]))
     binary.verify("plaquette", plaquette, binary.plaquette(links))
     return links

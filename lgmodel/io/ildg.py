@@ -1,15 +1,16 @@
 """ILDG and SciDAC files: LIME records with the links, their format and a SciDAC checksum."""
 
-import math
 import re
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
 from lgmodel.io import binary
+from lgmodel.io.span import Span
 
 _MAGIC = 0x456789AB
 _RECORD = struct.Struct(">IHHQ128s")
@@ -23,14 +24,14 @@ def matches(start: bytes) -> bool:
     return start[:4] == _MAGIC.to_bytes(4)
 
 
-def read(data: bytes, lattice: Sequence[int] | None) -> Tensor:
+def read(data: Span, lattice: Sequence[int] | None) -> Tensor:
     records = _records(data)
     if _BODY not in records:
         raise ValueError("it is truncated, or no ILDG file: it has no ildg-binary-data or scidac-binary-data record")
-    body, description = records[_BODY], records.get("ildg-format", b"")
+    body, description = records[_BODY], records.get("ildg-format")
     stated = [int(extent) for axis in _AXES if (extent := _tag(description, axis, r"\d+"))]
     if len(stated) < len(_AXES):
-        stated = list(map(int, (_tag(records.get("scidac-private-file-xml", b""), "dims", r"[\d\s]+") or "").split()))
+        stated = list(map(int, _tag(records.get("scidac-private-file-xml"), "dims", r"[\d\s]+").split()))
     if stated:
         lattice = stated
         while len(lattice) > 2 and lattice[-1] == 1:
@@ -38,30 +39,35 @@ def read(data: bytes, lattice: Sequence[int] | None) -> Tensor:
     if lattice is None:
         raise ValueError("it does not say what its lattice is: give it with --lattice, or lattice= in Python")
 
-    # Some codes label SU(2) data su3gauge, so the size decides.
-    per_link, precision = len(body) / binary.link_count(lattice), _tag(description, "precision", "32|64")
-    if per_link in (48, 72, 96, 144):
-        raise ValueError(binary.SU3)
-    letter = _tag(records.get("scidac-private-record-xml", b""), "precision", "F|D") or ""
-    precision = precision or {"F": "32", "D": "64"}.get(letter.upper())
-    rows = int(_tag(description, "rows", "1|2") or 2)
-    size = int(precision) // 8 if precision else 4 if per_link == 16 * rows else 8
-    body = binary.payload(body, lattice, 4 * rows * size)
+    colours, rows, size = _shape_of_links(records, len(body) / binary.link_count(lattice))
+    body, per_site = binary.payload(body, lattice, 2 * rows * colours * size), 2 * rows * colours * size * len(lattice)
     if "scidac-checksum" in records:
         sums = [_tag(records["scidac-checksum"], name, "[0-9a-f]+") for name in ("suma", "sumb")]
-        if [int(each or "-1", 16) for each in sums] != (found := _checksums(body, math.prod(lattice))):
+        found = _checksums(body.pieces(binary.BYTES_AT_ONCE // per_site * per_site), per_site)
+        if [int(each or "-1", 16) for each in sums] != found:
             raise ValueError(f"its checksum is {sums[0]} {sums[1]}, but its data give {found[0]:x} {found[1]:x}")
-    return binary.first_axis_fastest(binary.from_rows(binary.numbers(body, f">f{size}"), rows), lattice)
+    return binary.read_links(body, lattice, f">f{size}", partial(binary.from_rows, rows=rows, colours=colours))
 
 
-def encode(links: Tensor, number: int) -> bytes:
-    values, dims = binary.in_file_order(links), links.shape[-3]
-    if dims > len(_AXES):
-        raise ValueError(f"ILDG holds at most four dimensions, and these links have {dims}")
-    body, lattice, size = binary.big_endian(values), [*links.shape[:-3], 1, 1][:4], values.itemsize
+def _shape_of_links(records: dict[str, Span], bytes_per_link: float) -> tuple[int, int, int]:
+    """The colours, the rows that are stored, and the bytes of a number."""
+    description, scidac = records.get("ildg-format"), records.get("scidac-private-record-xml")
+    label = int(_tag(description, "field", r"su\d+gauge")[2:-5] or _tag(scidac, "colors", r"\d+") or 2)
+    # Some codes label SU(2) data su3gauge, so the size decides.
+    colours = 2 if bytes_per_link in (16, 32, 64) else 3 if bytes_per_link in (48, 72, 96, 144) else label
+    if colours not in (2, 3):
+        raise ValueError(f"it holds SU({colours}) links, and only SU(2) and SU(3) are read")
+    rows = int(_tag(description, "rows", f"{colours - 1}") or colours)
+    bits = _tag(description, "precision", "32|64") or {"F": 32, "D": 64}.get(_tag(scidac, "precision", "F|D").upper())
+    return colours, rows, int(bits) // 8 if bits else 4 if bytes_per_link == 8 * rows * colours else 8
+
+
+def encode(links: Tensor, number: int) -> Iterator[bytes]:
+    (dims, colours), lattice, size = links.shape[-3:-1], [*links.shape[:-3], 1, 1][:4], links.itemsize // 2
+    per_link, letter = 2 * colours**2 * size, "FD"[size == 8]
     extents = "".join(f"<{axis}>{extent}</{axis}>" for axis, extent in zip(_AXES, lattice, strict=True))
-    suma, sumb = _checksums(body, len(values))
-    records = [
+    suma, sumb = _checksums(map(binary.big_endian, binary.in_file_order(links)), dims * per_link)
+    leading = [
         (
             "scidac-private-file-xml",
             _BEGINS,
@@ -73,38 +79,36 @@ def encode(links: Tensor, number: int) -> bytes:
             "scidac-private-record-xml",
             _BEGINS,
             f"{_XML}<scidacRecord><version>1.0</version><date></date><globaldata>0</globaldata>"
-            f"<datatype>QDP_{'FD'[size == 8]}2_ColorMatrix</datatype><precision>{'FD'[size == 8]}</precision>"
-            f"<colors>2</colors><typesize>{8 * size}</typesize><datacount>{dims}</datacount></scidacRecord>",
+            f"<datatype>QDP_{letter}{colours}_ColorMatrix</datatype><precision>{letter}</precision>"
+            f"<colors>{colours}</colors><typesize>{per_link}</typesize><datacount>{dims}</datacount></scidacRecord>",
         ),
         ("scidac-record-xml", 0, f"<info>configuration {number}</info>"),
         (
             "ildg-format",
             0,
-            f'{_XML}<ildgFormat xmlns="http://www.lqcd.org/ildg"><version>1.0</version><field>su2gauge</field>'
+            f'{_XML}<ildgFormat xmlns="http://www.lqcd.org/ildg"><version>1.0</version><field>su{colours}gauge</field>'
             f"<precision>{8 * size}</precision>{extents}</ildgFormat>",
         ),
         ("ildg-data-lfn", 0, "lfn://"),
-        (_BODY, 0, body),
-        (
-            "scidac-checksum",
-            _ENDS,
-            f"{_XML}<scidacChecksum><version>1.0</version><suma>{suma:x}</suma><sumb>{sumb:x}</sumb></scidacChecksum>",
-        ),
     ]
-    return b"".join(_record(*record) for record in records)
+    yield from (_record(*record) for record in leading)
+    yield _RECORD.pack(_MAGIC, 1, 0, links.nbytes, _BODY.encode())
+    yield from map(binary.big_endian, binary.in_file_order(links))
+    sums = f"{_XML}<scidacChecksum><version>1.0</version><suma>{suma:x}</suma><sumb>{sumb:x}</sumb></scidacChecksum>"
+    yield _record("scidac-checksum", _ENDS, sums)
 
 
-def _record(kind: str, flags: int, content: object) -> bytes:
-    data = content if isinstance(content, bytes) else str(content).encode()
+def _record(kind: str, flags: int, text: str) -> bytes:
+    data = text.encode()
     return _RECORD.pack(_MAGIC, 1, flags, len(data), kind.encode()) + data + bytes(-len(data) % 8)
 
 
-def _records(data: bytes) -> dict[str, bytes]:
+def _records(data: Span) -> dict[str, Span]:
     records, at = {}, 0
-    while data[at : at + _RECORD.size].strip():
+    while (header := bytes(data[at : at + _RECORD.size])).strip():
         if at + _RECORD.size > len(data):
             raise ValueError("it is truncated within the header of a LIME record")
-        magic, _, _, length, label = _RECORD.unpack_from(data, at)
+        magic, _, _, length, label = _RECORD.unpack(header)
         kind, at = label.split(b"\0")[0].decode("latin-1").strip().lower(), at + _RECORD.size
         if magic != _MAGIC:
             raise ValueError(f"it is damaged: no LIME record begins at byte {at - _RECORD.size}")
@@ -117,14 +121,14 @@ def _records(data: bytes) -> dict[str, bytes]:
     return records
 
 
-def _tag(xml: bytes, name: str, pattern: str) -> str | None:
-    """Real files have malformed XML, which a parser would refuse."""
-    found = re.search(rf"<(?:\w+:)?{name}\s*>\s*({pattern})\s*<", xml.decode("latin-1"), re.IGNORECASE | re.ASCII)
-    return found[1] if found else None
+def _tag(xml: Span | None, name: str, pattern: str) -> str:
+    """Empty if there is none. Real files have malformed XML, which a parser would refuse."""
+    text = bytes(xml or b"").decode("latin-1")
+    found = re.search(rf"<(?:\w+:)?{name}\s*>\s*({pattern})\s*<", text, re.IGNORECASE | re.ASCII)
+    return found[1] if found else ""
 
 
-def _checksums(body: bytes, sites: int) -> list[int]:
-    view, size = memoryview(body), len(body) // sites
-    crc = np.fromiter((zlib.crc32(view[at : at + size]) for at in range(0, len(body), size)), np.uint64, sites)
-    shifted = (crc << (np.arange(sites, dtype=np.uint64) % np.uint64(period)) for period in (29, 31))
-    return [int(np.bitwise_xor.reduce(each | each >> np.uint64(32))) & 0xFFFFFFFF for each in shifted]
+def _checksums(pieces: Iterable[bytes], per_site: int) -> list[int]:
+    """Of pieces that hold whole sites."""
+    crcs = (zlib.crc32(piece[at : at + per_site]) for piece in pieces for at in range(0, len(piece), per_site))
+    return binary.rotated_sums(np.fromiter(crcs, np.uint32), 0).tolist()

@@ -1,13 +1,16 @@
 """NERSC archive files: a text header, and then the links."""
 
 import re
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lgmodel.io import binary
+from lgmodel.io.span import Span
 
 # Codes disagree on the byte order of the bare names.
 _PRECISIONS = {"32": ["<f4", ">f4"], "64": ["<f8", ">f8"]}
@@ -18,66 +21,78 @@ def matches(start: bytes) -> bool:
     return re.match(rb"(\xef\xbb\xbf)?\s*BEGIN_HEADER", start, re.IGNORECASE) is not None
 
 
-def read(data: bytes) -> Tensor:
-    end = re.search(rb"[\r\n][ \t]*END_HEADER[ \t]*(\r\n|\n|\r)", data, re.IGNORECASE)
+def read(data: Span) -> Tensor:
+    start = bytes(data[: binary.BYTES_AT_ONCE])
+    end = re.search(rb"[\r\n][ \t]*END_HEADER[ \t]*(\r\n|\n|\r)", start, re.IGNORECASE)
     if end is None:
         raise ValueError("it is truncated: its NERSC header has no END_HEADER")
-    lines = (line.partition("=") for line in re.split("[\r\n]", data[: end.start()].decode("latin-1").upper()))
+    lines = (line.partition("=") for line in re.split("[\r\n]", start[: end.start()].decode("latin-1").upper()))
     header = {key.strip(): value.strip() for key, _, value in lines if value.strip()}
     kind = re.fullmatch(r"(\d)D_SU(\d+)_GAUGE(_\dX\d)?", header.get("DATATYPE", ""))
     if kind is None or kind[2] not in ("2", "3"):
-        raise ValueError(f"its DATATYPE is {header.get('DATATYPE')!r}")
+        raise ValueError(f"its DATATYPE is {header.get('DATATYPE')!r}, and only SU(2) and SU(3) are read")
     # Without this line, the format's precision is single and big-endian.
     dtypes = _PRECISIONS.get(header.get("FLOATING_POINT", "IEEE32BIG").removeprefix("IEEE"))
     if dtypes is None:
         raise ValueError(f"its FLOATING_POINT is {header['FLOATING_POINT']!r}, which is unknown")
     lattice = [int(_entry(header, f"DIMENSION_{mu + 1}", r"\d+")) for mu in range(int(kind[1]))]
-    body, colours, size = data[end.end() :], int(kind[2]), np.dtype(dtypes[0]).itemsize
+    body, label, size = data[end.end() :], int(kind[2]), np.dtype(dtypes[0]).itemsize
+    colours, rows = label, label if kind[3] else label - 1
     # Until 2021, Grid gave whole SU(2) matrices the type of SU(3), and divided their trace by 3.
-    if colours == 3 and len(body) // (size * binary.link_count(lattice)) != 8:
-        raise ValueError(binary.SU3)
-    rows = 2 if kind[3] or colours == 3 else 1
-    body = binary.payload(body, lattice, 4 * rows * size)
-    # Numbers in the wrong byte order are mostly far above 1, or NaN.
-    values = max((binary.numbers(body, dtype) for dtype in dtypes), key=lambda each: int((each.abs() < 1.001).sum()))
-    if "CHECKSUM" in header and int(_entry(header, "CHECKSUM", "(0X)?[0-9A-F]+"), 16) != _checksum(values.numpy()):
-        raise ValueError(
-            f"its checksum is {header['CHECKSUM'].lower()}, but its data give {_checksum(values.numpy()):x}"
-        )
-    links = binary.first_axis_fastest(binary.from_rows(values, rows), lattice)
+    if label == 3 and 0 <= len(body) - 8 * size * binary.link_count(lattice) < binary.link_count(lattice):
+        colours = rows = 2
+    body = binary.payload(body, lattice, 2 * rows * colours * size)
+    dtype = min(dtypes, key=partial(_distance_from_unit_length, bytes(body[: 2 * colours * size])))
+    if "CHECKSUM" in header:
+        found = _checksum(np.frombuffer(piece, f"{dtype[0]}u4") for piece in body.pieces(binary.BYTES_AT_ONCE))
+        if int(_entry(header, "CHECKSUM", "(0X)?[0-9A-F]+"), 16) != found:
+            raise ValueError(f"its checksum is {header['CHECKSUM'].lower()}, but its data give {found:x}")
+    links = binary.read_links(body, lattice, dtype, partial(binary.from_rows, rows=rows, colours=colours))
     for key, measure in ("PLAQUETTE", binary.plaquette), ("LINK_TRACE", binary.link_trace):
         if key in header:
             stated = Decimal(_entry(header, key, r"[-+]?(\d+\.?\d*|\.\d+)(E[-+]?\d{1,3})?"))
             last_digit = 10.0 ** min(0, int(stated.as_tuple().exponent))
-            found = measure(links)
-            found = min(found, found * 2 / colours, key=lambda value: abs(value - float(stated)))
-            binary.verify(key.lower().replace("_", " "), float(stated), found, 1e-6 + last_digit / 2)
+            true = measure(links)
+            mean = min(true, true * colours / label, key=lambda value: abs(value - float(stated)))
+            binary.verify(key.lower().replace("_", " "), float(stated), mean, 1e-6 + last_digit / 2)
     return links
 
 
-def encode(links: Tensor, number: int) -> bytes:
-    values, dims = binary.in_file_order(links), links.shape[-3]
-    first_rows = np.ascontiguousarray(values[:, :, :1])
+def _distance_from_unit_length(row: bytes, dtype: str) -> float:
+    """In the wrong byte order the numbers are huge, tiny or NaN."""
+    return (binary.numbers(row, dtype).double().norm() - 1).abs().nan_to_num(torch.inf).item()
+
+
+def _last_row_follows(values: np.ndarray) -> bool:
+    colours, whole = values.shape[2], torch.from_numpy(values)
+    rebuilt = binary.from_rows(whole[:, :, :-1].contiguous(), colours - 1, colours)
+    return torch.equal(torch.view_as_real(rebuilt).flatten(), whole.flatten())
+
+
+def encode(links: Tensor, number: int) -> Iterator[bytes]:
+    dims, colours = links.shape[-3:-1]
     # The short form is the usual one, and serves where it loses nothing.
-    short = np.array_equal(
-        torch.view_as_real(binary.from_rows(torch.from_numpy(first_rows), 1)).flatten(), values.ravel()
-    )
-    values = first_rows if short else values
+    short = all(map(_last_row_follows, binary.in_file_order(links)))
+
+    def slabs() -> Iterator[np.ndarray]:
+        return (values[:, :, : colours - short] for values in binary.in_file_order(links))
+
     header = {
         "HDR_VERSION": "1.0",
-        "DATATYPE": f"{dims}D_SU2_GAUGE" + ("" if short else "_2x2"),
+        "DATATYPE": f"{dims}D_SU{colours}_GAUGE" + ("" if short else f"_{colours}x{colours}"),
         "STORAGE_FORMAT": "1.0",
         **{f"DIMENSION_{mu + 1}": extent for mu, extent in enumerate(links.shape[:-3])},
-        "CHECKSUM": f"{_checksum(values):x}",
+        "CHECKSUM": f"{_checksum(values.ravel().view(np.uint32) for values in slabs()):x}",
         "LINK_TRACE": f"{binary.link_trace(links):.15f}",
         "PLAQUETTE": f"{binary.plaquette(links):.15f}",
         **{f"BOUNDARY_{mu + 1}": "PERIODIC" for mu in range(dims)},
         "SEQUENCE_NUMBER": number,
         "CREATOR": "lgmodel",
-        "FLOATING_POINT": f"IEEE{8 * values.itemsize}BIG",
+        "FLOATING_POINT": f"IEEE{4 * links.itemsize}BIG",
     }
     lines = ["BEGIN_HEADER", *(f"{key} = {value}" for key, value in header.items()), "END_HEADER", ""]
-    return "\n".join(lines).encode() + binary.big_endian(values)
+    yield "\n".join(lines).encode()
+    yield from map(binary.big_endian, slabs())
 
 
 def _entry(header: dict[str, str], key: str, pattern: str) -> str:
@@ -86,5 +101,5 @@ def _entry(header: dict[str, str], key: str, pattern: str) -> str:
     return header[key]
 
 
-def _checksum(values: np.ndarray) -> int:
-    return int(values.ravel().view(np.uint32).sum(dtype=np.uint32))
+def _checksum(pieces: Iterable[np.ndarray]) -> int:
+    return sum(int(words.sum(dtype=np.uint32)) for words in pieces) % 2**32

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from lgkernels.chains import GROUPS
 from lgmodel.settings import Settings
 
 _LINKS_PER_READ = 2**18
+_TOLERANCE = 1e-4
 _NOTHING = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
@@ -46,21 +48,22 @@ def from_links(links: Tensor, group: str | None, beta: float | None = None) -> S
         raise ValueError(f"its lattice is {lattice}, but there must be two extents or more, each of at least 2")
     if not len(links):
         raise ValueError("it holds no configuration")
-    parts = links.split(rows_per_read(lattice))
-    if not group:
-        fitting = (each for each in GROUPS.values() if each.size == links.shape[-1])
-        special, general = (each.name for each in sorted(fitting, key=lambda each: each.dimension))
-        group = special if all(_distance(part, special) < 1e-4 for part in parts) else general
-    for part in parts:
-        check_in_group(part, group)
+    fitting = [each.name for each in GROUPS.values() if each.size == links.shape[-1]]
+    if group and group not in fitting:
+        raise ValueError(f"it holds {links.shape[-1]}×{links.shape[-1]} matrices, which are not those of {group}")
+    # The special group comes first.
+    group = group or next((each for each in fitting[:-1] if _distance(links, each) < _TOLERANCE), fitting[-1])
+    check_in_group(links, group)
     settings = Settings(group=group, lattice=lattice, dtype=str(links.dtype).removeprefix("torch."), beta=beta)
     return Stored(links, settings, torch.zeros(len(links), dtype=torch.int64, device="cpu"))
 
 
 def check_in_group(links: Tensor, group: str) -> None:
-    if not (distance := _distance(links, group)) < 1e-4:
+    if not (distance := _distance(links, group)) < _TOLERANCE:
         raise ValueError(f"its links are not in the group {group}: one lies {distance:.2g} away from it")
 
 
 def _distance(links: Tensor, group: str) -> float:
-    return torch.view_as_real(lgkernels.project(links, group) - links).abs().max().item()
+    parts = links.flatten(0, -3).split(_LINKS_PER_READ // 4)
+    distances = [torch.view_as_real(lgkernels.project(part, group) - part).abs().max().item() for part in parts]
+    return float(np.max(distances))

@@ -226,6 +226,10 @@ def _check_start(start: Tensor, n: int, batch: Batch) -> str:
     if not isinstance(start, Tensor) or start.dtype not in (torch.complex64, torch.complex128):
         raise TypeError("start must be a complex64 or complex128 tensor of links")
     shape = batch.shape[1:]
+    if start.ndim > 1 and start.shape[-1] == start.shape[-2] != shape[-1]:
+        raise ValueError(
+            f"start has {start.shape[-1]}×{start.shape[-1]} matrices, which are not those of {batch.group}"
+        )
     if start.shape not in (shape, (1, *shape), (n, *shape)):
         raise ValueError(f"start has shape {tuple(start.shape)}, but needs {(n, *shape)}, or {shape} for all chains")
     start = start.detach().resolve_conj()

@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from functools import partial
 
-from lgkernels.chains import Batch
+from lgkernels.chains import Batch, group_named
 from lgmodel import _checks
 from lgmodel.model import Model, default_model, load_model
 from lgmodel.phases import GENTLE_TIME, Start
@@ -23,7 +23,8 @@ def choose_model(method: str, model: Model | str | os.PathLike[str] | None, theo
         if model is not None:
             raise ValueError(f"the method {method} uses no model: leave it out, or choose the method maala")
         return None
-    train = f"lgmodel train --group {group} --beta 2 --lattice {_checks.lattice_name([4] * dims)} --hidden 4 --out FILE"
+    beta, lattice = group_named(group).size ** 2 / 2, _checks.lattice_name([4] * dims)
+    train = f"lgmodel train --group {group} --beta {beta:g} --lattice {lattice} --hidden 4 --out FILE"
     if model is None:
         model = default_model(group, dims)
         if model is None:

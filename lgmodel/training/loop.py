@@ -161,7 +161,12 @@ def _completed(
 
 def _require_memory(batch: Batch, hidden: int, depth: int, kernel_size: int) -> None:
     dims, chains = len(batch.lattice), replace(batch, size=batch.size * STEPS_PER_DRAW)
-    activations = 64 * math.prod(batch.lattice) * (batch.size * 3 * depth * (hidden + 2 * dims) + chains.size * dims)
+    activations = (
+        16
+        * batch.gauge_group.size**2
+        * math.prod(batch.lattice)
+        * (batch.size * 3 * depth * (hidden + 2 * dims) + chains.size * dims)
+    )
     weights = 256 * (dims + (depth - 2) * hidden) * hidden**2 * (1 + 2 * dims * (kernel_size - 1))
     needed = chains_type(chains).memory(chains, 0) + activations + weights
     _memory.require(needed, batch.device, "training", "use a smaller lattice, batch or network")

@@ -59,42 +59,50 @@ def _log_ratio(links, proposal, drift, proposal_drift, noise):
     return lg.metropolis_step(links, proposal, **drifts, noise=noise, uniform=uniform, step_size=0.3, beta=1.5)[2]
 
 
-# name: (function, the kinds of its arguments)
-CASES = {
-    "expm": (lg.expm, "M"),
-    "logm": (lg.logm, "M"),
-    "matmul": (lg.matmul, "MM"),
-    "group_exp-U2": (lg.group_exp, "4"),
-    "group_exp-SU2": (lg.group_exp, "3"),
-    "group_log-U2": (partial(lg.group_log, group="U2"), "M"),
-    "group_log-SU2": (partial(lg.group_log, group="SU2"), "M"),
-    "project-U2": (partial(lg.project, group="U2"), "M"),
-    "project-SU2": (partial(lg.project, group="SU2"), "M"),
-    "wilson_line": (partial(lg.wilson_line, path=PATH), "M"),
-    "transport": (partial(lg.transport, path=PATH), "MF"),
-    "plaquettes": (lg.plaquettes, "M"),
-    "wilson_action": (partial(lg.wilson_action, beta=1.5), "M"),
-    "wilson_force-U2": (partial(lg.wilson_force, beta=1.5, group="U2"), "M"),
-    "wilson_force-SU2": (partial(lg.wilson_force, beta=1.5, group="SU2"), "M"),
-    "bilinear_conv": (lg.bilinear_conv, "MFW"),
-    "langevin_step-U2": (_langevin, "M44"),
-    "langevin_step-SU2": (_langevin, "M33"),
-    "metropolis_step-U2": (_log_ratio, "MM444"),
-    "metropolis_step-SU2": (_log_ratio, "MM333"),
-}
+def _cases(size, groups):
+    """name: (function, the kinds of its arguments, N, the number of generators)"""
+    of_any_group = {
+        "expm": (lg.expm, "M"),
+        "logm": (lg.logm, "M"),
+        "matmul": (lg.matmul, "MM"),
+        "wilson_line": (partial(lg.wilson_line, path=PATH), "M"),
+        "transport": (partial(lg.transport, path=PATH), "MF"),
+        "plaquettes": (lg.plaquettes, "M"),
+        "wilson_action": (partial(lg.wilson_action, beta=1.5), "M"),
+        "bilinear_conv": (lg.bilinear_conv, "MFW"),
+    }
+    found = {name + f"-N{size}" * (size != 2): (*call, size, 0) for name, call in of_any_group.items()}
+    for group in groups:
+        of_one_group = {
+            "group_exp": (lg.group_exp, "x"),
+            "group_log": (partial(lg.group_log, group=group), "M"),
+            "project": (partial(lg.project, group=group), "M"),
+            "wilson_force": (partial(lg.wilson_force, beta=1.5, group=group), "M"),
+            "langevin_step": (_langevin, "Mxx"),
+            "metropolis_step": (_log_ratio, "MMxxx"),
+        }
+        found |= {f"{name}-{group}": (*call, size, len(generators(group))) for name, call in of_one_group.items()}
+    return found
+
+
+CASES = _cases(2, ["U2", "SU2"])
+CASES_OF_EVERY_SIZE = CASES | _cases(1, ["U1"]) | _cases(3, ["SU3", "U3"])
 
 
 def case(name, batch=(2,), lattice=(2, 3), dtype=torch.complex128):
-    function, kinds = CASES[name]
+    function, kinds, size, length = CASES_OF_EVERY_SIZE[name]
     sites, dims, real = (*batch, *lattice), len(lattice), dtype.to_real()
     shapes = {
-        "M": ((*sites, dims, 2, 2), dtype),
-        "F": ((*sites, 2, 2, 2), dtype),
+        "M": ((*sites, dims, size, size), dtype),
+        "F": ((*sites, 2, size, size), dtype),
         "W": ((3, 5, 4 * (1 + 2 * dims) + 1), real),
-        "3": ((*sites, dims, 3), real),
-        "4": ((*sites, dims, 4), real),
+        "x": ((*sites, dims, length), real),
     }
-    return function, [0.7 * normal(*shapes[kind][0], dtype=shapes[kind][1], seed=i) for i, kind in enumerate(kinds)]
+    tensors = [0.7 * normal(*shapes[kind][0], dtype=shapes[kind][1], seed=i) for i, kind in enumerate(kinds)]
+    if size == 3 and name.startswith(("logm", "group_log", "project")):
+        # Among many 3×3 matrices some would be ill-conditioned. test_three_by_three.py makes allowance for that.
+        tensors = [tensors[0] / 2 + (1 + 0.5j) * 1.5 * unit(3, dtype)]
+    return function, tensors
 
 
 def value_and_gradients(function, *inputs):
@@ -123,3 +131,15 @@ def assert_near(actual, expected, roundings=100):
     for got, wanted in pairs:
         scale = wanted.abs().max().item() if wanted.numel() else 0
         torch.testing.assert_close(got, wanted, rtol=0, atol=roundings * torch.finfo(got.dtype).eps * scale)
+
+
+def assert_haar(links, group):
+    size = size_of(group)
+    u = links.reshape(-1, size, size)
+    assert_near(u @ u.mH, unit(size, u.dtype).expand_as(u))
+    trace, corner = u.diagonal(0, 1, 2).sum(1), u[:, 0, -1]
+    moments = [(trace.real, 0), (corner.imag, 0), ((trace**size).real, group[0] == "S")]
+    if size > 1:
+        moments += [(trace.abs() ** 2, 1), (trace.abs() ** 4, 2), (corner.abs() ** 4, 2 / (size * (size + 1)))]
+    for samples, exact in moments:
+        assert abs(samples.mean() - float(exact)) < 4 * samples.std() / len(samples) ** 0.5

@@ -7,7 +7,7 @@ import torch
 
 import lgkernels as lg
 from lgkernels import layouts
-from tests.kernels.cases import CASES, case, normal, value_and_gradients
+from tests.kernels.cases import CASES_OF_EVERY_SIZE, case, normal, value_and_gradients
 
 U, W = normal(5, 3, 4, 2, 2, 2), normal(5, 3, 4, 1, 2, 2)
 X, WEIGHT = normal(5, 3, 4, 2, 4, dtype=torch.float64), normal(2, 3, 11, dtype=torch.float64)
@@ -19,7 +19,18 @@ def metropolis(**changes):
 
 
 MISTAKES = [
-    (lambda: lg.expm(normal(3, 3)), r"a has shape \(3, 3\), but needs \[..., 2, 2\]"),
+    (lambda: lg.expm(normal(4, 4)), r"a has shape \(4, 4\), but needs \[..., 1, 1\] or .* or \[..., 3, 3\]"),
+    (lambda: lg.wilson_action(normal(2, 2, 2, 3, 2), 1.0), r"links has shape \(2, 2, 2, 3, 2\), but needs"),
+    (lambda: lg.matmul(normal(3, 3), U), r"b has shape .*, but needs \[..., 3, 3\]"),
+    (lambda: lg.project(U, "SU3"), r"m has shape .*, but SU3 needs \[..., 3, 3\]"),
+    (lambda: lg.group_log(normal(3, 3), "u(1)"), r"u has shape \(3, 3\), but U1 needs \[..., 1, 1\]"),
+    (lambda: lg.wilson_force(U, 1.0, "U3"), r"links has shape .*, but U3 needs \[..., 3, 3\]"),
+    (lambda: lg.transport(U, normal(5, 3, 4, 1, 3, 3), [(0, 1)]), r"field has shape .*, but needs \[..., 2, 2\]"),
+    (lambda: lg.langevin_step(U, drift=X[..., :1], noise=X, step_size=0.1), "drift has shape .*, as for U1, but links"),
+    (lambda: layouts.from_hermitian(U, "SU3"), "but SU3 needs"),
+    (lambda: layouts.to_quaternions(normal(3, 3)), "but SU2 needs"),
+    (lambda: layouts.to_angles(U), "but U1 needs"),
+    (lambda: layouts.from_angles(U), "angles has dtype torch.complex128"),
     (lambda: lg.expm(U.real), "a has dtype torch.float64, but needs torch.complex64 or"),
     (lambda: lg.logm(U.numpy()), "m is a ndarray"),
     (lambda: lg.logm(normal(2, 2).to_sparse()), "m is a sparse"),
@@ -28,7 +39,7 @@ MISTAKES = [
     (lambda: lg.matmul(U, U[:2]), "batch axes must broadcast"),
     (lambda: lg.group_exp(X[..., :2]), r"x has shape .* \[..., 4\] for U2"),
     (lambda: lg.group_exp(U), "x has dtype torch.complex128"),
-    (lambda: lg.project(U, "SU3"), "unknown group 'SU3'"),
+    (lambda: lg.project(U, "SU4"), "unknown group 'SU4': choose from U1, SU2, U2, SU3, U3"),
     (lambda: lg.plaquettes(normal(8, 2, 16, 16, 2, 2)), "16-dimensional lattice.*from_direction_first"),
     (lambda: lg.plaquettes(U[:, :1]), "every extent of the lattice must be at least 2"),
     (lambda: lg.plaquettes(W), "1 directions, but needs at least 2"),
@@ -80,7 +91,7 @@ def test_a_forced_back_end_does_not_fall_back(monkeypatch):
         lg.expm(U)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "bilinear_conv"])
+@pytest.mark.parametrize("name", [name for name in CASES_OF_EVERY_SIZE if "bilinear_conv" not in name])
 @pytest.mark.parametrize("rubbish", [math.nan, math.inf])
 def test_rubbish_stays_in_its_own_lattice(name, rubbish, backend):
     function, inputs = case(name, batch=(3,))

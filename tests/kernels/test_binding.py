@@ -5,9 +5,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lgkernels as lg
-from tests.kernels.cases import CASES, assert_near, case, normal, unusual_torch, value_and_gradients
+from tests.kernels.cases import CASES_OF_EVERY_SIZE, assert_near, case, normal, unusual_torch, value_and_gradients
 
-every_op = pytest.mark.parametrize("name", CASES)
+every_op = pytest.mark.parametrize("name", CASES_OF_EVERY_SIZE)
 
 
 def on_reference(function, *inputs):

@@ -8,7 +8,7 @@ import torch
 import lgkernels as lg
 from lgkernels.backends import philox
 from lgkernels.chains import Batch, WilsonForce, chains_type
-from tests.kernels.cases import assert_near, normal, random_score
+from tests.kernels.cases import assert_haar, assert_near, normal, random_score, size_of, unit
 
 
 def started(batch):
@@ -151,6 +151,11 @@ def test_the_noise_is_the_references(places, normal, dtype, fast_backend):
     assert_near(noise(), wanted)
 
 
+def test_a_links_numbers_are_independent():
+    x = started(Batch(group="U3", lattice=(16, 16), seed=0, size=50)).packed.normals(0, philox.KICK, 9).view(-1, 9)
+    assert (x.T @ x / len(x) - torch.eye(9)).abs().max() < 4 * (2 / len(x)) ** 0.5
+
+
 def test_threads_may_part_the_noise_within_a_chain(threads):
     chains = started(Batch(group="U2", lattice=(2, 3), seed=0, size=3))
     threads(1)
@@ -160,10 +165,7 @@ def test_threads_may_part_the_noise_within_a_chain(threads):
 
 
 def test_the_start_is_haar(group):
-    links = started(Batch(group=group, lattice=(16, 16), seed=0, size=100)).links().view(-1, 2, 2)
-    trace = links[:, 0, 0] + links[:, 1, 1]
-    for samples, exact in (trace.real, 0), (trace.abs() ** 2, 1), ((trace**2).real, int(group == "SU2")):
-        assert abs(samples.mean() - exact) < 4 * samples.std() / len(samples) ** 0.5
+    assert_haar(started(Batch(group=group, lattice=(16, 16), seed=0, size=100)).links(), group)
 
 
 def leapfrog(links, momentum, beta, group, step_size, steps):
@@ -175,10 +177,8 @@ def leapfrog(links, momentum, beta, group, step_size, steps):
 
 
 def kick_and_log_uniform(chains):
-    shape = chains.batch.shape[:-2]
-    normals = chains.packed.noise(chains.step, philox.KICK, shape[1] * shape[2] * shape[3], normal=True)
-    uniforms = chains.packed.noise(chains.step, philox.ACCEPT, 1)[:, 0, 0]
-    return normals.view(*shape, 4)[..., : chains.batch.gauge_group.dimension], uniforms.log()
+    normals = chains.packed.normals(chains.step, philox.KICK, chains.batch.gauge_group.dimension)
+    return normals, chains.packed.noise(chains.step, philox.ACCEPT, 1)[:, 0, 0].log()
 
 
 def assert_decided(chains, accepted, passes, new, old):
@@ -220,10 +220,10 @@ def test_leapfrog_is_reversible_and_of_second_order(group):
     assert coarse / fine == pytest.approx(4, rel=0.02)
 
 
-def test_a_winding_move_changes_the_charge_by_one(backend):
-    chains = started(Batch(group="U2", lattice=(7, 9), seed=0, size=64))
-    chains.load(torch.eye(2, dtype=torch.complex64).expand(64, 7, 9, 2, 2, 2))
-    accepted = chains.wind(18.0)
+def test_a_winding_move_changes_the_charge_by_one(size, backend):
+    chains = started(Batch(group=f"U{size}", lattice=(7, 9), seed=0, size=64))
+    chains.load(unit(size, torch.complex64).expand(chains.batch.shape))
+    accepted = chains.wind(9.0 * size)
     charge = lg.topological_charge(chains.links())
     assert set(charge.tolist()) == {-1, 0, 1}
     assert torch.equal(charge.abs(), accepted)
@@ -237,12 +237,12 @@ def test_links_stay_unitary_for_200_000_steps(group):
         if chains.has_charge:
             chains.wind(6.0)
     links = chains.links()
-    assert_near(links @ links.mH, torch.eye(2).to(links).expand_as(links), roundings=8)
-    assert group == "U2" or (links.det() - 1).abs().max() < 1e-6
+    assert_near(links @ links.mH, unit(size_of(group), links.dtype).expand_as(links), roundings=8)
+    assert group[0] == "U" or (links.det() - 1).abs().max() < 1e-6
 
 
-def test_a_proposal_that_is_not_finite_is_rejected(backend):
-    chains = started(Batch(group="U2", lattice=(3, 3), seed=0, size=2))
+def test_a_proposal_that_is_not_finite_is_rejected(size, backend):
+    chains = started(Batch(group=f"U{size}", lattice=(3, 3), seed=0, size=2))
     before = chains.links()
     assert not chains.metropolis(WilsonForce(float("nan")), 2.0, 0.1).any()
     assert torch.equal(chains.links(), before)

@@ -3,13 +3,14 @@
 import pytest
 import torch
 
+import lgkernels as lg
 from lgkernels.formulas import lines
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.reals import Real, sqrt
 from lgkernels.formulas.records import FORMULAS, derivative, record
 from lgkernels.formulas.vectors import Vector
-from lgkernels.groups import Group
-from tests.kernels.cases import GENERATORS, assert_near, normal
+from lgkernels.groups import GROUPS, Group
+from tests.kernels.cases import assert_near, generators, normal
 
 
 def dense(group):
@@ -29,8 +30,11 @@ def values(vector):
     return torch.tensor([x.constant for x in vector], dtype=torch.float64)
 
 
-def test_the_generators_are_paulis_and_gell_manns():
-    assert torch.equal(dense(Group("U2", 2, is_special=False)), GENERATORS)
+def test_the_generators_are_paulis_and_gell_manns(group):
+    assert_near(dense(GROUPS[group]), generators(group), roundings=1)
+
+
+def test_the_structure_constants_of_su3():
     t = dense(Group("SU3", 3, is_special=True))
     assert_near(torch.einsum("aij,bji->ab", t, t), torch.eye(8).to(t) / 2)
     structure = -2j * torch.einsum("aij,bjk,cki->abc", t, t, t)
@@ -43,7 +47,7 @@ def test_the_generators_are_paulis_and_gell_manns():
 def test_a_matrix_of_any_size(size):
     m, group = normal(size, size), Group("any", size, is_special=False)
     assert_near(values(constant(m).determinant), torch.view_as_real(m.det()))
-    assert_near(values(constant(m).algebra_part(group)), 2 * torch.einsum("aij,ji->a", dense(group), m).imag)
+    assert_near(values(constant(m).algebra_part(group)), torch.einsum("aij,ji->a", dense(group), m).imag / group.norm)
 
 
 def products(function, *lengths):
@@ -77,3 +81,11 @@ def test_a_derivative_that_lacks_a_slope_is_refused(monkeypatch):
     monkeypatch.setattr("lgkernels.formulas.records.FORMULAS", dict(FORMULAS))
     with pytest.raises(TypeError, match=r"sqrt has no derivative.*with_slopes"):
         record(derivative(length), (..., (..., ...)), 32)
+
+
+def test_a_long_loop_in_one_lane_leaves_the_others_alone(fast_backend):
+    batch = 0.1 * normal(20, 3, 3)
+    before = [op(batch) for op in (lg.expm, lg.logm)]
+    batch[7] *= 300
+    for op, wanted in zip((lg.expm, lg.logm), before, strict=True):
+        assert (op(batch) != wanted).flatten(1).any(1).nonzero().tolist() == [[7]]

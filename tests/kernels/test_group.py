@@ -7,34 +7,35 @@ import torch
 
 import lgkernels as lg
 from lgkernels import layouts
-from tests.kernels.cases import GENERATORS, assert_near, normal, value_and_gradients
+from tests.kernels.cases import assert_near, generators, normal, size_of, unit, value_and_gradients
 
 pytestmark = pytest.mark.usefixtures("backend")
 
 
-def through_matrix_exp(x):
+def through_matrix_exp(x, group):
     x = x.double()
-    return torch.linalg.matrix_exp(1j * torch.einsum("...a,aij->...ij", x + 0j, GENERATORS[: x.shape[-1]]))
+    return torch.linalg.matrix_exp(1j * torch.einsum("...a,aij->...ij", x + 0j, generators(group)))
 
 
 def algebra(group, dtype, *shape):
-    return normal(*shape, 4 if group == "U2" else 3, dtype=dtype.to_real())
+    return normal(*shape, len(generators(group)), dtype=dtype.to_real())
 
 
-@pytest.mark.parametrize("size", [0, 1e-12, 1e-4, 0.1, 1, 30])
-def test_group_exp(size, group, dtype):
-    x = size * algebra(group, dtype, 20)
-    wanted = value_and_gradients(lambda x: through_matrix_exp(x).to(dtype), x)
-    assert_near(value_and_gradients(lg.group_exp, x), wanted, roundings=20 * (1 + size))
+@pytest.mark.parametrize("scale", [0, 1e-12, 1e-4, 0.1, 1, 30])
+def test_group_exp(scale, group, dtype):
+    x = scale * algebra(group, dtype, 20)
+    wanted = value_and_gradients(lambda x: through_matrix_exp(x, group).to(dtype), x)
+    assert_near(value_and_gradients(lg.group_exp, x), wanted, roundings=20 * (1 + scale))
 
 
-@pytest.mark.parametrize("size", [0, 1e-12, 1e-4, 0.1, 1])
-def test_group_log_undoes_group_exp_with_its_gradient(size, group, dtype):
-    x = size * algebra(group, dtype, 20)
+@pytest.mark.parametrize("scale", [0, 1e-12, 1e-4, 0.1, 1])
+def test_group_log_undoes_group_exp_with_its_gradient(scale, group, dtype):
+    x = scale * algebra(group, dtype, 20)
     back, grad = value_and_gradients(lambda x: lg.group_log(lg.group_exp(x), group), x)
     assert_near((back, grad), value_and_gradients(torch.clone, x), roundings=20)
 
 
+@pytest.mark.parametrize("group", ["U2", "SU2"])
 def test_group_exp_undoes_group_log(group, dtype):
     antipode = -lg.group_exp(algebra(group, dtype, 5) * torch.tensor([0, 1e-12, 1e-7, 1e-4, 0.01])[:, None])
     special = [[[1j, 0], [0, -1j]], [[0, 1], [-1, 0]]] + [[[1, 0], [0, -1]], [[0, 1], [1, 0]]] * (group == "U2")
@@ -44,6 +45,7 @@ def test_group_exp_undoes_group_log(group, dtype):
     assert_near(lg.group_exp(lg.group_log(u, group)), u, roundings=10)
 
 
+@pytest.mark.parametrize("group", ["U2", "SU2", "U1", "U3"])
 def test_group_log_is_the_principal_one(group):
     u = layouts.random_elements([200], group, seed=1, dtype=torch.complex128)
     phases = torch.linalg.eigvalsh(layouts.to_hermitian(lg.group_log(u, group)))
@@ -51,28 +53,37 @@ def test_group_log_is_the_principal_one(group):
     assert_near(phases, torch.linalg.eigvals(u).angle().sort().values)
 
 
-@pytest.mark.parametrize("size", [1e-25, 1, 1e25])
-def test_project_onto_u2_is_the_polar_factor(size, dtype):
-    m = normal(50, 2, 2, dtype=dtype)
+@pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
+def test_project_onto_u_n_is_the_polar_factor(scale, size, dtype):
+    m = normal(50, size, size, dtype=dtype)
     left, _, right = torch.linalg.svd(m.to(torch.complex128))
-    assert_near(lg.project(size * m, "U2"), (left @ right).to(dtype))
+    assert_near(lg.project(scale * m, f"U{size}"), (left @ right).to(dtype))
 
 
 def test_project_finds_the_nearest_element(group):
-    m = normal(20, 2, 2)
+    m = normal(20, size_of(group), size_of(group))
     nearest = lg.project(m, group)
-    assert_near(nearest @ nearest.mH, torch.eye(2).to(m).expand_as(m))
-    assert group == "U2" or (nearest.det() - 1).abs().max() < 1e-14
+    assert_near(nearest @ nearest.mH, unit(size_of(group)).expand_as(m))
+    assert group[0] == "U" or (nearest.det() - 1).abs().max() < 1e-14
     others = layouts.random_elements([2000, 1], group, seed=0, dtype=m.dtype)
     assert (torch.linalg.matrix_norm(m - nearest) <= torch.linalg.matrix_norm(m - others)).all()
 
 
+@pytest.mark.parametrize("group", ["U2", "SU2"])
 def test_project_of_a_singular_matrix_is_in_the_group(group, dtype):
     u = lg.project(torch.tensor([[[0, 0], [0, 0]], [[1, 2], [2, 4]], [[1, 0], [0, -1]]]).to(dtype), group)
     assert_near(u @ u.mH, torch.eye(2).to(u).expand_as(u))
 
 
 @pytest.mark.parametrize(("left", "right"), [((), ()), ((5,), ()), ((3, 1), (4,)), ((0,), (1,))], ids=str)
-def test_matmul_broadcasts_as_torch_does(left, right, dtype):
-    a, b = normal(*left, 2, 2, dtype=dtype), normal(*right, 2, 2, dtype=dtype, seed=1)
+def test_matmul_broadcasts_as_torch_does(left, right, size, dtype):
+    a, b = normal(*left, size, size, dtype=dtype), normal(*right, size, size, dtype=dtype, seed=1)
     assert_near(value_and_gradients(lg.matmul, a, b), value_and_gradients(torch.matmul, a, b))
+
+
+def test_one_by_one_matrices_are_numbers(dtype):
+    z = torch.cat((normal(20, 1, 1, dtype=dtype), torch.tensor([-1, 1e-30, 1e30j], dtype=dtype).view(3, 1, 1)))
+    torch.testing.assert_close(value_and_gradients(lg.logm, z), value_and_gradients(torch.log, z))
+    assert_near(value_and_gradients(lg.expm, z[:-1]), value_and_gradients(torch.exp, z[:-1]), roundings=8)
+    assert lg.group_log(z[-3].conj(), "U1").item() == pytest.approx(math.pi)
+    assert lg.project(0 * z, "U1").eq(1).all()

@@ -8,14 +8,14 @@ import torch
 
 import lgkernels as lg
 from lgkernels import layouts
-from tests.kernels.cases import assert_near, normal, value_and_gradients
+from tests.kernels.cases import assert_near, normal, size_of, unit, value_and_gradients
 
 pytestmark = pytest.mark.usefixtures("backend")
 DOUBLE = torch.complex128
 
 
 def walk(links, site, path):
-    site, line = list(site), torch.eye(2).to(links)
+    site, line = list(site), unit(links.shape[-1])
     for mu, steps in path:
         for _ in range(abs(steps)):
             start = tuple(site)
@@ -43,8 +43,8 @@ def random_links(lattice, group, **options):
 
 @pytest.mark.parametrize("lattice", [(3, 5), (2, 2), (2, 3, 2)], ids=str)
 @pytest.mark.parametrize("path", [[(0, 1)], [(1, -1)], [(0, 7), (1, -11)], [(1, 2), (0, 0), (0, -1), (1, -1)]], ids=str)
-def test_lines_and_transport(lattice, path):
-    links, field = 0.7 * normal(*lattice, len(lattice), 2, 2), normal(*lattice, 3, 2, 2, seed=1)
+def test_lines_and_transport(lattice, path, size):
+    links, field = 0.7 * normal(*lattice, len(lattice), size, size), normal(*lattice, 3, size, size, seed=1)
     wanted = value_and_gradients(lambda u: at_every_site(u, lambda site: walk(u, site, path)[0]), links)
     assert_near(value_and_gradients(lambda u: lg.wilson_line(u, path), links), wanted)
     wanted = value_and_gradients(lambda u, w: plain_transport(u, w, path), links, field)
@@ -70,8 +70,8 @@ def test_one_link_on_three_by_five():
     assert_near(lg.wilson_line(links, [(0, 6)]), wanted)
 
 
-def test_plaquettes_and_action_in_four_dimensions():
-    links = normal(2, 3, 2, 2, 4, 2, 2)
+def test_plaquettes_and_action_in_four_dimensions(size):
+    links = normal(2, 3, 2, 2, 4, size, size)
     squares = [[(mu, 1), (nu, 1), (mu, -1), (nu, -1)] for mu, nu in combinations(range(4), 2)]
     wanted = at_every_site(links, lambda site: torch.stack([walk(links, site, path)[0] for path in squares]))
     assert_near(lg.plaquettes(links), wanted)
@@ -103,8 +103,8 @@ def test_charge_of_a_uniform_field(charge, dtype):
     assert result == charge
 
 
-def test_charge_is_an_integer_before_rounding():
-    links = random_links((6, 7), "U2", batch=(4, 5))
+def test_charge_is_an_integer_before_rounding(size):
+    links = random_links((6, 7), f"U{size}", batch=(4, 5))
     flux = lg.plaquettes(links).det().angle().sum((-3, -2, -1)) / (2 * math.pi)
     assert flux.std() > 1
     assert_near(lg.topological_charge(links).double(), flux)
@@ -122,26 +122,26 @@ def test_charge_is_an_integer_before_rounding():
     ],
     ids=str,
 )
-def test_bilinear_conv(lattice, channels, outputs, kernel_size):
+def test_bilinear_conv(lattice, channels, outputs, kernel_size, size):
     dims = len(lattice)
     paths = [[(mu, side * reach)] for mu in range(dims) for side in (-1, 1) for reach in range(1, kernel_size)]
 
     def plain(links, field, weight):
-        unit = torch.eye(2).to(field).expand(*lattice, 1, 2, 2)
+        one = unit(size).expand(*lattice, 1, size, size)
         near = torch.cat([field] + [plain_transport(links, field, path) for path in paths], -3)
-        left, right = (torch.cat((w, w.mH, unit), -3) for w in (field, near))
+        left, right = (torch.cat((w, w.mH, one), -3) for w in (field, near))
         return torch.einsum("lmn,...mij,...njk->...lik", weight + 0j, left, right)
 
     def ours(links, field, weight):
         return lg.bilinear_conv(links, field, weight, kernel_size)
 
-    links, field = normal(*lattice, dims, 2, 2), normal(*lattice, channels, 2, 2, seed=1)
+    links, field = normal(*lattice, dims, size, size), normal(*lattice, channels, size, size, seed=1)
     weight = normal(outputs, 2 * channels + 1, 2 * channels * (len(paths) + 1) + 1, dtype=torch.float64)
     assert_near(value_and_gradients(ours, links, field, weight), value_and_gradients(plain, links, field, weight))
 
 
 def test_gauge_symmetry(group):
-    links, field = random_links((3, 4, 2), group, batch=2), normal(2, 3, 4, 2, 2, 2, 2)
+    links, field = random_links((3, 4, 2), group, batch=2), normal(2, 3, 4, 2, 2, *[size_of(group)] * 2)
     omega = layouts.random_elements((2, 3, 4, 2), group, seed=1, dtype=DOUBLE)
     turned = layouts.gauge_transform(links, omega), layouts.gauge_transform_field(field, omega)
     layer = lg.nn.BilinearConv(2, 3, 3, dims=3, dtype=torch.float64, generator=torch.Generator())

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from lgkernels import layouts
-from tests.kernels.cases import GENERATORS, assert_near, normal
+from tests.kernels.cases import assert_haar, assert_near, generators, normal
 
 LINKS = normal(6, 3, 4, 5, 3, 2, 2)
 
@@ -35,16 +35,28 @@ def test_real_pairs():
     assert torch.equal(layouts.from_real_pairs(pairs), LINKS.conj())
 
 
+def test_real_pairs_of_any_size(size):
+    m = normal(5, size, size)
+    assert torch.equal(layouts.from_real_pairs(layouts.to_real_pairs(m)), m)
+
+
+def test_angles():
+    angles = normal(3, 4, 5, 2, dtype=torch.float64).clamp(-3, 3)
+    links = layouts.from_angles(angles)
+    assert_near(links, torch.exp(1j * angles).view(3, 4, 5, 2, 1, 1))
+    assert_near(layouts.to_angles(links), angles)
+
+
 def test_quaternions():
     q = normal(5, 4, dtype=torch.float64)
-    u = q[:, 0, None, None] * torch.eye(2) + 2j * torch.einsum("na,aij->nij", q[:, 1:] + 0j, GENERATORS[:3])
+    u = q[:, 0, None, None] * torch.eye(2) + 2j * torch.einsum("na,aij->nij", q[:, 1:] + 0j, generators("SU2"))
     assert_near(layouts.from_quaternions(q), u)
     assert_near(layouts.to_quaternions(u), q)
 
 
 def test_algebra_and_matrices(group):
-    x = normal(5, 4 if group == "U2" else 3, dtype=torch.float64)
-    h = torch.einsum("na,aij->nij", x + 0j, GENERATORS[: x.shape[-1]])
+    x = normal(5, len(generators(group)), dtype=torch.float64)
+    h = torch.einsum("na,aij->nij", x + 0j, generators(group))
     assert_near((layouts.to_hermitian(x), layouts.to_anti_hermitian(x)), (h, 1j * h))
     assert_near((layouts.from_hermitian(h, group), layouts.from_anti_hermitian(1j * h, group)), (x, x))
 
@@ -56,12 +68,7 @@ def test_gauge_transform():
 
 
 def test_random_links_are_haar(group):
-    u = layouts.random_links((100, 100), group, batch=2, seed=0, dtype=torch.complex128).view(-1, 2, 2)
-    assert_near(u @ u.mH, torch.eye(2).to(u).expand_as(u))
-    trace = u[:, 0, 0] + u[:, 1, 1]
-    moments = [(trace.real, 0), (trace.abs() ** 2, 1), (trace.abs() ** 4, 2), (u[:, 0, 1].abs() ** 4, 1 / 3)]
-    for samples, exact in [*moments, ((trace**2).real, int(group == "SU2"))]:
-        assert abs(samples.mean() - exact) < 4 * samples.std() / len(samples) ** 0.5
+    assert_haar(layouts.random_links((100, 100), group, batch=2, seed=0, dtype=torch.complex128), group)
 
 
 def test_random_links_leave_the_global_generator_alone():

@@ -1,7 +1,7 @@
 """The maps of 3×3 matrices.
 
 Torch's decompositions have no derivative at equal eigenvalues, which links have all the time. So they only find the
-value, from detached numbers. An iteration that starts there, and does not move, then gives three derivatives.
+value, from detached numbers. An iteration that starts there then gives three derivatives.
 """
 
 import math
@@ -58,10 +58,12 @@ def project(m: Tensor, group: Group) -> Tensor:
     # Newton's method for the maximum of Re Tr(U†m), with the curvature of the start: each step adds an order.
     k = matmul(start.mH, m.detach())[..., None, :, :]
     curvature = to_algebra(matmul(generators, k) + matmul(k.mH, generators), group) / 2
-    inverse = torch.linalg.pinv(_finite(curvature), rtol=torch.finfo(curvature.dtype).eps, hermitian=True)
+    eps = torch.finfo(curvature.dtype).eps
+    inverse = torch.linalg.pinv(_finite(curvature), rtol=eps, hermitian=True)
     for _ in range(3):
-        slope = _variation(to_algebra(matmul(u.mH, m), group))
-        turn = from_algebra((inverse * slope[..., None, :]).sum(-1))
+        x = (inverse * to_algebra(matmul(u.mH, m), group)[..., None, :]).sum(-1)
+        # A step mends the start's rounding. A long one would come from a maximum that is not unique.
+        turn = from_algebra(torch.where(x.abs().amax(-1, keepdim=True) < eps**0.5, x, _variation(x)))
         u = u + matmul(u, turn + matmul(turn, turn + matmul(turn, turn) / 3) / 2)
     return u
 

@@ -52,8 +52,8 @@ def run_ops(batch, channels=16, place=torch.clone):
     """Every op, forward and backward, on tensors that are put through `place`."""
     triton, group = backends.load("triton"), batch.gauge_group
     sites, dims, real = (batch.size, *batch.lattice), len(batch.lattice), batch.dtype.to_real()
-    u = torch.ones(*sites, dims, 2, 2, dtype=batch.dtype, device=batch.device)
-    w, x = u.new_ones(*sites, channels, 2, 2), u.new_ones(*sites, dims, group.dimension, dtype=real)
+    u = torch.ones(*sites, dims, group.size, group.size, dtype=batch.dtype, device=batch.device)
+    w, x = u.new_ones(*sites, channels, *u.shape[-2:]), u.new_ones(*sites, dims, group.dimension, dtype=real)
     weight = x.new_ones(weight_shape(channels, dims, dims, 2))
     for name, *arguments in [
         ("expm", u),

@@ -44,6 +44,14 @@ def test_every_kernel_compiles(work, target, dtype):
     assert_fit(target, in_new_process(target, work, dtype=dtype))
 
 
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize("target", ["sm_90", "gfx942"])
+@pytest.mark.parametrize("work", ["ops", "sampler"])
+@pytest.mark.parametrize("group", ["U1", "SU3"])
+def test_the_other_sizes_compile(group, work, target, dtype):
+    assert_fit(target, in_new_process(target, work, 4, dtype=dtype, group=group))
+
+
 def test_the_variants_for_unaligned_pointers_compile():
     usual, unaligned = (in_new_process("sm_90", work) for work in ("ops", "unaligned_ops"))
     assert_fit("sm_90", unaligned)
@@ -61,7 +69,17 @@ def test_the_ops_compile_for_su2_in_four_odd_dimensions():
 
 @pytest.mark.parametrize(
     ("group", "hidden", "lattice"),
-    [("U2", 16, (16, 16)), ("U2", 4, (16, 16)), ("SU2", 16, (7, 13)), ("SU2", 4, (4, 4, 4, 4))],
+    [
+        ("U2", 16, (16, 16)),
+        ("U2", 4, (16, 16)),
+        ("SU2", 16, (7, 13)),
+        ("SU2", 4, (4, 4, 4, 4)),
+        ("SU3", 4, (4, 4, 4, 4)),
+        ("SU3", 4, (16, 16)),
+        ("SU3", 16, (7, 13)),
+        ("U3", 4, (16, 16)),
+        ("U1", 4, (16, 16)),
+    ],
     ids=str,
 )
 def test_sampling_spills_nothing_in_single_precision(group, hidden, lattice):

@@ -9,7 +9,7 @@ import torch
 import lgkernels as lg
 from lgkernels.chains import Batch, WilsonForce, chains_type
 from lgkernels.ops.conv import weight_shape
-from tests.kernels.cases import CASES, assert_near, case, normal, random_score, value_and_gradients
+from tests.kernels.cases import CASES_OF_EVERY_SIZE, assert_near, case, normal, random_score, value_and_gradients
 from tests.kernels.triton.launches import unaligned
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -28,7 +28,7 @@ def assert_right(function, inputs, place):
     assert_near([each.detach().cpu() for each in (value, *gradients)], wanted)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", CASES_OF_EVERY_SIZE)
 @pytest.mark.parametrize(
     ("place", "batch", "lattice"),
     [(torch.clone, (2,), (4, 4)), (unaligned, (1,), (4, 4)), (unaligned, (1,), (3, 5))],

@@ -17,6 +17,7 @@ class Layers(NamedTuple):
     first: Field
     last: Field | None
     halved: LastLayer | None  # in its place, at N = 2
+    loops: Field  # the plaquettes first
     hidden: Field
     near_plaquettes: Field
     near_hidden: Field
@@ -67,13 +68,11 @@ def _halved_layer(
 
 
 @routine
-def compute_score(
-    team: Team, layout: Layout, links: Field, plaquettes: Field, layers: Layers, strength: float, out: Field
-) -> None:
+def compute_score(team: Team, layout: Layout, links: Field, layers: Layers, strength: float, out: Field) -> None:
     """Fill `out` with `strength` · (W - W†)/2i, where W is the second layer's output."""
     sites, dims = share(team, len(layout.hops)), links.channels
     for site in sites:
-        _collect(layout, links, site, plaquettes, 0, 1, layers.near_plaquettes)
+        _collect(layout, links, site, layers.loops, 0, 1, layers.near_plaquettes)
         # The same call, but in the branch for two dimensions the compiler knows its short loops and unrolls them.
         if layers.first.channels == 6:
             _first_layer(layers, site, 1)

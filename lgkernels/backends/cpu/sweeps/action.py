@@ -3,7 +3,7 @@
 An action's table of loops is `Static` here: the walks are laid out while the kernel compiles, and share what they can.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from lgkernels.backends.cpu.runtime.jit import routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
@@ -15,6 +15,14 @@ from lgkernels.backends.cpu.sweeps.layout import Layout, Place, after_hop, fetch
 from lgkernels.formulas import bilinear, lines
 from lgkernels.geometry.loops import Loops, wilson_loops
 from lgkernels.geometry.paths import Hops, retraced
+
+
+class Links(NamedTuple):
+    """Links, and what has been computed from them."""
+
+    links: Field
+    drift: Field
+    densities: Field  # each site's action at β = 1
 
 
 def with_plaquettes_first(loops: Loops) -> Loops:
@@ -60,47 +68,58 @@ class _Walker:
         return write(self._builder, lines.dagger, self.item(self._links, start + hops, hops[0] >> 1))
 
 
-@macro
-def _loops_at(
-    builder: Any, action: Loops, layout: Layout, links: Field, site: Any, out: Field, densities: Field
-) -> None:
-    density = zeros.function(builder, densities)
+def _store_loops(builder: Any, action: Loops, layout: Layout, state: Links, site: Any, out: Field, form: Any) -> None:
+    """Store the `form` of each loop, and the site's action at β = 1."""
+    density = zeros.function(builder, state.densities)
     for k, (weight, hops) in enumerate(action.terms):
-        loop = _Walker(builder, layout, links, site).line(hops)
-        store.function(builder, out, site, INT(k), write(builder, bilinear.to_parts, loop))
+        loop = _Walker(builder, layout, state.links, site).line(hops)
+        store.function(builder, out, site, INT(k), form(loop))
         density = write(builder, lines.add_density, density, weight, loop)
-    store.function(builder, densities, site, INT(0), density)
+    store.function(builder, state.densities, site, INT(0), density)
 
 
 @macro
-def _force_at(
-    builder: Any, action: Loops, layout: Layout, links: Field, site: Any, loops: Field, beta: Any, out: Field
-) -> None:
-    walker = _Walker(builder, layout, links, site)
+def _parts_at(builder: Any, action: Loops, layout: Layout, state: Links, site: Any, out: Field) -> None:
+    _store_loops(builder, action, layout, state, site, out, lambda loop: write(builder, bilinear.to_parts, loop))
+
+
+@macro
+def _pulls_at(builder: Any, action: Loops, layout: Layout, state: Links, site: Any, out: Field) -> None:
+    """A loop's pull is its force on the link that it begins with."""
+    _store_loops(
+        builder, action, layout, state, site, out, lambda loop: write(builder, lines.loop_force, loop, out.zero)
+    )
+
+
+@macro
+def _force_at(builder: Any, action: Loops, layout: Layout, state: Links, site: Any, pulls: Field, beta: Any) -> None:
+    walker = _Walker(builder, layout, state.links, site)
     for mu, crossings in enumerate(action.crossings):
-        force = zeros.function(builder, out)
+        force = zeros.function(builder, state.drift)
         for crossing in crossings:
             route = min(retraced(crossing.before), crossing.after, key=len)
-            loop = walker.item(loops, route, crossing.loop)
-            loop = write(builder, bilinear.carry, walker.line(route), loop) if route else loop
+            pull = walker.item(pulls, route, crossing.loop)
+            pull = write(builder, lines.carry_algebra, walker.line(route), pull) if route else pull
             # Retracing a loop negates its anti-Hermitian part.
             weight = builder.fmul(beta, beta.type(-crossing.weight if crossing.is_retraced else crossing.weight))
-            force = write(builder, bilinear.add_parts_force, force, weight, loop)
-        store.function(builder, out, site, INT(mu), force)
+            force = write(builder, lines.add_scaled, force, weight, pull)
+        store.function(builder, state.drift, site, INT(mu), force)
 
 
 @routine
-def compute_loops(team: Team, layout: Layout, action: Static, links: Field, out: Field, densities: Field) -> None:
-    """Fill `out` with the loops, and `densities` with each site's action at β = 1."""
+def compute_loops(team: Team, layout: Layout, action: Static, state: Links, out: Field) -> None:
+    """Fill `out` with the loops as `Parts`, and the state's densities."""
     for site in share(team, len(layout.hops)):
-        _loops_at(action, layout, links, site, out, densities)
+        _parts_at(action, layout, state, site, out)
     barrier(team)
 
 
 @routine
-def compute_force(
-    team: Team, layout: Layout, action: Static, links: Field, loops: Field, beta: float, out: Field
-) -> None:
+def compute_force(team: Team, layout: Layout, action: Static, state: Links, pulls: Field, beta: float) -> None:
+    """Fill the state's drift and densities."""
     for site in share(team, len(layout.hops)):
-        _force_at(action, layout, links, site, loops, beta, out)
+        _pulls_at(action, layout, state, site, pulls)
+    barrier(team)
+    for site in share(team, len(layout.hops)):
+        _force_at(action, layout, state, site, pulls, beta)
     barrier(team)

@@ -57,8 +57,8 @@ class CpuSweeps(PackedSweeps):
     def memory(batch: Batch, hidden: int) -> int:
         dims, volume, per_block = len(batch.lattice), math.prod(batch.lattice), _chains_per_block(batch)
         blocks, group = -(-batch.size // per_block), batch.gauge_group
-        link, algebra = link_length(group), 4 * philox.draws_for(group.dimension)
-        workspace = (link + 4 * algebra) * dims + parts_length(group) * (math.comb(dims, 2) + hidden)
+        link, algebra, planes = link_length(group), 4 * philox.draws_for(group.dimension), math.comb(dims, 2)
+        workspace = (link + 4 * algebra) * dims + algebra * planes + parts_length(group) * (planes + hidden)
         per_site = link * dims * blocks + workspace * min(blocks, torch.get_num_threads())
         tables = 8 * (3 * per_block + 2 * dims)
         return volume * (per_block * per_site * batch.dtype.to_real().itemsize + tables)
@@ -101,8 +101,8 @@ class CpuSweeps(PackedSweeps):
 
         def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
             fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), spaces.of(ranks[0])
-            layers = weights and spaces.layers(*weights, *ranks)
-            run_program(team, self._layout, stream, *fields, layers, action, float(drift.strength), sizes, sweeps)
+            room = (None, spaces.layers(*weights, *ranks)) if weights else (spaces.pulls(ranks[0]), None)
+            run_program(team, self._layout, stream, *fields, *room, action, float(drift.strength), sizes, sweeps)
 
         self._spread(work, claims=True)
         return self._per_chain(counts[..., : self._per_block * self._layout.parts : self._layout.parts])

@@ -15,18 +15,10 @@ from lgkernels.backends.cpu.simd.fields import Field, at, in_every_lane, lanes_a
 from lgkernels.backends.cpu.simd.lanes import Lanes, permute
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.translation import formulas
-from lgkernels.backends.cpu.sweeps.action import compute_force, compute_loops
+from lgkernels.backends.cpu.sweeps.action import Links, compute_force, compute_loops
 from lgkernels.backends.cpu.sweeps.layout import Layout, block_of
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw_kicks, stream_of, uniforms
 from lgkernels.backends.interface import Sizes, Sweep
-
-
-class Links(NamedTuple):
-    """Links, and what has been computed from them."""
-
-    links: Field
-    drift: Field
-    densities: Field
 
 
 class Workspace(NamedTuple):
@@ -35,7 +27,6 @@ class Workspace(NamedTuple):
     drift: Field
     densities: Field
     proposal: Links
-    loops: Field
     noise: Field
     momenta: Field
     log_ratios: Field
@@ -106,13 +97,14 @@ def run_program(
     blocks: Field,
     counts: Field,
     work: Workspace,
+    pulls: Field | None,
     layers: Layers | None,
     action: Static,
     strength: float,
     sizes: Sizes,
     program: np.ndarray,
 ) -> None:
-    """The drift is `strength` times the score of the `layers`, or else the force. `counts` has a channel per block."""
+    """The drift is `strength` times the force or the score, whichever has room to work. `counts` is `[1, blocks]`."""
     sites, new = len(layout.hops), work.proposal
     for block in range(counts.channels):
         if not claim(team, block):
@@ -125,11 +117,11 @@ def run_program(
                 draw_kicks(team, layout, now, work.noise)
 
             if sweep == Sweep.DRIFT or sweep == Sweep.PROPOSAL_DRIFT:
-                compute_loops(team, layout, action, source.links, work.loops, source.densities)
-                if layers is None:
-                    compute_force(team, layout, action, source.links, work.loops, strength, source.drift)
-                else:
-                    compute_score(team, layout, source.links, work.loops, layers, strength, source.drift)
+                if pulls is not None:
+                    compute_force(team, layout, action, source, pulls, strength)
+                if layers is not None:
+                    compute_loops(team, layout, action, source, layers.loops)
+                    compute_score(team, layout, source.links, layers, strength, source.drift)
             elif sweep == Sweep.MOVE or sweep == Sweep.PROPOSE:
                 _move(team, sites, old, work.noise, sizes.step, old.links if sweep == Sweep.MOVE else new.links)
             elif sweep == Sweep.FIRST_LEAP or sweep == Sweep.LEAP:

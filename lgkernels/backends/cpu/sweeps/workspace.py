@@ -10,7 +10,8 @@ from lgkernels.backends.cpu.score.layer import weight_field
 from lgkernels.backends.cpu.score.network import Layers
 from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, packed_field
 from lgkernels.backends.cpu.simd.lanes import lane_count
-from lgkernels.backends.cpu.sweeps.program import Links, Workspace
+from lgkernels.backends.cpu.sweeps.action import Links
+from lgkernels.backends.cpu.sweeps.program import Workspace
 from lgkernels.backends.folding import fold_network
 from lgkernels.backends.interface import Network, Score
 from lgkernels.formulas.forms import link_length, parts_length
@@ -34,11 +35,13 @@ class Workspaces:
             drift=field("K(U)", dims, algebra),
             densities=field("S(U)", 1, 1),
             proposal=Links(field("V", dims, link), field("K(V)", dims, algebra), field("S(V)", 1, 1)),
-            loops=field("loops", len(self._action.terms), parts_length(self._group)),
             noise=field("noise", dims, 4 * philox.draws_for(algebra)),
             momenta=field("momenta", dims, algebra),
             log_ratios=field("log ratios", 1, 1),
         )
+
+    def pulls(self, rank: int) -> Field:
+        return self._field(rank, "pulls", self._sites, len(self._action.terms), self._group.dimension)
 
     def weights(self, score: Score) -> tuple[np.ndarray, np.ndarray | LastLayer]:
         """For `layers`, whose result does not keep them alive."""
@@ -54,6 +57,7 @@ class Workspaces:
             weight_field(first),
             None if isinstance(last, LastLayer) else weight_field(last),
             halved,
+            self._field(shared, "loops", self._sites, len(self._action.terms), length),
             self._field(shared, "hidden", self._sites, len(first), length),
             self._field(own, "near plaquettes", 1, first.shape[2] - 1, length),
             self._field(own, "near hidden", 1, near, 4 if halved else length),
