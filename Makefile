@@ -89,3 +89,7 @@ models: $(READY)
 	$(TRAIN) --group SU2 --beta 2 --lattice 16x16 --hidden 16 --out lgmodel/pretrained/su2-paper.safetensors
 	$(TRAIN) --group SU2 --beta 4 --lattice 6x6x6 --hidden 4 --out lgmodel/pretrained/su2-small-3d.safetensors
 	$(TRAIN) --group SU2 --beta 2 --lattice 4x4x4x4 --hidden 4 --out lgmodel/pretrained/su2-small-4d.safetensors
+	$(TRAIN) --group U1 --beta 1 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/u1-small.safetensors
+	$(TRAIN) --group SU3 --beta 5 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/su3-small.safetensors
+	$(TRAIN) --group U3 --beta 5 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/u3-small.safetensors
+	$(TRAIN) --group SU3 --beta 5 --lattice 4x4x4x4 --hidden 4 --out lgmodel/pretrained/su3-small-4d.safetensors

@@ -1,8 +1,9 @@
-"""SU(2) in three and four dimensions: plaquettes against other codes', and MAALA's loops against HMC's.
+"""Three and four dimensions: plaquettes against other codes', and MAALA's loops against HMC's.
 
 Exits with status 1 unless every pull is under 4.
 """
 
+import argparse
 import math
 import sys
 import time
@@ -12,19 +13,31 @@ import lgmodel
 LOOPS = "W1x1", "W1x2", "W2x2", "W2x3", "W3x3"
 
 # Lattice, β, chains, and any known plaquette with its error. These are from runs of C. Bonati's yang-mills.
-POINTS = [
-    ("8x8x8", 6.0, 1024, (0.824844, 31e-6)),
-    ("4x4x4x4", 2.3, 1024, (0.60942, 14e-5)),
-    ("6x6x12", 10.0, 512, None),
-    ("8x8x8x8", 2.5, 256, None),
-]
-# As quoted from A. Athenodorou and M. Teper, JHEP 12 (2021) 082.
-PUBLISHED = "14x14x14x16", 2.3714, (0.6226998, 36e-7)
+POINTS = {
+    "SU2": [
+        ("8x8x8", 6.0, 1024, (0.824844, 31e-6)),
+        ("4x4x4x4", 2.3, 1024, (0.60942, 14e-5)),
+        ("6x6x12", 10.0, 512, None),
+        ("8x8x8x8", 2.5, 256, None),
+    ],
+    "SU3": [("4x4x4x4", 5.7, 256, (0.55981, 41e-5))],
+    "U1": [],
+}
+# Lattice, β, chains, draws and the plaquette. docs/validation.md names the sources.
+FOR_HMC_ALONE = {
+    "SU2": [("14x14x14x16", 2.3714, 2, 100, (0.6226998, 36e-7))],
+    "SU3": [
+        ("4x4x4x4", 6.0, 32, 100, (0.59662, 26e-5)),
+        ("8x8x8x8", 6.0, 4, 150, (0.59426, 17e-5)),
+        ("16x16x16x16", 6.0, 1, 100, (0.593678, 24e-6)),
+    ],
+    "U1": [("8x8x8x8", 0.9, 16, 200, (0.46944, 28e-5)), ("8x8x8x8", 2.0, 16, 200, (0.86479, 5e-5))],
+}
 
 
-def measured(lattice, beta, **options):
+def measured(group, lattice, beta, **options):
     start = time.perf_counter()
-    ensemble = lgmodel.sample(group="SU2", beta=beta, lattice=lattice, progress=False, **options)
+    ensemble = lgmodel.sample(group=group, beta=beta, lattice=lattice, progress=False, **options)
     seconds, results = time.perf_counter() - start, ensemble.measure(LOOPS)
     plaquette = results["W1x1"]
     print(f"{ensemble}: {seconds:.0f} s, plaquette {plaquette.value:.6f} ± {plaquette.error:.6f}", flush=True)
@@ -39,19 +52,24 @@ def pull(name, estimate, value, error):
     return result
 
 
-def main():
-    pulls = []
-    for lattice, beta, n, known in POINTS:
-        maala = measured(lattice, beta, n=n, seed=0)
-        hmc = measured(lattice, beta, n=32, draws=n // 8, thin=2, seed=1, method="hmc")
+def pulls_of(group):
+    for lattice, beta, n, known in POINTS[group]:
+        maala = measured(group, lattice, beta, n=n, seed=0)
+        hmc = measured(
+            group, lattice, beta, n=32, draws=max(n // 8, 128 * (group == "SU3")), thin=2, seed=1, method="hmc"
+        )
         if known:
-            pulls += [pull("MAALA - known", maala["W1x1"], *known), pull("HMC - known", hmc["W1x1"], *known)]
-        pulls += [pull(f"MAALA - HMC, {name}", maala[name], hmc[name].value, hmc[name].error) for name in LOOPS]
-    lattice, beta, known = PUBLISHED
-    pulls.append(
-        pull("HMC - published", measured(lattice, beta, n=2, draws=100, thin=4, seed=2, method="hmc")["W1x1"], *known)
-    )
-    return int(max(map(abs, pulls)) >= 4)
+            yield from (pull("MAALA - known", maala["W1x1"], *known), pull("HMC - known", hmc["W1x1"], *known))
+        yield from (pull(f"MAALA - HMC, {name}", maala[name], hmc[name].value, hmc[name].error) for name in LOOPS)
+    for lattice, beta, n, draws, known in FOR_HMC_ALONE[group]:
+        hmc = measured(group, lattice, beta, n=n, draws=draws, thin=4, seed=2, method="hmc")
+        yield pull("HMC - known", hmc["W1x1"], *known)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--groups", nargs="+", choices=POINTS, default=list(POINTS))
+    return int(max(abs(each) for group in parser.parse_args().groups for each in pulls_of(group)) >= 4)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 from lgkernels.backends.triton import launch
-from lgkernels.chains import Batch
+from lgkernels.chains import GROUPS, Batch
 from tests.kernels.triton import compiler, interpreter, launches
 
 LATTICE, CHAINS = (16, 16), 256
@@ -62,7 +62,7 @@ def interpret(work, channels, group):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--group", default="U2", choices=["U2", "SU2"])
+    parser.add_argument("--group", default="U2", choices=GROUPS)
     parser.add_argument("--channels", type=int, default=16)
     args = parser.parse_args()
 
@@ -83,7 +83,7 @@ def main():
                 print(f"{each.name:38}{resources}{cost:19.0f}{moved:8.0f}", flush=True)
     score = sum(costs[name] for name in SCORE)
     print(f"\nthe score: {score:.0f} warp instructions per site")
-    return int(args.channels <= 16 and score > BUDGET)
+    return int(args.channels <= 16 and GROUPS[args.group].size < 3 and score > BUDGET)
 
 
 if __name__ == "__main__":

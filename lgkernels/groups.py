@@ -49,6 +49,11 @@ SIZES = sorted({group.size for group in GROUPS.values()})
 BY_DIMENSION = {group.dimension: group for group in GROUPS.values()}
 
 
+def group_of_algebra(length: int) -> Group:
+    """Unlike a look-up, this also takes the symbolic sizes of `torch.compile`."""
+    return next(group for group in GROUPS.values() if group.dimension == length)
+
+
 def group_named(name: str) -> Group:
     """From any usual spelling, such as "u2" or "SU(2)"."""
     if isinstance(name, str):

@@ -82,4 +82,4 @@ class EntryParts(Vector):
     def plus_layer_product(self, local: Self, x: Self, y: Self) -> "EntryParts":
         """Adds a·X + ib·Y, for the `local` a + ib."""
         product = (local.a.matrix @ x.matrix).plus_multiple(IMAGINARY_UNIT, local.b.matrix @ y.matrix)
-        return self + EntryParts.from_matrix(product)
+        return self + type(self)(*EntryParts.from_matrix(product))

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from lgkernels.groups import BY_DIMENSION, GROUPS
+from lgkernels.groups import GROUPS, group_of_algebra
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, empty_like_first
 
@@ -13,7 +13,7 @@ _project = bind("project", "Tensor m, str group", empty_like_first)
 _group_exp = bind(
     "group_exp",
     "Tensor x",
-    lambda x: x.new_empty((*x.shape[:-1], *[BY_DIMENSION[x.shape[-1]].size] * 2), dtype=x.dtype.to_complex()),
+    lambda x: x.new_empty((*x.shape[:-1], *[group_of_algebra(x.shape[-1]).size] * 2), dtype=x.dtype.to_complex()),
 )
 _group_log = bind(
     "group_log",

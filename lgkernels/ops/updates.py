@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lgkernels.groups import BY_DIMENSION
+from lgkernels.groups import group_of_algebra
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, empty_like_first, empty_per_lattice
 
@@ -88,7 +88,7 @@ def metropolis_step(
 
 def _check_algebra(links: Tensor, drift: Tensor, **others: Tensor) -> None:
     checks.algebra("drift", drift)
-    if (group := BY_DIMENSION[drift.shape[-1]]).size != links.shape[-1]:
+    if (group := group_of_algebra(drift.shape[-1])).size != links.shape[-1]:
         raise ValueError(f"drift has shape {tuple(drift.shape)}, as for {group.name}, but links {tuple(links.shape)}")
     for name, value in {"drift": drift, **others}.items():
         checks.reals(name, value, links, (*links.shape[:-2], drift.shape[-1]))

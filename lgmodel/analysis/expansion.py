@@ -111,7 +111,7 @@ class Expansion:
         outside, inside = lam ** (self.volume - area) * self.exists / self.d, lam**area * self.exists * self.d
         # Crossing the loop multiplies by the fundamental representation.
         inside = np.pad(np.roll(inside, -1, 0), ((0, 0), (1, 1), (1, 1)))
-        crossed = sum(np.roll(inside, np.negative(step), (1, 2)) for step in _TIMES_FUNDAMENTAL[self.group.size])
+        crossed = np.sum([np.roll(inside, (-p, -q), (1, 2)) for p, q in _TIMES_FUNDAMENTAL[self.group.size]], 0)
         return float((outside * crossed[:, 1:-1, 1:-1]).sum() / (self.group.size * (lam**self.volume).sum()))
 
     def charge_distribution(self) -> dict[int, float]:

@@ -84,6 +84,17 @@ def test_compiles_to_one_graph(name, backend):
     assert_near(compiled(*inputs), wanted[0])
 
 
+@pytest.mark.parametrize("backend", ["reference", "cpu"], indirect=True)
+def test_compiles_with_symbolic_sizes(group, backend):
+    def step(links, x):
+        moved = lg.langevin_step(lg.group_exp(x), drift=lg.wilson_force(links, 2.0, group), noise=x, step_size=0.1)
+        return lg.expm(moved)
+
+    inputs = case(f"langevin_step-{group}")[1][:2]
+    torch.compiler.reset()
+    assert_near(torch.compile(step, fullgraph=True, dynamic=True, backend="aot_eager")(*inputs), step(*inputs))
+
+
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, torch.enable_grad])
 def test_a_measurement_compiles_in_every_mode(mode, backend):
     def measure(links):
@@ -201,7 +212,8 @@ def test_strided_gradients(name, reduce, fast_backend):
     function, inputs = case(name)
 
     def loss(*tensors):
-        return reduce(function(*tensors))
+        # The forces of U(1) add up to zero, which would leave nothing but rounding to compare.
+        return reduce(function(*tensors)) + tensors[0].real.sum()
 
     assert_near(value_and_gradients(loss, *inputs), on_reference(loss, *inputs), roundings=1000)
 

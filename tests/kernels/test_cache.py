@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 SQUARES = """
 import logging, sys, torch, lgkernels
 logging.basicConfig(level=logging.INFO)
@@ -53,3 +55,26 @@ def test_a_full_disk_costs_only_time(tmp_path):
 def test_a_disabled_compiler_is_named(tmp_path):
     log = log_of(start(tmp_path, *BOTH, NUMBA_DISABLE_JIT="1"), status=1)
     assert "unset NUMBA_DISABLE_JIT" in log.splitlines()[-1]
+
+
+ONE_GROUP = """
+import sys, lgmodel
+from lgkernels.formulas import records
+original, sizes = records._as_kind, set()
+
+def watch(kind, argument):
+    if isinstance(value := original(kind, argument), records.Vector):
+        sizes.add((type(value).__name__, len(value)))
+    return value
+
+records._as_kind = watch
+lgmodel.sample(group=sys.argv[1], beta=2, lattice=(4, 4), n=2, method="hmc", progress=False).measure()
+print(sorted({length for name, length in sizes if name in ("Matrix", "Quaternion")}))
+"""
+
+
+@pytest.mark.parametrize(("group", "lengths"), [("U1", [2]), ("SU2", [4, 8]), ("SU3", [18])])
+def test_one_group_compiles_no_other_groups_kernels(group, lengths, tmp_path):
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "LGKERNELS_BACKEND": "cpu"}
+    run = subprocess.run([sys.executable, "-c", ONE_GROUP, group], env=variables, capture_output=True, text=True)
+    assert run.stdout.strip() == str(lengths), run.stderr

@@ -188,20 +188,22 @@ def assert_decided(chains, accepted, passes, new, old):
 
 def test_the_samplers_are_the_textbooks(group):
     """All back ends run the same programs, so their agreement does not show this."""
+    stiff = 4 if group == "U1" else 1
     chains = started(Batch(group=group, lattice=(3, 4), seed=0, size=32, dtype=torch.complex128))
-    chains.langevin(WilsonForce(3.0), 0.1, 30)
+    chains.langevin(WilsonForce(3.0), 0.1 / stiff, 30)
+    leap, step = 0.6 / stiff**0.5, 0.2 / stiff
 
     old, (start, log_uniform) = chains.links(), kick_and_log_uniform(chains)
-    new, end = leapfrog(old, start, 3.0, group, 0.6, 3)
+    new, end = leapfrog(old, start, 3.0, group, leap, 3)
     drop = lg.wilson_action(old, 3.0) - lg.wilson_action(new, 3.0) + (start**2 - end**2).flatten(1).sum(1) / 2
-    assert_decided(chains, chains.hmc(3.0, 0.6, 3), log_uniform < drop, new, old)
+    assert_decided(chains, chains.hmc(3.0, leap, 3), log_uniform < drop, new, old)
 
     old, (noise, log_uniform) = chains.links(), kick_and_log_uniform(chains)
-    x = 0.2 * lg.wilson_force(old, 2.5, group) + 0.4**0.5 * noise
+    x = step * lg.wilson_force(old, 2.5, group) + (2 * step) ** 0.5 * noise
     new = lg.group_exp(x) @ old
-    back = (-x - 0.2 * lg.wilson_force(new, 2.5, group)) / 0.4**0.5
+    back = (-x - step * lg.wilson_force(new, 2.5, group)) / (2 * step) ** 0.5
     drop = lg.wilson_action(old, 3.0) - lg.wilson_action(new, 3.0) + (noise**2 - back**2).flatten(1).sum(1) / 2
-    assert_decided(chains, chains.metropolis(WilsonForce(2.5), 3.0, 0.2), log_uniform < drop, new, old)
+    assert_decided(chains, chains.metropolis(WilsonForce(2.5), 3.0, step), log_uniform < drop, new, old)
 
 
 def test_leapfrog_is_reversible_and_of_second_order(group):

@@ -30,7 +30,8 @@ def test_group_exp(scale, group, dtype):
 
 @pytest.mark.parametrize("scale", [0, 1e-12, 1e-4, 0.1, 1])
 def test_group_log_undoes_group_exp_with_its_gradient(scale, group, dtype):
-    x = scale * algebra(group, dtype, 20)
+    # The eigenvalues must stay below π.
+    x = scale * algebra(group, dtype, 20) * (0.7 if size_of(group) == 3 else 1)
     back, grad = value_and_gradients(lambda x: lg.group_log(lg.group_exp(x), group), x)
     assert_near((back, grad), value_and_gradients(torch.clone, x), roundings=20)
 

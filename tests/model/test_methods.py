@@ -10,14 +10,14 @@ import lgkernels as lg
 import lgmodel
 from lgmodel.analysis.observables import observe
 from lgmodel.diffusion import diffuse, noise_scale
-from tests.kernels.cases import normal
+from tests.kernels.cases import generators, normal
 
 
 @pytest.mark.parametrize("t", [0.01, 0.1, 0.3])
 def test_the_analytic_forward_process(t, group):
     theory = {"group": group, "beta": 6, "lattice": (8, 8)}
     links = lgmodel.sample(**theory, n=64, draws=128, thin=3, seed=0, method="hmc").links.cpu()
-    noise = normal(*links.shape[:-2], 4 if group == "U2" else 3, dtype=torch.float32)
+    noise = normal(*links.shape[:-2], len(generators(group)), dtype=torch.float32)
     exact = lgmodel.exact(**theory, t=t)
     series = observe([diffuse(links, noise_scale(torch.full((len(links),), t)), noise)], list(exact))
     for name, value in exact.items():

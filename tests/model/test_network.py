@@ -12,7 +12,7 @@ from lgkernels import layouts
 from lgmodel.diffusion import diffuse, noise_scale
 from tests.kernels.cases import assert_near, normal
 
-SHIPPED = "u2-small", "su2-small", "u2-paper", "su2-paper"
+SHIPPED = "u2-small", "su2-small", "u2-paper", "su2-paper", "u1-small", "su3-small", "u3-small"
 
 
 @pytest.fixture(params=SHIPPED)
@@ -24,6 +24,7 @@ def random_links(model):
     return layouts.random_links((4, 5), model.group, batch=3, seed=0, dtype=torch.complex128)
 
 
+@pytest.mark.parametrize("group", ["U2", "SU2"])
 def test_the_papers_parameter_count(group):
     assert sum(p.numel() for p in lgmodel.load_model(f"{group}-paper").parameters()) == 15_266
 
@@ -55,9 +56,10 @@ def test_the_sampler_moves_along_the_rescaled_score(model):
         lgmodel.sample(**settings, beta=beta, model=model, schedule=schedule, callback=lambda *now: seen.append(now[2]))
         return lg.group_log(seen[0].cpu() @ start.mH, model.group)
 
-    torch.testing.assert_close((first_move(6) - first_move(0)) / step, 3 * model(start, 0.2))
+    torch.testing.assert_close((first_move(6) - first_move(0)) / step, 6 / model.beta * model(start, 0.2))
 
 
+@pytest.mark.parametrize("group", ["U2", "SU2"])
 def test_the_forward_process_follows_its_closed_form(group):
     t = torch.tensor([0.2] * 400, dtype=torch.float64)
     links = torch.eye(2, dtype=torch.complex128).expand(400, 8, 8, 2, 2, 2)
@@ -68,8 +70,8 @@ def test_the_forward_process_follows_its_closed_form(group):
 
 
 def distance_from_the_force(model):
-    links = lgmodel.sample(group=model.group, beta=2, lattice=(16, 16), n=32, seed=1, method="hmc").links
-    force = lg.wilson_force(links, 2, model.group)
+    links = lgmodel.sample(group=model.group, beta=model.beta, lattice=(16, 16), n=32, seed=1, method="hmc").links
+    force = lg.wilson_force(links, model.beta, model.group)
     return (model(links, 1e-3) - force).norm() / force.norm()
 
 
@@ -97,19 +99,31 @@ def test_the_score_ends_as_the_wilson_force(model):
     assert distance_from_the_force(model) < 0.03
 
 
-@pytest.mark.parametrize("beta", [2, 18])
-def test_the_network_alone_comes_near_the_exact_plaquette(model, beta):
-    assert abs(annealing_error(model, beta)) < MARGIN
+@pytest.mark.parametrize("factor", [1, 9])
+def test_the_network_alone_comes_near_the_exact_plaquette(model, factor):
+    assert abs(annealing_error(model, factor * model.beta)) < MARGIN
 
 
 def test_zero_weights_fail_both_tests(group):
     model = lgmodel.load_model(f"{group}-small").requires_grad_(False)
     model.second.weight.zero_()
     assert distance_from_the_force(model) > 0.9
-    assert all(abs(annealing_error(model, beta)) > 4 * MARGIN for beta in (2, 18))
+    assert all(abs(annealing_error(model, factor * model.beta)) > 4 * MARGIN for factor in (1, 9))
 
 
 def test_a_dropped_rescaling_fails(group):
     model = copy.copy(lgmodel.load_model(f"{group}-small"))
-    model.stiffness = 18
-    assert abs(annealing_error(model, 18)) > 4 * MARGIN
+    model.stiffness *= 9
+    assert abs(annealing_error(model, model.stiffness)) > 4 * MARGIN
+
+
+def test_the_four_dimensional_su3_model_knows_the_force():
+    model = lgmodel.load_model("su3-small-4d")
+    links = lgmodel.sample(group="SU3", beta=model.beta, lattice=(4, 4, 4, 4), n=4, seed=1, method="hmc").links
+    force = lg.wilson_force(links, model.beta, "SU3")
+    assert (model(links, 1e-3) - force).norm() < 0.06 * force.norm()
+
+
+def test_links_of_another_size_are_refused():
+    with pytest.raises(ValueError, match=r"links has shape .*, but the model is for SU3"):
+        lgmodel.load_model("su3-small")(layouts.random_links((4, 4), "SU2", seed=0), 0.1)

@@ -37,6 +37,43 @@ def test_defaults_agree_with_exact_values(method):
     assert 0.7 < math.sqrt(np.mean(np.square(pulls))) < 1.3
 
 
+@every_method
+def test_the_other_sizes_agree_with_exact_values(method):
+    points = [("U1", 0.5, (4, 4)), ("U1", 3, (7, 9)), ("U1", 12, (8, 8)), ("SU3", 2, (3, 5)), ("SU3", 24, (4, 4))]
+    points += [("U3", 6, (4, 4)), ("U3", 30, (5, 6))]
+    pulls = []
+    for seed, (group, beta, lattice) in enumerate(points):
+        results = lgmodel.sample(group=group, beta=beta, lattice=lattice, n=1024, seed=seed, method=method).measure()
+        assert not results.warnings, (group, beta, lattice)
+        pulls += [estimate.pull for estimate in results.values()]
+    assert np.abs(pulls).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("group", "beta", "extent", "known", "error"), [("SU3", 5.7, 4, 0.55981, 41e-5), ("U1", 2.0, 8, 0.86479, 5e-5)]
+)
+def test_four_dimensions_agree_with_other_codes(group, beta, extent, known, error):
+    """The quick part of benchmarks/dimensions.py."""
+    ensemble = lgmodel.sample(group=group, beta=beta, lattice=[extent] * 4, n=16, draws=40, seed=0, method="hmc")
+    plaquette = ensemble.measure("W1x1")["W1x1"]
+    assert abs(plaquette.value - known) < 4 * math.hypot(plaquette.error, error) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"group": "SU4"}, "unknown group 'SU4'"),
+        ({"model": "u3-small"}, "trained for U3, not SU3"),
+        ({"start": lg.layouts.random_links((4, 6), "SU2", seed=0)}, "2×2 matrices, which are not those of SU3"),
+        ({"start": lg.layouts.random_links((4, 6), "U3", seed=0)}, "away from SU3"),
+    ],
+    ids=["N = 4", "a model", "a start of another size", "a start of another group"],
+)
+def test_what_belongs_to_another_group_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        short_run(**{"group": "SU3"} | options)
+
+
 @pytest.mark.cpu
 @pytest.mark.parametrize("proposal_ratio", [True, False])
 def test_the_network_as_a_drift_is_exact_with_the_proposal_ratio_alone(proposal_ratio, monkeypatch):

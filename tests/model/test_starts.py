@@ -13,8 +13,8 @@ def sample(**options):
     return lgmodel.sample(**{"seed": 0, "method": "hmc", "progress": False} | options)
 
 
-def cold(lattice):
-    return torch.eye(2, dtype=torch.complex64).expand(*lattice, len(lattice), 2, 2)
+def cold(lattice, size):
+    return torch.eye(size, dtype=torch.complex64).expand(*lattice, len(lattice), size, size)
 
 
 def assert_agree(first, second, observables):
@@ -30,17 +30,21 @@ def assert_agree(first, second, observables):
         ("U2", 20, (4, 4, 4, 4), "hmc", "W1x1 W2x2"),
         ("U2", 40, (8, 8, 8), "hmc", "W1x1 W2x2"),
         ("SU2", 12, (24, 24, 2), "maala", "W1x1 abs_polyakov"),
+        ("U1", 4, (8, 8, 8), "hmc", "W1x1 W2x2"),
+        ("U3", 40, (4, 4, 4, 4), "hmc", "W1x1 W2x2"),
     ],
-    ids=["flux in 4D", "flux in 3D", "centre domains"],
+    ids=["flux in 4D", "flux in 3D", "centre domains", "U(1) flux", "U(3) flux"],
 )
 def test_the_default_start_traps_nothing(group, beta, lattice, method, observables):
     theory = {"group": group, "beta": beta, "lattice": lattice, "n": 16}
-    assert_agree(sample(**theory, method=method), sample(**theory, seed=1, start=cold(lattice)), observables)
+    assert_agree(
+        sample(**theory, method=method), sample(**theory, seed=1, start=cold(lattice, int(group[-1]))), observables
+    )
 
 
 def test_an_ordered_start_favours_no_sector_of_the_centre(group):
     schedule = lgmodel.HMCSchedule(trajectories=1, steps=1, step_size=1e-3, warmup=1)
-    results = sample(group=group, beta=12, lattice=(6, 6, 2), n=200, schedule=schedule).measure("W1x1 polyakov")
+    results = sample(group=group, beta=30, lattice=(6, 6, 2), n=200, schedule=schedule).measure("W1x1 polyakov")
     assert results["W1x1"].value == pytest.approx(1, abs=1e-4)
     assert abs(results["polyakov"].value) < 4 * results["polyakov"].error
 

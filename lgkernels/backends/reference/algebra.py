@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lgkernels.groups import BY_DIMENSION, GROUPS, Group
+from lgkernels.groups import GROUPS, Group, group_of_algebra
 
 # Sums of real multiples, by group. Unlike a matrix product, no setting of torch lowers their precision.
 Terms = list[list[tuple[int, float]]]
@@ -37,5 +37,5 @@ def to_algebra(m: Tensor, group: Group) -> Tensor:
 
 def from_algebra(x: Tensor) -> Tensor:
     """i x·T"""
-    group = BY_DIMENSION[x.shape[-1]]
+    group = group_of_algebra(x.shape[-1])
     return torch.view_as_complex(_combined(x, _TERMS[group.name][1]).unflatten(-1, (group.size, group.size, 2)))

@@ -1,35 +1,38 @@
 """Functions of one matrix, and the maps between the algebra, the group and general matrices. Each N has its own."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lgkernels.backends.reference import size1, size2, size3
 from lgkernels.backends.reference.size2.group import from_quaternion, with_phase
-from lgkernels.groups import BY_DIMENSION, Group
+from lgkernels.groups import GROUPS, Group, group_of_algebra
 
-_BY_SIZE = {1: size1, 2: size2, 3: size3}
+
+def _maps_for(size: int) -> Any:
+    return size1 if size == 1 else size2 if size == 2 else size3
 
 
 def expm(m: Tensor) -> Tensor:
-    return _BY_SIZE[m.shape[-1]].expm(m)
+    return _maps_for(m.shape[-1]).expm(m)
 
 
 def logm(m: Tensor) -> Tensor:
-    return _BY_SIZE[m.shape[-1]].logm(m)
+    return _maps_for(m.shape[-1]).logm(m)
 
 
 def group_exp(x: Tensor) -> Tensor:
-    return _BY_SIZE[BY_DIMENSION[x.shape[-1]].size].group_exp(x)
+    return _maps_for(group_of_algebra(x.shape[-1]).size).group_exp(x)
 
 
 def group_log(u: Tensor, group: Group) -> Tensor:
-    return _BY_SIZE[group.size].group_log(u, group)
+    return _maps_for(group.size).group_log(u, group)
 
 
 def project(m: Tensor, group: Group) -> Tensor:
-    return _BY_SIZE[group.size].project(m, group)
+    return _maps_for(group.size).project(m, group)
 
 
 def renormalized(u: Tensor, group: Group) -> Tensor:
@@ -51,6 +54,6 @@ def haar(normals: Tensor, turns: Tensor, group: Group) -> Tensor:
         q = torch.nn.functional.normalize(normals, dim=-1)
         u = from_quaternion(q[..., 0], q[..., 1:])
     else:
-        rows, special = torch.complex(normals[..., 0::2], normals[..., 1::2]).unflatten(-1, (2, 3)), BY_DIMENSION[8]
+        rows, special = torch.complex(normals[..., 0::2], normals[..., 1::2]).unflatten(-1, (2, 3)), GROUPS["SU3"]
         u = renormalized(renormalized(rows, special), special)
     return u if group.is_special else with_phase(u, 2 * math.pi * turns)

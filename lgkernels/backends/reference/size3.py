@@ -58,8 +58,9 @@ def project(m: Tensor, group: Group) -> Tensor:
     # Newton's method for the maximum of Re Tr(U†m), with the curvature of the start: each step adds an order.
     k = matmul(start.mH, m.detach())[..., None, :, :]
     curvature = to_algebra(matmul(generators, k) + matmul(k.mH, generators), group) / 2
-    eps = torch.finfo(curvature.dtype).eps
-    inverse = torch.linalg.pinv(_finite(curvature), rtol=eps, hermitian=True)
+    (values, vectors), eps = torch.linalg.eigh(_finite(curvature)), torch.finfo(curvature.dtype).eps
+    # The pseudo-inverse, without a product that autocast or TF32 would round.
+    inverse = matmul(vectors * torch.where(values > eps * values[..., -1:], 1 / values, 0)[..., None, :], vectors.mT)
     for _ in range(3):
         x = (inverse * to_algebra(matmul(u.mH, m), group)[..., None, :]).sum(-1)
         # A step mends the start's rounding. A long one would come from a maximum that is not unique.

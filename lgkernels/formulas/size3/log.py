@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from lgkernels.formulas.complexes import Complex, inner, log, reciprocal, root
-from lgkernels.formulas.elementary import atan2, binary_scale, cos_sin, cos_sinc, epsilon, maximum
+from lgkernels.formulas.elementary import atan2, binary_scale, cos_sin, cos_sinc, epsilon, maximum, minimum
 from lgkernels.formulas.matrices import Entries, Matrix
 from lgkernels.formulas.reals import Real, by_precision, real, where
 from lgkernels.formulas.records import with_gradient
@@ -72,9 +72,8 @@ def logm(m: Matrix) -> Matrix:
     q, t = schur(shrink * m)
     # The eigenvalues of a triangular matrix are exact, however small.
     is_rounded = Entries.of(*(m[j, i] for i, j in PAIRS)).largest > 0
-    is_singular = (is_rounded & ~(_inverse(t).largest < 1 / (8 * epsilon()))) | reduce(
-        Real.__or__, (z.size.equals(0) for z in t.diagonal)
-    )
+    has_zero = reduce(minimum, (z.size for z in t.diagonal)).equals(0)
+    is_singular = has_zero | (is_rounded & ~(_inverse(t).largest < 1 / (8 * epsilon())))
     spoiled = where(is_singular, math.nan, 1)
     # The roots have rounded the diagonal.
     logs = Matrix.from_diagonal(log(scale * z) + Complex(0, _extra_turn(z)) for z in t.diagonal)

@@ -8,7 +8,8 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.io import ildg
+from lgmodel.io import binary, ildg
+from lgmodel.io.span import Span
 
 FILES = Path(os.environ.get("LGMODEL_GAUGE_FILES", Path(__file__).parents[4] / "shared" / "gauge-files"))
 pytestmark = pytest.mark.skipif(not FILES.is_dir(), reason="LGMODEL_GAUGE_FILES names no folder of gauge files")
@@ -40,12 +41,43 @@ TRUE_VALUES = {
 }
 
 
+MILC_4448 = (
+    (4, 4, 4, 8),
+    0.569055724369,
+    [0.572315, 0.590136, 0.567244, 0.561297, 0.568553, 0.554788],
+    0.016213 + 0.395286j,
+)
+MILC_4444 = [0.629802, 0.581503, 0.588105, 0.583370, 0.587289, 0.599032], 0.868659 - 0.124395j
+TRUE_VALUES |= {
+    "su3/milc_4x4x4x8_big.milc": MILC_4448,
+    "su3/milc_4x4x4x8.scidac": MILC_4448,
+    "su3/milc_4x4x4x4_little.milc": ((4, 4, 4, 4), 0.594850158947, *MILC_4444),
+    "su3/milc_4x4x4x4.ildg": ((4, 4, 4, 4), 0.594850158947, *MILC_4444),
+    "su3/milc_4x4x4x4.nersc": ((4, 4, 4, 4), 0.594850157931, *MILC_4444),
+    "su3/szin_6x6x6x6.nersc": (
+        (6, 6, 6, 6),
+        0.501745775251,
+        [0.506899, 0.506197, 0.488621, 0.501819, 0.503204, 0.503734],
+        0.851011 + 0.453578j,
+    ),
+    "su3/chroma_4x4x4x8.lime": (
+        (4, 4, 4, 8),
+        0.994804132267,
+        [0.994704, 0.994927, 0.994693, 0.994765, 0.994854, 0.994882],
+        0.139438 + 0.114689j,
+    ),
+}
+
+
 @pytest.mark.parametrize("name", TRUE_VALUES)
 def test_a_file_gives_its_true_values(name):
     lattice, plaquette, by_plane, first_entry = TRUE_VALUES[name]
     ensemble = lgmodel.load(FILES / name, lattice=lattice if name.endswith("ildg") else None)
-    assert (ensemble.group, ensemble.lattice, len(ensemble)) == ("SU2", lattice, 1)
-    assert ensemble.measure()["W1x1"].value == pytest.approx(plaquette, abs=1e-11)
+    assert (ensemble.group, ensemble.lattice, len(ensemble)) == ("SU3" if "su3" in name else "SU2", lattice, 1)
+    # Links in single precision are measured in that, and a third row that is rebuilt is rounded to it.
+    is_double = ensemble.links.dtype == torch.complex128
+    assert ensemble.measure()["W1x1"].value == pytest.approx(plaquette, abs=1e-11 if is_double else 1e-8)
+    assert name.endswith("nersc") or binary.plaquette(ensemble.links[0]) == pytest.approx(plaquette, abs=1e-11)
     traces = lg.plaquettes(ensemble.links).diagonal(dim1=-2, dim2=-1).real.mean(-1)
     assert traces.flatten(0, -2).mean(0).tolist() == pytest.approx(by_plane, abs=1e-6)
     assert ensemble.links.flatten()[0].item() == pytest.approx(first_entry, abs=1e-6)
@@ -56,6 +88,16 @@ def test_a_file_without_its_lattice_asks_for_it():
         lgmodel.load(FILES / "gaugefields_4444nc2.ildg")
 
 
+def assert_same_records(ours, theirs):
+    with ours.open("rb") as first, theirs.open("rb") as second:
+        records = [ildg._records(Span(file)) for file in (first, second)]
+        for name in "ildg-binary-data", "scidac-checksum":
+            assert (
+                len({bytes(each[name]).removesuffix(b"\0") if "sum" in name else bytes(each[name]) for each in records})
+                == 1
+            )
+
+
 @pytest.mark.parametrize("source", ["glu_4x4x6x8.NERSC_GAUGE", "glu_4x4x6x8.ILDG"])
 def test_we_write_the_bytes_that_glu_writes(source, tmp_path):
     ensemble = lgmodel.load(FILES / source)
@@ -63,7 +105,18 @@ def test_we_write_the_bytes_that_glu_writes(source, tmp_path):
     their_header, their_body = (FILES / "glu_4x4x6x8.NERSC_GAUGE").read_bytes().split(b"END_HEADER\n")
     assert body == their_body
     assert next(line for line in their_header.splitlines() if line.startswith(b"CHECKSUM")) in header.splitlines()
-    ours = ildg._records(ensemble.save(tmp_path / "links.ildg")[0].read_bytes())
-    theirs = ildg._records((FILES / "glu_4x4x6x8.ILDG").read_bytes())
-    assert all(ours[record] == theirs[record] for record in ("ildg-binary-data", "scidac-checksum"))
+    assert_same_records(ensemble.save(tmp_path / "links.ildg")[0], FILES / "glu_4x4x6x8.ILDG")
     assert torch.equal(lgmodel.load(tmp_path / "links.ildg").links, ensemble.links)
+
+
+def test_we_write_the_bytes_that_milc_writes(tmp_path):
+    theirs = FILES / "su3" / "milc_4x4x4x8_big.milc"
+    ours = lgmodel.load(FILES / "su3" / "milc_4x4x4x8.scidac").save(tmp_path / "links.milc")[0].read_bytes()
+    assert (ours[:20], ours[84:]) == (theirs.read_bytes()[:20], theirs.read_bytes()[84:])
+
+    ensemble = lgmodel.load(FILES / "su3" / "milc_4x4x4x4_little.milc")
+    assert_same_records(ensemble.save(tmp_path / "links.ildg")[0], FILES / "su3" / "milc_4x4x4x4.ildg")
+
+    theirs = FILES / "su3" / "milc_4x4x4x4.nersc"
+    ours = lgmodel.load(theirs).save(tmp_path / "links.nersc")[0]
+    assert len({path.read_bytes().split(b"END_HEADER\n")[1] for path in (ours, theirs)}) == 1

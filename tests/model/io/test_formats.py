@@ -37,7 +37,9 @@ def write(ensemble, path):
         torch.save({"step": 3, "links": links}, path)
     elif kind == "hirep":
         q = layouts.to_quaternions(links).numpy() * [1, 1, -1, 1]
-        path.write_bytes(struct.pack(">5id", 2, *ensemble.lattice, binary.plaquette(links)) + q.astype(">f8").tobytes())
+        path.write_bytes(
+            struct.pack(">5id", 2, *ensemble.lattice, binary.plaquette(links[0])) + q.astype(">f8").tobytes()
+        )
     elif kind == "conf":
         body = layouts.to_quaternions(layouts.to_flat_sites(links, "F")).numpy().astype(">f8").tobytes()
         path.write_bytes(
@@ -174,7 +176,8 @@ def test_a_corrupted_file_is_refused_or_still_right(kind, one, contents, load, p
     [
         ("nersc", b"CHECKSUM = ", b"CHECKSUM = 1", "checksum"),
         ("nersc", b"PLAQUETTE = 0", b"PLAQUETTE = -0", "plaquette"),
-        ("nersc", b"4D_SU2_GAUGE", b"4D_SU3_GAUGE_3x3", r"SU\(3\)"),
+        ("nersc", b"4D_SU2_GAUGE", b"4D_SU3_GAUGE_3x3", "truncated"),
+        ("nersc", b"4D_SU2_GAUGE", b"4D_SU4_GAUGE", r"only SU\(2\) and SU\(3\)"),
         ("nersc", b"DIMENSION_1 = 2", b"DIMENSION_1 = 2000000000000", "truncated"),
         ("ildg", b"<suma>", b"<sumb>", "checksum"),
         ("conf", b"4 2 3", b"4 2000000000000 3", "truncated"),
@@ -232,7 +235,8 @@ def test_an_ambiguous_axis_order_is_refused_until_it_is_given(load_array):
         (lambda u: u * torch.nan, {}, "not in the group"),
         (lambda u: u, {"group": "SU2"}, "not in the group SU2"),
         (lambda u: u, {"lattice": (5, 3)}, "on the lattice 5x3"),
-        (lambda u: u.new_ones(4, 4, 2, 3, 3), {}, r"SU\(3\)"),
+        (lambda u: u, {"group": "SU3"}, "2×2 matrices, which are not those of SU3"),
+        (lambda u: u.new_ones(4, 4, 2, 4, 4), {}, "no complex matrices of up to 3×3"),
         (lambda u: u.real.int(), {}, "int32"),
         (lambda u: u[:0], {}, "no configuration"),
     ],
@@ -263,6 +267,6 @@ def test_loading_runs_no_code(tmp_path):
 
 @pytest.mark.parametrize("kind", ["nersc", "ildg"])
 def test_u2_does_not_go_into_a_format_for_su2(kind, tmp_path):
-    with pytest.raises(ValueError, match=r"holds SU\(2\) alone"):
+    with pytest.raises(ValueError, match="holds SU2 and SU3 alone"):
         draw("U2", (3, 3)).save(tmp_path / f"links.{kind}")
     assert not list(tmp_path.iterdir())

@@ -96,13 +96,13 @@ class CpuSweeps(PackedSweeps):
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
         counts, sweeps = self._zeros(len(self._blocks), 1), np.array(program, np.int64)
-        spaces, action = self._workspaces, static(self._action)
+        spaces, action, strength = self._workspaces, static(self._action), float(drift.strength)
         weights = None if isinstance(drift, WilsonForce) else spaces.weights(drift)
 
         def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
             fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), spaces.of(ranks[0])
-            room = (None, spaces.layers(*weights, *ranks)) if weights else (spaces.pulls(ranks[0]), None)
-            run_program(team, self._layout, stream, *fields, *room, action, float(drift.strength), sizes, sweeps)
+            pulls, layers = (None, spaces.layers(*weights, *ranks)) if weights else (spaces.pulls(ranks[0]), None)
+            run_program(team, self._layout, stream, *fields, pulls, layers, action, strength, sizes, sweeps)
 
         self._spread(work, claims=True)
         return self._per_chain(counts[..., : self._per_block * self._layout.parts : self._layout.parts])

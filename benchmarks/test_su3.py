@@ -1,0 +1,133 @@
+"""SU(3) and U(1) in complex64. A goal's ratio comes from calls that take turns with the rival's."""
+
+import time
+from functools import partial
+
+import pytest
+import torch
+
+import lgkernels as lg
+import lgmodel
+from benchmarks.test_ops import assert_right, in_double
+from benchmarks.test_steps import CHAINS, checked, langevin, sites
+from lgkernels import layouts
+from tests.kernels.cases import normal
+
+PRODUCT = 108  # the multiply-adds of a 3×3 complex product
+# Per link in four dimensions: 4.5 products for the plaquettes, 3 sandwiches of a Hermitian matrix that cost one each,
+# 135 for the exponential, 72 for two rows of its product with the link, and 74 to make them unitary and add the third.
+LEAP = round(7.5 * PRODUCT) + 135 + 72 + 74
+
+
+def algebra(device, *shape):
+    return normal(*shape, 8, dtype=torch.float32).to(device)
+
+
+def on_reference(function, *arguments):
+    with lg.use_backend("reference"):
+        return function(*arguments)
+
+
+def lattices(device, stopwatch):
+    """Of 8⁴."""
+    return lg.group_exp(0.7 * algebra(device, 1 if device.type == "cpu" else 64, *[8 if stopwatch.timed else 4] * 4, 4))
+
+
+def against(rival, ours, what, stopwatch, at_least):
+    if stopwatch.contender == "cpu":
+        stopwatch.goal(what, stopwatch.ratio(rival, ours), "{:.0f}×", at_least=at_least)
+
+
+FUNCTIONS = {
+    "expm": (lg.expm, layouts.to_anti_hermitian),
+    "logm": (lg.logm, lambda x: lg.group_exp(0.5 * x)),
+    "group_exp": (lg.group_exp, torch.clone),
+    "group_log": (partial(lg.group_log, group="SU3"), lambda x: lg.group_exp(0.5 * x)),
+    "project": (partial(lg.project, group="SU3"), lambda x: lg.group_exp(x) + 0.2 * layouts.to_hermitian(x.flip(0))),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_million(name, stopwatch, device, fast_backend):
+    op, make = FUNCTIONS[name]
+    data = make(algebra(device, 10**6 if stopwatch.timed else 1000))
+    result = op(data)
+    assert_right([result[-500:]], [on_reference(op, *in_double([data[-500:]]))])
+    stopwatch.time(f"`{name}`, 10⁶ 3×3 matrices", partial(op, data), moved=data.nbytes + result.nbytes)
+    if name == "expm":
+        what = "`expm` of 10⁶ 3×3 matrices over `torch.linalg.matrix_exp`"
+        against(partial(torch.linalg.matrix_exp, data), partial(op, data), what, stopwatch, 30)
+
+
+def test_force(stopwatch, device, any_backend):
+    links, force = lattices(device, stopwatch), partial(lg.wilson_force, beta=6.0, group="SU3")
+    assert_right([force(links)[-1:]], [on_reference(force, *in_double([links[-1:]]))])
+    stopwatch.time("`wilson_force`, 8⁴", partial(force, links), multiply_adds=13 * PRODUCT * links.shape[:-2].numel())
+    what = "`wilson_force` of SU(3) on 8⁴ over the reference"
+    against(partial(on_reference, force, links), partial(force, links), what, stopwatch, 10)
+
+
+@pytest.mark.parametrize(("dims", "channels", "outputs"), [(2, 16, 2), (4, 6, 4)], ids=["2D", "4D"])
+def test_convolution(dims, channels, outputs, stopwatch, device, any_backend):
+    links = lattices(device, stopwatch)
+    links = links if dims == 4 else links[..., :2, :, :].reshape(-1, 16, 16, 2, 3, 3)
+    field = normal(*links.shape[:-3], channels, 3, 3, dtype=links.dtype).to(device)
+    near = channels * (2 * dims + 1)
+    weight = normal(outputs, 2 * channels + 1, 2 * near + 1, dtype=torch.float32).to(device)
+
+    def both_ways(*inputs):
+        inputs = [tensor.detach().requires_grad_() for tensor in inputs]
+        value = lg.bilinear_conv(*inputs)
+        return value.detach(), *torch.autograd.grad(value, inputs, value.detach())
+
+    assert_right(
+        both_ways(links[-1:], field[-1:], weight), on_reference(both_ways, *in_double([links[-1:], field[-1:], weight]))
+    )
+    per_site = 36 * outputs * (channels + 1) * near + 2 * PRODUCT * (near - channels) + 180 * outputs * channels
+    call, work = (
+        partial(both_ways, links, field, weight),
+        f"`bilinear_conv` and its backward, {channels} → {outputs} channels",
+    )
+    work += ", 16×16" if dims == 2 else ", 8⁴"
+    stopwatch.time(work, call, multiply_adds=3 * per_site * links.shape[:-3].numel())
+    against(partial(on_reference, call), call, f"3×3 {work}, over the reference", stopwatch, 10)
+
+
+def leapfrog(device, extent, chains):
+    return checked(lambda each, n: each.hmc(6.0, 0.01, n), "SU3", device, (extent,) * 4, chains, 10)
+
+
+def test_leapfrog_in_the_cache(stopwatch, device, fast_backend):
+    chains = 64 if device.type == "cpu" else 1024
+    work, count = "10 leapfrog steps, SU(3), 64 chains of 4⁴", 10 * LEAP * chains * 4 * 4**4
+    stopwatch.time(work, leapfrog(device, 4, chains), multiply_adds=count, target=0.4)
+
+
+def test_leapfrog(stopwatch, device, any_backend):
+    extent = 8 if stopwatch.timed else 4
+    call, count = leapfrog(device, extent, 2), 10 * LEAP * 2 * 4 * extent**4
+    stopwatch.time("10 leapfrog steps, SU(3), 2 chains of 8⁴", call, multiply_adds=count)
+    if any_backend == "cpu":
+        rival = partial(on_reference, on_reference(leapfrog, device, extent, 2))
+        against(rival, call, "a leapfrog step of SU(3) on 8⁴ over the reference", stopwatch, 20)
+
+
+# Per site: the sums of 8 rows with 5 channels and 10 rows with 20, then 12 products, and 20 channels to carry.
+NETWORKS = {"su3-small": 36 * 240 + 180 * 12 + 2 * PRODUCT * 20, "u1-small": 4 * 240 + 4 * 12}
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_langevin(name, stopwatch, device, any_backend):
+    work = f"a Langevin step, `{name}`, {CHAINS} chains of 16×16"
+    stopwatch.time(work, langevin(name, device), multiply_adds=NETWORKS[name] * sites(device))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("group", "beta"), [("SU3", 24), ("U1", 7)])
+def test_a_thousand_configurations(group, beta, stopwatch, device, fast_backend):
+    sample = partial(lgmodel.sample, group=group, beta=beta, lattice=(16, 16), seed=0, device=device, progress=False)
+    sample(n=1)
+    start, what = time.perf_counter(), f"1,000 {group} configurations of 16×16 at β={beta}"
+    ensemble = stopwatch.time(what, partial(sample, n=1000 if stopwatch.timed else 48), once=True)
+    stopwatch.goal(what, time.perf_counter() - start, "{:.0f} s", at_most=180)
+    assert not ensemble.measure().warnings
