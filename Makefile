@@ -33,7 +33,7 @@ test-oldest-triton: $(OLDEST_TRITON)
 	PYTHONPATH=$(CURDIR)/$< $(PYTEST) tests/kernels/triton \
 		-k 'every_kernel_compiles and sm_90$(if $(FULL),, and complex128) or one_chain$(if $(FULL),, and SU2)'
 
-# It installs nothing. PARTS picks among main-job, tests, doctor and benchmarks, and OUT names a folder for the reports.
+# It installs nothing. PARTS picks among those of docs/gpu-check.md, and OUT names a folder for the reports.
 gpu-check:
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(PYTHON) -m benchmarks.gpu_check $(if $(PARTS),--parts $(PARTS)) $(if $(OUT),--out '$(OUT)')
 

@@ -1,4 +1,4 @@
-"""Prove a GPU: the main job, the tests, doctor and the benchmarks, with one JSON and one Markdown report.
+"""Prove a GPU: three sampling jobs, the tests, doctor and the benchmarks, with one JSON and one Markdown report.
 
 It runs from a bare checkout. Each part has its own process, so that a fault in one spares the others.
 """
@@ -12,16 +12,22 @@ import tempfile
 import textwrap
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 from benchmarks import report
+from lgkernels.groups import GROUPS
 
 ROOT = Path(__file__).parents[1]
 MAIN_JOB = "sample --group U2 --beta 18 --lattice 16x16 -n 10000 --seed 0 --device cuda --json"
+# Each overrides some of the main job's options.
+OTHER_JOBS = {"su3-job": "--group SU3 --beta 24 -n 4000", "u1-job": "--group U1 --beta 7"}
+DOCTOR = "-m lgmodel doctor --backend triton"
 LARGEST_PULL = 4
 _LINES_KEPT = 80
 
@@ -89,8 +95,8 @@ def machine(part: Part, scratch: Path) -> None:
         part.tables = report.table(list(part.results), [list(part.results.values())])
 
 
-def main_job(part: Part, scratch: Path) -> None:
-    output = part.python("-m", "lgmodel", *MAIN_JOB.split())
+def job(part: Part, scratch: Path, changes: str = "") -> None:
+    output = part.python("-m", "lgmodel", *MAIN_JOB.split(), *changes.split())
     if part.problems:
         return
     part.results, columns = _last_json(output), ["value", "error", "exact", "pull"]
@@ -107,7 +113,12 @@ def tests(part: Part, scratch: Path) -> None:
 
 
 def doctor(part: Part, scratch: Path) -> None:
-    part.python("-m", "lgmodel", "doctor", "--backend", "triton")
+    """A process for each group, since they compile different kernels. Their timings disturb each other."""
+    each = {group: Part() for group in GROUPS}
+    with ThreadPoolExecutor(len(each)) as pool:
+        list(pool.map(lambda group: each[group].python(*DOCTOR.split(), "--group", group), each))
+    part.output += [line for one in each.values() for line in one.output]
+    part.problems += [f"{group}: {problem}" for group, one in each.items() for problem in one.problems]
 
 
 def benchmarks(part: Part, scratch: Path) -> None:
@@ -120,7 +131,8 @@ def benchmarks(part: Part, scratch: Path) -> None:
 
 
 # The tests come before doctor, which then finds its kernels compiled.
-PARTS = {"main-job": main_job, "tests": tests, "doctor": doctor, "benchmarks": benchmarks}
+JOBS = {"main-job": job} | {name: partial(job, changes=changes) for name, changes in OTHER_JOBS.items()}
+PARTS = JOBS | {"tests": tests, "doctor": doctor, "benchmarks": benchmarks}
 
 
 def carry_out(work: Callable[[Part, Path], None], part: Part) -> None:

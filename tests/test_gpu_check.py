@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+import lgmodel
 from benchmarks import gpu_check
 
 SMALL_JOB = "sample --group U2 --beta 6 --lattice 4x4 -n 256 --seed 0 --device cpu --json"
@@ -41,7 +42,7 @@ def test_it_fails_without_a_gpu_and_says_so(tmp_path):
     assert without_a_gpu("make", "gpu-check", f"PYTHON={sys.executable}", f"OUT={tmp_path / 'a folder'}").returncode
     record, page = reports(tmp_path / "a folder")
     assert not record["passed"]
-    assert states(tmp_path / "a folder") == ["FAILED"] + 4 * ["not run"]
+    assert states(tmp_path / "a folder") == ["FAILED"] + 6 * ["not run"]
     assert page.startswith("# GPU check FAILED") and "torch finds none" in page
 
 
@@ -55,6 +56,18 @@ def test_a_right_main_job_passes(any_machine, tmp_path):
     record, page = reports(tmp_path)
     assert record["passed"] and record["parts"]["machine"]["results"] == {"GPU": "none"}
     assert f"| W1x1 | {record['parts']['main-job']['results']['W1x1']['value']:.6g} |" in page
+
+
+def test_the_other_jobs_sample_their_own_groups(any_machine, tmp_path):
+    assert gpu_check.check(["u1-job"], tmp_path)
+    exact = lgmodel.exact(group="U1", beta=7, lattice="4x4")["W1x1"]
+    assert reports(tmp_path)[0]["parts"]["u1-job"]["results"]["W1x1"]["exact"] == pytest.approx(exact)
+
+
+def test_the_doctor_fails_for_any_one_group(any_machine, tmp_path, monkeypatch):
+    monkeypatch.setattr(gpu_check, "DOCTOR", "-c exit(__import__('sys').argv[-1]=='SU3')")
+    assert not gpu_check.check(["doctor"], tmp_path)
+    assert reports(tmp_path)[0]["parts"]["doctor"]["problems"] == ["SU3: exit status 1: "]
 
 
 def test_a_biased_main_job_fails(any_machine, tmp_path, monkeypatch):

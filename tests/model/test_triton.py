@@ -69,24 +69,24 @@ def test_without_triton_all_else_works_and_asking_says_why(tmp_path):
     assert "Triton is not installed" in python(script, tmp_path / "links", LGKERNELS_BACKEND="triton").stderr
 
 
-def test_the_doctor_passes(capsys, fast_backend, request):
+def test_the_doctor_passes(capsys, group, fast_backend, request):
     torch.backends.cuda.matmul.allow_tf32 = True
     request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
-    assert main(["doctor", "--backend", fast_backend]) == 0
+    assert main(["doctor", "--backend", fast_backend, "--group", group]) == 0
     report = capsys.readouterr().out
-    ops = set(lg.__all__) - {"layouts", "nn", "use_backend"}
-    assert all(report.count(f"\n{name} ") == 2 for name in [*ops, "maala, U2", "hmc, SU2"])
+    ops = set(lg.__all__) - {"layouts", "nn", "use_backend", "topological_charge" * group.startswith("S")}
+    assert all(report.count(f"\n{name} ") == 2 for name in [*ops, "maala", "hmc"])
     assert f"torch {torch.__version__.split('+')[0]}" in report
 
 
 @pytest.mark.cpu
-def test_the_doctor_passes_where_matrix_products_are_tf32(capsys, monkeypatch):
+def test_the_doctor_passes_where_matrix_products_are_tf32(group, capsys, monkeypatch):
     found = doctor.survey()
     monkeypatch.setattr(doctor, "survey", lambda: [backend._replace(interpreted=True) for backend in found[1:]])
     with TF32():
         ones = torch.ones(2, 2)
         assert torch.equal((ones + 1e-4) @ ones, 2 * ones)
-        assert main(["doctor"]) == 0, capsys.readouterr().out
+        assert main(["doctor", "--group", group]) == 0, capsys.readouterr().out
 
 
 @pytest.mark.cpu
@@ -95,7 +95,7 @@ def test_the_doctor_names_a_wrong_and_a_broken_kernel(capsys, monkeypatch):
     monkeypatch.setattr(doctor, "survey", lambda: [backend._replace(interpreted=True) for backend in found[1:]])
     monkeypatch.setattr(cpu, "expm_backward", lambda grad, a: (grad.clone(),))
     monkeypatch.setattr(cpu, "logm", lambda m: 1 / 0)
-    assert main(["doctor"]) == 1
+    assert main(["doctor", "--group", "U2"]) == 1
     failed = [line.split()[0] for line in capsys.readouterr().out.splitlines() if "FAILED:" in line]
     assert failed == ["expm", "logm"] * 2
 
