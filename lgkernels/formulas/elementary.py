@@ -99,6 +99,11 @@ def cos_sin_of_turns(turns: Real) -> tuple[Real, Real]:
     return cos_sin_after(quarters, (4 * turns - quarters) * (math.pi / 2))
 
 
+def cos_sin_of_moderate(angle: Real) -> tuple[Real, Real]:
+    """Right to one rounding of the angle. `cos_sin` does better, but on a GPU that takes local memory."""
+    return cos_sin_of_turns(angle * (0.5 / math.pi))
+
+
 def cos_sin(angle: Real) -> tuple[Real, Real]:
     """Of an angle of any size. Each back end reduces it in its own way."""
     return Real("cos", angle), Real("sin", angle)
@@ -109,7 +114,7 @@ def cos_sinc(square: Real) -> tuple[Real, Real]:
     large = square > 1
     with only_where(large):
         angle = sqrt(square)
-        cos, sin = cos_sin_of_turns(angle * (0.5 / math.pi))
+        cos, sin = cos_sin_of_moderate(angle)
         sinc = sin / angle
     cos, sinc = where(large, cos, series(-square, COSH, 6, 10)), where(large, sinc, series(-square, SINHC, 6, 10))
     slope = where(large, (cos - sinc) / (2 * square), -series(-square, SINHC_SLOPE, 5, 10))

@@ -1,7 +1,7 @@
 """The maps of 1×1 matrices."""
 
 from lgkernels.formulas.complexes import IMAGINARY_UNIT, Complex, exp, log, phase_of, reciprocal
-from lgkernels.formulas.elementary import atan2, cos_sin
+from lgkernels.formulas.elementary import atan2, cos_sin_of_moderate
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.records import with_gradient
 from lgkernels.formulas.vectors import Vector
@@ -22,7 +22,7 @@ def _with_angle(phase: Complex, angle: Vector) -> Matrix:
 
 
 def exponential(x: Vector) -> Matrix:
-    return _with_angle(Complex(*cos_sin(*x)), x)
+    return _with_angle(Complex(*cos_sin_of_moderate(*x)), x)
 
 
 def logarithm(m: Matrix, group: Group) -> Vector:

@@ -74,7 +74,7 @@ class Expansion:
         self.phi, phi_weights, self.n = np.zeros(1), np.ones(1), np.zeros(1, int)
         if not group.is_special:
             nodes, phi_weights = np.polynomial.legendre.leggauss(_NODES)
-            widest = max(cutoff, 200 if volume < 16 and is_wide else 20)
+            widest = max(cutoff, max(2, size) * (100 if volume < 16 and is_wide else 10))
             self.phi, self.n = nodes * min(reach, math.pi / size), np.arange(-widest, widest + 1)
         self.exists = group.is_special | ((self.n[:, None, None] - p + q) % size == 0)
 

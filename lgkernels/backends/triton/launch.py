@@ -23,6 +23,12 @@ BLOCK = tl.constexpr(128)
 OPTIONS = {"num_warps": 4, "num_stages": 1, "enable_fp_fusion": True}
 
 
+def options_for(arguments: tuple[Any, ...], is_nvidia: bool = not torch.version.hip) -> dict[str, Any]:
+    """To fit more warps, ptxas spills a few registers in some samplers. A limit that is given outright stops that."""
+    is_asked = any(getattr(argument, "takes_any_registers", False) for argument in arguments)
+    return OPTIONS | {"maxnreg": 255} if is_asked and is_nvidia else OPTIONS
+
+
 def kernel(function: Callable[..., None]) -> Any:
     """An entry point, whose first parameter counts its items. The values of its integers never recompile it."""
     integers = [name for name, kind in function.__annotations__.items() if kind is tl.int64 or kind is tl.uint64]
@@ -52,7 +58,7 @@ def prepare(
     if isinstance(kernel, triton.JITFunction) and _can_run(device := _device_of(fixed)):
         with selected(device):
             later = [0] * (len(kernel.arg_names) - len(fixed))
-            compiled = kernel.run(*fixed, *later, grid=grid, warmup=True, **OPTIONS)
+            compiled = kernel.run(*fixed, *later, grid=grid, warmup=True, **options_for(fixed))
             # This skips the binding of arguments and the search for compiled code, which take most of a launch.
             if hasattr(compiled, "__getitem__"):
                 return partial(compiled[(*grid, 1, 1)[:3]], *fixed)
@@ -95,7 +101,7 @@ def _start(kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...]) -> No
         )
     # The interpreter computes with numpy, which would warn of the branches that `where` discards.
     with np.errstate(all="ignore") if _INTERPRETING else selected(device):
-        kernel[grid](*arguments, **OPTIONS)
+        kernel[grid](*arguments, **options_for(arguments))
 
 
 if _INTERPRETING and triton.__version__.startswith("3.6."):

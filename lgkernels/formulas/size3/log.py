@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from lgkernels.formulas.complexes import Complex, inner, log, reciprocal, root
-from lgkernels.formulas.elementary import atan2, binary_scale, cos_sin, cos_sinc, epsilon, maximum, minimum
+from lgkernels.formulas.elementary import atan2, binary_scale, cos_sin_of_moderate, cos_sinc, epsilon, maximum, minimum
 from lgkernels.formulas.matrices import Entries, Matrix
 from lgkernels.formulas.reals import Real, by_precision, real, where
 from lgkernels.formulas.records import with_gradient
@@ -104,7 +104,7 @@ def logarithm(m: Matrix, group: Group) -> Vector:
 
     def pull_back(grad: Matrix) -> Matrix:
         """Each entry is multiplied by the slope of the logarithm between its two eigenvalues."""
-        g, halves = q.dagger @ grad @ q, [Complex(*cos_sin(0.5 * angle)) for angle in angles]
+        g, halves = q.dagger @ grad @ q, [Complex(*cos_sin_of_moderate(0.5 * angle)) for angle in angles]
         gaps = {(i, j): 0.5 * (angles[i] - angles[j]) for i, j in PAIRS}
         # Where the logarithm jumps, the slope is large but finite.
         ratios = {pair: 1 / maximum(cos_sinc(gap * gap)[1], epsilon()) for pair, gap in gaps.items()}

@@ -4,7 +4,7 @@ from lgkernels.formulas.complexes import Complex, phase_of, reciprocal
 from lgkernels.formulas.elementary import (
     atan2,
     binary_scale,
-    cos_sin,
+    cos_sin_of_moderate,
     epsilon,
     inverse_sqrt,
     maximum,
@@ -30,7 +30,7 @@ def _special_phases(sigma: list[Complex]) -> list[Complex]:
 
     def newton(angle: Real, _: Real) -> tuple[Real, Real]:
         # The sum is concave in φ₃, so from 0 the steps never pass the root.
-        cos, sin = cos_sin(angle)
+        cos, sin = cos_sin_of_moderate(angle)
         first, second = others(sin)
         both = first * second
         missing = delta - angle - atan2(both.im, both.re)
@@ -38,7 +38,7 @@ def _special_phases(sigma: list[Complex]) -> list[Complex]:
         return angle + missing / maximum(slope, epsilon() ** 0.5), missing
 
     angle, _ = repeat(newton, real(0), delta, as_long_as=lambda _, missing: abs(missing) > 4 * epsilon(), most=50)
-    first, second = others(cos_sin(angle)[1])
+    first, second = others(cos_sin_of_moderate(angle)[1])
     return [first.conjugate, second.conjugate, first * second]
 
 

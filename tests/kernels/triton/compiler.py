@@ -16,7 +16,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from lgkernels.backends.triton.launch import OPTIONS
+from lgkernels.backends.triton.launch import options_for
 from tests.kernels.triton import launches
 
 # The target, and the shared memory in bytes that one program may use there.
@@ -45,7 +45,8 @@ class AbsentDriver:
 def compile_launch(launch, target):
     """All of a real launch but its last step."""
     triton.runtime.driver.set_active(AbsentDriver(target))
-    return launch.kernel.run(*launch.arguments, grid=launch.grid, warmup=True, **OPTIONS)
+    options = options_for(launch.arguments, is_nvidia=target.backend == "cuda")
+    return launch.kernel.run(*launch.arguments, grid=launch.grid, warmup=True, **options)
 
 
 def _inspect(tool, flags, cubin):

@@ -75,7 +75,7 @@ def test_a_torch_file_with_objects_is_not_called_damaged(links, tmp_path):
 
 def test_hirep_with_whole_matrices(one, load):
     links = one.links.cpu()
-    header = struct.pack(">5id", 2, *one.lattice, binary.plaquette(links))
+    header = struct.pack(">5id", 2, *one.lattice, binary.plaquette(links[0]))
     assert torch.equal(load(header + links.numpy().astype(">c16").tobytes()).links, links)
 
 
@@ -90,7 +90,7 @@ def test_scidac_without_ildg_records(one, load, tmp_path):
 )
 def test_nersc_of_older_grid_and_of_unstated_byte_order(kind, colours, precision, one, load):
     links = one.links.cpu()
-    header = {"DATATYPE": f"4D_{kind}", "FLOATING_POINT": precision, "PLAQUETTE": binary.plaquette(links)}
+    header = {"DATATYPE": f"4D_{kind}", "FLOATING_POINT": precision, "PLAQUETTE": binary.plaquette(links[0])}
     header |= {f"DIMENSION_{mu}": extent for mu, extent in enumerate(one.lattice, 1)}
     header["LINK_TRACE"] = links.diagonal(dim1=-2, dim2=-1).real.sum(-1).mean().item() / colours
     text = "".join(f"{key} = {value}\n" for key, value in header.items())

@@ -12,7 +12,6 @@ from lgkernels.backends.triton.lattice import Lattice, Site, cross, lattice_of, 
 from lgkernels.backends.triton.launch import items, kernel, launch
 from lgkernels.backends.triton.ops.conv_tiles import (
     DEPTH,
-    SITES,
     Shape,
     add_dot,
     add_weighted,
@@ -65,8 +64,8 @@ def _sums(layer: Layer, row: tl.tensor, first_output: tl.tensor, first_channel: 
     """X and Y, and what multiplies the unit matrix, with a column per output."""
     shape: tl.constexpr = layer.shape
     own, of_unit = tile_weights(layer.weights, shape, first_output, first_channel, shape.near, True)
-    x, y = unit_sums(layer.field, own)
-    linear = unit_sums(layer.field, of_unit)[0]
+    x, y = unit_sums(layer.field, shape, own)
+    linear = unit_sums(layer.field, shape, of_unit)[0]
     for first_near in range(0, shape.near, DEPTH):
         n = first_near + tl.arange(0, DEPTH)
         near = _transported(layer, row, tl.minimum(n, shape.near - 1)[None, :])
@@ -96,11 +95,11 @@ def _sums_gradient(layer: Layer, grad: Field, row: tl.tensor, pair: tl.tensor, l
 
 @kernel
 def _conv(count: tl.int64, layer: Layer, out: Field) -> None:
-    row, live = items(count, SITES)
+    row, live = items(count, layer.shape.sites)
     row = row[:, None]
     shape: tl.constexpr = layer.shape
     first_output = tl.program_id(1) * shape.tile_outputs
-    total = zero_tile(out, SITES, shape.tile_outputs)
+    total = zero_tile(out, shape.sites, shape.tile_outputs)
     for first_channel in range(0, shape.channels, shape.tile_channels):
         x, y, linear = _sums(layer, row, first_output, first_channel)
         channel = columns(shape, first_output, first_channel)[1]
@@ -112,11 +111,11 @@ def _conv(count: tl.int64, layer: Layer, out: Field) -> None:
 
 @kernel
 def _local_gradient(count: tl.int64, grad: Field, layer: Layer, out: Field) -> None:
-    row, live = items(count, SITES)
+    row, live = items(count, layer.shape.sites)
     row = row[:, None]
     shape: tl.constexpr = layer.shape
     first_channel = tl.program_id(1) * shape.tile_channels
-    total = zero_tile(out, SITES, shape.tile_channels)
+    total = zero_tile(out, shape.sites, shape.tile_channels)
     for first_output in range(0, shape.outputs, shape.tile_outputs):
         x, y, _ = _sums(layer, row, first_output, first_channel)
         output = columns(shape, first_output, first_channel)[0]
@@ -134,12 +133,12 @@ def _local_gradient(count: tl.int64, grad: Field, layer: Layer, out: Field) -> N
 
 @kernel
 def _near_gradient(count: tl.int64, grad: Field, layer: Layer, out: Field) -> None:
-    row, live = items(count, SITES)
+    row, live = items(count, layer.shape.sites)
     row = row[:, None]
     shape: tl.constexpr = layer.shape
     pairs: tl.constexpr = shape.outputs * (shape.channels + 1)
     n = tl.program_id(1) * _WIDTH + tl.arange(0, _WIDTH)[None, :]
-    total = zero_tile(out, SITES, _WIDTH)
+    total = zero_tile(out, shape.sites, _WIDTH)
     for first_pair in range(0, pairs, DEPTH):
         pair = first_pair + tl.arange(0, DEPTH)
         x, y = _sums_gradient(layer, grad, row, pair[None, :], None)
@@ -198,7 +197,7 @@ def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int
         field.new_empty((*field.shape[:-3], len(weight), *field.shape[-2:])),
     )
     tiles = triton.cdiv(len(weight), layer.shape.tile_outputs.value)
-    launch(_conv, site_count(links), layer, field_of(out), block=SITES.value, columns=(tiles,))
+    launch(_conv, site_count(links), layer, field_of(out), block=layer.shape.sites.value, columns=(tiles,))
     return out
 
 
@@ -208,12 +207,12 @@ def bilinear_conv_backward(
     if not len(weight):
         return tuple(tensor.new_zeros(tensor.shape) for tensor in (links, field, weight))
     g, layer, sites, width = field_of(grad), _layer(links, field, weight, kernel_size), site_count(links), _WIDTH.value
-    outputs, channels, near, _, tile_channels = (size.value for size in layer.shape)
+    outputs, channels, near, block, _, tile_channels = (size.value for size in layer.shape)
 
     grad_local, grad_near = field.new_empty(field.shape), field.new_empty((sites, near, *field.shape[-2:]))
     tiles = triton.cdiv(channels, tile_channels)
-    launch(_local_gradient, sites, g, layer, field_of(grad_local), block=SITES.value, columns=(tiles,))
-    launch(_near_gradient, sites, g, layer, field_of(grad_near), block=SITES.value, columns=(triton.cdiv(near, width),))
+    launch(_local_gradient, sites, g, layer, field_of(grad_local), block=block, columns=(tiles,))
+    launch(_near_gradient, sites, g, layer, field_of(grad_near), block=block, columns=(triton.cdiv(near, width),))
     grad_links, grad_field = transports_backward(grad_near, links, field, stencil(links.shape[-3], kernel_size))
 
     parts = weight.new_empty((triton.cdiv(sites, _SITES_PER_SUM.value), outputs, channels + 1, near + 1, 4))

@@ -12,23 +12,25 @@ import triton.language as tl
 from lgkernels.backends.triton.fields import Field, Item, load, zeros
 from lgkernels.backends.triton.runtime.translation import formulas
 
-SITES = tl.constexpr(32)
 DEPTH = tl.constexpr(16)
-_COLUMNS = {1: 16, 2: 16, 3: 8}  # by N: more would spill registers
+# By N, the most sites and columns of a tile. More would spill registers, or overfill the shared memory.
+_TILES = {1: (32, 16), 2: (32, 16), 3: (16, 8)}
 
 
 class Shape(NamedTuple):
     outputs: tl.constexpr
     channels: tl.constexpr
     near: tl.constexpr  # the channels at all positions
+    sites: tl.constexpr
     tile_outputs: tl.constexpr
     tile_channels: tl.constexpr
 
 
 def shape_of(outputs: int, channels: int, near: int, size: int) -> Shape:
-    tile_channels = min(triton.next_power_of_2(channels), _COLUMNS[size])
-    tile_outputs = min(triton.next_power_of_2(max(outputs, 1)), _COLUMNS[size] // tile_channels)
-    return Shape(*map(tl.constexpr, (outputs, channels, near, tile_outputs, tile_channels)))
+    sites, most_columns = _TILES[size]
+    tile_channels = min(triton.next_power_of_2(channels), most_columns)
+    tile_outputs = min(triton.next_power_of_2(max(outputs, 1)), most_columns // tile_channels)
+    return Shape(*map(tl.constexpr, (outputs, channels, near, sites, tile_outputs, tile_channels)))
 
 
 @triton.jit
@@ -79,13 +81,13 @@ def tile_weights(
 
 
 @triton.jit
-def unit_sums(like: Field, weights: Item) -> tuple[Item, Item]:
+def unit_sums(like: Field, shape: Shape, weights: Item) -> tuple[Item, Item]:
     """X and Y on every site, with the unit matrix as their only term."""
-    on_every_site = [tl.broadcast_to(row, (SITES, row.shape[1])) for row in weights]
+    on_every_site = [tl.broadcast_to(row, (shape.sites, row.shape[1])) for row in weights]
     return formulas.unit_sums(zeros(like, on_every_site[0]), on_every_site)
 
 
 @triton.jit
 def sum_columns(m: Item, shape: Shape, axis: tl.constexpr) -> Item:
     """Over the tile's outputs (axis 1) or its channels (axis 2)."""
-    return [tl.sum(tl.reshape(part, (SITES, shape.tile_outputs, shape.tile_channels)), axis) for part in m]
+    return [tl.sum(tl.reshape(part, (shape.sites, shape.tile_outputs, shape.tile_channels)), axis) for part in m]

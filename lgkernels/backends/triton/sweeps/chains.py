@@ -45,6 +45,7 @@ class TritonSweeps(PackedSweeps):
             counters=counters,
             loops=table_on((self.loops.terms,), batch.device),
             through_links=table_on(self.loops.through_links, batch.device),
+            takes_any_registers=tl.constexpr(self.group.size != 2),
             dims=tl.constexpr(len(batch.lattice)),
         )
         # The device's own copy of `step`, and what it will read once all that is queued has run.

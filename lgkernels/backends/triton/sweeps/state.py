@@ -31,6 +31,7 @@ class State(NamedTuple):
     counters: tl.tensor  # the seed, the first chain, and the step
     loops: Table  # the action's, in one channel
     through_links: Table
+    takes_any_registers: tl.constexpr  # see `options_for`
     dims: tl.constexpr  # Triton 3.6 forgets the constants in nested tuples, unless the outer one ends in its own.
 
 
