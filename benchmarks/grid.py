@@ -15,7 +15,7 @@ BETAS = 0.5, 2, 6, 10, 18, 32, 64
 POINTS = [(lattice, beta, 4096) for lattice in ("4x4", "7x13", "16x16") for beta in BETAS]
 POINTS += [("64x64", beta, 256) for beta in (2, 18, 64)]
 # What multiplies β for about the same plaquette as at N = 2, and what divides the number of configurations.
-SCALES = {"U2": (1, 1), "SU2": (1, 1), "U1": (0.25, 1), "SU3": (2.25, 4), "U3": (2.25, 4)}
+SCALES = {"U2": (1, 1), "SU2": (1, 1), "U1": (0.25, 1), "SU3": (2.25, 8), "U3": (2.25, 8)}
 
 
 def main() -> int:

@@ -93,22 +93,23 @@ def test_convolution(dims, channels, outputs, stopwatch, device, any_backend):
     against(partial(on_reference, call), call, f"3×3 {work}, over the reference", stopwatch, 10)
 
 
-def leapfrog(device, extent, chains):
-    return checked(lambda each, n: each.hmc(6.0, 0.01, n), "SU3", device, (extent,) * 4, chains, 10)
+def leapfrog(device, extent, chains, steps):
+    return checked(lambda each, n: each.hmc(6.0, 0.01, n), "SU3", device, (extent,) * 4, chains, steps)
 
 
 def test_leapfrog_in_the_cache(stopwatch, device, fast_backend):
+    """A whole trajectory, about as long as the default one. Its noise and its test are timed, but not counted."""
     chains = 64 if device.type == "cpu" else 1024
-    work, count = "10 leapfrog steps, SU(3), 64 chains of 4⁴", 10 * LEAP * chains * 4 * 4**4
-    stopwatch.time(work, leapfrog(device, 4, chains), multiply_adds=count, target=0.4)
+    work, count = f"40 leapfrog steps, SU(3), {chains} chains of 4⁴", 40 * LEAP * chains * 4 * 4**4
+    stopwatch.time(work, leapfrog(device, 4, chains, 40), multiply_adds=count, target=0.4)
 
 
 def test_leapfrog(stopwatch, device, any_backend):
     extent = 8 if stopwatch.timed else 4
-    call, count = leapfrog(device, extent, 2), 10 * LEAP * 2 * 4 * extent**4
+    call, count = leapfrog(device, extent, 2, 10), 10 * LEAP * 2 * 4 * extent**4
     stopwatch.time("10 leapfrog steps, SU(3), 2 chains of 8⁴", call, multiply_adds=count)
     if any_backend == "cpu":
-        rival = partial(on_reference, on_reference(leapfrog, device, extent, 2))
+        rival = partial(on_reference, on_reference(leapfrog, device, extent, 2, 10))
         against(rival, call, "a leapfrog step of SU(3) on 8⁴ over the reference", stopwatch, 20)
 
 

@@ -13,9 +13,11 @@ CASES = {
     "test_binding.py": rf"^(?!.*triton).*{OPS}|triton.*matmul|^(reference|cpu|triton)?(-(nan|inf|\w+_grad|\w+_mode))?$",
     "test_values_and_gradients_match_the_reference": r"cpu|\(3, 5\)|double.*\(3, 2, 2, 3\)-wilson_force-SU2",
     "test_rubbish_stays_in_its_own_lattice": r"^(?!triton)|nan-(expm|transport|metropolis_step-U2)",
-    "test_lines_and_the_action": r"single-.*\(3, 5\)",
-    "test_matmul": "single",
-    "test_they_compile_and_have_second_derivatives": "3",
+    "test_three_by_three.py": "cpu-single|reference-double",
+    "test_every_form_of_nersc": "slabs",
+    "test_the_other_sizes_agree_with_exact_values": "maala",
+    "test_a_large_file_takes_under_three_times_its_size": "nersc",
+    "test_compiles_with_symbolic_sizes": "cpu",
     "test_lines_and_transport": r"^(?!triton)|\(3, 5\)",
     "test_bilinear_conv": r"^(?!triton)|\(3, 2\)|\(4,\)",
     "test_single_precision_survives_a_large_action": "^(?!triton)",
@@ -48,6 +50,32 @@ CASES = {
     "test_the_default_start_traps_nothing": "4D",
 }
 
+# Each group compiles kernels of its own. So a case with N = 1 or 3 stays only where this names it, in the same way.
+OTHER_SIZE = re.compile(r"\b(S?U[13]|N[13]|s?u[13])\b|U\([13]\)")
+CASES_OF_OTHER_SIZES = {
+    "test_three_by_three.py": "cpu-single-SU3|reference-single-U3",
+    "test_project": "cpu-single-SU3",
+    "test_group_log": "cpu-single-SU3",
+    "test_values_and_gradients_match_the_reference": r"single.*\(3, 5\).*(U1|SU3|N3)",
+    "test_group.py": "(reference|cpu).*single",
+    "test_layouts.py": "",
+    "test_formulas.py": "",
+    "test_exact.py": "",
+    "test_foreign_files.py": "",
+    "test_other_groups.py": "^(?!double)",
+    "test_network.py": "su3-small|u1-small",
+    "test_bilinear_conv": r"cpu.*N3.*\(3, 5\)",
+    "test_a_batch_follows_the_reference": "single-cpu|(SU3|U1)-single-triton",
+    "test_the_samplers_are_the_textbooks": "U1",
+    "test_a_winding_move_changes_the_charge_by_one": "cpu",
+    "test_a_snapshot_continues_on_any_back_end": "SU3-cpu",
+    "test_one_group_compiles_no_other_groups_kernels": "U1",
+    "test_sampling_spills_nothing_in_single_precision": r"^SU3-4-\(4, 4, 4, 4\)",
+    "test_the_other_sizes_compile": "U1-sampler-gfx942-complex64",
+    "test_four_dimensions_agree_with_other_codes": "SU3",
+    "test_the_analytic_forward_process": "0.1",
+}
+
 # A test that is left out, and the one of its kind that stays.
 STAND_INS = {
     "test_the_variants_for_unaligned_pointers_compile": "test_the_ops_compile_for_su2_in_four_odd_dimensions",
@@ -61,8 +89,9 @@ STAND_INS = {
 
 def is_quick(item):
     test = item.originalname
-    pattern = CASES.get(test, CASES.get(item.path.name, ""))
-    return test not in STAND_INS and bool(re.search(pattern, item.name[len(test) + 1 : -1]))
+    case = item.name[len(test) + 1 : -1]
+    cases, default = (CASES_OF_OTHER_SIZES, "(?!)") if OTHER_SIZE.search(case) else (CASES, "")
+    return test not in STAND_INS and bool(re.search(cases.get(test, cases.get(item.path.name, default)), case))
 
 
 def quick(items):

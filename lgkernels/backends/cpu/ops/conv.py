@@ -1,5 +1,8 @@
 """The bilinear convolution on ordinary tensors."""
 
+from collections.abc import Callable
+from itertools import starmap
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -57,23 +60,31 @@ def _products_backward(
     store(sums, row + channels, 0, grad)
 
 
-@compiled
-def _sums_backward(total: Parts, x: Parts, y: Parts, near: Parts, weights: Vector) -> tuple[Parts, Vector]:
-    """From the gradients of X and Y, add to that of a near channel, and give those of its four weights."""
-    total = add_weighted(add_weighted(total, x, *weights.reals[:2]), y, *weights.reals[2:])
-    return total, Vector(x.a.dot(near.a), x.b.dot(near.b), y.a.dot(near.a), y.b.dot(near.b))
+def _contraction_backward(takes_a: bool, takes_b: bool) -> Callable[..., None]:
+    """A pass over these parts of the channels."""
+
+    @compiled
+    def one_row(total: Parts, x: Parts, y: Parts, near: Parts, weights: Vector) -> tuple[Parts, Vector]:
+        """From the gradients of X and Y, add to that of a near channel, and give those of its four weights."""
+        x, y = (m.like(takes_a * m.a, takes_b * m.b) for m in (x, y))
+        total = add_weighted(add_weighted(total, x, *weights.reals[:2]), y, *weights.reals[2:])
+        return total, Vector(x.a.dot(near.a), x.b.dot(near.b), y.a.dot(near.a), y.b.dot(near.b))
+
+    @inline
+    def all_rows(sums: Field, transposed: Field, near: Field, grad_near: Field, grad_weights: Field) -> None:
+        for n in range(near.channels):
+            channel, total = load(near, 0, n), load(grad_near, 0, n)
+            for row in range(transposed.channels):
+                x, y = load(sums, row, 0), load(sums, row, 1)
+                total, shares = one_row(total, x, y, channel, numbers(transposed, n, row))
+                # Four gradients share a register, to keep their sums in the cache.
+                store(grad_weights, n, row, formulas.add(load(grad_weights, n, row), fold_four(shares)))
+            store(grad_near, 0, n, total)
+
+    return all_rows
 
 
-@inline
-def _contract_backward(sums: Field, transposed: Field, near: Field, grad_near: Field, grad_weights: Field) -> None:
-    for n in range(near.channels):
-        channel, total = load(near, 0, n), load(grad_near, 0, n)
-        for row in range(transposed.channels):
-            x, y = load(sums, row, 0), load(sums, row, 1)
-            total, shares = _sums_backward(total, x, y, channel, numbers(transposed, n, row))
-            # Four gradients share a register, to keep their sums in the cache.
-            store(grad_weights, n, row, formulas.add(load(grad_weights, n, row), fold_four(shares)))
-        store(grad_near, 0, n, total)
+_both_parts, _part_a, _part_b = starmap(_contraction_backward, [(True, True), (True, False), (False, True)])
 
 
 @kernel
@@ -92,7 +103,12 @@ def _conv_backward(
         for output in range(grad.channels):
             g = formulas.gradient_to_parts(read_if(exists, grad, rows, output))
             _products_backward(g, weights, output * (channels + 1), channels, near, grad_near, sums)
-        _contract_backward(sums, transposed, near, grad_near, grad_weights)
+        # Of a 3×3 matrix, one part alone fills the registers and the first-level cache.
+        if len(near.zero) > 8:
+            _part_a(sums, transposed, near, grad_near, grad_weights)
+            _part_b(sums, transposed, near, grad_near, grad_weights)
+        else:
+            _both_parts(sums, transposed, near, grad_near, grad_weights)
 
         for channel in range(channels):
             add_to(grad_field, rows, channel, formulas.gradient_from_parts(load(grad_near, 0, channel)))
@@ -130,8 +146,8 @@ def bilinear_conv_backward(
         room = [scratch(field, *shape) for shape in ((right,), (right,), (outputs * left, 2), (kernel_size,))]
         fields = *map(weight_field, (weights, transposed)), *map(packed_field, (*room, grad_weights))
         _conv_backward(start, stop, field_of(grad, outputs), job, fields, *grads)
-        partial[start] = grad_weights.reshape(right, outputs, left, 4, grad_weights.shape[-1] // 4)
+        partial[start] = grad_weights.reshape(right, outputs, left, grad_weights.shape[-1] // 4, 4)
 
     grads = accumulate(work, weights.size // 5 + 8 * right, links, field)
-    folded = np.einsum("nlmki->lmnk", np.sum([partial[start] for start in sorted(partial)], 0))
+    folded = np.einsum("nlmik->lmnk", np.sum([partial[start] for start in sorted(partial)], 0))
     return *grads, fold_backward(torch.from_numpy(folded))
