@@ -39,8 +39,14 @@ def loops_in(name: str) -> dict[str, tuple[int, int, int]]:
 def choose(observables: Sequence[str] | str | None, group: str, lattice: tuple[int, ...]) -> list[str]:
     """Their usual spellings, without the loops that do not fit."""
     has_charge = group_named(group).has_charge(len(lattice))
+
+    def fits(name: str) -> bool:
+        # Round a whole plane, commuting links cancel. That loop is 1, and its error would be mere rounding.
+        can_cancel = group_named(group).size == 1 and name.startswith("W")
+        return any(not can_cancel or sides(name) != (lattice[mu], lattice[nu]) for mu, nu in _planes(name, lattice))
+
     if observables is None:
-        return [*loop_sizes(lattice), *["chi_top"] * has_charge]
+        return [*filter(fits, loop_sizes(lattice)), *["chi_top"] * has_charge]
     given = re.split(r"[,\s]+", observables.strip(", ")) if isinstance(observables, str) else observables
     names = list(dict.fromkeys(re.sub(r"^w(?=\d)", "W", str(name).lower().replace("×", "x")) for name in given))
     for name in names:
@@ -50,9 +56,9 @@ def choose(observables: Sequence[str] | str | None, group: str, lattice: tuple[i
             raise ValueError(
                 f"unknown observable {name!r}: choose from W2x3, creutz2x2, polyakov, abs_polyakov, chi_top"
             )
-    if names and not any(_planes(name, lattice) for name in names):
+    if names and not any(map(fits, names)):
         raise ValueError(f"none of {', '.join(names)} fits the lattice {lattice_name(lattice)}: choose smaller loops")
-    return [name for name in names if _planes(name, lattice)]
+    return list(filter(fits, names))
 
 
 def wraps(name: str, lattice: tuple[int, ...]) -> bool:

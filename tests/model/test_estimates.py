@@ -32,6 +32,13 @@ def test_a_creutz_ratio_takes_its_loops_from_the_same_planes():
     assert results["W2x2"].value == pytest.approx(w[2, 2], abs=1e-6)
 
 
+def test_the_abelian_loop_round_a_whole_plane_is_left_out():
+    ensemble = lgmodel.sample(group="U1", beta=1, lattice=(3, 4), n=64, seed=0, method="hmc")
+    results = ensemble.measure(["W3x3", "W3x4", "W4x3", "W2x4"])
+    assert list(results) == ["W3x3", "W2x4"] and not results.warnings
+    assert "W3x3" not in lgmodel.sample(group="U1", beta=1, lattice=(3, 3), n=8, seed=0, method="hmc").measure()
+
+
 def test_a_loop_that_wraps_is_given_only_by_name():
     ensemble = sample(group="SU2", lattice=(3, 3, 3), n=4)
     assert list(ensemble.measure()) == ["W1x1", "W2x2"]
