@@ -61,6 +61,8 @@ CASES_OF_OTHER_SIZES = {
     "test_layouts.py": "",
     "test_formulas.py": "",
     "test_exact.py": "",
+    "test_bad_input": "",
+    "test_cli.py": "",
     "test_foreign_files.py": "",
     "test_other_groups.py": "^(?!double)",
     "test_network.py": "su3-small|u1-small",

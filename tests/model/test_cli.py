@@ -64,7 +64,7 @@ def test_a_trained_model_samples_and_is_not_overwritten(run, tmp_path):
         (f"sample {THEORY} -n 0", "n is 0"),
         (f"sample {THEORY} -n 4 --beta -1", "beta is -1"),
         (f"sample {THEORY} -n 4 --beta nan", "beta is nan"),
-        (f"sample {THEORY} -n 4 --group U3", "U3"),
+        (f"sample {THEORY} -n 4 --group U4", "U4"),
         (f"sample {THEORY} -n 4 --lattice 4x", "4x"),
         (f"sample {THEORY} -n 4 --method heatbath", "heatbath"),
         (f"sample {THEORY} -n 4 --model su2-small", "SU2"),

@@ -150,7 +150,7 @@ def test_the_papers_schedule():
         ({"beta": "six"}, TypeError, "beta is 'six'"),
         ({"n": 0}, ValueError, "n is 0"),
         ({"n": 2.5}, TypeError, "n is 2.5"),
-        ({"group": "SU3"}, ValueError, "unknown group 'SU3'"),
+        ({"group": "SU4"}, ValueError, "unknown group 'SU4'"),
         ({"lattice": "16by16"}, ValueError, "lattice is '16by16'"),
         ({"lattice": (16, 1)}, ValueError, "at least 2"),
         ({"lattice": 16}, ValueError, "lattice is 16"),
