@@ -19,12 +19,14 @@ _WITHOUT_TRANSITION = {("U1", 3), ("U2", 3), ("U3", 3), ("SU2", 3), ("SU2", 4), 
 _TRAPS_FLUX = 6.0
 # Of (D - 1)·β. It holds the known first-order transitions, with room on both sides.
 _ANY_TRANSITION = 3.0, 18.0
+# Of β per plaquette, for U(3) in two dimensions. From here a unit of charge is rare, and winding hardly removes it.
+_TRAPS_CHARGE = 2.0
 
 
 def suitable_start(group: str, stiffness: float, lattice: tuple[int, ...], action: str = "wilson") -> Start:
     """With "mixed", every other chain starts ordered, so that the two halves can be compared."""
     if (dims := len(lattice)) == 2:
-        return "hot"
+        return "ordered" if group == "U3" and stiffness >= _TRAPS_CHARGE * math.prod(lattice) else "hot"
     scale = (group_named(group).size / 2) ** 2
     low, high = _transition(group, dims, action, scale)
     if low <= stiffness < high:

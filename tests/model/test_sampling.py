@@ -40,7 +40,7 @@ def test_defaults_agree_with_exact_values(method):
 @every_method
 def test_the_other_sizes_agree_with_exact_values(method):
     points = [("U1", 0.5, (4, 4)), ("U1", 3, (7, 9)), ("U1", 12, (8, 8)), ("SU3", 2, (3, 5)), ("SU3", 24, (4, 4))]
-    points += [("U3", 6, (4, 4)), ("U3", 30, (5, 6))]
+    points += [("U3", 6, (4, 4)), ("U3", 30, (5, 6)), ("U3", 36, (4, 4)), ("U3", 144, (4, 4))]
     pulls = []
     for seed, (group, beta, lattice) in enumerate(points):
         results = lgmodel.sample(group=group, beta=beta, lattice=lattice, n=1024, seed=seed, method=method).measure()
