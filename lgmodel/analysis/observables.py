@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, partial
 from itertools import permutations
 
@@ -89,8 +89,7 @@ def observe(batches: Iterable[Tensor], names: list[str]) -> Series:
         if "chi_top" in names:
             parts["Q"] += lgkernels.topological_charge(links).tolist()
         if "polyakov" in names or "abs_polyakov" in names:
-            line = lgkernels.wilson_line(links, [(links.shape[-3] - 1, links.shape[-4])]).select(-3, 0)
-            parts["polyakov"] += line.diagonal(dim1=-2, dim2=-1).flatten(1).cpu().to(torch.complex128).mean(1).tolist()
+            parts["polyakov"] += _polyakov(links).tolist()
         # The bits in single precision, so that a converted copy has the same.
         pieces = links.flatten(1).split(_ENTRIES_AT_ONCE, 1)
         parts["digest"] += torch.stack([x.to(torch.complex64).view(torch.int64).sum(1) for x in pieces]).sum(0).tolist()
@@ -99,5 +98,20 @@ def observe(batches: Iterable[Tensor], names: list[str]) -> Series:
 
 def _rectangle(links: Tensor, first: tuple[int, int], second: tuple[int, int]) -> Tensor:
     """Re Tr / N, averaged over each configuration's sites. A side is a direction and a length."""
-    loops = lgkernels.wilson_line(links, [first, second, (first[0], -first[1]), (second[0], -second[1])])
-    return loops.diagonal(dim1=-2, dim2=-1).real.flatten(1).cpu().mean(1, dtype=torch.float64)
+    total = torch.zeros(len(links), dtype=torch.float64, device="cpu")
+    for loops in _lines(links, [first, second, (first[0], -first[1]), (second[0], -second[1])]):
+        total += loops.diagonal(dim1=-2, dim2=-1).real.flatten(1).cpu().sum(1, dtype=torch.float64)
+    return total / links[0, ..., 0, 0, :].numel()
+
+
+def _polyakov(links: Tensor) -> Tensor:
+    slabs = _lines(links, [(links.shape[-3] - 1, links.shape[-4])])
+    lines = torch.cat([each.select(-3, 0).clone() for each in slabs], 1)
+    return lines.diagonal(dim1=-2, dim2=-1).flatten(1).cpu().to(torch.complex128).mean(1)
+
+
+def _lines(links: Tensor, path: list[tuple[int, int]]) -> Iterator[Tensor]:
+    """To save memory, a large lattice is cut into slabs across the first axis that the path does not follow."""
+    axis = next((1 + mu for mu in range(links.shape[-3]) if mu not in dict(path)), None)
+    slabs = min(links.shape[axis] // 2, links.numel() // _ENTRIES_AT_ONCE) if axis else 1
+    return (lgkernels.wilson_line(slab, path) for slab in links.tensor_split(max(1, slabs), axis or 0))

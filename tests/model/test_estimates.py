@@ -32,6 +32,17 @@ def test_a_creutz_ratio_takes_its_loops_from_the_same_planes():
     assert results["W2x2"].value == pytest.approx(w[2, 2], abs=1e-6)
 
 
+@pytest.mark.parametrize("lattice", [(7, 4), (5, 4, 6), (4, 7, 3, 5)], ids=str)
+def test_slabs_measure_as_the_whole_lattice(lattice, monkeypatch):
+    def values():
+        ensemble = sample(lattice=lattice, n=2, beta=1)
+        return [each.value for each in ensemble.measure("W1x1 W2x3 polyakov abs_polyakov").values()]
+
+    whole = values()
+    monkeypatch.setattr("lgmodel.analysis.observables._ENTRIES_AT_ONCE", 64)
+    assert values() == pytest.approx(whole, abs=1e-7)
+
+
 def test_the_abelian_loop_round_a_whole_plane_is_left_out():
     ensemble = lgmodel.sample(group="U1", beta=1, lattice=(3, 4), n=64, seed=0, method="hmc")
     results = ensemble.measure(["W3x3", "W3x4", "W4x3", "W2x4"])

@@ -32,7 +32,9 @@ def test_the_ends_of_the_forward_process():
     assert (end["W1x1"], end["chi_top"]) == pytest.approx((0, 1 / 12), abs=1e-12)
 
 
-@pytest.mark.parametrize("name", ["u2-small", "su2-small", "u2-paper", "su2-paper", "u1-small", "su3-small", "u3-small"])
+@pytest.mark.parametrize(
+    "name", ["u2-small", "su2-small", "u2-paper", "su2-paper", "u1-small", "su3-small", "u3-small"]
+)
 def test_the_reverse_sde_follows_the_forward_process(name):
     model, seen = lgmodel.load_model(name), {}
     theory = {"group": model.group, "beta": model.beta, "lattice": (16, 16)}
