@@ -115,7 +115,8 @@ def from_quaternions(q: Tensor) -> Tensor:
 def to_anti_hermitian(x: Tensor) -> Tensor:
     """i x·T, from algebra coefficients."""
     checks.algebra("x", x)
-    return _algebra.from_algebra(x)
+    # torch.compile fails on an argument that is a complex view of a real tensor.
+    return _algebra.from_algebra(x).clone()
 
 
 def from_anti_hermitian(m: Tensor, group: str) -> Tensor:

@@ -7,6 +7,11 @@ from tests.kernels.cases import assert_haar, assert_near, generators, normal
 LINKS = normal(6, 3, 4, 5, 3, 2, 2)
 
 
+def test_a_compiled_function_takes_the_algebras_matrices():
+    m = layouts.to_anti_hermitian(normal(5, 4, dtype=torch.float32))
+    assert torch.equal(torch.compile(lambda a: 2 * a, fullgraph=True, backend="eager")(m), 2 * m)
+
+
 def test_direction_first():
     other = layouts.to_direction_first(LINKS)
     assert other.shape == (6, 3, 3, 4, 5, 2, 2)
