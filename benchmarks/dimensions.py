@@ -23,7 +23,8 @@ POINTS = {
     "SU3": [("4x4x4x4", 5.7, 256, (0.55981, 41e-5))],
     "U1": [],
 }
-# Lattice, β, chains, draws and the plaquette. docs/validation.md names the sources.
+# Lattice, β, chains, draws and the plaquette. docs/validation.md names the sources, but for two: 16⁴ is as quoted from
+# Boyd et al., hep-lat/9602007, and U(1) is from a separate prototype.
 FOR_HMC_ALONE = {
     "SU2": [("14x14x14x16", 2.3714, 2, 100, (0.6226998, 36e-7))],
     "SU3": [
