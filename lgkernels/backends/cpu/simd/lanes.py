@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import config
 
-from lgkernels.backends.cpu.simd.macros import macro
+from lgkernels.backends.cpu.simd.macros import call_llvm, macro
 
 Lanes: TypeAlias = Any
 # A matrix, a link or an algebra element in each lane: a tuple with a register for each of its reals.
@@ -19,6 +19,9 @@ REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 REGISTERS = 32 if "+avx512f" in _FEATURES else 16
 # How far one instruction can move the numbers of two registers.
 SHUFFLE_BYTES = 64 if "+avx512f" in _FEATURES else 16
+# Left to find this instruction by itself, LLVM moves each number through the stack.
+_PERMUTES = {"+avx512f": "llvm.x86.avx512.permvar.sf.512", "+avx2": "llvm.x86.avx2.permps"}
+_PERMUTE_WORDS = next((name for feature, name in _PERMUTES.items() if feature in _FEATURES), None)
 
 INDEX = ir.IntType(32)
 
@@ -80,9 +83,17 @@ def first_lane(builder: Any, x: Lanes) -> Any:
 
 @macro
 def permute(builder: Any, item: Item, order: Lanes) -> Item:
-    """Lane i takes lane `order[i]`. LLVM turns this pattern into one variable shuffle for each register."""
-    sources = each_lane(builder, order)
-    return tuple(from_lanes(builder, [builder.extract_element(x, source) for source in sources]) for x in item)
+    """Lane i takes lane `order[i]`."""
+    if _PERMUTE_WORDS is None or item[0].type.count * bit_width(item[0].type.element) != 8 * REGISTER_BYTES:
+        sources = each_lane(builder, order)
+        return tuple(from_lanes(builder, [builder.extract_element(x, source) for source in sources]) for x in item)
+    words, kind = REGISTER_BYTES // 4, order.type
+    if kind.count < words:
+        # Lane k of float64 is the words 2k and 2k + 1.
+        order = builder.add(builder.mul(order, kind([2 + (2 << 32)] * kind.count)), kind([1 << 32] * kind.count))
+    order, floats = builder.bitcast(order, ir.VectorType(INDEX, words)), ir.VectorType(ir.FloatType(), words)
+    moved = (call_llvm(builder, _PERMUTE_WORDS, floats, [builder.bitcast(x, floats), order]) for x in item)
+    return tuple(builder.bitcast(x, item[0].type) for x in moved)
 
 
 @macro

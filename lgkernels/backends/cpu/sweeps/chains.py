@@ -48,7 +48,7 @@ class CpuSweeps(PackedSweeps):
         super().__init__(batch, loops)
         self._dtype, self._action = np.dtype(REALS[batch.dtype]), with_plaquettes_first(self.loops)
         self._lanes, self._per_block = lane_count(self._dtype), _chains_per_block(batch)
-        self._layout = plan(batch.lattice, self._lanes, self._dtype.itemsize)
+        self._layout = plan(batch.lattice, self._lanes, self.link_length, self._dtype.itemsize)
         self._sites, self._dims = len(self._layout.hops), len(batch.lattice)
         self._blocks = self._zeros(-(-batch.size // self._per_block), self._sites, self._dims, self.link_length)
         self._workspaces = Workspaces(self.group, self._action, self._sites, self._dtype)
@@ -160,4 +160,4 @@ class CpuSweeps(PackedSweeps):
 
 def _chains_per_block(batch: Batch) -> int:
     lanes = lane_count(REALS[batch.dtype])
-    return lanes // math.prod(cuts(batch.lattice, lanes))
+    return lanes // math.prod(cuts(batch.lattice, lanes, link_length(batch.gauge_group)))

@@ -21,8 +21,8 @@ from lgkernels.backends.cpu.simd.macros import INT, macro, merged
 # A site of a part, and by which shift that part differs from each lane's own.
 Place = tuple[Any, Any]
 
-# Parts of this many sites keep a block's fields in the second-level cache.
-_PART_SITES = 256
+# Parts with no more sites, and no more reals in their links, keep a block's fields in the second-level cache.
+_PART_SITES, _PART_REALS = 256, 6144
 
 
 class Layout(NamedTuple):
@@ -37,21 +37,22 @@ class Layout(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def cuts(lattice: tuple[int, ...], lanes: int) -> tuple[int, ...]:
+def cuts(lattice: tuple[int, ...], lanes: int, link_length: int) -> tuple[int, ...]:
     """Into how many parts each axis is cut."""
+    small_enough = min(_PART_SITES, _PART_REALS // (len(lattice) * link_length))
 
     def cost(cut: tuple[int, ...]) -> tuple[float, ...]:
         parts = math.prod(cut)
         surface = sum(pieces / extent for pieces, extent in zip(cut, lattice, strict=True) if pieces > 1)
-        return max(math.prod(lattice) // parts, _PART_SITES), lanes % parts, parts, surface
+        return max(math.prod(lattice) // parts, small_enough), lanes % parts, parts, surface
 
     divisors = [[pieces for pieces in range(1, lanes + 1) if extent % pieces == 0] for extent in lattice]
     return min((cut for cut in product(*divisors) if lanes % math.prod(cut) <= lanes // 8), key=cost)
 
 
 @lru_cache(maxsize=8)
-def plan(lattice: tuple[int, ...], lanes: int, index_bytes: int) -> Layout:
-    cut = cuts(lattice, lanes)
+def plan(lattice: tuple[int, ...], lanes: int, link_length: int, index_bytes: int) -> Layout:
+    cut = cuts(lattice, lanes, link_length)
     shape = tuple(extent // pieces for extent, pieces in zip(lattice, cut, strict=True))
     dims, parts, count = len(lattice), math.prod(cut), math.prod(shape)
     chains, part = np.divmod(np.arange(lanes), parts)
