@@ -15,7 +15,7 @@ _WILSON_TRANSITIONS = {("U1", 4): (0.9, 1.1), ("U2", 4): (2.9, 3.5), ("U3", 4): 
 # and where neither it nor the improved actions have one in the bulk.
 _WITHOUT_TRANSITION = {("U1", 3), ("U2", 3), ("U3", 3), ("SU2", 3), ("SU2", 4), ("SU3", 3), ("SU3", 4)}
 
-# The other couplings are those of N = 2, and grow as N². From this one, a hot start traps flux in three dimensions.
+# The other couplings are those of N = 2. From this one, a hot start traps flux in three dimensions.
 _TRAPS_FLUX = 6.0
 # Of (D - 1)·β. It holds the known first-order transitions, with room on both sides.
 _ANY_TRANSITION = 3.0, 18.0
@@ -23,12 +23,17 @@ _ANY_TRANSITION = 3.0, 18.0
 _TRAPS_CHARGE = 2.0
 
 
+def coupling_scale(group: str) -> float:
+    """What takes a β of N = 2 to one of this group with similar physics."""
+    return (group_named(group).size / 2) ** 2
+
+
 def suitable_start(group: str, stiffness: float, lattice: tuple[int, ...], action: str = "wilson") -> Start:
     """With "mixed", every other chain starts ordered, so that the two halves can be compared."""
     if (dims := len(lattice)) == 2:
         return "ordered" if group == "U3" and stiffness >= _TRAPS_CHARGE * math.prod(lattice) else "hot"
-    scale = (group_named(group).size / 2) ** 2
-    low, high = _transition(group, dims, action, scale)
+    scale = coupling_scale(group)
+    low, high = _transition(group, dims, action)
     if low <= stiffness < high:
         return "mixed"
     traps_flux = not group_named(group).is_special and stiffness >= (scale * _TRAPS_FLUX if dims == 3 else high)
@@ -36,13 +41,14 @@ def suitable_start(group: str, stiffness: float, lattice: tuple[int, ...], actio
     return "ordered" if traps_flux or has_domains else "hot"
 
 
-def _transition(group: str, dims: int, action: str, scale: float) -> tuple[float, float]:
+def _transition(group: str, dims: int, action: str) -> tuple[float, float]:
     """The couplings between which there may be one of first order."""
     if action in ("wilson", "symanzik", "iwasaki") and (group, dims) in _WITHOUT_TRANSITION:
         return math.inf, math.inf
     if action == "wilson" and (group, dims) in _WILSON_TRANSITIONS:
         return _WILSON_TRANSITIONS[group, dims]
-    return scale * _ANY_TRANSITION[0] / (dims - 1), scale * _ANY_TRANSITION[1] / (dims - 1)
+    low, high = (coupling_scale(group) * end / (dims - 1) for end in _ANY_TRANSITION)
+    return low, high
 
 
 def _deconfinement(dims: int, extent: int) -> float:

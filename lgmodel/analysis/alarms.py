@@ -8,7 +8,7 @@ from lgkernels.chains import group_named
 from lgmodel.analysis.autocorrelation import by_chain, has_many_chains
 from lgmodel.analysis.expansion import largest_beta
 from lgmodel.analysis.statistics import Estimate, mean_estimate
-from lgmodel.phases import GENTLE_TIME, suitable_start
+from lgmodel.phases import GENTLE_TIME, coupling_scale, suitable_start
 from lgmodel.plaquette import plaquette_count
 from lgmodel.settings import Settings
 
@@ -132,9 +132,7 @@ def of_charges(charges: np.ndarray, chain: np.ndarray, settings: Settings) -> li
         frozen = int(np.count_nonzero(np.diff(charges)[within])) < _FEW_CHANGES
     else:
         winding = (settings.schedule or {}).get("winding", True)
-        frozen = (
-            not winding and (settings.stiffness or 0) >= _FREEZING_BETA * (group_named(settings.group).size / 2) ** 2
-        )
+        frozen = not winding and (settings.stiffness or 0) >= _FREEZING_BETA * coupling_scale(settings.group)
     return ["the charge may have frozen, which would bias chi_top: use a schedule with winding=True."] * frozen
 
 

@@ -52,8 +52,10 @@ def from_links(links: Tensor, group: str | None, beta: float | None = None) -> S
     if group and group not in fitting:
         raise ValueError(f"it holds {links.shape[-1]}×{links.shape[-1]} matrices, which are not those of {group}")
     # The special group comes first.
-    group = group or next((each for each in fitting[:-1] if _distance(links, each) < _TOLERANCE), fitting[-1])
-    check_in_group(links, group)
+    if not group and len(fitting) > 1 and _distance(links, fitting[0]) < _TOLERANCE:
+        group = fitting[0]
+    else:
+        check_in_group(links, group := group or fitting[-1])
     settings = Settings(group=group, lattice=lattice, dtype=str(links.dtype).removeprefix("torch."), beta=beta)
     return Stored(links, settings, torch.zeros(len(links), dtype=torch.int64, device="cpu"))
 

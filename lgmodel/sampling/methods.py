@@ -4,10 +4,10 @@ import os
 from dataclasses import replace
 from functools import partial
 
-from lgkernels.chains import Batch, group_named
+from lgkernels.chains import Batch
 from lgmodel import _checks
 from lgmodel.model import Model, default_model, load_model
-from lgmodel.phases import GENTLE_TIME, Start
+from lgmodel.phases import GENTLE_TIME, Start, coupling_scale
 from lgmodel.sampling import hmc, langevin, maala, reverse_sde
 from lgmodel.sampling.score import RescaledScore
 from lgmodel.sampling.stage import Plan
@@ -23,7 +23,7 @@ def choose_model(method: str, model: Model | str | os.PathLike[str] | None, theo
         if model is not None:
             raise ValueError(f"the method {method} uses no model: leave it out, or choose the method maala")
         return None
-    beta, lattice = group_named(group).size ** 2 / 2, _checks.lattice_name([4] * dims)
+    beta, lattice = 2 * coupling_scale(group), _checks.lattice_name([4] * dims)
     train = f"lgmodel train --group {group} --beta {beta:g} --lattice {lattice} --hidden 4 --out FILE"
     if model is None:
         model = default_model(group, dims)
