@@ -12,19 +12,18 @@ import lgmodel
 
 LOOPS = "W1x1", "W1x2", "W2x2", "W2x3", "W3x3"
 
-# Lattice, β, chains, and any known plaquette with its error. These are from runs of C. Bonati's yang-mills.
+# Lattice, β, MAALA's chains, HMC's draws, and any known plaquette with its error. docs/validation.md has the sources.
 POINTS = {
     "SU2": [
-        ("8x8x8", 6.0, 1024, (0.824844, 31e-6)),
-        ("4x4x4x4", 2.3, 1024, (0.60942, 14e-5)),
-        ("6x6x12", 10.0, 512, None),
-        ("8x8x8x8", 2.5, 256, None),
+        ("8x8x8", 6.0, 1024, 128, (0.824844, 31e-6)),
+        ("4x4x4x4", 2.3, 1024, 128, (0.60942, 14e-5)),
+        ("6x6x12", 10.0, 512, 64, None),
+        ("8x8x8x8", 2.5, 256, 32, None),
     ],
-    "SU3": [("4x4x4x4", 5.7, 256, (0.55981, 41e-5))],
+    "SU3": [("4x4x4x4", 5.7, 256, 128, (0.55981, 41e-5))],
     "U1": [],
 }
-# Lattice, β, chains, draws and the plaquette. docs/validation.md names the sources, but for two: 16⁴ is as quoted from
-# Boyd et al., hep-lat/9602007, and U(1) is from a separate prototype.
+# Lattice, β, chains, draws and the plaquette.
 FOR_HMC_ALONE = {
     "SU2": [("14x14x14x16", 2.3714, 2, 100, (0.6226998, 36e-7))],
     "SU3": [
@@ -54,11 +53,9 @@ def pull(name, estimate, value, error):
 
 
 def pulls_of(group):
-    for lattice, beta, n, known in POINTS[group]:
+    for lattice, beta, n, draws, known in POINTS[group]:
         maala = measured(group, lattice, beta, n=n, seed=0)
-        hmc = measured(
-            group, lattice, beta, n=32, draws=max(n // 8, 128 * (group == "SU3")), thin=2, seed=1, method="hmc"
-        )
+        hmc = measured(group, lattice, beta, n=32, draws=draws, thin=2, seed=1, method="hmc")
         if known:
             yield from (pull("MAALA - known", maala["W1x1"], *known), pull("HMC - known", hmc["W1x1"], *known))
         yield from (pull(f"MAALA - HMC, {name}", maala[name], hmc[name].value, hmc[name].error) for name in LOOPS)

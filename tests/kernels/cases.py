@@ -4,6 +4,7 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 
 import torch
+from hypothesis import strategies as st
 
 import lgkernels as lg
 from lgkernels.chains import Network, Score
@@ -29,6 +30,12 @@ def size_of(group):
 
 def unit(size, dtype=torch.complex128):
     return torch.eye(size, dtype=dtype)
+
+
+def any_matrix(size):
+    """For property tests. Whole thousandths make equal entries, and zeros, likely."""
+    reals = st.lists(st.integers(-1000, 1000), min_size=2 * size**2, max_size=2 * size**2)
+    return reals.map(lambda x: torch.view_as_complex(torch.tensor(x, dtype=torch.float64).view(size, size, 2) / 1000))
 
 
 def generators(group):

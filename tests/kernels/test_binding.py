@@ -213,7 +213,7 @@ def test_strided_gradients(name, reduce, fast_backend):
 
     def loss(*tensors):
         # The forces of U(1) add up to zero, which would leave nothing but rounding to compare.
-        return reduce(function(*tensors)) + tensors[0].real.sum()
+        return reduce(function(*tensors)) + (tensors[0].real.sum() if name == "wilson_force-U1" else 0)
 
     assert_near(value_and_gradients(loss, *inputs), on_reference(loss, *inputs), roundings=1000)
 

@@ -75,8 +75,8 @@ def test_any_dimension_and_width_follows_the_reference(lattice, hidden, group, f
 @pytest.mark.parametrize(
     ("lattice", "hidden"), [((32, 34), 16), ((9, 75), 5), ((8, 6, 7), 2), ((4, 6, 4, 4), 2)], ids=str
 )
-def test_lanes_across_sites_follow_the_reference(lattice, hidden, group):
-    assert_same_history(Batch(group=group, lattice=lattice, seed=1, size=2, dtype=torch.complex128), hidden)
+def test_lanes_across_sites_follow_the_reference(lattice, hidden, group, dtype):
+    assert_same_history(Batch(group=group, lattice=lattice, seed=1, size=2, dtype=dtype), hidden)
 
 
 def test_the_papers_width_follows_the_reference(group, fast_backend):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lgkernels as lg
 from tests.kernels import precise
-from tests.kernels.cases import assert_near, normal
+from tests.kernels.cases import any_matrix, assert_near, normal
 from tests.kernels.precise import assert_precise
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -113,19 +113,14 @@ def test_a_singular_matrix_spoils_itself_alone(dtype):
     assert torch.equal(result[finite], clean[finite])
 
 
-entries = st.lists(st.integers(-1000, 1000), min_size=8, max_size=8).map(
-    lambda reals: torch.view_as_complex(torch.tensor(reals, dtype=torch.float64).view(2, 2, 2) / 1000)
-)
-
-
 @properties
-@given(entries, st.floats(-12, 1.3), st.complex_numbers(max_magnitude=10))
+@given(any_matrix(2), st.floats(-12, 1.3), st.complex_numbers(max_magnitude=10))
 def test_exp_anywhere(dtype, shape, exponent, mean):
     assert_precise("exp", (mean * UNIT + 10**exponent * shape)[None], dtype)
 
 
 @properties
-@given(entries, st.floats(-12, 1), st.floats(-3.1, 3.1), st.floats(-8, 8))
+@given(any_matrix(2), st.floats(-12, 1), st.floats(-3.1, 3.1), st.floats(-8, 8))
 def test_log_anywhere(dtype, shape, exponent, phase, magnitude):
     m = 10**magnitude * (cmath.exp(1j * phase) * UNIT + 10**exponent * shape)
     eigenvalues = torch.linalg.eigvals(m)

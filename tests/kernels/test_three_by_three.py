@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import lgkernels as lg
 from lgkernels import layouts
 from tests.kernels import precise
-from tests.kernels.cases import assert_near, normal, unit, value_and_gradients
+from tests.kernels.cases import any_matrix, assert_near, normal, unit, value_and_gradients
 
 pytestmark = pytest.mark.usefixtures("backend")
 properties = settings(max_examples=8, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -174,19 +174,14 @@ def test_group_exp_undoes_group_log_on_the_whole_group(group, dtype):
     assert (angles[:, 2] - angles[:, 0]).max() < 2 * math.pi + 1e-5
 
 
-entries = st.lists(st.integers(-1000, 1000), min_size=18, max_size=18).map(
-    lambda reals: torch.view_as_complex(torch.tensor(reals, dtype=torch.float64).view(3, 3, 2) / 1000)
-)
-
-
 @properties
-@given(entries, st.floats(-12, 1.3), st.complex_numbers(max_magnitude=10))
+@given(any_matrix(3), st.floats(-12, 1.3), st.complex_numbers(max_magnitude=10))
 def test_exp_anywhere(dtype, shape, exponent, mean):
     assert_precise("exp", (mean * UNIT + 10**exponent * shape)[None], dtype)
 
 
 @properties
-@given(entries, st.floats(-12, 1), st.floats(-3.1, 3.1), st.floats(-8, 8))
+@given(any_matrix(3), st.floats(-12, 1), st.floats(-3.1, 3.1), st.floats(-8, 8))
 def test_log_anywhere(dtype, shape, exponent, phase, magnitude):
     m = 10**magnitude * (cmath.exp(1j * phase) * UNIT + 10**exponent * shape)
     assume(torch.linalg.eigvals(m).angle().abs().max() < 3.13 and torch.linalg.cond(m) < 1e3)
@@ -194,7 +189,7 @@ def test_log_anywhere(dtype, shape, exponent, phase, magnitude):
 
 
 @properties
-@given(entries, st.floats(-12, 0.5), st.sampled_from(["SU3", "U3"]), st.integers(0, 1000))
+@given(any_matrix(3), st.floats(-12, 0.5), st.sampled_from(["SU3", "U3"]), st.integers(0, 1000))
 def test_project_and_group_log_anywhere(dtype, shape, exponent, group, seed):
     m = layouts.random_elements([1], group, seed=seed, dtype=shape.dtype) + 10**exponent * shape
     assume(torch.linalg.cond(m) < 1e3)
