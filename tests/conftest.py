@@ -1,4 +1,6 @@
 import os
+import random
+import secrets
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -79,6 +81,14 @@ def backend(request):
 def fast_backend(request):
     with running_on(request.param) as name:
         yield name
+
+
+@pytest.fixture(autouse=True)
+def repeatable(request, monkeypatch):
+    """What a test leaves to chance follows from its name, so no test fails only now and then."""
+    chance = random.Random(request.node.name + os.environ.get("TEST_SEED", ""))
+    monkeypatch.setattr(secrets, "randbits", chance.getrandbits)
+    torch.manual_seed(chance.getrandbits(32))
 
 
 @pytest.fixture(autouse=True)

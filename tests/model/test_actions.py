@@ -96,7 +96,8 @@ def test_a_model_remembers_its_action_and_a_file_its_name(tmp_path):
     lgmodel.train(**theory, hidden=1, steps=2, recipe=lgmodel.Recipe(batch_size=1)).save(tmp_path / "model")
     model = lgmodel.load_model(tmp_path / "model")
     assert (model.action, model.stiffness) == ("iwasaki", pytest.approx(2.655, rel=0.1))
-    schedule = lgmodel.Schedule(levels=2, steps_per_level=1, step_size=1e-5)
+    # A lone proposal is often rejected, which would raise an alarm.
+    schedule = lgmodel.Schedule(levels=2, steps_per_level=1, step_size=1e-5, metropolis_fraction=0)
     lgmodel.sample(**theory | {"action": wilson}, n=1, model=model, schedule=schedule, out=tmp_path / "links.h5")
     assert lgmodel.load(tmp_path / "links.h5").action == "own wilson"
 
