@@ -35,7 +35,7 @@ def main() -> int:
             group=group, beta=beta, lattice=lattice, n=n, seed=seed, method=args.method, progress=False
         )
         row = [estimate.pull for estimate in ensemble.measure().values()]
-        label = f"{group:4}{lattice:6}β={beta:<6g}{ensemble.acceptance:9.0%}{time.perf_counter() - start:9.1f}"
+        label = f"{group:4}{lattice:6}β={beta:<6g}{ensemble.acceptance or 1:9.0%}{time.perf_counter() - start:9.1f}"
         print(label + "".join(f"{pull:+9.1f}" for pull in row), flush=True)
         pulls += row
 

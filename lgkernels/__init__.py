@@ -2,17 +2,25 @@
 
 from lgkernels import layouts, nn
 from lgkernels.backends import use_backend
-from lgkernels.ops.action import plaquettes, topological_charge, wilson_action, wilson_force
+from lgkernels.ops.action import plaquettes, staples, topological_charge, wilson_action, wilson_force
+from lgkernels.ops.clover import clover_charge, energy_density, field_strength
 from lgkernels.ops.conv import bilinear_conv
-from lgkernels.ops.matrix import expm, group_exp, group_log, logm, matmul, project
-from lgkernels.ops.transport import transport, wilson_line
+from lgkernels.ops.loops import LoopAction
+from lgkernels.ops.matrix import expm, group_exp, group_log, logm, matmul, project, trace
+from lgkernels.ops.smearing import gradient_flow, stout, stout_layer
+from lgkernels.ops.transport import transport, transport_vectors, wilson_line
 from lgkernels.ops.updates import langevin_step, metropolis_step
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "LoopAction",
     "bilinear_conv",
+    "clover_charge",
+    "energy_density",
     "expm",
+    "field_strength",
+    "gradient_flow",
     "group_exp",
     "group_log",
     "langevin_step",
@@ -23,8 +31,13 @@ __all__ = [
     "nn",
     "plaquettes",
     "project",
+    "staples",
+    "stout",
+    "stout_layer",
     "topological_charge",
+    "trace",
     "transport",
+    "transport_vectors",
     "use_backend",
     "wilson_action",
     "wilson_force",

@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from lgkernels._seeds import seeded_generator
-from lgkernels.backends.philox import start_normals
-from lgkernels.backends.reference import algebra as _algebra
 from lgkernels.backends.reference import maps as _maps
 from lgkernels.backends.reference.size2 import group as _quaternions
 from lgkernels.groups import SIZES, group_named
 from lgkernels.ops import checks
-from lgkernels.ops.matrix import group_exp, group_log, matmul
+from lgkernels.ops.matrix import group_exp, group_log, matmul, unchecked_algebra_matrix, unchecked_algebra_part
+from lgkernels.philox import start_normals
 
 __all__ = [
     "from_angles",
@@ -115,25 +114,25 @@ def from_quaternions(q: Tensor) -> Tensor:
 def to_anti_hermitian(x: Tensor) -> Tensor:
     """i x·T, from algebra coefficients."""
     checks.algebra("x", x)
-    # torch.compile fails on an argument that is a complex view of a real tensor.
-    return _algebra.from_algebra(x).clone()
+    return unchecked_algebra_matrix(x, False)
 
 
 def from_anti_hermitian(m: Tensor, group: str) -> Tensor:
     """The `x` for which i x·T is the anti-Hermitian part of `m`, without its trace for SU(N)."""
     checks.matrices("m", m)
-    return _algebra.to_algebra(m, group_named(checks.group(group, "m", m)))
+    return unchecked_algebra_part(m, False, checks.group(group, "m", m))
 
 
 def to_hermitian(x: Tensor) -> Tensor:
     """x·T, from algebra coefficients."""
-    return -1j * to_anti_hermitian(x)
+    checks.algebra("x", x)
+    return unchecked_algebra_matrix(x, True)
 
 
 def from_hermitian(m: Tensor, group: str) -> Tensor:
     """The `x` for which x·T is the Hermitian part of `m`, without its trace for SU(N)."""
     checks.matrices("m", m)
-    return from_anti_hermitian(1j * m, group)
+    return unchecked_algebra_part(m, True, checks.group(group, "m", m))
 
 
 def gauge_transform(links: Tensor, omega: Tensor) -> Tensor:

@@ -5,13 +5,14 @@ from lgmodel.analysis.exact import exact
 from lgmodel.ensemble import Ensemble, load
 from lgmodel.model import Model, load_model
 from lgmodel.sampling.driver import sample
-from lgmodel.schedules import HMCSchedule, LangevinSchedule, ReverseSDESchedule, Schedule
+from lgmodel.schedules import HeatbathSchedule, HMCSchedule, LangevinSchedule, ReverseSDESchedule, Schedule
 from lgmodel.training.loop import TrainingDiverged, train
 from lgmodel.training.recipe import Recipe
 
 __all__ = [
     "Ensemble",
     "HMCSchedule",
+    "HeatbathSchedule",
     "LangevinSchedule",
     "Model",
     "Recipe",

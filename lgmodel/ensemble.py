@@ -4,15 +4,19 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lgkernels.chains import group_named
 from lgmodel import _checks, _memory
+from lgmodel._progress import show_progress
 from lgmodel.analysis import alarms
+from lgmodel.analysis.flow import Flow, Histories, Levels, flow_times, follow
 from lgmodel.analysis.measurements import Measurements, Remarks
 from lgmodel.analysis.observables import choose, observe, wraps
 from lgmodel.io import formats
@@ -22,6 +26,8 @@ from lgmodel.plaquette import mean_plaquette
 from lgmodel.schedules import schedule_type
 
 _CHAINS_COMPARED = 1024
+# So many at once stay in a processor's cache, or fill a GPU.
+_SITES_ON_A_CPU, _SITES_ON_A_GPU = 2**13, 2**19
 
 
 class Ensemble:
@@ -100,6 +106,33 @@ class Ensemble:
         streams = frozenset(() if self.seed is None else ((self.seed, k) for k in stored.chain.unique().tolist()))
         remarks = Remarks([*stored.doubts, *run_alarms(self)], notes, wrapping if observables is None else (), streams)
         return Measurements.of(names, observe(stored.batches(), names), stored.chain.numpy(), stored.settings, remarks)
+
+    def measure_flow(
+        self,
+        time: float = 3.0,
+        step: float = 0.05,
+        *,
+        t0_level: float = 0.3,
+        w0_level: float = 0.3,
+        device: torch.device | str | None = None,
+        progress: bool = True,
+    ) -> Flow:
+        """Follow each configuration along the gradient flow, and find t₀, w₀ and the charge.
+
+        Args:
+            time, step: it ends at `time`, and is measured after each of its equal steps of at most `step`.
+            t0_level, w0_level: t²⟨E⟩ at t₀, and t·d(t²⟨E⟩)/dt at w₀². The defaults are those usual for SU(3).
+            device: the default is a GPU if there is one.
+        """
+        t = flow_times(_checks.number("time", time), _checks.number("step", step, positive=True))
+        level = partial(_checks.number, positive=True)
+        levels = Levels(level("t0_level", t0_level), level("w0_level", w0_level))
+        stored, device = self._stored, _checks.device(device)
+        size = max(1, (_SITES_ON_A_CPU if device.type == "cpu" else _SITES_ON_A_GPU) // math.prod(self.lattice))
+        with show_progress("flowing", len(self) * len(t), progress) as advance:
+            energy, *charge = follow((links.to(device) for links in stored.batches(size)), self.group, t, advance)
+        histories = Histories(t, energy, charge[0] if charge else None, stored.chain.numpy())
+        return Flow(histories, stored.settings, levels, [*stored.doubts, *run_alarms(self)])
 
     def save(self, path: str | os.PathLike[str], *, format: str | None = None, force: bool = False) -> list[Path]:
         """Write a file, or for NERSC, ILDG and MILC a numbered one per configuration. Returns their paths.

@@ -20,7 +20,7 @@ class Schedule:
 
     Attributes:
         levels: diffusion times, spaced logarithmically from `t_max` to `t_min`. The last level is t = 0,
-            where the Wilson force replaces the network. With another action, the network at `t_min` stays.
+            where the action's force replaces the network. For a function of your own, the network at `t_min` stays.
         steps_per_level: Langevin steps at each.
         step_size: ε of the unadjusted steps.
         metropolis_fraction: the share of the levels, at the end, whose steps are Metropolis-adjusted.
@@ -121,6 +121,33 @@ class HMCSchedule:
 
 
 @dataclass(frozen=True, kw_only=True)
+class HeatbathSchedule:
+    """The schedule of the heatbath, which has no step size and rejects nothing.
+
+    Attributes:
+        sweeps: before the first configuration is kept. Each draws every link anew.
+        overrelaxations: sweeps that follow each of those, and move the links far at a constant action.
+        winding: a winding sweep follows them. Only U(N) has a charge to change.
+    """
+
+    sweeps: int
+    overrelaxations: int = 4
+    winding: bool = True
+
+    def __post_init__(self) -> None:
+        _checks.integer("sweeps", self.sweeps)
+        _checks.integer("overrelaxations", self.overrelaxations, lowest=0)
+        _checks.switch("winding", self.winding)
+
+    @classmethod
+    def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
+        """The default."""
+        scales = _scales(group, beta, lattice)
+        sweeps = max(80 * (scales.dims - 1), math.ceil(0.2 * scales.flux_length**2))
+        return cls(sweeps=sweeps, overrelaxations=1 if scales.dims == 2 else 4, winding=scales.has_charge)
+
+
+@dataclass(frozen=True, kw_only=True)
 class LangevinSchedule:
     """The schedule of stochastic quantization. With no Metropolis test, it has a bias in proportion to `step_size`.
 
@@ -168,11 +195,12 @@ class ReverseSDESchedule:
         return cls()
 
 
-AnySchedule = Schedule | HMCSchedule | LangevinSchedule | ReverseSDESchedule
+AnySchedule = Schedule | HMCSchedule | HeatbathSchedule | LangevinSchedule | ReverseSDESchedule
 
 SCHEDULES: dict[str, type[AnySchedule]] = {
     "maala": Schedule,
     "hmc": HMCSchedule,
+    "heatbath": HeatbathSchedule,
     "langevin": LangevinSchedule,
     "reverse-sde": ReverseSDESchedule,
 }
@@ -180,7 +208,7 @@ SCHEDULES: dict[str, type[AnySchedule]] = {
 
 def schedule_type(method: str) -> type[AnySchedule]:
     if not isinstance(method, str) or method not in SCHEDULES:
-        raise ValueError(f"unknown method {method!r}: choose maala, hmc, langevin or reverse-sde")
+        raise ValueError(f"unknown method {method!r}: choose maala, hmc, heatbath, langevin or reverse-sde")
     return SCHEDULES[method]
 
 

@@ -3,22 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels import layouts
-from lgkernels.chains import Action, action_force, group_named, improved_action, seeded_generator
+from lgkernels import LoopAction, layouts
+from lgkernels.chains import Action, action_force, fused_loops, group_named, has_loops, seeded_generator
 from lgmodel import _checks, _memory
 from lgmodel.phases import Start, suitable_start
 
 BUILT_IN: dict[str, Action | None] = {
     "wilson": None,
-    "symanzik": partial(improved_action, rectangles=-1 / 12),
-    "iwasaki": partial(improved_action, rectangles=-0.331),
+    "symanzik": LoopAction.symanzik(),
+    "iwasaki": LoopAction.iwasaki(),
+    "dbw2": LoopAction.dbw2(),
 }
+_NAMES = {action or LoopAction.wilson(): name for name, action in BUILT_IN.items()}
+# A file tells these by their names alone. All other actions leave a probe, and must not pass for one of these.
+_KNOWN_BY_NAME = "wilson", "symanzik", "iwasaki"
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Theory:
     group: str
     beta: float
     lattice: tuple[int, ...]
-    action: Action | None  # None for Wilson's, which the fused kernels know
+    action: Action | None  # None for Wilson's
     action_name: str
     stiffness: float  # the Wilson coupling with the same curvature, which sets step sizes and rescales the score
     probe: list[float] | None = None  # the values of the user's action on fixed links, which tell it from another
@@ -34,6 +37,11 @@ class Theory:
     @property
     def start(self) -> Start:
         return suitable_start(self.group, self.stiffness, self.lattice, self.action_name)
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether the packed samplers know the action."""
+        return self.action is None or fused_loops(self.action, len(self.lattice)) is not None
 
     def force(self, links: Tensor) -> Tensor:
         if self.action is None:
@@ -54,11 +62,13 @@ def checked_theory(
     group, beta, lattice = group_named(group).name, _checks.number("beta", beta), _checks.lattice(lattice)
     if action is None or action is lgkernels.wilson_action:
         action = "wilson"
+    if has_loops(action):
+        action = _NAMES.get(action, action)
     if isinstance(action, str) and action.lower() in BUILT_IN:
         name, action = action.lower(), BUILT_IN[action.lower()]
     elif callable(action):
         name = getattr(getattr(action, "func", action), "__name__", type(action).__name__)
-        name = f"own {name}" if name in BUILT_IN else name
+        name = f"own {name}" if name in _KNOWN_BY_NAME else name
     else:
         raise ValueError(f"action is {action!r}, but must be a function action(links, beta), or {', '.join(BUILT_IN)}")
     if action is None:
@@ -69,7 +79,7 @@ def checked_theory(
     _check_action(action, name, links, beta, group)
     if needs_force:
         _check_force(action, name, links, beta, group)
-    probe = None if name in BUILT_IN else _probe(action, links, beta, group)
+    probe = None if name in _KNOWN_BY_NAME else _probe(action, links, beta, group)
     return Theory(group, beta, lattice, action, name, _stiffness(action, links, beta, group), probe)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.backends.interface import Program, Sizes, Sweeps
 
 OfLinks = Callable[[Tensor], Tensor]

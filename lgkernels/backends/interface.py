@@ -16,13 +16,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lgkernels.backends import philox
+from lgkernels import philox
+from lgkernels.geometry.paths import LoopSet
 from lgkernels.groups import Group, group_named
 
 
 @dataclass(frozen=True)
 class WilsonForce:
-    """The drift -DS of the Wilson action."""
+    """The drift -DS of the chains' action, which is Wilson's unless they have another."""
 
     strength: float  # β
 
@@ -105,8 +106,9 @@ class Sweeps(ABC):
     All noise is drawn at `step`, so between programs the links and `step` are the whole state.
     """
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch, self.group, self.step = batch, batch.gauge_group, 0
+    def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
+        """`action` is that of `run`, and by default Wilson's."""
+        self.batch, self.group, self.action, self.step = batch, batch.gauge_group, action, 0
 
     @staticmethod
     @abstractmethod
@@ -160,3 +162,7 @@ class Sweeps(ABC):
     @abstractmethod
     def wind(self, beta: float, stiffness: float) -> Tensor:
         """Offer a unit of charge to each tile that suits `stiffness`. Returns how many each chain accepted."""
+
+    @abstractmethod
+    def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
+        """A heatbath sweep and then so many of overrelaxation, each in the order of `geometry.colours`."""

@@ -9,16 +9,17 @@ from lgkernels.backends.interface import Batch, Sweeps, entries_in
 from lgkernels.formulas import lines, maps
 from lgkernels.formulas.forms import link_length
 from lgkernels.formulas.records import Formula
-from lgkernels.geometry.loops import Loops, wilson_loops
+from lgkernels.geometry.loops import loops_from, wilson_loops
+from lgkernels.geometry.paths import LoopSet
 from lgkernels.groups import Group
 
 
 class PackedSweeps(Sweeps):
-    """Chains whose links are held as a snapshot has them, in some order. Their action is `loops`, or else Wilson's."""
+    """Chains whose links are held as a snapshot has them, in some order."""
 
-    def __init__(self, batch: Batch, loops: Loops | None = None) -> None:
-        super().__init__(batch)
-        self.loops = loops or wilson_loops(len(batch.lattice))
+    def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
+        super().__init__(batch, action)
+        self.loops = loops_from(len(batch.lattice), *action) if action else wilson_loops(len(batch.lattice))
         self.link_length = link_length(self.group)
 
     def load(self, links: Tensor) -> None:

@@ -6,12 +6,12 @@ This is the interface between lgkernels and lgmodel. It is not public, and may c
 from lgkernels._seeds import seeded_generator
 from lgkernels.backends import default_device
 from lgkernels.backends.interface import Batch, Network, Score, WilsonForce
-from lgkernels.backends.philox import shared_uniforms
 from lgkernels.backends.survey import Backend, survey
-from lgkernels.chains.own_action import Action, action_force, improved_action
+from lgkernels.chains.own_action import Action, action_force, fused_loops, has_loops, linear_loops
 from lgkernels.chains.samplers import Chains, Drift, chains_type
 from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, winding_stiffness
 from lgkernels.groups import GROUPS, Group, group_named
+from lgkernels.philox import shared_uniforms
 
 __all__ = [
     "GROUPS",
@@ -28,8 +28,10 @@ __all__ = [
     "action_force",
     "chains_type",
     "default_device",
+    "fused_loops",
     "group_named",
-    "improved_action",
+    "has_loops",
+    "linear_loops",
     "seeded_generator",
     "shared_uniforms",
     "survey",

@@ -2,37 +2,64 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.backends.eager import keep
 from lgkernels.backends.interface import Sweeps
-from lgkernels.geometry.loops import improved_loops
-from lgkernels.geometry.paths import Hops, path_of
+from lgkernels.geometry.colours import colouring
+from lgkernels.geometry.paths import LoopSet
 from lgkernels.geometry.tiles import tile, tile_count, tile_owners
 from lgkernels.groups import group_named
 from lgkernels.layouts import from_anti_hermitian
+from lgkernels.ops.loops import LoopAction
 from lgkernels.ops.matrix import matmul
-from lgkernels.ops.transport import wilson_line
 
 Action = Callable[[Tensor, float], Tensor]
 
+_WILSON = LoopAction.wilson()
+# The CPU's samplers lay out every loop while they compile, which beyond this would take minutes.
+_MOST_FUSED_HOPS = 200
 
-def improved_action(links: Tensor, beta: float, rectangles: float) -> Tensor:
-    """That of `improved_loops`, summed in double precision."""
 
-    def deficit(hops: Hops) -> Tensor:
-        traces = wilson_line(links, path_of(hops)).diagonal(dim1=-2, dim2=-1).real.mean(-1)
-        return (1 - traces).flatten(1).sum(1, dtype=torch.float64)
+def has_loops(action: object) -> TypeGuard[LoopAction]:
+    """Whether its terms say all. A subclass may compute something else."""
+    return type(action) is LoopAction
 
-    terms = improved_loops(links.shape[-3], rectangles).terms
-    return beta * torch.stack([weight * deficit(hops) for weight, hops in terms]).sum(0)
+
+def fused_loops(action: Action | None, dims: int) -> LoopSet | None:
+    """Those of an action that the packed samplers run by themselves."""
+    loops = action._loops_in(dims) if has_loops(action) else None
+    return loops if loops and sum(map(len, loops.hops)) <= _MOST_FUSED_HOPS else None
+
+
+def linear_loops(action: Action | None, lattice: tuple[int, ...]) -> LoopSet:
+    """Those of an action that the heatbath can sample. Any other is refused."""
+    action = _WILSON if action is None else action
+    if not has_loops(action):
+        raise ValueError(
+            "the heatbath needs an action that is linear in each link, and cannot tell that of a function: "
+            "write it as an lgkernels.LoopAction, or use hmc"
+        )
+    loops = action._loops_in(len(lattice))
+    if len(loops.weights) > len(loops.hops):
+        raise ValueError("the heatbath needs an action that is linear in each link, but this one has powers: use hmc")
+    colouring(loops.hops, lattice)
+    return loops
+
+
+def action_value(action: Action, links: Tensor, beta: float) -> Tensor:
+    """For a Metropolis test, which needs more digits than a large sum has in single precision."""
+    return action(links.to(torch.complex128) if has_loops(action) else links, beta)
 
 
 def action_force(action: Action, links: Tensor, beta: float, group: str) -> Tensor:
-    """-DᵃS, by autograd."""
+    """-DᵃS, by autograd unless the action is one of loops."""
+    if has_loops(action):
+        return action.force(links, beta, group)
     with torch.enable_grad():
         variable = links.detach().requires_grad_()
         (grad,) = torch.autograd.grad(action(variable, beta).sum(), variable)
@@ -47,12 +74,12 @@ def wind_tile_by_tile(chains: Sweeps, action: Action, beta: float, stiffness: fl
     log_uniforms = chains.noise(chains.step, philox.WINDING, tile_count(batch.lattice, stiffness))[..., 3].log()
     # At β = 0 every tile turns.
     chains.wind(0.0, stiffness)
-    turned, value = chains.links(), action(links, beta)
+    turned, value = chains.links(), action_value(action, links, beta)
     count = torch.zeros(batch.size, dtype=torch.int64, device=batch.device)
     for tiles in tile(batch.lattice, stiffness):
         for number in tiles.numbers.tolist():
             proposal = torch.where(owners == number, turned, links)
-            new_value = action(proposal, beta)
+            new_value = action_value(action, proposal, beta)
             accepted = log_uniforms[:, number] < value - new_value
             links, value = keep(accepted, proposal, links), keep(accepted, new_value, value)
             count += accepted

@@ -1,4 +1,4 @@
-"""Langevin, Metropolis-adjusted Langevin, HMC and winding, each as a program of the sweeps in `interface.Sweep`."""
+"""Langevin, Metropolis-adjusted Langevin and HMC as programs of `interface.Sweep`, the heatbath, and winding."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from lgkernels import backends
 from lgkernels.backends import interface, requirements
 from lgkernels.backends.eager import EagerRun, Ops
 from lgkernels.backends.interface import Batch, Program, Sizes, Sweep, Sweeps, WilsonForce
-from lgkernels.chains.own_action import Action, action_force, wind_tile_by_tile
+from lgkernels.chains.own_action import Action, action_force, action_value, fused_loops, linear_loops, wind_tile_by_tile
 from lgkernels.geometry.tiles import winding_stiffness
 from lgkernels.ops import checks
 from lgkernels.ops.matrix import group_exp, matmul, project
@@ -41,11 +41,13 @@ def chains_type(batch: Batch) -> type["Chains"]:
 class Chains:
     """A batch of Markov chains. Every update draws its noise at `step`, and advances it.
 
-    The action is Wilson's unless one is given. With one, a drift that faces a test must be a function of the links.
+    The action is Wilson's unless one is given. Unless that has `fused_loops`, no `Score` may face a test.
     """
 
     def __init__(self, batch: Batch, action: Action | None = None) -> None:
-        self.batch, self._action, self.packed = batch, action, sweeps_type(batch)(batch)
+        loops = fused_loops(action, len(batch.lattice))
+        self.batch, self._action, self.packed = batch, action, sweeps_type(batch)(batch, loops)
+        self._unfused = None if loops else action
         self.has_charge = batch.gauge_group.has_charge(len(batch.lattice))
 
     @staticmethod
@@ -96,10 +98,13 @@ class Chains:
         """One leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
         leaps = Sweep.DRIFT, Sweep.FIRST_LEAP, *(Sweep.PROPOSAL_DRIFT, Sweep.LEAP) * (steps - 1)
         test = Sweep.PROPOSAL_DRIFT, Sweep.WEIGH_TRAJECTORY, Sweep.DECIDE, Sweep.TICK
-        force: Drift = WilsonForce(beta)
-        if self._action is not None:
-            force = partial(action_force, self._action, beta=beta, group=self.batch.group)
-        return self._run(leaps + test, force, Sizes(step_size, beta, allowance=0.0 if adjust else math.inf))
+        return self._run(leaps + test, WilsonForce(beta), Sizes(step_size, beta, allowance=0.0 if adjust else math.inf))
+
+    @torch.no_grad()
+    def heatbath(self, beta: float, overrelaxations: int = 0) -> None:
+        """Draw every link anew, and then reflect every link so many times."""
+        self.packed.heatbath(linear_loops(self._action, self.batch.lattice), float(beta), int(overrelaxations))
+        self.step += 1
 
     @torch.no_grad()
     def wind(self, beta: float, stiffness: float | None = None) -> Tensor:
@@ -120,13 +125,15 @@ class Chains:
     @torch.no_grad()
     def _run(self, program: Program, drift: Drift, sizes: Sizes) -> Any:
         sizes, action = Sizes(*map(float, sizes)), self._action
+        if isinstance(drift, WilsonForce) and self._unfused is not None:
+            drift = partial(action_force, self._unfused, beta=drift.strength, group=self.batch.group)
         if callable(drift):
-            value = None if action is None else lambda links: action(links, sizes.beta)
+            value = None if action is None else partial(action_value, action, beta=sizes.beta)
             run = EagerRun(self.packed, _OPS, partial(self._checked, drift), sizes, value)
             accepted = run.run(program)
             self.packed.load(run.links)
         else:
-            assert action is None or Sweep.DECIDE not in program
+            assert self._unfused is None or Sweep.DECIDE not in program
             accepted = self.packed.run(program, drift, sizes)
         self.step += program.count(Sweep.TICK)
         return accepted

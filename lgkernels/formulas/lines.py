@@ -1,12 +1,16 @@
 """Products of links along paths, and the action, force and flux of closed ones. All hold for any N."""
 
+from functools import reduce
+from typing import Any
+
+from lgkernels.formulas.complexes import Complex
 from lgkernels.formulas.elementary import atan2
 from lgkernels.formulas.forms import Link
-from lgkernels.formulas.matrices import Matrix
+from lgkernels.formulas.matrices import Entries, Matrix
 from lgkernels.formulas.parts import Hermitian
 from lgkernels.formulas.quaternions import Quaternion
 from lgkernels.formulas.reals import Real
-from lgkernels.formulas.records import derivative, formula
+from lgkernels.formulas.records import derivative, formula, value_and_gradient
 from lgkernels.formulas.vectors import Vector, pick
 from lgkernels.groups import BY_DIMENSION, Group
 
@@ -24,11 +28,6 @@ def choose(mask: Real, x: Vector, y: Vector) -> Vector:
 @formula
 def add(x: Vector, y: Vector) -> Vector:
     return x + y
-
-
-@formula
-def scale(factor: Real, x: Vector) -> Vector:
-    return factor * x
 
 
 @formula
@@ -56,9 +55,30 @@ def matmul(a: Link, b: Link) -> Link:
     return a @ b
 
 
+def viewed(m: Matrix, letter: str) -> Matrix:
+    """As it is (N), transposed (T), conjugated (C) or both (H)."""
+    return {"N": m, "T": m.dagger.conjugate, "C": m.conjugate, "H": m.dagger}[letter]
+
+
+@formula
+def matmul_of_views(a: Matrix, b: Matrix, letters: Any) -> Matrix:
+    return viewed(a, letters[0]) @ viewed(b, letters[1])
+
+
 @formula
 def sandwich(line: Matrix, m: Matrix) -> Matrix:
     return line @ m @ line.dagger
+
+
+@formula
+def transported(line: Matrix, item: Entries, kind: Any) -> Entries:
+    """A "matrix" or a "column", from the line's end to its start."""
+    return sandwich(line, Matrix(*item)) if kind == "matrix" else line.applied_to(item)
+
+
+@formula
+def trace(m: Matrix) -> Complex:
+    return sum(m.diagonal, Complex(0))
 
 
 @formula
@@ -66,9 +86,26 @@ def mean_trace(loop: Link) -> Real:
     return loop.mean_trace
 
 
+def _weight_for(line: Link, weight: Vector) -> Real:
+    """The value of a `paths.Weight`."""
+    deficit = 1 - line.mean_trace
+    return reduce(lambda total, coefficient: total * deficit + coefficient, reversed(weight.reals))
+
+
 @formula
-def add_density(total: Real, weight: Real, loop: Link) -> Real:
-    return total + weight * (1 - loop.mean_trace)
+def add_weighted(total: Link, weight: Vector, line: Link) -> Link:
+    return total + _weight_for(line, weight) * line
+
+
+@formula
+def weighted_gradient(grad: Matrix, weight: Vector, line: Matrix) -> Matrix:
+    """That of the line. It reads the line only where the weight is more than a number."""
+    return value_and_gradient(lambda m: _weight_for(m, weight) * m, line, grad)[1]
+
+
+@formula
+def add_density(total: Real, weight: Vector, loop: Link) -> Real:
+    return total + _weight_for(loop, weight) * (1 - loop.mean_trace)
 
 
 @formula
@@ -83,13 +120,13 @@ def _force(loop: Link, group: Group) -> Vector:
 
 
 @formula
-def loop_force(loop: Link, like: Vector) -> Vector:
-    return _force(loop, BY_DIMENSION[len(like)])
+def loop_force(slope: Vector, loop: Link, like: Vector) -> Vector:
+    return _weight_for(loop, slope) * _force(loop, BY_DIMENSION[len(like)])
 
 
 @formula
-def add_loop_force(total: Vector, weight: Real, loop: Link) -> Vector:
-    return total + weight * loop_force(loop, total)
+def add_loop_force(total: Vector, beta: Real, slope: Vector, loop: Link) -> Vector:
+    return total + loop_force(beta * slope, loop, total)
 
 
 @formula
@@ -106,10 +143,12 @@ def force_of_loops(loops: Matrix, group: Group) -> Vector:
 
 
 @formula
-def force_of_staples(staples: Matrix, link: Matrix, group: Group) -> Vector:
+def force_of_staples(link: Matrix, staples: Matrix, group: Group) -> Vector:
     return force_of_loops(link @ staples.dagger, group)
 
 
 matmul_backward = derivative(matmul)
 sandwich_backward = derivative(sandwich)
+transported_backward = derivative(transported)
+trace_backward = derivative(trace)
 force_of_loops_backward = derivative(force_of_loops)

@@ -7,6 +7,7 @@ from lgkernels.formulas.complexes import Complex
 from lgkernels.formulas.elementary import cos_sin_of_turns
 from lgkernels.formulas.forms import Link
 from lgkernels.formulas.matrices import Matrix
+from lgkernels.formulas.reals import Real
 from lgkernels.formulas.records import derivative, formula
 from lgkernels.formulas.vectors import Vector
 from lgkernels.groups import BY_DIMENSION, Group
@@ -41,6 +42,18 @@ def group_log(m: Matrix, group: Group) -> Vector:
 
 
 @formula
+def algebra_matrix(x: Vector, is_hermitian: Real) -> Matrix:
+    """x·T, or i x·T. The flag is 1 or 0."""
+    return Matrix.from_algebra(x).times(Complex(is_hermitian, 1 - is_hermitian))
+
+
+@formula
+def algebra_part(m: Matrix, is_hermitian: Real, group: Group) -> Vector:
+    """The coefficients of the Hermitian or the anti-Hermitian part."""
+    return m.times(Complex(1 - is_hermitian, is_hermitian)).algebra_part(group)
+
+
+@formula
 def pack(m: Matrix, group: Group) -> Any:
     """The nearest group element."""
     return _BY_SIZE[m.size].nearest(m, group)
@@ -66,4 +79,6 @@ expm_backward = derivative(expm)
 logm_backward = derivative(logm)
 group_exp_backward = derivative(group_exp)
 group_log_backward = derivative(group_log)
+algebra_matrix_backward = derivative(algebra_matrix)
+algebra_part_backward = derivative(algebra_part)
 project_backward = derivative(project)

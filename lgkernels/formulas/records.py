@@ -46,10 +46,11 @@ def record(function: Formula, pattern: tuple[Any, ...], precision: int) -> Recor
     return Record(list(filter(_is_real, leaves(arguments))), [x for x in steps if x.operands], result)
 
 
-def derivative(function: Formula) -> Formula:
-    """The formula `<name>_backward(grad, *arguments)`, which gives the gradient of each vector among them."""
+def derivative(function: Formula, results: int = 1) -> Formula:
+    """`<name>_backward`, which takes each result's gradient and then the arguments, and gives that of each vector."""
 
-    def backward(grad: Any, *arguments: Any) -> tuple[Any, ...]:
+    def backward(*given: Any) -> tuple[Any, ...]:
+        grad, arguments = given[:results], given[results:]
         grads = _gradients(list(leaves(_call(function, arguments))), list(leaves(grad)))
         return tuple(tuple(grads.get(x, 0) for x in each) for each in arguments if isinstance(each, tuple))
 

@@ -1,10 +1,11 @@
 """What the samplers do to one link, and each link's share of a Metropolis ratio."""
 
+from lgkernels import philox
 from lgkernels.formulas.elementary import cos_sin_of_turns, log_of_normal
 from lgkernels.formulas.forms import Link
 from lgkernels.formulas.maps import exponential, group_exp
 from lgkernels.formulas.matrices import Matrix
-from lgkernels.formulas.reals import Real, real, sqrt, where, with_slopes
+from lgkernels.formulas.reals import Number, Real, real, sqrt, where, with_slopes
 from lgkernels.formulas.records import derivative, formula
 from lgkernels.formulas.vectors import Vector
 from lgkernels.groups import BY_DIMENSION
@@ -14,6 +15,13 @@ from lgkernels.groups import BY_DIMENSION
 def uniforms(words: Vector) -> Vector:
     """In (0, 1], from random whole numbers below 2³²."""
     return Vector(*((word + 0.5) * 2.0**-32 for word in words))
+
+
+def drawn(counter: Vector, purpose: Number) -> Vector:
+    """Four uniform numbers. `counter` is the seed, the place, the step and the chain, as integers of 64 bits."""
+    seed, place, step, chain = counter
+    words = philox.philox(seed, place, step, chain, real(purpose))
+    return uniforms(Vector(*(Real("from_word", word) for word in words)))
 
 
 @formula
@@ -63,7 +71,7 @@ def action_drop(before: Real, after: Real, beta: Real) -> Real:
 
 @formula
 def log_acceptance(
-    after: Matrix, before: Real, drift: Vector, proposal_drift: Vector, noise: Vector, step_size: Real, beta: Real
+    before: Real, drift: Vector, proposal_drift: Vector, noise: Vector, after: Matrix, step_size: Real, beta: Real
 ) -> Real:
     """`after` is the proposal's `Loops.density`, and `before` the mean trace of the old one."""
     return add_proposal_ratio(action_drop(before, after.mean_trace, beta), drift, proposal_drift, noise, step_size)

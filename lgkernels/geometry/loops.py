@@ -1,18 +1,18 @@
 """An action as a table of loops, and the sums of lines that its value and its force need."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from itertools import permutations
+from functools import cache, cached_property, lru_cache
+from itertools import permutations, product
 from typing import NamedTuple
 
-from lgkernels.geometry.paths import Hops, Sum, Sums, hops_of, planes, rectangle, retraced
+from lgkernels.geometry.paths import ONE, Hops, Sum, Sums, Weight, hops_of, planes, rectangle, retraced
 
 
 class Crossing(NamedTuple):
     """A loop that passes through a link, retraced if it would run against the link."""
 
     loop: int
-    weight: float
     is_retraced: bool
     before: Hops  # from the loop's start to the link
     after: Hops  # from the link back to the start, the link included
@@ -20,46 +20,85 @@ class Crossing(NamedTuple):
 
 @dataclass(frozen=True)
 class Loops:
-    """S = β Σ weight · (1 - Re Tr L / N), over these closed paths from every site."""
+    """S = β Σ weight(d) · d with d = 1 - Re Tr L / N, over these closed paths from every site."""
 
     dims: int
     terms: Sum
 
     @cached_property
+    def is_linear(self) -> bool:
+        return all(len(weight) == 1 for weight, _ in self.terms)
+
+    @cached_property
+    def slopes(self) -> list[Weight]:
+        """The derivative of each term by its d."""
+        return [tuple(k * c for k, c in enumerate(weight, 1)) for weight, _ in self.terms]
+
+    @cached_property
     def crossings(self) -> list[list[Crossing]]:
         """For the link in each direction."""
         found: list[list[Crossing]] = [[] for _ in range(self.dims)]
-        for loop, (weight, hops) in enumerate(self.terms):
+        for loop, (_, hops) in enumerate(self.terms):
             for is_retraced, way in (False, hops), (True, retraced(hops)):
                 for k, hop in enumerate(way):
                     if hop & 1:
-                        found[hop >> 1].append(Crossing(loop, weight, is_retraced, way[:k], way[k:]))
+                        found[hop >> 1].append(Crossing(loop, is_retraced, way[:k], way[k:]))
         return found
 
     @cached_property
     def density(self) -> Sum:
-        """Σ weight · (1 - L). Each loop cancels its own unit matrix, which keeps the rounding small."""
-        return tuple(term for weight, hops in self.terms for term in ((weight, ()), (-weight, hops)))
+        """Its Re Tr / N is a site's action. Each loop cancels its own unit matrix, which keeps the rounding small."""
+        # dᵏ = 1 - (1 + d + … + dᵏ⁻¹) · Re Tr L / N
+        return tuple(
+            term
+            for weight, hops in self.terms
+            for term in (((sum(weight),), ()), (tuple(-sum(weight[k:]) for k in range(len(weight))), hops))
+        )
 
     @cached_property
     def through_links(self) -> Sums:
-        """For each direction, the loops that contain the link, turned so as to begin with it."""
-        return tuple(tuple((c.weight, c.after + c.before) for c in crossings) for crossings in self.crossings)
+        """For each direction, the loops that contain the link, turned so as to begin with it, and their slopes."""
+        return tuple(tuple((self.slopes[c.loop], c.after + c.before) for c in each) for each in self.crossings)
 
     @cached_property
     def staples(self) -> Sums:
-        """The other ways from one end of a link to the other, round those loops."""
+        """The other ways from one end of a link to the other, round the loops of a linear action."""
         return tuple(tuple((weight, retraced(hops[1:])) for weight, hops in loops) for loops in self.through_links)
 
 
 @cache
 def wilson_loops(dims: int) -> Loops:
-    return Loops(dims, tuple((1.0, hops_of(rectangle(mu, nu))) for mu, nu in planes(dims)))
+    return Loops(dims, tuple((ONE, hops_of(rectangle(mu, nu))) for mu, nu in planes(dims)))
 
 
-@cache
-def improved_loops(dims: int, rectangles: float) -> Loops:
-    """Plaquettes and 2×1 rectangles, weighted so as to keep the continuum limit."""
-    squares = [(1 - 8 * rectangles, hops) for _, hops in wilson_loops(dims).terms]
-    oblongs = [(rectangles, hops_of(rectangle(mu, nu, 2))) for mu, nu in permutations(range(dims), 2)]
-    return Loops(dims, (*squares, *oblongs))
+def loops_from(dims: int, hops: Sequence[Sequence[int]], weights: Sequence[float]) -> Loops:
+    """From the fields of a `LoopSet`."""
+    return _loops_from(dims, tuple(map(tuple, hops)), tuple(weights))
+
+
+@lru_cache(maxsize=64)
+def _loops_from(dims: int, hops: tuple[Hops, ...], weights: tuple[float, ...]) -> Loops:
+    degree = len(weights) // len(hops)
+    return Loops(dims, tuple((weights[k * degree : (k + 1) * degree], loop) for k, loop in enumerate(hops)))
+
+
+def without_backtracks(loop: Hops) -> Hops:
+    kept: list[int] = []
+    for hop in loop:
+        kept = kept[:-1] if kept and kept[-1] == hop ^ 1 else [*kept, hop]
+    while kept and kept[0] == kept[-1] ^ 1:
+        kept = kept[1:-1]
+    return tuple(kept)
+
+
+def images(loop: Hops, dims: int) -> list[Hops]:
+    """Under the lattice's rotations and reflections, each once whatever its start and its sense."""
+    moves = product(permutations(range(dims)), product((0, 1), repeat=dims))
+    moved = {tuple(2 * axes[hop >> 1] + (hop & 1 ^ flips[hop >> 1]) for hop in loop) for axes, flips in moves}
+    return sorted(set(map(_standard, moved)))
+
+
+def _standard(loop: Hops) -> Hops:
+    """The way round that goes forwards first, as `rectangle` does."""
+    ways = (way[k:] + way[:k] for way in (loop, retraced(loop)) for k in range(len(loop)))
+    return min(ways, key=lambda way: ([~hop & 1 for hop in way], way))

@@ -2,24 +2,34 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
 Path = Sequence[tuple[int, int]]
 Hops = tuple[int, ...]
+# The coefficients of a polynomial in a line's d = 1 - Re Tr L / N. Most are one number.
+Weight = tuple[float, ...]
+ONE = (1.0,)
 # Σ weight · (the Wilson line along the hops)
-Sum = tuple[tuple[float, Hops], ...]
+Sum = tuple[tuple[Weight, Hops], ...]
 # What a kernel computes at every site: a sum for each channel.
 Sums = tuple[Sum, ...]
+
+
+class LoopSet(NamedTuple):
+    """An action's loops at one site, as operators take them."""
+
+    hops: tuple[Hops, ...]
+    weights: tuple[float, ...]  # one `Weight` after the other, all equally long
 
 
 class Table(NamedTuple):
     """`Sums` as arrays. A list of starts ends with where its last item ends."""
 
     hops: Any
-    weights: Any  # [paths]
+    weights: Any  # a tuple, with an array [paths] for each power
     path_starts: Any  # [paths + 1], into the hops
     channel_starts: Any  # [channels + 1], into the paths
 
@@ -30,7 +40,7 @@ def table_of(sums: Sums) -> Table:
     # The spare entries give even an empty table an address.
     return Table(
         np.array([hop for _, hops in terms for hop in hops] + [0]),
-        np.array([weight for weight, _ in terms] + [0.0]),
+        tuple(map(np.array, zip_longest(*(weight for weight, _ in terms), (0.0,), fillvalue=0.0))),
         np.array([0, *accumulate(len(hops) for _, hops in terms)]),
         np.array([0, *accumulate(map(len, sums))]),
     )
@@ -49,7 +59,7 @@ def retraced(hops: Hops) -> Hops:
 
 
 def one_line_each(paths: Sequence[Path]) -> Sums:
-    return tuple(((1.0, hops_of(path)),) for path in paths)
+    return tuple(((ONE, hops_of(path)),) for path in paths)
 
 
 def planes(dims: int) -> list[tuple[int, int]]:
@@ -60,6 +70,13 @@ def planes(dims: int) -> list[tuple[int, int]]:
 def rectangle(mu: int, nu: int, length: int = 1) -> Path:
     """One link wide. By default it is the plaquette."""
     return (mu, length), (nu, 1), (mu, -length), (nu, -1)
+
+
+@lru_cache(maxsize=8)
+def clovers(of_planes: tuple[tuple[int, int], ...]) -> Sums:
+    """The mean of the four plaquettes round a site, all in the sense of `rectangle`."""
+    squares = (hops_of(rectangle(mu, nu)) for mu, nu in of_planes)
+    return tuple(tuple(((0.25,), hops[k:] + hops[:k]) for k in range(4)) for hops in squares)
 
 
 def stencil(dims: int, kernel_size: int) -> list[Path]:

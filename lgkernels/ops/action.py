@@ -1,28 +1,19 @@
 """Plaquettes, the Wilson action and what follows from them. Links are `[*batch, *lattice, D, N, N]`."""
 
-import torch
 from torch import Tensor
 
-from lgkernels.geometry.paths import planes
-from lgkernels.groups import GROUPS
 from lgkernels.ops import checks
-from lgkernels.ops.binding import bind, bind_check, empty_per_lattice
+from lgkernels.ops.binding import bind, bind_check, empty_algebra, empty_like_first, empty_per_lattice, empty_per_plane
 
-_plaquettes = bind(
-    "plaquettes", "Tensor links", lambda u: u.new_empty((*u.shape[:-3], len(planes(u.shape[-3])), *u.shape[-2:]))
-)
+_plaquettes = bind("plaquettes", "Tensor links", empty_per_plane)
+_staples = bind("staples", "Tensor links", empty_like_first)
 _action = bind("wilson_action", "Tensor links", empty_per_lattice)
-_force = bind(
-    "wilson_force",
-    "Tensor links, str group",
-    lambda u, group: u.new_empty((*u.shape[:-2], GROUPS[group].dimension), dtype=u.dtype.to_real()),
-)
+_force = bind("wilson_force", "Tensor links, str group", empty_algebra)
 _charge = bind("topological_charge", "Tensor links", empty_per_lattice, differentiable=False)
 
 
 def _as_integers(charges: Tensor) -> Tensor:
-    # Looking waits for the device, which the capture of a CUDA graph forbids.
-    if not (charges.is_cuda and torch.cuda.is_current_stream_capturing()) and not charges.isfinite().all():
+    if checks.may_look_at(charges) and not charges.isfinite().all():
         which = (~charges.isfinite()).flatten().nonzero()[0].item()
         raise ValueError(f"links has NaN or infinite entries in lattice {which}, which therefore has no charge")
     return charges.long()
@@ -35,6 +26,12 @@ def plaquettes(links: Tensor) -> Tensor:
     """U_μ(x) U_ν(x + μ) U_μ(x + ν)† U_ν(x)†, as a field with a channel per plane: (0, 1), (0, 2), …, (1, 2), …"""
     checks.links(links, fewest_dims=2)
     return _plaquettes(links)
+
+
+def staples(links: Tensor) -> Tensor:
+    """C, shaped like the links, such that C·U† is the sum of the plaquettes that end in U†."""
+    checks.links(links, fewest_dims=2)
+    return _staples(links)
 
 
 def wilson_action(links: Tensor, beta: float | Tensor) -> Tensor:

@@ -4,6 +4,7 @@ The reference is plain torch, and needs none. For the other back ends an op is a
 forward and backward. Derivatives beyond the first differentiate the reference's formula.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,26 +21,35 @@ _library = torch.library.Library("lgkernels", "DEF")
 
 
 def bind(
-    name: str, parameters: str, result: Callable[..., Tensor], *, differentiable: bool = True, has_weight: bool = False
-) -> Callable[..., Tensor]:
+    name: str,
+    parameters: str,
+    *results: Callable[..., Tensor],
+    differentiable: bool = True,
+    has_weight: bool = False,
+) -> Callable[..., Any]:
     """Bind the back ends' function `name`.
 
     Args:
         parameters: its schema, tensors first.
-        result: makes an empty result from its arguments.
+        results: each makes an empty result from its arguments.
         has_weight: the last tensor has no batch axes. All others share theirs.
     """
     count = parameters.count("Tensor ")
     plain_torch = getattr(reference, name)
 
-    def definition(*args: Any) -> Tensor:
+    def definition(*args: Any) -> Any:
         return plain_torch(*_with_groups(args))
 
-    forward = _operator(name, f"({parameters}, str backend) -> Tensor", lambda *args: result(*args[:-1]))
-    torch.library.register_vmap(forward, _vmap_rule(forward, has_weight))
-    function = _with_derivatives(name, parameters, forward, definition, has_weight) if differentiable else None
+    def fake(*args: Any) -> Any:
+        return _alone_or_all(tuple(result(*args[:-1]) for result in results))
 
-    def call(*args: Any) -> Tensor:
+    forward = _operator(name, f"({parameters}, str backend) -> ({', '.join(['Tensor'] * len(results))})", fake)
+    torch.library.register_vmap(forward, _vmap_rule(forward, has_weight))
+    function = None
+    if differentiable:
+        function = _with_derivatives(name, parameters, len(results), forward, definition, has_weight)
+
+    def call(*args: Any) -> Any:
         backend = backends.select(args[0].device)
         if backend == "reference":
             return definition(*args)
@@ -75,8 +85,21 @@ def empty_like_first(first: Tensor, *_: Any) -> Tensor:
     return first.new_empty(first.shape)
 
 
+def empty_algebra(m: Tensor, *rest: Any) -> Tensor:
+    """The group is the last argument."""
+    return m.new_empty((*m.shape[:-2], GROUPS[rest[-1]].dimension), dtype=m.dtype.to_real())
+
+
+def empty_per_plane(links: Tensor, *_: Any) -> Tensor:
+    return links.new_empty((*links.shape[:-3], math.comb(int(links.shape[-3]), 2), *links.shape[-2:]))
+
+
 def empty_per_lattice(links: Tensor, *_: Any) -> Tensor:
     return links.new_empty(links.shape[: -3 - links.shape[-3]], dtype=links.dtype.to_real())
+
+
+def _alone_or_all(tensors: tuple[Tensor, ...]) -> Any:
+    return tensors[0] if len(tensors) == 1 else tensors
 
 
 def _with_groups(args: tuple[Any, ...]) -> list[Any]:
@@ -118,25 +141,25 @@ def _operator(name: str, schema: str, fake: Callable[..., Any]) -> Any:
 
 
 def _with_derivatives(
-    name: str, parameters: str, forward: Any, definition: Callable[..., Tensor], has_weight: bool
+    name: str, parameters: str, results: int, forward: Any, definition: Callable[..., Any], has_weight: bool
 ) -> Any:
     count = parameters.count("Tensor ")
+    tensors = results + count  # those of the backward operator
     backward = _operator(
         f"{name}_backward",
-        f"(Tensor grad, {parameters}, str backend) -> Tensor[]",
-        lambda grad, *args: [tensor.new_empty(tensor.shape) for tensor in args[:count]],
+        f"({''.join(f'Tensor grad{k}, ' for k in range(results))}{parameters}, str backend) -> Tensor[]",
+        lambda *args: [tensor.new_empty(tensor.shape) for tensor in args[results:tensors]],
     )
     torch.library.register_vmap(backward, _vmap_rule(backward, has_weight))
 
-    def first_derivative(grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
-        return torch.func.vjp(lambda *tensors: definition(*tensors, *args[count:-1]), *args[:count])[1](grad)
+    def first_derivative(*args: Any) -> tuple[Tensor, ...]:
+        pull_back = torch.func.vjp(lambda *inputs: definition(*inputs, *args[tensors:-1]), *args[results:tensors])[1]
+        return pull_back(_alone_or_all(args[:results]))
 
     def second_derivative(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
-        return torch.func.vjp(lambda *tensors: first_derivative(*tensors, *args[count + 1 :]), *args[: count + 1])[1](
-            grads
-        )
+        return torch.func.vjp(lambda *inputs: first_derivative(*inputs, *args[tensors:]), *args[:tensors])[1](grads)
 
-    kernel_gradient = _function(f"{name}_backward", lambda *args: tuple(backward(*args)), count + 1, second_derivative)
+    kernel_gradient = _function(f"{name}_backward", lambda *args: tuple(backward(*args)), tensors, second_derivative)
 
     def gradient(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
         # Under `create_graph` the gradient must itself be differentiable.

@@ -12,7 +12,8 @@ from lgkernels.geometry.paths import Path
 from lgkernels.groups import BY_DIMENSION, SIZES, group_named
 
 _COMPLEX = torch.complex64, torch.complex128
-_REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+# torch.compile cannot trace `to_real`.
+REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 _LONGEST_PATH = 2**20
 
 
@@ -30,7 +31,7 @@ def tensor(name: str, value: Tensor, dtypes: tuple[torch.dtype, ...], like: Tens
 
 def reals(name: str, value: Tensor, like: Tensor, shape: tuple[int, ...] | None = None) -> None:
     """Real numbers in the precision of the complex tensor `like`."""
-    tensor(name, value, (_REAL[like.dtype],), like)
+    tensor(name, value, (REAL[like.dtype],), like)
     if shape is not None and value.shape != shape:
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {tuple(shape)}")
 
@@ -133,7 +134,11 @@ def scalar(name: str, value: float | Tensor, like: Tensor, lowest: float = -math
             raise ValueError(
                 f"{name} is a {value.dtype} tensor of shape {tuple(value.shape)}, but must be one real number"
             )
-        return value.reshape(()).to(like.device, _REAL[like.dtype])
+        return value.reshape(()).to(like.device, REAL[like.dtype])
+    return number(name, value, lowest)
+
+
+def number(name: str, value: float, lowest: float = -math.inf) -> float:
     if not isinstance(value, int | float | Real):
         raise TypeError(f"{name} is {value!r}, but must be a real number")
     if not (-math.inf < value < math.inf and value >= lowest):
@@ -141,3 +146,16 @@ def scalar(name: str, value: float | Tensor, like: Tensor, lowest: float = -math
             f"{name} is {value}, but must be finite" + (f" and at least {lowest}" if lowest > -math.inf else "")
         )
     return float(value)
+
+
+def choice(name: str, value: int, count: int) -> int:
+    if not hasattr(value, "__index__"):
+        raise TypeError(f"{name} is {value!r}, but must be an integer")
+    if not 0 <= value < count:
+        raise ValueError(f"{name} is {value}, but must be from 0 to {count - 1}")
+    return operator.index(value)
+
+
+def may_look_at(values: Tensor) -> bool:
+    """Looking waits for the device, which the capture of a CUDA graph forbids."""
+    return not (values.is_cuda and torch.cuda.is_current_stream_capturing())

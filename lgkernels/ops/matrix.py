@@ -1,25 +1,27 @@
 """Ops on single matrices, over any batch axes. N is 1, 2 or 3."""
 
+from typing import Any
+
 from torch import Tensor
 
-from lgkernels.groups import GROUPS, group_of_algebra
+from lgkernels.groups import group_of_algebra
 from lgkernels.ops import checks
-from lgkernels.ops.binding import bind, empty_like_first
+from lgkernels.ops.binding import bind, empty_algebra, empty_like_first
+
+
+def _empty_matrices(x: Tensor, *_: Any) -> Tensor:
+    return x.new_empty((*x.shape[:-1], *[group_of_algebra(x.shape[-1]).size] * 2), dtype=x.dtype.to_complex())
+
 
 _expm = bind("expm", "Tensor a", empty_like_first)
 _logm = bind("logm", "Tensor m", empty_like_first)
 _matmul = bind("matmul", "Tensor a, Tensor b", empty_like_first)
+_trace = bind("trace", "Tensor m", lambda m: m.new_empty(m.shape[:-2]))
 _project = bind("project", "Tensor m, str group", empty_like_first)
-_group_exp = bind(
-    "group_exp",
-    "Tensor x",
-    lambda x: x.new_empty((*x.shape[:-1], *[group_of_algebra(x.shape[-1]).size] * 2), dtype=x.dtype.to_complex()),
-)
-_group_log = bind(
-    "group_log",
-    "Tensor u, str group",
-    lambda u, group: u.new_empty((*u.shape[:-2], GROUPS[group].dimension), dtype=u.dtype.to_real()),
-)
+_group_exp = bind("group_exp", "Tensor x", _empty_matrices)
+_group_log = bind("group_log", "Tensor u, str group", empty_algebra)
+unchecked_algebra_matrix = bind("algebra_matrix", "Tensor x, bool is_hermitian", _empty_matrices)
+unchecked_algebra_part = bind("algebra_part", "Tensor m, bool is_hermitian, str group", empty_algebra)
 
 
 def expm(a: Tensor) -> Tensor:
@@ -39,10 +41,16 @@ def logm(m: Tensor) -> Tensor:
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """The product of complex matrices `[..., N, N]`, whose batch axes broadcast."""
+    """The product of complex matrices `[..., N, N]`, whose batch axes broadcast. Views such as `.mH` are not copied."""
     checks.matrices("a", a)
     checks.matrices("b", b, like=a)
     return _matmul(*checks.broadcast("a", a, "b", b, 2))
+
+
+def trace(m: Tensor) -> Tensor:
+    """The complex trace of matrices `[..., N, N]`."""
+    checks.matrices("m", m)
+    return _trace(m)
 
 
 def group_exp(x: Tensor) -> Tensor:

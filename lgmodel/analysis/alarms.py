@@ -20,10 +20,11 @@ _FREEZING_BETA = 8.0
 _HARMLESS_REPEATS = 0.01
 
 BIASED = "so the ensemble may be biased"
-_LENGTH = {"maala": "levels", "hmc": "trajectories", "langevin": "steps"}
+_LENGTH = {"maala": "levels", "hmc": "trajectories", "heatbath": "sweeps", "langevin": "steps"}
 _REMEDY = {
     "maala": "Raise the schedule's levels, or use hmc.",
     "hmc": "Raise the schedule's trajectories.",
+    "heatbath": "Raise the schedule's sweeps.",
     "langevin": "This method has a bias: lower the schedule's step_size and raise its steps, or use maala.",
     "reverse-sde": "This method has a bias that nothing corrects: use maala.",
 }

@@ -9,7 +9,7 @@ import numpy as np
 from lgmodel.analysis.autocorrelation import by_chain, error_of_mean
 from lgmodel.analysis.measurements import Measurements, Remarks, estimate_of, samples_of
 from lgmodel.analysis.statistics import Estimate
-from lgmodel.settings import alike
+from lgmodel.settings import Settings, alike
 
 
 class RandomEffects(NamedTuple):
@@ -38,7 +38,9 @@ def combine(measurements: Iterable[Measurements]) -> Measurements:
         raise TypeError("combine takes the results of `Ensemble.measure`, one or more")
     if len(parts) == 1:
         return parts[0]
-    _check_alike(parts)
+    check_same_theory([part._settings for part in parts])
+    if any(list(part) != list(parts[0]) for part in parts):
+        raise ValueError("measurements of different observables cannot be combined")
     settings, are_single = parts[0]._settings, all(len(part._chain) == 1 for part in parts)
     names = [name for name in parts[0]._estimates if all(name in part._estimates for part in parts)]
     keys = set.intersection(*(set(part._series) for part in parts))
@@ -62,17 +64,13 @@ def combine(measurements: Iterable[Measurements]) -> Measurements:
     return Measurements(estimates, series, chain, settings, remarks._replace(notes=notes))
 
 
-def _check_alike(parts: list[Measurements]) -> None:
+def check_same_theory(parts: list[Settings]) -> None:
     for key in "group", "lattice", "beta", "action":
-        if len(found := dict.fromkeys(getattr(part._settings, key) for part in parts)) > 1:
+        if len(found := dict.fromkeys(getattr(part, key) for part in parts)) > 1:
             raise ValueError(f"ensembles that differ in their {key} cannot be combined: {', '.join(map(str, found))}")
-    probes = [part._settings.action_probe for part in parts if part._settings.action_probe]
+    probes = [part.action_probe for part in parts if part.action_probe]
     if not all(alike(probe, probes[0]) for probe in probes):
-        raise ValueError(
-            f"ensembles of different actions cannot be combined, though all are {parts[0]._settings.action}"
-        )
-    if any(list(part) != list(parts[0]) for part in parts):
-        raise ValueError("measurements of different observables cannot be combined")
+        raise ValueError(f"ensembles of different actions cannot be combined, though all are {parts[0].action}")
 
 
 def _seen_first(digests: np.ndarray, source: np.ndarray) -> np.ndarray:

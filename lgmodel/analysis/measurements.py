@@ -62,12 +62,7 @@ class Measurements(Mapping[str, Estimate]):
         return len(self._listed)
 
     def __repr__(self) -> str:
-        width, compared = max([8, *map(len, self)]), any(e.exact is not None for e in self.values())
-        lines = [f"{'':{width}}{'value':>12}{'error':>12}" + f"{'exact':>12}{'pull':>8}" * compared]
-        for name, e in self.items():
-            line = f"{name:{width}}{_decimal(e.value):>12}{_decimal(e.error):>12}"
-            lines.append(line + f"{_decimal(e.exact):>12}{_signed(e.pull):>8}" * compared)
-        return "\n".join([*lines, *self._remarks.notes, *(f"warning: {warning}" for warning in self.warnings)])
+        return "\n".join([*table(self), *self._remarks.notes, *(f"warning: {warning}" for warning in self.warnings)])
 
     def to_pyerrors(self, name: str | None = None) -> dict[str, Any]:
         """A `pyerrors.Obs` for each estimate, with the chains as replicas.
@@ -87,6 +82,15 @@ class Measurements(Mapping[str, Estimate]):
             replicas = _replicas(by_chain(samples_of(key, self._series, self._settings), self._chain))
             result[key] = pyerrors.Obs(replicas, [f"{name}|r{number}" for number in range(len(replicas))])
         return result
+
+
+def table(estimates: Mapping[str, Estimate]) -> list[str]:
+    width, compared = max([8, *map(len, estimates)]), any(e.exact is not None for e in estimates.values())
+    lines = [f"{'':{width}}{'value':>12}{'error':>12}" + f"{'exact':>12}{'pull':>8}" * compared]
+    for name, e in estimates.items():
+        line = f"{name:{width}}{_decimal(e.value):>12}{_decimal(e.error):>12}"
+        lines.append(line + f"{_decimal(e.exact):>12}{_signed(e.pull):>8}" * compared)
+    return lines
 
 
 def _replicas(chains: list[np.ndarray]) -> list[np.ndarray]:

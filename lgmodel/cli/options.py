@@ -1,9 +1,11 @@
 """Options that several commands share."""
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 from lgkernels.chains import GROUPS
 from lgmodel.ensemble import Ensemble, load
+from lgmodel.io.atomic import check_writable
 from lgmodel.io.conventions import LAYOUTS
 from lgmodel.theory import BUILT_IN
 
@@ -30,6 +32,22 @@ def add_json(parser: ArgumentParser) -> None:
 
 def add_force(parser: ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace a file that exists")
+
+
+def add_plot(parser: ArgumentParser, what: str) -> None:
+    parser.add_argument("--plot", type=Path, help=f"draw {what} into this .png, .pdf or .svg")
+
+
+def plot_file(args: Namespace) -> Path | None:
+    """Checked before the work that it is to show."""
+    if args.plot is None:
+        return None
+    # matplotlib is slow to import.
+    from lgmodel import plots
+
+    plots.check_format(path := args.plot.expanduser())
+    check_writable(path, args.force)
+    return path
 
 
 def add_observables(parser: ArgumentParser) -> None:

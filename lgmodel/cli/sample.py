@@ -22,12 +22,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_theory(parser)
     parser.add_argument("-n", required=True, type=int, help="the number of chains")
     parser.add_argument(
-        "--method", default="maala", type=str.lower, help="maala (default), hmc, langevin or reverse-sde"
+        "--method", default="maala", type=str.lower, help="maala (default), hmc, heatbath, langevin or reverse-sde"
     )
     parser.add_argument("--schedule", default="fast", help="fast (default), paper, or a TOML file of changes to fast")
     parser.add_argument("--model", help="a model file, or a shipped one such as u2-paper (default: the small one)")
-    parser.add_argument("--draws", type=int, default=1, help="configurations per chain, for hmc and langevin")
-    parser.add_argument("--thin", type=int, help="trajectories or steps between them")
+    parser.add_argument("--draws", type=int, default=1, help="configurations per chain, for hmc, heatbath and langevin")
+    parser.add_argument("--thin", type=int, help="trajectories, sweeps or steps between them")
     parser.add_argument("--batch-size", type=int, help="how many chains run at once")
     parser.add_argument("--out", help="an HDF5 file; the same command continues a stopped run")
     options.add_force(parser)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import Action, Batch, chains_type
+from lgkernels.chains import Action, Batch, chains_type, linear_loops
 from lgmodel import _checks, _memory
 from lgmodel._modes import ordinary_torch
 from lgmodel._progress import show_progress
@@ -61,11 +61,13 @@ def sample(
 
     Args:
         seed: chain k depends on this alone, not on `n`, `batch_size`, threads or ranks. Without one, one is drawn.
-        method: "maala", "hmc", "langevin" or "reverse-sde".
+        method: "maala", "hmc", "heatbath", "langevin" or "reverse-sde".
         model: a model or what `load_model` takes. The default is the small shipped one for the group and lattice.
         schedule: the method's own kind. The default is its `fast` one.
-        action: `action(links, beta)`, which returns S `[batch]`, or "wilson" (the default), "symanzik" or "iwasaki".
-        draws, thin: HMC and Langevin can keep `draws` configurations per chain, `thin` trajectories or steps apart.
+        action: `action(links, beta)`, which returns S `[batch]`, such as an `lgkernels.LoopAction`; or "wilson" (the
+            default), "symanzik", "iwasaki" or "dbw2".
+        draws, thin: HMC, the heatbath and Langevin can keep `draws` configurations per chain, `thin` trajectories,
+            sweeps or steps apart.
         device: the default is a GPU if there is one.
         batch_size: how many chains run at once. The default suits the device and its free memory.
         out: an HDF5 file. The same call continues a run that was stopped, and a larger `n` extends it.
@@ -73,7 +75,7 @@ def sample(
         distributed: share the chains among the ranks of `torchrun` or `srun`, all of which must make this call.
         start: links to begin from, one configuration or `n`. The default is the Haar measure, except where that
             could trap the chains.
-        callback: called as `callback(step, t, links)` for each batch, after every level, trajectory or interval.
+        callback: called as `callback(step, t, links)` for each batch, after every level, trajectory, sweep or interval.
     """
     ranks = Ranks(distributed)
     n, dtype, device = _checks.integer("n", n), _checks.dtype(dtype), _checks.device(device)
@@ -81,8 +83,10 @@ def sample(
     draws, thin = _checked_draws(method, draws, thin)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}, but must be a function of the step, t and the links")
-    with_model = method in methods.WITH_MODEL
-    theory = checked_theory(group, beta, lattice, action, dtype, device, needs_force=not with_model)
+    needs_force = method in ("hmc", "langevin")
+    theory = checked_theory(group, beta, lattice, action, dtype, device, needs_force=needs_force)
+    if method == "heatbath":
+        linear_loops(theory.action, theory.lattice)
     model = methods.choose_model(method, model, theory)
     batch = Batch(
         group=theory.group, lattice=theory.lattice, seed=_checks.seed(seed), size=1, dtype=dtype, device=device
@@ -194,7 +198,7 @@ def _to_disk(job: Job, batches: list[range], disk: store.Store) -> None:
 def _checked_draws(method: str, draws: int, thin: int | None) -> tuple[int, int | None]:
     draws, thin = _checks.integer("draws", draws), None if thin is None else _checks.integer("thin", thin)
     if method in methods.WITH_MODEL and (draws > 1 or thin is not None):
-        raise ValueError(f"the method {method} keeps one configuration per chain: raise n, or choose hmc or langevin")
+        raise ValueError(f"the method {method} keeps one configuration per chain: raise n, or choose hmc or heatbath")
     return draws, thin
 
 

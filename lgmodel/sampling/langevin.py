@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from functools import partial
 
-from lgkernels.chains import Chains, Drift, WilsonForce
+from lgkernels.chains import Chains, WilsonForce
 from lgmodel.sampling.stage import Stage, pause, pieces, winding_sweep
 from lgmodel.schedules import LangevinSchedule
 from lgmodel.theory import Theory
 
 
 def stages(theory: Theory, schedule: LangevinSchedule, draws: int, thin: int) -> Iterator[Stage]:
-    drift: Drift = theory.force if theory.action else WilsonForce(theory.beta)
+    drift = WilsonForce(theory.beta)
     work, interval, done = 40 if theory.action else 1, schedule.interval, 0
     halfway = schedule.steps // 2 // interval * interval
     for draw in range(schedule.steps, schedule.steps + draws * thin, thin):

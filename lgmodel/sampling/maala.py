@@ -28,7 +28,7 @@ def stages(theory: Theory, schedule: Schedule, score: RescaledScore) -> Iterator
     times = np.geomspace(schedule.t_max, schedule.t_min, levels - at_zero).tolist() + [0.0] * at_zero
     for level, t in enumerate(times, 1):
         is_adjusted = level > levels - adjusted
-        drift, work = _drift(theory, score, t or schedule.t_min if theory.action else t, is_adjusted)
+        drift, work = _drift(theory, score, t, schedule.t_min, is_adjusted), _work(theory, score, t, is_adjusted)
         for count in pieces(steps, work, theory):
             if is_adjusted:
                 step_size = schedule.metropolis_step_size or schedule.step_size
@@ -42,17 +42,21 @@ def stages(theory: Theory, schedule: Schedule, score: RescaledScore) -> Iterator
         yield pause(level * steps, t, halfway=adjusted > 1 and level == levels - adjusted // 2, keeps=level == levels)
 
 
-def _drift(theory: Theory, score: RescaledScore, t: float, adjusted: bool) -> tuple[Drift, int]:
-    """And the work of a step with it."""
-    if t == 0:
-        return WilsonForce(theory.beta), 1
-    if adjusted and theory.action:
-        return score.function(t), 4 * score.work + 40
-    return score.at(t), score.work
+def _drift(theory: Theory, score: RescaledScore, t: float, t_min: float, adjusted: bool) -> Drift:
+    if theory.is_fused:
+        return score.at(t) if t else WilsonForce(theory.beta)
+    return score.function(t or t_min) if adjusted else score.at(t or t_min)
+
+
+def _work(theory: Theory, score: RescaledScore, t: float, adjusted: bool) -> int:
+    """Of a step. It decides where stages are cut, and a stored run knows its stage by number: this cannot change."""
+    if theory.action:
+        return 4 * score.work + 40 if adjusted else score.work
+    return score.work if t else 1
 
 
 def piloted(fast: Schedule, theory: Theory, score: RescaledScore, batch: Batch) -> Schedule:
-    """The default for another action than Wilson's. How well the network knows it shows only in a trial.
+    """The default for another action than Wilson's. Which step suits it shows only in a trial.
 
     That trial is the same for every run, so that chains still depend on their seed alone.
     """
@@ -62,8 +66,9 @@ def piloted(fast: Schedule, theory: Theory, score: RescaledScore, batch: Batch) 
     for stage in stages(theory, replace(fast, levels=annealing, metropolis_fraction=0, winding=False), score):
         stage.update(chains)
     step_size = largest = fast.metropolis_step_size or fast.step_size
+    drift = _drift(theory, score, 0.0, fast.t_min, adjusted=True)
     for _ in range(_PILOT_ROUNDS):
-        accepted = chains.metropolis(score.function(fast.t_min), theory.beta, step_size, _PILOT_STEPS)
+        accepted = chains.metropolis(drift, theory.beta, step_size, _PILOT_STEPS)
         excess = accepted.double().mean().item() / _PILOT_STEPS - _PILOT_ACCEPTANCE
         step_size = min(largest, step_size * math.exp(2 * excess))
     adjusted = math.ceil((fast.levels - annealing) * min(largest / step_size, _MOST_SLOWDOWN))

@@ -8,10 +8,18 @@ from lgkernels.chains import Batch
 from lgmodel import _checks
 from lgmodel.model import Model, default_model, load_model
 from lgmodel.phases import GENTLE_TIME, Start, coupling_scale
-from lgmodel.sampling import hmc, langevin, maala, reverse_sde
+from lgmodel.sampling import heatbath, hmc, langevin, maala, reverse_sde
 from lgmodel.sampling.score import RescaledScore
 from lgmodel.sampling.stage import Plan
-from lgmodel.schedules import AnySchedule, HMCSchedule, LangevinSchedule, ReverseSDESchedule, Schedule, schedule_type
+from lgmodel.schedules import (
+    AnySchedule,
+    HeatbathSchedule,
+    HMCSchedule,
+    LangevinSchedule,
+    ReverseSDESchedule,
+    Schedule,
+    schedule_type,
+)
 from lgmodel.theory import Theory
 
 WITH_MODEL = "maala", "reverse-sde"
@@ -68,6 +76,8 @@ def plan(
 ) -> Plan:
     if isinstance(schedule, HMCSchedule):
         return partial(hmc.stages, theory, schedule, draws, thin or 1)
+    if isinstance(schedule, HeatbathSchedule):
+        return partial(heatbath.stages, theory, schedule, draws, thin or 1)
     if isinstance(schedule, LangevinSchedule):
         return partial(langevin.stages, theory, schedule, draws, thin or schedule.interval)
     assert model is not None

@@ -10,14 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.chains import Batch, Chains
-from lgmodel.sampling import hmc, starts
-from lgmodel.schedules import HMCSchedule
+from lgkernels.chains import Batch, Chains, linear_loops
+from lgmodel.sampling import heatbath, hmc, starts
+from lgmodel.sampling.stage import Stage
+from lgmodel.schedules import HeatbathSchedule, HMCSchedule
 from lgmodel.theory import Theory
 
-# Fresh chains serve this many steps, and then move on by this many trajectories.
+# Fresh chains serve this many steps, and then move on by this many sweeps or trajectories.
 STEPS_PER_DRAW = 16
-_TRAJECTORIES_PER_DRAW = 2
+_UPDATES_PER_DRAW = 2
 _VALIDATION_SITES = 8192
 
 
@@ -52,19 +53,31 @@ def _shuffled(seed: int, epoch: int, count: int) -> list[int]:
     return np.random.default_rng([seed, epoch]).permutation(count).tolist()
 
 
+def _cheapest_updates(theory: Theory) -> tuple[list[Stage], list[Stage]]:
+    """Those that thermalize, and those between two draws: the heatbath's, if it takes the action."""
+    physics = theory.group, theory.stiffness, theory.lattice
+    try:
+        linear_loops(theory.action, theory.lattice)
+    except ValueError:
+        first = HMCSchedule.fast(*physics)
+        later = replace(first, warmup=0, trajectories=_UPDATES_PER_DRAW)
+        return list(hmc.stages(theory, first)), list(hmc.stages(theory, later))
+    whole = HeatbathSchedule.fast(*physics)
+    return list(heatbath.stages(theory, whole)), list(heatbath.stages(theory, replace(whole, sweeps=_UPDATES_PER_DRAW)))
+
+
 class Fresh:
-    """Configurations from HMC as they are needed. They cost less than a step, so none is used twice."""
+    """Configurations from Markov chains as they are needed. They cost less than a step, so none is used twice."""
 
     def __init__(self, theory: Theory, batch: Batch) -> None:
-        schedule, count = HMCSchedule.fast(theory.group, theory.stiffness, theory.lattice), batch.size * STEPS_PER_DRAW
+        (thermalization, self._move_on), count = _cheapest_updates(theory), batch.size * STEPS_PER_DRAW
         self._size, self._chains = batch.size, Chains(replace(batch, size=count), theory.action)
         spare = Chains(replace(batch, first=count, size=_validation_size(theory.lattice)), theory.action)
         for chains in self._chains, spare:
             starts.begin(chains, theory.start)
-            for stage in hmc.stages(theory, schedule):
+            for stage in thermalization:
                 stage.update(chains)
         self.validation = spare.links()
-        self._move_on = list(hmc.stages(theory, replace(schedule, warmup=0, trajectories=_TRAJECTORIES_PER_DRAW)))
 
     def batches(self, first_step: int) -> Iterator[Tensor]:
         # After the last step of a draw, the chains have not moved on yet.

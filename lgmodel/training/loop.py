@@ -66,7 +66,7 @@ def train(
     Args:
         hidden, depth, kernel_size: the hidden channels, the layers and their reach. The paper has 16, 2 and 2.
         steps: of the optimizer, in place of the recipe's.
-        data: ensembles or files drawn at `beta`. Without them, HMC supplies the configurations.
+        data: ensembles or files drawn at `beta`. Without them, the heatbath or HMC supplies the configurations.
         action: as for `sample`. It needs a gradient.
         seed: without one, one is drawn and recorded in the model's file.
         checkpoint: a file that is kept up to date, and from which the same call continues.

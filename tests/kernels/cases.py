@@ -1,4 +1,4 @@
-"""One small call of every differentiable op, on general complex matrices."""
+"""One small call of every differentiable op, on general complex matrices (M) or on unitary ones (U)."""
 
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -11,6 +11,9 @@ from lgkernels.chains import Network, Score
 from lgkernels.ops.conv import weight_shape
 
 PATH = [(0, 2), (1, -1), (0, -1), (1, 3)]
+POLYNOMIAL = lg.LoopAction(
+    [([(0, 1), (1, 1), (0, -1), (1, -1)], (1.2, -0.3, 0.1)), ([(0, 2), (1, 1), (0, -2), (1, -1)], 0.2)]
+)
 PAULI = [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
 GELL_MANN = [
     [[0, 1, 0], [1, 0, 0], [0, 0, 0]],
@@ -66,6 +69,12 @@ def _log_ratio(links, proposal, drift, proposal_drift, noise):
     return lg.metropolis_step(links, proposal, **drifts, noise=noise, uniform=uniform, step_size=0.3, beta=1.5)[2]
 
 
+def _layer(links, rho, **settings):
+    """Both results in one tensor, for any `rho` at all."""
+    links, log_det = lg.stout_layer(links, 0.15 * rho.nan_to_num().tanh(), direction=1, parity=1, **settings)
+    return links + log_det.reshape(*log_det.shape, *[1] * (links.ndim - log_det.ndim))
+
+
 def _cases(size, groups):
     """name: (function, the kinds of its arguments, N, the number of generators)"""
     of_any_group = {
@@ -77,6 +86,10 @@ def _cases(size, groups):
         "plaquettes": (lg.plaquettes, "M"),
         "wilson_action": (partial(lg.wilson_action, beta=1.5), "M"),
         "bilinear_conv": (lg.bilinear_conv, "MFW"),
+        "trace": (lg.trace, "M"),
+        "staples": (lg.staples, "M"),
+        "transport_vectors": (partial(lg.transport_vectors, path=PATH), "MV"),
+        "LoopAction": (lambda links: POLYNOMIAL(links, 1.5), "U"),
     }
     found = {name + f"-N{size}" * (size != 2): (*call, size, 0) for name, call in of_any_group.items()}
     for group in groups:
@@ -87,25 +100,53 @@ def _cases(size, groups):
             "wilson_force": (partial(lg.wilson_force, beta=1.5, group=group), "M"),
             "langevin_step": (_langevin, "Mxx"),
             "metropolis_step": (_log_ratio, "MMxxx"),
+            "LoopAction-force": (lambda links, group=group: POLYNOMIAL.force(links, 1.5, group), "U"),
+            "stout": (lambda links, rho, group=group: lg.stout(links, 0.1 * rho, group), "Ur"),
+            "stout_layer": (partial(_layer, group=group), "US"),
+            "stout_layer-inverse": (partial(_layer, group=group, inverse=True), "US"),
+            "gradient_flow": (partial(lg.gradient_flow, time=0.15, group=group, step=0.05), "U"),
+            "field_strength": (partial(lg.field_strength, group=group), "M"),
+            "energy_density": (partial(lg.energy_density, group=group), "M"),
+            "clover_charge": (partial(lg.clover_charge, group=group), "M"),
         }
         found |= {f"{name}-{group}": (*call, size, len(generators(group))) for name, call in of_one_group.items()}
     return found
 
 
+def _conversions(group):
+    calls = {
+        "to_hermitian": (lg.layouts.to_hermitian, "x"),
+        "to_anti_hermitian": (lg.layouts.to_anti_hermitian, "x"),
+        "from_hermitian": (partial(lg.layouts.from_hermitian, group=group), "M"),
+        "from_anti_hermitian": (partial(lg.layouts.from_anti_hermitian, group=group), "M"),
+    }
+    return {f"{name}-{group}": (*call, size_of(group), len(generators(group))) for name, call in calls.items()}
+
+
 CASES = _cases(2, ["U2", "SU2"])
-CASES_OF_EVERY_SIZE = CASES | _cases(1, ["U1"]) | _cases(3, ["SU3", "U3"])
+CASES_OF_EVERY_SIZE = CASES | _cases(1, ["U1"]) | _cases(3, ["SU3", "U3"]) | _conversions("U2") | _conversions("SU3")
 
 
 def case(name, batch=(2,), lattice=(2, 3), dtype=torch.complex128):
     function, kinds, size, length = CASES_OF_EVERY_SIZE[name]
+    if name.startswith("stout_layer"):
+        lattice = tuple(extent + extent % 2 for extent in lattice)
+    if name.startswith("clover_charge"):
+        lattice = (*lattice, 3, 3)[:4] if min(lattice) > 2 else (3, 3, 3, 3)
     sites, dims, real = (*batch, *lattice), len(lattice), dtype.to_real()
     shapes = {
         "M": ((*sites, dims, size, size), dtype),
+        "U": ((*sites, dims, size, size), dtype),
+        "V": ((*sites, 2, size), dtype),
+        "r": ((*sites, dims), real),
+        "S": (sites, real),
         "F": ((*sites, 2, size, size), dtype),
         "W": ((3, 5, 4 * (1 + 2 * dims) + 1), real),
         "x": ((*sites, dims, length), real),
     }
     tensors = [0.7 * normal(*shapes[kind][0], dtype=shapes[kind][1], seed=i) for i, kind in enumerate(kinds)]
+    if kinds[0] == "U":
+        tensors[0] = torch.linalg.matrix_exp(tensors[0] - tensors[0].mH)
     if size == 3 and name.startswith(("logm", "group_log", "project")):
         # Among many 3×3 matrices some would be ill-conditioned. test_three_by_three.py makes allowance for that.
         tensors = [tensors[0] / 2 + (1 + 0.5j) * 1.5 * unit(3, dtype)]

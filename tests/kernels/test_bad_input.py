@@ -18,7 +18,40 @@ def metropolis(**changes):
     return lg.metropolis_step(U, **arguments | {"step_size": 0.1, "beta": 1.0} | changes)
 
 
+def layer(links=U[:, :2], rho=0.1, **changes):
+    return lg.stout_layer(links, rho, "U2", **{"direction": 0, "parity": 0} | changes)
+
+
+SQUARE = [(0, 1), (1, 1), (0, -1), (1, -1)]
+
 MISTAKES = [
+    (lambda: layer(U), r"the lattice \(3, 4\), but stout_layer needs even extents"),
+    (lambda: layer(rho=-0.5), r"rho is -0.5, but a stout_layer can be inverted only .* below 0.5"),
+    (lambda: layer(rho=torch.tensor([0, 0.1, 0.7, 0]), inverse=True), "rho reaches .* = 1.4, but .* inverted"),
+    (lambda: layer(rho=torch.tensor(math.nan)), "rho reaches .* = nan"),
+    (lambda: torch.compile(layer, fullgraph=True, backend="aot_eager")(rho=torch.tensor(0.6)), "rho reaches"),
+    (lambda: layer(rho=torch.zeros(3)), r"rho has shape \(3,\), but must broadcast to \(5, 2, 4\)"),
+    (lambda: layer(direction=2), "direction is 2, but must be from 0 to 1"),
+    (lambda: layer(parity="even"), "parity is 'even', but must be an integer"),
+    (lambda: lg.stout(U, 0.1j, "U2"), "rho is 0.1j, but must be a real number"),
+    (lambda: lg.stout(U, 0.1, "U2", steps=0), "steps is 0, but must be at least 1"),
+    (lambda: lg.gradient_flow(U, -1, "U2"), "time is -1, but must be finite and at least 0"),
+    (lambda: lg.gradient_flow(U, 1, "U2", step=0), "step is 0, but must be positive"),
+    (lambda: lg.gradient_flow(U, 1, "U2", step=0.4), "stable only up to 0.312"),
+    (lambda: lg.clover_charge(U, "U2"), "2 dimensions, but clover_charge needs 4: .* topological_charge"),
+    (lambda: lg.energy_density(U, "SU3"), "but SU3 needs"),
+    (lambda: lg.transport_vectors(U, W, [(0, 1)]), r"vectors has shape .*, but needs \[.*, channels, 2\]"),
+    (lambda: lg.LoopAction([(SQUARE[:3], 1)]), r"is open: it ends \(0, 1, 0, 0\) from its start"),
+    (lambda: lg.LoopAction([([(0, 2), (0, -2)], 1)]), "encloses nothing"),
+    (lambda: lg.LoopAction([]), "terms is empty"),
+    (lambda: lg.LoopAction([SQUARE]), "must be a pair of a path and its coefficients"),
+    (lambda: lg.LoopAction([(SQUARE, [])]), "has no coefficients"),
+    (lambda: lg.LoopAction([(SQUARE, (1, math.inf))]), "a coefficient is inf"),
+    (lambda: lg.LoopAction([(SQUARE, torch.ones(2))]), "they take no gradient"),
+    (lambda: lg.LoopAction([([(0, 1), (2, 1), (0, -1), (2, -1)], 1)])(U, 1), "2 dimensions, but .* need 3 to 4"),
+    (lambda: lg.nn.Linear(2, 3, dtype=torch.float64)(W), r"field has shape .*, but needs \[..., 2, N, N\]"),
+    (lambda: lg.nn.StoutFlow("U2", dims=3)(U), "2 dimensions, but the flow is for 3"),
+    (lambda: lg.nn.StoutFlow("U2")(U), "needs even extents"),
     (lambda: lg.expm(normal(4, 4)), r"a has shape \(4, 4\), but needs \[..., 1, 1\] or .* or \[..., 3, 3\]"),
     (lambda: lg.wilson_action(normal(2, 2, 2, 3, 2), 1.0), r"links has shape \(2, 2, 2, 3, 2\), but needs"),
     (lambda: lg.matmul(normal(3, 3), U), r"b has shape .*, but needs \[..., 3, 3\]"),

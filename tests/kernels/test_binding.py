@@ -5,7 +5,15 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lgkernels as lg
-from tests.kernels.cases import CASES_OF_EVERY_SIZE, assert_near, case, normal, unusual_torch, value_and_gradients
+from tests.kernels.cases import (
+    CASES,
+    CASES_OF_EVERY_SIZE,
+    assert_near,
+    case,
+    normal,
+    unusual_torch,
+    value_and_gradients,
+)
 
 every_op = pytest.mark.parametrize("name", CASES_OF_EVERY_SIZE)
 
@@ -26,6 +34,11 @@ def energy(function):
     return loss
 
 
+def test_the_cases_hold_every_op():
+    others = {"layouts", "nn", "use_backend", "topological_charge"}
+    assert set(lg.__all__) - others == {name.partition("-")[0] for name in CASES}
+
+
 @every_op
 @pytest.mark.parametrize(
     ("batch", "lattice"), [((), (2, 2)), ((3,), (3, 5)), ((2, 1, 2), (2, 3, 4)), ((1,), (3, 2, 2, 3))], ids=str
@@ -38,7 +51,7 @@ def test_values_and_gradients_match_the_reference(name, batch, lattice, dtype, f
 @every_op
 @pytest.mark.parametrize("batch", [(), (3,), (2,)], ids=["one lattice", "uneven", "whole lattices"])
 def test_threads_share_the_work(name, batch, threads):
-    function, inputs = case(name, batch, (161, 163))
+    function, inputs = case(name, batch, (11, 13) if "clover" in name else (161, 163))
     threads(1)
     alone = value_and_gradients(function, *inputs)
     threads(2)
@@ -147,8 +160,10 @@ def test_opcheck(name, fast_backend):
     function, inputs = case(name)
     with Recorder() as recorder:
         value_and_gradients(function, *inputs)
-    assert len(recorder.calls) == 2
-    for (operator, args), differentiate in zip(recorder.calls, (True, False), strict=True):
+    calls = [(operator, args) for operator, args in recorder.calls if len(args) > 1]
+    assert len(calls) == (4 if "inverse" in name else 2)
+    for k, (operator, args) in enumerate(calls):
+        differentiate = k < len(calls) / 2
         args = [a.detach().requires_grad_(differentiate) if isinstance(a, torch.Tensor) else a for a in args]
         torch.library.opcheck(operator, args)
 

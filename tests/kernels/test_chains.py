@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import lgkernels as lg
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.chains import Batch, WilsonForce, chains_type
 from tests.kernels.cases import assert_haar, assert_near, normal, random_score, size_of, unit
 

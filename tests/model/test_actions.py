@@ -22,6 +22,9 @@ def with_adjoint_term(links, beta):
     return beta * (1.5 - half_traces - 0.5 * half_traces**2).sum(1, dtype=torch.float64)
 
 
+ADJOINT_LOOPS = lg.LoopAction([([(0, 1), (1, 1), (0, -1), (1, -1)], (2, -0.5))])
+
+
 def test_the_winding_sweep_with_any_action_is_the_fused_one(backend):
     """On tiles of four shapes."""
     batch = Batch(group="U2", lattice=(7, 9), seed=0, size=8, dtype=torch.complex128)
@@ -53,18 +56,21 @@ def test_wilsons_action_as_a_function_gives_the_fused_chains(group):
 
 
 @pytest.mark.parametrize("method", ["maala", "hmc"])
-def test_an_adjoint_term_gives_its_own_exact_plaquette(method):
+@pytest.mark.parametrize(
+    ("action", "name"), [(with_adjoint_term, "with_adjoint_term"), (ADJOINT_LOOPS, "LoopAction")], ids=["own", "loops"]
+)
+def test_an_adjoint_term_gives_its_own_exact_plaquette(method, action, name):
     def moment(power):
         # The integrand is smooth and periodic, so a plain mean is exact to rounding.
         cos = torch.cos(torch.arange(64, dtype=torch.float64) * math.pi / 32)
         return (cos**power * (1 - cos**2) * torch.exp(2 * (cos + 0.5 * cos**2))).mean().item()
 
-    theory = {"group": "SU2", "beta": 2, "lattice": (6, 6), "action": with_adjoint_term}
+    theory = {"group": "SU2", "beta": 2, "lattice": (6, 6), "action": action}
     ensemble = lgmodel.sample(**theory, n=256, seed=0, method=method)
     results = ensemble.measure()
     plaquette = results["W1x1"]
     assert abs(plaquette.value - moment(1) / moment(0)) < 4 * plaquette.error < 0.02
-    assert (ensemble.action, plaquette.exact) == ("with_adjoint_term", None)
+    assert (ensemble.action, plaquette.exact) == (name, None)
     assert "exact" not in str(results) and "drift" in str(results)
 
 
@@ -83,12 +89,27 @@ def test_maala_needs_the_actions_value_alone_and_only_at_the_end():
         lgmodel.sample(**theory, method="hmc")
 
 
-@pytest.mark.parametrize(("name", "rectangles"), [("symanzik", -1 / 12), ("iwasaki", -0.331)])
+@pytest.mark.parametrize(("name", "rectangles"), [("symanzik", -1 / 12), ("iwasaki", -0.331), ("dbw2", -1.4088)])
 def test_improved_actions(name, rectangles):
     ensemble = lgmodel.sample(group="SU2", beta=3, lattice=(3, 4, 3), n=1, seed=0, method="hmc", dtype=torch.complex128)
     loops = ensemble.measure("W1x1,W1x2")
     wanted = 108 * ((1 - 8 * rectangles) * (1 - loops["W1x1"].value) + 2 * rectangles * (1 - loops["W1x2"].value))
     assert BUILT_IN[name](ensemble.links, 2.0).item() == pytest.approx(2 * wanted)
+
+
+def test_a_ready_made_action_is_its_name(tmp_path):
+    def dbw2(links, beta):
+        return wilson(links, beta)
+
+    run = {"group": "U2", "beta": 1, "lattice": (4, 4), "n": 2, "seed": 0, "method": "hmc"}
+    run["schedule"] = lgmodel.HMCSchedule(trajectories=2, steps=2, step_size=0.01)
+    for name in "wilson", "symanzik":
+        by_name, by_terms = (lgmodel.sample(**run, action=each) for each in (name, getattr(lg.LoopAction, name)()))
+        assert by_terms.action == name and torch.equal(by_name.links, by_terms.links)
+    # A stored run may have a function of this name.
+    assert lgmodel.sample(**run, action=dbw2, out=tmp_path / "run.h5").action == "dbw2"
+    with pytest.raises(FileExistsError, match="the action gives other values"):
+        lgmodel.sample(**run, action="dbw2", out=tmp_path / "run.h5")
 
 
 def test_a_model_remembers_its_action_and_a_file_its_name(tmp_path):

@@ -15,6 +15,7 @@ from tests.kernels.cases import assert_near
 SHORT = {
     "maala": replace(lgmodel.Schedule.fast("U2", 6, (8, 8)), levels=8, steps_per_level=3, metropolis_fraction=0.5),
     "hmc": lgmodel.HMCSchedule(trajectories=3, steps=4, step_size=0.1, warmup=2),
+    "heatbath": lgmodel.HeatbathSchedule(sweeps=4, overrelaxations=2),
 }
 every_method = pytest.mark.parametrize("method", SHORT)
 
@@ -52,9 +53,10 @@ def test_the_other_sizes_agree_with_exact_values(method):
 @pytest.mark.parametrize(
     ("group", "beta", "extent", "known", "error"), [("SU3", 5.7, 4, 0.55981, 41e-5), ("U1", 2.0, 8, 0.86479, 5e-5)]
 )
-def test_four_dimensions_agree_with_other_codes(group, beta, extent, known, error):
+@pytest.mark.parametrize("method", ["hmc", "heatbath"])
+def test_four_dimensions_agree_with_other_codes(group, beta, extent, known, error, method):
     """The quick part of benchmarks/dimensions.py."""
-    ensemble = lgmodel.sample(group=group, beta=beta, lattice=[extent] * 4, n=16, draws=40, seed=0, method="hmc")
+    ensemble = lgmodel.sample(group=group, beta=beta, lattice=[extent] * 4, n=16, draws=40, seed=0, method=method)
     plaquette = ensemble.measure("W1x1")["W1x1"]
     assert abs(plaquette.value - known) < 4 * math.hypot(plaquette.error, error) < 0.01
 

@@ -1,7 +1,7 @@
 """Numba kernels on explicit SIMD lanes, spread over threads. `backends.compiled` makes the ops of these."""
 
 from lgkernels.backends.cpu.ops.conv import bilinear_conv, bilinear_conv_backward
-from lgkernels.backends.cpu.ops.elementwise import elementwise
+from lgkernels.backends.cpu.ops.elementwise import elementwise, strided_pairs
 from lgkernels.backends.cpu.ops.paths import along_paths, paths_backward
 from lgkernels.backends.cpu.ops.transport import transport, transport_backward
 from lgkernels.backends.cpu.runtime.launch import empty
@@ -15,6 +15,7 @@ __all__ = [
     "elementwise",
     "empty",
     "paths_backward",
+    "strided_pairs",
     "transport",
     "transport_backward",
 ]

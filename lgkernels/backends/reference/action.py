@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from lgkernels.backends.reference.algebra import to_algebra
-from lgkernels.backends.reference.matrix import determinant, matmul
+from lgkernels.backends.reference.matrix import determinant, matmul, trace
 from lgkernels.backends.reference.transport import wilson_line
-from lgkernels.geometry.paths import Path, planes, rectangle
+from lgkernels.geometry.paths import planes, rectangle
 from lgkernels.groups import Group
 
 
@@ -16,10 +16,13 @@ def plaquettes(links: Tensor) -> Tensor:
     return torch.stack([wilson_line(links, rectangle(mu, nu)) for mu, nu in planes(links.shape[-3])], -3)
 
 
+def deficit(loops: Tensor) -> Tensor:
+    return 1 - trace(loops).real / loops.shape[-1]
+
+
 def action_density(links: Tensor) -> Tensor:
     """`[*batch, *lattice, planes]`"""
-    loops, size = plaquettes(links), links.shape[-1]
-    return 1 - sum((loops[..., i, i] for i in range(1, size)), loops[..., 0, 0]).real / size
+    return deficit(plaquettes(links))
 
 
 def lattice_sum(terms: Tensor, dims: int) -> Tensor:
@@ -31,15 +34,18 @@ def wilson_action(links: Tensor) -> Tensor:
     return lattice_sum(action_density(links), links.shape[-3])
 
 
-def staples(mu: int, dims: int) -> list[Path]:
-    """Every way from x to x + mu round three sides of a plaquette."""
-    return [((nu, side), (mu, 1), (nu, -side)) for nu in range(dims) if nu != mu for side in (1, -1)]
+def staples_along(links: Tensor, mu: int) -> Tensor:
+    """The sum of all ways from x to x + mu round three sides of a plaquette."""
+    paths = [((nu, side), (mu, 1), (nu, -side)) for nu in range(links.shape[-3]) if nu != mu for side in (1, -1)]
+    return torch.stack([wilson_line(links, path) for path in paths]).sum(0)
+
+
+def staples(links: Tensor) -> Tensor:
+    return torch.stack([staples_along(links, mu) for mu in range(links.shape[-3])], -3)
 
 
 def wilson_force(links: Tensor, group: Group) -> Tensor:
-    dims = links.shape[-3]
-    around = [torch.stack([wilson_line(links, path) for path in staples(mu, dims)]).sum(0) for mu in range(dims)]
-    return to_algebra(matmul(links, torch.stack(around, -3).mH), group) * (-group.norm / group.size)
+    return to_algebra(matmul(links, staples(links).mH), group) * (-group.norm / group.size)
 
 
 def topological_charge(links: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lgkernels.backends.reference.matrix import trace, unit_like
 from lgkernels.groups import GROUPS, Group, group_of_algebra
 
 # Sums of real multiples, by group. Unlike a matrix product, no setting of torch lowers their precision.
@@ -39,3 +40,18 @@ def from_algebra(x: Tensor) -> Tensor:
     """i x·T"""
     group = group_of_algebra(x.shape[-1])
     return torch.view_as_complex(_combined(x, _TERMS[group.name][1]).unflatten(-1, (group.size, group.size, 2)))
+
+
+def algebra_matrix(x: Tensor, is_hermitian: bool) -> Tensor:
+    # torch.compile fails on an argument that is a complex view of a real tensor.
+    return -1j * from_algebra(x) if is_hermitian else from_algebra(x).clone()
+
+
+def algebra_part(m: Tensor, is_hermitian: bool, group: Group) -> Tensor:
+    return to_algebra(1j * m if is_hermitian else m, group)
+
+
+def anti_hermitian_part(m: Tensor, group: Group) -> Tensor:
+    """TA, which is traceless for SU(N)."""
+    part = (m - m.mH) / 2
+    return part - trace(part)[..., None, None] / group.size * unit_like(m) if group.is_special else part

@@ -2,22 +2,27 @@
 
 import math
 from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor
 
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.backends.eager import EagerRun, Ops
 from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweeps, WilsonForce, entries_in
 from lgkernels.backends.reference.action import plaquettes, wilson_force
 from lgkernels.backends.reference.algebra import to_algebra
 from lgkernels.backends.reference.conv import bilinear_conv
+from lgkernels.backends.reference.heatbath import turned
+from lgkernels.backends.reference.loops import loop_action, loop_force, loops_from_link
 from lgkernels.backends.reference.maps import group_exp, haar, renormalized
 from lgkernels.backends.reference.matrix import matmul, unit_like
 from lgkernels.backends.reference.noise import normals, uniforms
 from lgkernels.backends.reference.size2.group import from_quaternion
 from lgkernels.backends.reference.updates import langevin_step, log_acceptance
 from lgkernels.backends.reference.winding import wind
+from lgkernels.geometry.colours import by_colour
+from lgkernels.geometry.paths import LoopSet
 from lgkernels.geometry.tiles import tile
 
 
@@ -56,7 +61,9 @@ class ReferenceSweeps(Sweeps):
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
         ops = Ops(matmul, group_exp, renormalized, langevin_step, log_acceptance)
-        run = EagerRun(self, ops, partial(self._evaluate, drift), sizes)
+        action = self.action
+        value = None if action is None else lambda links: sizes.beta * loop_action(links.to(torch.complex128), *action)
+        run = EagerRun(self, ops, partial(self._evaluate, drift), sizes, value)
         accepted, self._links = run.run(program), run.links
         return accepted
 
@@ -70,9 +77,19 @@ class ReferenceSweeps(Sweeps):
         self.load(self._links)
         return count
 
+    def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
+        batch, dims = self.batch, len(self.batch.lattice)
+        self._links = self._links.contiguous()
+        for repetition, (mu, places) in product(range(1 + overrelaxations), by_colour(action.hops, batch.lattice)):
+            sites, links = torch.as_tensor(places, device=batch.device), self._links.flatten(1, dims)
+            loops = loops_from_link(self._links, mu, *action).flatten(1, dims)[:, sites]
+            draw = None if repetition else partial(uniforms, batch, sites * dims + mu, self.step)
+            links[:, sites, mu] = turned(links[:, sites, mu], loops, self.group, beta, draw)
+
     def _evaluate(self, drift: Drift, links: Tensor) -> Tensor:
         if isinstance(drift, WilsonForce):
-            return drift.strength * wilson_force(links, self.group)
+            force = loop_force(links, *self.action, self.group) if self.action else wilson_force(links, self.group)
+            return drift.strength * force
         first, second, shift = (t.to(links.real) for t in (drift.network.first, drift.network.second, drift.shift))
         hidden = bilinear_conv(links, plaquettes(links), first, 2) + shift[:, None, None] * unit_like(links)
         return drift.strength * to_algebra(bilinear_conv(links, hidden, second, 2), self.group)

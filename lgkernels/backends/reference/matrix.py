@@ -8,6 +8,11 @@ def unit_like(m: Tensor) -> Tensor:
     return torch.eye(m.shape[-1], dtype=m.dtype, device=m.device)
 
 
+def trace(m: Tensor) -> Tensor:
+    first, *others = [m[..., i, i] for i in range(m.shape[-1])]
+    return sum(others, first) if others else first.clone()
+
+
 def determinant(m: Tensor) -> Tensor:
     if m.shape[-1] == 3:
         return (m[..., 0, :] * torch.linalg.cross(m[..., 1, :], m[..., 2, :])).sum(-1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lgkernels.backends.interface import Batch
-from lgkernels.backends.philox import philox
+from lgkernels.philox import philox
 
 
 def uniforms(batch: Batch, places: Tensor, step: int, purpose: int) -> Tensor:

@@ -27,9 +27,18 @@ def wilson_line(links: Tensor, path: Path) -> Tensor:
 
 
 def transport(links: Tensor, field: Tensor, path: Path) -> Tensor:
-    end = [sum(steps for mu, steps in path if mu == direction) for direction in range(links.shape[-3])]
     line = wilson_line(links, path).unsqueeze(-3)
-    return matmul(matmul(line, _shifted(field, end, inner_axes=3)), line.mH)
+    return matmul(matmul(line, at_end(field, path, links.shape[-3])), line.mH)
+
+
+def transport_columns(links: Tensor, columns: Tensor, path: Path) -> Tensor:
+    return matmul(wilson_line(links, path).unsqueeze(-3), at_end(columns, path, links.shape[-3]))
+
+
+def at_end(field: Tensor, path: Path, dims: int) -> Tensor:
+    """A field with channels, where the path from each site ends."""
+    end = [sum([steps for mu, steps in path if mu == direction]) for direction in range(dims)]
+    return _shifted(field, end, inner_axes=3)
 
 
 def _shifted(field: Tensor, offset: list[int], inner_axes: int) -> Tensor:

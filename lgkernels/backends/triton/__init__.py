@@ -6,7 +6,7 @@ one site needs what another wrote. Every offset grows from a 64-bit index.
 
 from lgkernels.backends.triton.launch import empty
 from lgkernels.backends.triton.ops.conv import bilinear_conv, bilinear_conv_backward
-from lgkernels.backends.triton.ops.elementwise import elementwise
+from lgkernels.backends.triton.ops.elementwise import elementwise, strided_pairs
 from lgkernels.backends.triton.ops.paths import along_paths, paths_backward
 from lgkernels.backends.triton.ops.transport import transport, transport_backward
 from lgkernels.backends.triton.sweeps.chains import TritonSweeps as Sweeps
@@ -19,6 +19,7 @@ __all__ = [
     "elementwise",
     "empty",
     "paths_backward",
+    "strided_pairs",
     "transport",
     "transport_backward",
 ]

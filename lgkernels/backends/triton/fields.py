@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.compiled import item_length, plain
+from lgkernels.backends.compiled.arguments import item_length, plain
 
 Item: TypeAlias = tl.tuple
 
@@ -115,3 +115,9 @@ def _store_part(part: Part, index: tl.tensor, item: Item, start: tl.constexpr, m
 def store(field: Field, index: tl.tensor, item: Item, mask: tl.tensor) -> None:
     for part in tl.static_range(len(field)):
         _store_part(field[part], index, item, 4 * part, mask)
+
+
+@triton.jit
+def store_each(fields: tl.tuple, index: tl.tensor, items: tl.tuple, mask: tl.tensor) -> None:
+    for k in tl.static_range(len(fields)):
+        store(fields[k], index, items[k], mask)

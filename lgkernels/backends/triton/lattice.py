@@ -1,7 +1,7 @@
 """Sites, and walks between them along the paths of a `Table`."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lgkernels.backends.triton.fields import Field, Item, load, zeros
 from lgkernels.backends.triton.runtime.translation import formulas
+from lgkernels.geometry.colours import Checkerboard
 from lgkernels.geometry.paths import Sums, Table, table_of
 
 
@@ -34,7 +35,9 @@ def on_device(values: np.ndarray, device: torch.device) -> Tensor:
 
 @lru_cache(maxsize=1024)
 def table_on(sums: Sums, device: torch.device) -> Table:
-    return Table(*(on_device(array, device) for array in table_of(sums)))
+    hops, weights, *starts = table_of(sums)
+    send = partial(on_device, device=device)
+    return Table(send(hops), tuple(map(send, weights)), *map(send, starts))
 
 
 @lru_cache(maxsize=32)
@@ -44,8 +47,17 @@ def lattice_on(extents: tuple[int, ...], device: torch.device) -> Lattice:
     return Lattice(on_device(neighbours, device), places.size, tl.constexpr(len(extents)))
 
 
+@lru_cache(maxsize=32)
+def sites_on(board: Checkerboard, extents: tuple[int, ...], device: torch.device) -> Tensor:
+    return on_device(board.sites(extents), device)
+
+
+def extents_of(links: Tensor) -> tuple[int, ...]:
+    return tuple(links.shape[-3 - links.shape[-3] : -3])
+
+
 def lattice_of(links: Tensor) -> Lattice:
-    return lattice_on(tuple(links.shape[-3 - links.shape[-3] : -3]), links.device)
+    return lattice_on(extents_of(links), links.device)
 
 
 def site_count(links: Tensor) -> int:
@@ -57,6 +69,12 @@ def site_count(links: Tensor) -> int:
 def site_at(lattice: Lattice, row: tl.tensor) -> Site:
     place = row % lattice.volume
     return Site(row - place, place)
+
+
+@triton.jit
+def row_among(lattice: Lattice, places: tl.tensor, per_lattice: tl.tensor, index: tl.tensor) -> tl.tensor:
+    """`index` counts only those sites of each lattice that `places` lists."""
+    return index // per_lattice * lattice.volume + tl.load(places + index % per_lattice)
 
 
 @triton.jit
@@ -111,5 +129,8 @@ def walk(
 
 
 @triton.jit
-def weight_of(table: Table, path: tl.tensor, like: Field) -> tl.tensor:
-    return tl.load(table.weights + path).to(like[0].data.dtype.element_ty)
+def weight_of(table: Table, path: tl.tensor, like: Field) -> Item:
+    weight: Item = ()
+    for k in tl.static_range(len(table.weights)):
+        weight += (tl.load(table.weights[k] + path).to(like[0].data.dtype.element_ty),)
+    return weight

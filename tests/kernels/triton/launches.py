@@ -10,10 +10,11 @@ import torch
 
 from lgkernels import backends, use_backend
 from lgkernels.backends.triton import lattice, launch
-from lgkernels.backends.triton.sweeps import winding
+from lgkernels.backends.triton.ops import elementwise
+from lgkernels.backends.triton.sweeps import heatbath, winding
 from lgkernels.chains import Batch, Chains, WilsonForce
 from lgkernels.ops.conv import weight_shape
-from tests.kernels.cases import random_score
+from tests.kernels.cases import POLYNOMIAL, random_score
 
 
 class Launch(NamedTuple):
@@ -38,7 +39,7 @@ def recorded():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(launch, "_start", lambda *call: launches.append(Launch(*call)))
         # The tables keep their values.
-        for module in lattice, winding:
+        for module in lattice, winding, heatbath, elementwise:
             patch.setattr(module, "on_device", lambda values, device, send=lattice.on_device: send(values, "cpu"))
         yield launches
 
@@ -55,7 +56,24 @@ def run_ops(batch, channels=16, place=torch.clone):
     u = torch.ones(*sites, dims, group.size, group.size, dtype=batch.dtype, device=batch.device)
     w, x = u.new_ones(*sites, channels, *u.shape[-2:]), u.new_ones(*sites, dims, group.dimension, dtype=real)
     weight = x.new_ones(weight_shape(channels, dims, dims, 2))
+    rho, loops = x[..., 0].contiguous(), POLYNOMIAL._loops_in(dims)
+    smearing = [
+        ("stout", u, rho, group),
+        ("stout_layer", u, rho[..., 0].contiguous(), group, 1, 0),
+        ("unsmear", u, rho[..., 0].contiguous(), group, 1, 0),
+        ("gradient_flow", u, 0.01, 1, group),
+    ]
     for name, *arguments in [
+        *smearing[:: 3 if any(extent % 2 for extent in batch.lattice) else 1],
+        *[("clover_charge", u, group)] * (dims == 4),
+        ("trace", u),
+        ("algebra_matrix", x, True),
+        ("algebra_part", u, True, group),
+        ("transport_columns", u, w[..., :1].contiguous(), [(0, 1)]),
+        ("loop_action", u, *loops),
+        ("loop_force", u, *loops, group),
+        ("field_strength", u, group),
+        ("energy_density", u, group),
         ("expm", u),
         ("logm", u),
         ("matmul", u, u),
@@ -71,7 +89,9 @@ def run_ops(batch, channels=16, place=torch.clone):
         ("bilinear_conv", u, w, weight, 2),
     ]:
         arguments = [place(each) if isinstance(each, torch.Tensor) else each for each in arguments]
-        getattr(triton, f"{name}_backward")(place(getattr(triton, name)(*arguments)), *arguments)
+        results = getattr(triton, name)(*arguments)
+        getattr(triton, f"{name}_backward")(*map(place, results if name == "stout_layer" else [results]), *arguments)
+    triton.matmul(place(u).mH, place(u)[..., :1, :, :].expand_as(u))
     if dims == 2:
         triton.topological_charge(place(u))
 
@@ -96,6 +116,7 @@ def run_sampler(batch, hidden=16):
     chains.metropolis(score, 2.0, 0.01)
     chains.metropolis(WilsonForce(2.0), 2.0, 0.01)
     chains.hmc(2.0, 0.1, 2)
+    chains.heatbath(2.0, 1)
     if chains.has_charge:
         chains.wind(18.0)
 

@@ -57,6 +57,7 @@ def test_one_chain_from_unaligned_links(lattice, group, backend):
         chains.langevin(score, 0.01)
         chains.metropolis(WilsonForce(2.0), 2.0, 0.01)
         chains.hmc(2.0, 0.1, 1)
+        chains.heatbath(2.0)
         if chains.has_charge:
             chains.wind(2.0)
         return chains.links()

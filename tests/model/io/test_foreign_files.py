@@ -120,3 +120,18 @@ def test_we_write_the_bytes_that_milc_writes(tmp_path):
     theirs = FILES / "su3" / "milc_4x4x4x4.nersc"
     ours = lgmodel.load(theirs).save(tmp_path / "links.nersc")[0]
     assert len({path.read_bytes().split(b"END_HEADER\n")[1] for path in (ours, theirs)}) == 1
+
+
+def test_the_flow_agrees_with_milc():
+    """MILC's `wilson_flow` test prints these t, E, Q and plaquettes. It too begins by projecting the links."""
+    links = lg.project(lgmodel.load(FILES / "su3" / "milc_4x4x4x8_big.milc").links.to(torch.complex128), "SU3")
+    for t, *wanted in [
+        (0, 2.088800931, 0.095542871, 0.569055720),
+        (0.0625, 1.785468468, 0.055744076, 0.735617744),
+        (0.25, 0.776927065, 0.012564602, 0.941007268),
+        (0.5, 0.278242661, 0.005695719, 0.986590958),
+        (1, 0.082409242, 0.000479989, 0.997078313),
+    ]:
+        u = lg.gradient_flow(links, t, "SU3", step=0.0625)
+        found = lg.energy_density(u, "SU3"), lg.clover_charge(u, "SU3"), lg.trace(lg.plaquettes(u)).real.mean() / 3
+        assert [each.item() for each in found] == pytest.approx(wanted, abs=2e-9)

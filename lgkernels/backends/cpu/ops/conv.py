@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.backends.compiled import plain
+from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.cpu.ops.paths import add_to, read_if, walk, walk_backward
-from lgkernels.backends.cpu.ops.transport import Transport, add_sandwich_gradient, transport_of
+from lgkernels.backends.cpu.ops.transport import Transport, add_gradients, transport_of
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.launch import accumulate, empty, field_of, scratch, spread
 from lgkernels.backends.cpu.score.layer import contract, output_channel, weight_field
@@ -116,7 +116,8 @@ def _conv_backward(
             (line, ends), grad_line = walk(periods, links, rows, table, position), zeros(links)
             for channel in range(channels):
                 g = formulas.gradient_from_parts(load(grad_near, 0, position * channels + channel))
-                grad_line = add_sandwich_gradient(grad_line, g, line, field, ends, channel, grad_field)
+                grads = formulas.sandwich_backward(g, line, read(field, ends, channel))
+                grad_line = add_gradients(grad_line, grads, ends, channel, grad_field)
             walk_backward(grad_line, periods, links, rows, table, position, trail, grad_links)
 
 

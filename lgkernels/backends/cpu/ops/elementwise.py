@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from lgkernels.backends.compiled import item_count, plain
-from lgkernels.backends.cpu.runtime.jit import kernel, variant_for
+from lgkernels.backends.compiled.arguments import Strided, item_count, numbers_and_constants, plain
+from lgkernels.backends.cpu.runtime.jit import inline, kernel, variant_for
 from lgkernels.backends.cpu.runtime.launch import field_of, spread, static, with_settings
-from lgkernels.backends.cpu.simd.fields import Field
+from lgkernels.backends.cpu.simd.fields import Field, at, width
+from lgkernels.backends.cpu.simd.lanes import Item, Lanes
 from lgkernels.backends.cpu.simd.macros import Static
-from lgkernels.backends.cpu.simd.rows import read_runs, run_length, write_runs
-from lgkernels.backends.cpu.simd.translation import apply
+from lgkernels.backends.cpu.simd.rows import quotient, read, read_runs, rows_from, run_length, write, write_runs
+from lgkernels.backends.cpu.simd.translation import apply, compiled
+from lgkernels.formulas.reals import Real
 from lgkernels.formulas.records import Formula, record
 
 _STEPS_PER_PRODUCT = 56
@@ -43,10 +46,43 @@ def elementwise(formula: Formula, inputs: list[Tensor], outputs: list[Tensor], *
     fields = tuple(map(field_of, inputs)), tuple(map(field_of, outputs))
     key = named, inputs[0].dtype, *[len(field.zero) for field in fields[0]]
     if key not in _VARIANTS:
-        pattern = [(...,) * len(field.zero) for field in fields[0]] + [getattr(each, "name", ...) for each in settings]
-        cost = max(1, len(record(formula, tuple(pattern), 32).steps) // _STEPS_PER_PRODUCT)
+        items, constants = [(...,) * len(field.zero) for field in fields[0]], numbers_and_constants(settings)[1]
+        cost = max(1, len(record(formula, (*items, *[...] * len(numbers), *constants), 32).steps) // _STEPS_PER_PRODUCT)
         is_narrow = all(len(field.zero) <= _WIDEST_FOR_TWO_RUNS for side in fields for field in side)
         runs = static(1 + (cost > _PRODUCTS_FOR_ONE_RUN and is_narrow))
         _VARIANTS[key] = variant_for(_elementwise, 0, 0, named, numbers, runs, *fields), cost, runs
     variant, cost, runs = _VARIANTS[key]
     spread(variant, item_count(inputs[0]), cost, named, numbers, runs, *fields)
+
+
+@compiled
+def _along_axis(rest: Real, offset: Real, extent: Real, per_extent: Real, stride: Real) -> tuple[Real, Real]:
+    outer = quotient(rest, per_extent)
+    return outer, offset + (rest - outer * extent) * stride
+
+
+@compiled
+def _times(rows: Real, factor: Real) -> Real:
+    return rows * factor
+
+
+@inline
+def _read_strided(field: Field, axes: np.ndarray, rest: Lanes) -> Item:
+    offset = _times(rest, 0.0)
+    for k in range(len(axes)):
+        rest, offset = _along_axis(rest, offset, at(axes, k, 0), 1 / at(axes, k, 0), at(axes, k, 1))
+    return read(field, offset, 0)
+
+
+@kernel
+def _strided_pairs(
+    start: int, stop: int, formula: Static, a: Field, a_axes: np.ndarray, b: Field, b_axes: np.ndarray, out: Field
+) -> None:
+    for first in range(start, stop, width(out)):
+        rows = rows_from(first, stop, out)[0]
+        write(out, rows, 0, apply(formula, (_read_strided(a, a_axes, rows), _read_strided(b, b_axes, rows))))
+
+
+def strided_pairs(formula: Formula, first: Strided, second: Strided, out: Tensor, constant: str) -> None:
+    inputs = [part for each in (first, second) for part in (field_of(each.memory), np.array(each.axes, np.float64))]
+    spread(_strided_pairs, item_count(out), 1, with_settings(formula, (constant,))[0], *inputs, field_of(out))

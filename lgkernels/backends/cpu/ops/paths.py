@@ -1,22 +1,24 @@
 """Wilson lines along the paths of a table, and their gradients."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from lgkernels.backends.compiled import plain
+from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.launch import accumulate, field_of, scratch, spread, with_settings
-from lgkernels.backends.cpu.simd.fields import Field, at, load, packed_field, store, width, zeros
+from lgkernels.backends.cpu.simd.fields import Field, at, each_at, load, packed_field, store, width, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes
 from lgkernels.backends.cpu.simd.macros import Static
-from lgkernels.backends.cpu.simd.rows import read, read_each, rows_from, write
+from lgkernels.backends.cpu.simd.rows import quotient, read, read_each, rows_from, write, write_each
 from lgkernels.backends.cpu.simd.translation import apply, compiled, formulas
-from lgkernels.formulas.reals import Real, nearest_integer, where
+from lgkernels.formulas.reals import Real, real, where
 from lgkernels.formulas.records import Formula
+from lgkernels.geometry.colours import Checkerboard
 from lgkernels.geometry.paths import Sums, Table, table_of
 
 
@@ -37,7 +39,7 @@ def _paths_in(table: Table, channel: int) -> range:
 
 @compiled
 def _jumped(rows: Real, jump: Real, period: Real, per_period: Real) -> Real:
-    within = rows - period * nearest_integer((rows + 0.5) * per_period - 0.5)
+    within = rows - period * quotient(rows, per_period)
     return rows + where(within < period - jump, jump, jump - period)
 
 
@@ -89,6 +91,41 @@ def walk_backward(
         rows = before
 
 
+class _Selection(NamedTuple):
+    """Some channels, at all rows or at those of one parity. Kernels count only the rows that it takes."""
+
+    first: int
+    stop: int
+    spacing: int  # 2 for one parity
+    parity: int
+
+
+def _selection(sums: Sums, only: Checkerboard | None) -> _Selection:
+    return _Selection(only.direction, only.direction + 1, 2, only.parity) if only else _Selection(0, len(sums), 1, 0)
+
+
+@compiled
+def _with_coordinate(total: Real, pairs: Real, per_stride: Real) -> Real:
+    return total + quotient(2 * pairs, per_stride)
+
+
+@compiled
+def _within_pair(pairs: Real, total: Real, parity: Real) -> Real:
+    return 2 * pairs + (total + parity) - 2 * quotient(total + parity, real(0.5))
+
+
+@inline
+def _selected(periods: np.ndarray, chosen: _Selection, first: int, stop: int, like: Field) -> tuple[Lanes, Lanes]:
+    rows, exists = rows_from(first, stop, like)
+    if chosen.spacing == 2:
+        # All extents are even, so only the parity of each coordinate is left in the sum.
+        total = _with_coordinate(0.0, rows, 1 / at(periods, 1))
+        for mu in range(2, len(periods) - 1):
+            total = _with_coordinate(total, rows, 1 / at(periods, mu))
+        rows = _within_pair(rows, total, float(chosen.parity))
+    return rows, exists
+
+
 @kernel
 def _along_paths(
     start: int,
@@ -98,43 +135,64 @@ def _along_paths(
     periods: np.ndarray,
     links: Field,
     table: Table,
+    chosen: _Selection,
     inputs: tuple[Field, ...],
-    out: Field,
+    outputs: tuple[Field, ...],
 ) -> None:
     for first in range(start, stop, width(links)):
-        rows = rows_from(first, stop, links)[0]
-        for channel in range(out.channels):
+        rows = _selected(periods, chosen, first, stop, links)[0]
+        for channel in range(chosen.first, chosen.stop):
             total = zeros(links)
             for path in _paths_in(table, channel):
-                total = formulas.add_scaled(total, at(table.weights, path), walk(periods, links, rows, table, path)[0])
-            write(out, rows, channel, apply(formula, (total,), read_each(inputs, rows, channel), settings))
+                line = walk(periods, links, rows, table, path)[0]
+                total = formulas.add_weighted(total, each_at(table.weights, path), line)
+            write_each(outputs, rows, channel, apply(formula, read_each(inputs, rows, channel), (total,), settings))
 
 
 @kernel
 def _paths_backward(
-    start: int, stop: int, grad: Field, periods: np.ndarray, links: Field, table: Table, trail: Field, out: Field
+    start: int,
+    stop: int,
+    grad: Field,
+    periods: np.ndarray,
+    links: Field,
+    table: Table,
+    chosen: _Selection,
+    trail: Field,
+    out: Field,
 ) -> None:
     for first in range(start, stop, width(links)):
-        rows, exists = rows_from(first, stop, links)
-        for channel in range(grad.channels):
+        rows, exists = _selected(periods, chosen, first, stop, links)
+        for channel in range(chosen.first, chosen.stop):
             g = read_if(exists, grad, rows, channel)
             for path in _paths_in(table, channel):
-                walk_backward(formulas.scale(at(table.weights, path), g), periods, links, rows, table, path, trail, out)
+                line = walk(periods, links, rows, table, path)[0] if len(table.weights) > 1 else g
+                grad_line = formulas.weighted_gradient(g, each_at(table.weights, path), line)
+                walk_backward(grad_line, periods, links, rows, table, path, trail, out)
 
 
-def along_paths(formula: Formula, sums: Sums, links: Tensor, inputs: list[Tensor], out: Tensor, *settings: Any) -> None:
-    links, inputs, table = plain(links), list(map(plain, inputs)), table_of(sums)
-    fields = tuple(field_of(tensor, len(sums)) for tensor in inputs)
-    arguments = periods_of(links), field_of(links, links.shape[-3]), table, fields, field_of(out, len(sums))
-    spread(_along_paths, links.shape[:-3].numel(), len(table.hops), *with_settings(formula, settings), *arguments)
+def along_paths(
+    formula: Formula,
+    sums: Sums,
+    links: Tensor,
+    inputs: Sequence[Tensor],
+    outputs: list[Tensor],
+    *settings: Any,
+    only: Checkerboard | None = None,
+) -> None:
+    links, inputs, table, chosen = plain(links), list(map(plain, inputs)), table_of(sums), _selection(sums, only)
+    fields = (tuple(field_of(tensor, len(sums)) for tensor in side) for side in (inputs, outputs))
+    arguments = periods_of(links), field_of(links, links.shape[-3]), table, chosen, *fields
+    rows = links.shape[:-3].numel() // chosen.spacing
+    spread(_along_paths, rows, len(table.hops), *with_settings(formula, settings), *arguments)
 
 
-def paths_backward(grad: Tensor, sums: Sums, links: Tensor) -> Tensor:
-    grad, links, table = plain(grad), plain(links), table_of(sums)
-    arguments = field_of(grad, len(sums)), periods_of(links), field_of(links, links.shape[-3]), table
+def paths_backward(grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None) -> Tensor:
+    grad, links, table, chosen = plain(grad), plain(links), table_of(sums), _selection(sums, only)
+    arguments = field_of(grad, len(sums)), periods_of(links), field_of(links, links.shape[-3]), table, chosen
 
     def work(start: int, stop: int, out: Field) -> None:
         trail = scratch(links, len(table.hops))
-        _paths_backward(start, stop, *arguments, packed_field(trail), out)
+        _paths_backward(start // chosen.spacing, stop // chosen.spacing, *arguments, packed_field(trail), out)
 
     return accumulate(work, 4 * len(table.hops), links)[0]

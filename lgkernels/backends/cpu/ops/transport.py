@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from lgkernels.backends.compiled import plain
+from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.cpu.ops.paths import add_to, periods_of, read_if, walk, walk_backward
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
-from lgkernels.backends.cpu.runtime.launch import accumulate, empty, field_of, scratch, spread
+from lgkernels.backends.cpu.runtime.launch import accumulate, empty, field_of, scratch, spread, static
 from lgkernels.backends.cpu.simd.fields import Field, packed_field, width, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane
+from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.rows import prefetch, read, rows_from, write
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.geometry.paths import Path, Table, one_line_each, table_of
@@ -31,7 +32,7 @@ def transport_of(links: Tensor, field: Tensor, paths: list[Path]) -> Transport:
 
 
 @kernel
-def _transport(start: int, stop: int, job: Transport, out: Field) -> None:
+def _transport(start: int, stop: int, job: Transport, kind: Static, out: Field) -> None:
     periods, links, table, field = job
     for first in range(start, stop, width(links)):
         rows = rows_from(first, stop, links)[0]
@@ -39,46 +40,46 @@ def _transport(start: int, stop: int, job: Transport, out: Field) -> None:
         for channel in range(field.channels):
             prefetch(field, int(first_lane(ends)) + width(links), channel * width(links))
             prefetch(out, first + width(links), channel * width(links))
-            write(out, rows, channel, formulas.sandwich(line, read(field, ends, channel)))
+            write(out, rows, channel, formulas.transported(line, read(field, ends, channel), kind))
 
 
 @inline
-def add_sandwich_gradient(
-    total: Item, grad: Item, line: Item, field: Field, ends: Lanes, channel: int, out: Field
-) -> Item:
-    """For line · field · line†, add the line's gradient to `total` and the field's to `out`."""
-    grad_line, grad_field = formulas.sandwich_backward(grad, line, read(field, ends, channel))
-    add_to(out, ends, channel, grad_field)
-    return formulas.add(total, grad_line)
+def add_gradients(total: Item, grads: tuple[Item, Item], ends: Lanes, channel: int, out: Field) -> Item:
+    """Those of a carried item: the line's to `total`, and the field's to `out`."""
+    add_to(out, ends, channel, grads[1])
+    return formulas.add(total, grads[0])
 
 
 @kernel
 def _transport_backward(
-    start: int, stop: int, grad: Field, job: Transport, trail: Field, grad_links: Field, grad_field: Field
+    start: int, stop: int, grad: Field, job: Transport, kind: Static, trail: Field, grad_links: Field, grad_field: Field
 ) -> None:
     periods, links, table, field = job
     for first in range(start, stop, width(links)):
         rows, exists = rows_from(first, stop, links)
         (line, ends), grad_line = walk(periods, links, rows, table, 0), zeros(links)
         for channel in range(field.channels):
-            g = read_if(exists, grad, rows, channel)
-            grad_line = add_sandwich_gradient(grad_line, g, line, field, ends, channel, grad_field)
+            g, item = read_if(exists, grad, rows, channel), read(field, ends, channel)
+            grad_line = add_gradients(
+                grad_line, formulas.transported_backward(g, line, item, kind), ends, channel, grad_field
+            )
         walk_backward(grad_line, periods, links, rows, table, 0, trail, grad_links)
 
 
-def transport(links: Tensor, field: Tensor, path: Path) -> Tensor:
+def transport(links: Tensor, field: Tensor, path: Path, kind: str) -> Tensor:
     links, field, out = plain(links), plain(field), empty(field.shape, field.dtype)
     job, channels = transport_of(links, field, [path]), field.shape[-3]
-    spread(_transport, links.shape[:-3].numel(), len(job.table.hops) + 2 * channels, job, field_of(out, channels))
+    cost = len(job.table.hops) + 2 * channels
+    spread(_transport, links.shape[:-3].numel(), cost, job, static(kind), field_of(out, channels))
     return out
 
 
-def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path) -> tuple[Tensor, ...]:
+def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path, kind: str) -> tuple[Tensor, ...]:
     grad, links, field = map(plain, (grad, links, field))
     job, channels = transport_of(links, field, [path]), field.shape[-3]
 
     def work(start: int, stop: int, *grads: Field) -> None:
         trail = scratch(links, len(job.table.hops))
-        _transport_backward(start, stop, field_of(grad, channels), job, packed_field(trail), *grads)
+        _transport_backward(start, stop, field_of(grad, channels), job, static(kind), packed_field(trail), *grads)
 
     return accumulate(work, 5 * (len(job.table.hops) + channels), links, field)

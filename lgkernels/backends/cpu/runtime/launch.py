@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.backends.compiled import item_length
+from lgkernels.backends.compiled.arguments import item_length, numbers_and_constants
 from lgkernels.backends.cpu.runtime.huge_pages import ask_for_huge_pages
 from lgkernels.backends.cpu.runtime.threads import run_tasks
 from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, zero_item
 from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.formulas.records import Formula
-from lgkernels.groups import Group
 
 # A thread pays for its start after about this many 2×2 products.
 _PRODUCTS_PER_THREAD = 20_000
@@ -42,10 +41,9 @@ def field_of(tensor: Tensor, channels: int = 1) -> Field:
 
 
 def with_settings(formula: Formula, settings: tuple[Any, ...]) -> tuple[Static, tuple[float, ...]]:
-    """The formula with its group, as `apply` takes them, and its numbers."""
-    if settings and isinstance(settings[0], Group):
-        return static((formula.__name__, settings[0].name)), ()
-    return static((formula.__name__,)), tuple(map(float, settings))
+    """The formula with its constant, as `apply` takes them, and its numbers."""
+    numbers, constants = numbers_and_constants(settings)
+    return static((formula.__name__, *constants)), tuple(map(float, numbers))
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype, like: Tensor = _ON_THE_CPU) -> Tensor:

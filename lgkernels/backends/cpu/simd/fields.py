@@ -111,6 +111,11 @@ def at(builder: Any, table: Array, *indices: Any) -> Any:
 
 
 @macro
+def each_at(builder: Any, tables: tuple[Array, ...], index: Any) -> tuple[Any, ...]:
+    return tuple(at.function(builder, table, index) for table in tables)
+
+
+@macro
 def lanes_at(builder: Any, table: Array, row: Any, like: Field) -> Lanes:
     """A row of a table `[rows, lanes]`."""
     pointer = _entry(builder, table, (row, INT(0)))

@@ -24,7 +24,7 @@ from lgkernels.backends.cpu.simd.lanes import (
 from lgkernels.backends.cpu.simd.macros import INT, call_llvm, macro
 from lgkernels.backends.cpu.simd.translation import write as write_formula
 from lgkernels.formulas.elementary import minimum
-from lgkernels.formulas.reals import Real, bits, from_bits
+from lgkernels.formulas.reals import Real, bits, from_bits, nearest_integer
 from lgkernels.formulas.records import leaves
 
 _CACHE_LINE = 64
@@ -93,6 +93,11 @@ def as_rows(integers: Real) -> Real:
     return from_bits(integers | _BITS_OF_2_TO_52) - 2.0**52
 
 
+def quotient(rows: Real, per_divisor: Real) -> Real:
+    """Rounded down."""
+    return nearest_integer((rows + 0.5) * per_divisor - 0.5)
+
+
 def _offsets(rows: Real, stride: Real) -> Real:
     return in_low_bits(rows * stride)
 
@@ -130,6 +135,13 @@ def read_each(builder: Any, fields: tuple[Field, ...], rows: Lanes, channel: Any
 def write(builder: Any, field: Field, rows: Lanes, channel: Any, item: Item) -> None:
     """Of lanes that name the same row, the first one wins."""
     _store_items(builder, field, _row_pointers(builder, field, rows, channel), list(leaves(item)), order=-1)
+
+
+@macro
+def write_each(builder: Any, fields: tuple[Field, ...], rows: Lanes, channel: Any, items: Any) -> None:
+    registers = leaves(items)
+    for field in fields:
+        write.function(builder, field, rows, channel, tuple(next(registers) for _ in field.zero))
 
 
 @macro

@@ -135,7 +135,7 @@ def compiled(formula: Formula) -> Callable[..., Any]:
 
 @macro
 def apply(builder: Any, named: tuple[str, ...], *arguments: Any) -> Any:
-    """The formula that a `Static` names, on the arguments in several tuples, and then any group that it names."""
+    """The formula that a `Static` names, on the arguments in several tuples, and then any constant that it names."""
     return write(builder, FORMULAS[named[0]], *(each for several in arguments for each in several), *named[1:])
 
 

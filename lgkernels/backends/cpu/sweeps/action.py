@@ -14,7 +14,7 @@ from lgkernels.backends.cpu.simd.translation import write
 from lgkernels.backends.cpu.sweeps.layout import Layout, Place, after_hop, fetch
 from lgkernels.formulas import bilinear, lines
 from lgkernels.geometry.loops import Loops, wilson_loops
-from lgkernels.geometry.paths import Hops, retraced
+from lgkernels.geometry.paths import Hops, Weight, retraced
 
 
 class Links(NamedTuple):
@@ -27,9 +27,8 @@ class Links(NamedTuple):
 
 def with_plaquettes_first(loops: Loops) -> Loops:
     """The score network reads them, even where the action has none."""
-    weights = {hops: 0.0 for _, hops in wilson_loops(loops.dims).terms}
-    for weight, hops in loops.terms:
-        weights[hops] = weights.get(hops, 0.0) + weight
+    weights: dict[Hops, Weight] = {hops: (0.0,) for _, hops in wilson_loops(loops.dims).terms}
+    weights |= {hops: weight for weight, hops in loops.terms}
     return Loops(loops.dims, tuple((weight, hops) for hops, weight in weights.items()))
 
 
@@ -73,22 +72,24 @@ def _store_loops(builder: Any, action: Loops, layout: Layout, state: Links, site
     density = zeros.function(builder, state.densities)
     for k, (weight, hops) in enumerate(action.terms):
         loop = _Walker(builder, layout, state.links, site).line(hops)
-        store.function(builder, out, site, INT(k), form(loop))
+        store.function(builder, out, site, INT(k), form(k, loop))
         density = write(builder, lines.add_density, density, weight, loop)
     store.function(builder, state.densities, site, INT(0), density)
 
 
 @macro
 def _parts_at(builder: Any, action: Loops, layout: Layout, state: Links, site: Any, out: Field) -> None:
-    _store_loops(builder, action, layout, state, site, out, lambda loop: write(builder, bilinear.to_parts, loop))
+    _store_loops(builder, action, layout, state, site, out, lambda _, loop: write(builder, bilinear.to_parts, loop))
 
 
 @macro
 def _pulls_at(builder: Any, action: Loops, layout: Layout, state: Links, site: Any, out: Field) -> None:
     """A loop's pull is its force on the link that it begins with."""
-    _store_loops(
-        builder, action, layout, state, site, out, lambda loop: write(builder, lines.loop_force, loop, out.zero)
-    )
+
+    def pull(k: int, loop: Item) -> Item:
+        return write(builder, lines.loop_force, action.slopes[k], loop, out.zero)
+
+    _store_loops(builder, action, layout, state, site, out, pull)
 
 
 @macro
@@ -101,8 +102,7 @@ def _force_at(builder: Any, action: Loops, layout: Layout, state: Links, site: A
             pull = walker.item(pulls, route, crossing.loop)
             pull = write(builder, lines.carry_algebra, walker.line(route), pull) if route else pull
             # Retracing a loop negates its anti-Hermitian part.
-            weight = builder.fmul(beta, beta.type(-crossing.weight if crossing.is_retraced else crossing.weight))
-            force = write(builder, lines.add_scaled, force, weight, pull)
+            force = write(builder, lines.add_scaled, force, builder.fneg(beta) if crossing.is_retraced else beta, pull)
         store.function(builder, state.drift, site, INT(mu), force)
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.backends import philox
-from lgkernels.backends.compiled import plain
+from lgkernels import philox
+from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, spread, static, with_settings
 from lgkernels.backends.cpu.runtime.threads import Team, meet, new_signals, run_team
 from lgkernels.backends.cpu.simd.fields import aligned_zeros, packed_field
 from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.simd.macros import Static
-from lgkernels.backends.cpu.sweeps import convert, winding
+from lgkernels.backends.cpu.sweeps import convert, heatbath, winding
 from lgkernels.backends.cpu.sweeps.action import with_plaquettes_first
 from lgkernels.backends.cpu.sweeps.layout import cuts, plan
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw
@@ -26,7 +26,8 @@ from lgkernels.backends.packed import PackedSweeps
 from lgkernels.formulas.forms import axis_length, link_length, parts_length
 from lgkernels.formulas.maps import haar
 from lgkernels.formulas.records import Formula
-from lgkernels.geometry.loops import Loops
+from lgkernels.geometry.loops import loops_from
+from lgkernels.geometry.paths import LoopSet, table_of
 from lgkernels.geometry.tiles import tile
 from lgkernels.groups import Group
 
@@ -44,11 +45,12 @@ Work = Callable[[Team, slice, Stream, tuple[int, int]], None]
 
 
 class CpuSweeps(PackedSweeps):
-    def __init__(self, batch: Batch, loops: Loops | None = None) -> None:
-        super().__init__(batch, loops)
+    def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
+        super().__init__(batch, action)
         self._dtype, self._action = np.dtype(REALS[batch.dtype]), with_plaquettes_first(self.loops)
         self._lanes, self._per_block = lane_count(self._dtype), _chains_per_block(batch)
-        self._layout = plan(batch.lattice, self._lanes, self.link_length, self._dtype.itemsize)
+        self._packing = batch.lattice, self._lanes, self.link_length, self._dtype.itemsize
+        self._layout = plan(*self._packing)
         self._sites, self._dims = len(self._layout.hops), len(batch.lattice)
         self._blocks = self._zeros(-(-batch.size // self._per_block), self._sites, self._dims, self.link_length)
         self._workspaces = Workspaces(self.group, self._action, self._sites, self._dtype)
@@ -125,6 +127,15 @@ class CpuSweeps(PackedSweeps):
             for (tiles, _), count in zip(shapes, counts, strict=True)
         ]
         return self._per_chain(np.hstack(by_job).reshape(len(self._blocks), -1, self._per_block).sum(1))
+
+    def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
+        tables = table_of(loops_from(self._dims, *action).staples), heatbath.visits(action.hops, *self._packing)
+
+        def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:
+            state = team, self._layout, stream, packed_field(self._blocks[blocks]), blocks.stop - blocks.start
+            heatbath.sweep(*state, *tables, static(self.group.name), beta, overrelaxations)
+
+        self._spread(work)
 
     def _spread(self, work: Work, claims: bool = False) -> None:
         """Give each thread whole blocks, or let its kernel claim them. The team shares those left over by sites."""

@@ -44,7 +44,9 @@ def cuts(lattice: tuple[int, ...], lanes: int, link_length: int) -> tuple[int, .
     def cost(cut: tuple[int, ...]) -> tuple[float, ...]:
         parts = math.prod(cut)
         surface = sum(pieces / extent for pieces, extent in zip(cut, lattice, strict=True) if pieces > 1)
-        return max(math.prod(lattice) // parts, small_enough), lanes % parts, parts, surface
+        # Across an odd part the lanes differ in colour, and the heatbath must visit each site twice.
+        is_odd = any(pieces > 1 and extent // pieces % 2 for pieces, extent in zip(cut, lattice, strict=True))
+        return max(math.prod(lattice) // parts, small_enough), lanes % parts, parts, surface, is_odd
 
     divisors = [[pieces for pieces in range(1, lanes + 1) if extent % pieces == 0] for extent in lattice]
     return min((cut for cut in product(*divisors) if lanes % math.prod(cut) <= lanes // 8), key=cost)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.threads import Team, share
 from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, lanes_at, load, store, width
@@ -28,16 +28,23 @@ def stream_of(stream: Stream, layout: Layout, block: int) -> Stream:
     return Stream(stream.seed, stream.step, stream.chain + block * (layout.chains.size // layout.parts))
 
 
+def _counter(stream: Vector, place: Real, chain: Real) -> Vector:
+    """`chain` counts from the stream's first."""
+    seed, step, first = stream
+    return Vector(seed, place & philox.WORD, step, first + chain & philox.WORD)
+
+
+counter_of = compiled(_counter)
+
+
 @compiled
 def uniforms(like: Vector, stream: Vector, place: Real, chain: Real, purpose: Real) -> Vector:
-    """Four numbers, in the precision of `like`. `chain` counts from the stream's first."""
-    seed, step, first = stream
-    words = philox.philox(seed, place & philox.WORD, step, first + chain & philox.WORD, purpose)
-    return updates.uniforms(Vector(*(Real("from_word", word) for word in words)))
+    """Four numbers, in the precision of `like`."""
+    return updates.drawn(_counter(stream, place, chain), purpose)
 
 
 @compiled
-def _link_place(site: Real, dims: Real, mu: Real) -> Real:
+def link_place(site: Real, dims: Real, mu: Real) -> Real:
     return (site & philox.WORD) * (dims & philox.WORD) + mu
 
 
@@ -52,7 +59,7 @@ def draw_kicks(team: Team, layout: Layout, stream: Stream, noise: Field) -> None
         both = join((lanes_at(layout.sites, site, out),), (lanes_at(layout.sites, other, out),))
         for mu in range(noise.channels):
             for k in range(draws):
-                place, purpose = _link_place(both, noise.channels, mu), philox.KICK + k * philox.NEXT_DRAW
+                place, purpose = link_place(both, noise.channels, mu), philox.KICK + k * philox.NEXT_DRAW
                 here, there = halves(uniforms(out.zero, stream, place, join(chains, chains), purpose))
                 store(out, site, mu * draws + k, here)
                 store(out, other, mu * draws + k, there)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
 from lgkernels.backends.cpu.score.network import Layers, compute_score

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.threads import Team, share
 from lgkernels.backends.cpu.simd.fields import Field, at, gather, lanes_at, load, look_up, scatter, store, zeros

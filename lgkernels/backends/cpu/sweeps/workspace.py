@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.backends.cpu.score.last_layer import LastLayer, arrange
 from lgkernels.backends.cpu.score.layer import weight_field
 from lgkernels.backends.cpu.score.network import Layers

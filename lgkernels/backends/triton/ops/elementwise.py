@@ -1,25 +1,26 @@
 """A formula on every matrix or algebra element by itself."""
 
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.compiled import item_count
-from lgkernels.backends.triton.fields import Field, cast, field_of, load_each, store
+from lgkernels.backends.compiled.arguments import Strided, item_count, numbers_and_constants
+from lgkernels.backends.triton.fields import Field, Item, cast, field_of, load, load_each, store, store_each
+from lgkernels.backends.triton.lattice import on_device
 from lgkernels.backends.triton.launch import items, kernel, launch
 from lgkernels.backends.triton.runtime.translation import apply
 from lgkernels.formulas.records import Formula
-from lgkernels.groups import Group
 
 
 def with_settings(formula: Formula, settings: tuple[Any, ...]) -> tuple[Any, ...]:
-    """A kernel's `formula, group, used, first, second`. Within a tuple, Triton would round numbers to float32."""
-    if settings and isinstance(settings[0], Group):
-        return formula.__name__, settings[0].name, 0, 0.0, 0.0
-    first, second = (*settings, 0.0, 0.0)[:2]
-    return formula.__name__, None, len(settings), first, second
+    """A kernel's `formula, constant, used, first, second`. Within a tuple, Triton would round numbers to float32."""
+    numbers, constants = numbers_and_constants(settings)
+    return formula.__name__, (*constants, None)[0], len(numbers), *map(float, (*numbers, 0, 0)[:2])
 
 
 @triton.jit
@@ -31,7 +32,7 @@ def numbers_in_use(used: tl.constexpr, first: tl.tensor, second: tl.tensor, like
 def _elementwise(
     count: tl.int64,
     formula: tl.constexpr,
-    group: tl.constexpr,
+    constant: tl.constexpr,
     used: tl.constexpr,
     first: tl.float64,
     second: tl.float64,
@@ -39,11 +40,48 @@ def _elementwise(
     outputs: tl.tuple,
 ) -> None:
     index, live = items(count)
-    results = apply(formula, *load_each(inputs, index), *numbers_in_use(used, first, second, inputs[0]), group)
-    for k in tl.static_range(len(outputs)):
-        store(outputs[k], index, results[k], live)
+    results = apply(formula, *load_each(inputs, index), *numbers_in_use(used, first, second, inputs[0]), constant)
+    store_each(outputs, index, results, live)
 
 
 def elementwise(formula: Formula, inputs: list[Tensor], outputs: list[Tensor], *settings: Any) -> None:
     fields = tuple(map(field_of, inputs)), tuple(map(field_of, outputs))
     launch(_elementwise, item_count(inputs[0]), *with_settings(formula, settings), *fields)
+
+
+@triton.jit
+def _load_strided(field: Field, axes: tl.tensor, count: tl.tensor, rest: tl.tensor) -> Item:
+    offset = 0 * rest
+    for k in range(count):
+        extent = tl.load(axes + 2 * k)
+        offset += rest % extent * tl.load(axes + 2 * k + 1)
+        rest //= extent
+    return load(field, offset)
+
+
+@kernel
+def _strided_pairs(
+    count: tl.int64,
+    formula: tl.constexpr,
+    constant: tl.constexpr,
+    a: Field,
+    a_axes: tl.tensor,
+    a_count: tl.int64,
+    b: Field,
+    b_axes: tl.tensor,
+    b_count: tl.int64,
+    out: Field,
+) -> None:
+    index, live = items(count)
+    first, second = _load_strided(a, a_axes, a_count, index), _load_strided(b, b_axes, b_count, index)
+    store(out, index, apply(formula, first, second, constant)[0], live)
+
+
+@lru_cache(maxsize=1024)
+def _axes_on(axes: tuple[tuple[int, int], ...], device: torch.device) -> Tensor:
+    return on_device(np.array(axes), device)
+
+
+def strided_pairs(formula: Formula, first: Strided, second: Strided, out: Tensor, constant: str) -> None:
+    a, b = ((field_of(memory), _axes_on(axes, out.device), len(axes)) for memory, axes in (first, second))
+    launch(_strided_pairs, item_count(out), formula.__name__, constant, *a, *b, field_of(out))

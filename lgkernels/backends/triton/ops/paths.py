@@ -1,19 +1,23 @@
 """Wilson lines along the paths of a table, and their gradients."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.triton.fields import Field, field_of, load, load_each, store, zeros
+from lgkernels.backends.triton.fields import Field, field_of, load, load_each, store, store_each, zeros
 from lgkernels.backends.triton.lattice import (
     Lattice,
     Site,
+    extents_of,
     lattice_of,
     move,
+    row_among,
     row_of,
     site_at,
     site_count,
+    sites_on,
     span,
     table_on,
     walk,
@@ -25,7 +29,8 @@ from lgkernels.backends.triton.ops.elementwise import elementwise, numbers_in_us
 from lgkernels.backends.triton.runtime.translation import apply, formulas
 from lgkernels.formulas import lines
 from lgkernels.formulas.records import Formula
-from lgkernels.geometry.paths import Hops, Sums, Table
+from lgkernels.geometry.colours import Checkerboard
+from lgkernels.geometry.paths import ONE, Hops, Sums, Table
 
 # The gradient's kernel walks a whole path for each of its links, so a longer line is halved first.
 _LONGEST_WALK = 8
@@ -35,7 +40,7 @@ _LONGEST_WALK = 8
 def _along_paths(
     count: tl.int64,
     formula: tl.constexpr,
-    group: tl.constexpr,
+    constant: tl.constexpr,
     used: tl.constexpr,
     first: tl.float64,
     second: tl.float64,
@@ -43,19 +48,23 @@ def _along_paths(
     links: Field,
     table: Table,
     channels: tl.int64,
+    places: tl.tensor | None,
+    direction: tl.int64,
     inputs: tl.tuple,
-    out: Field,
+    outputs: tl.tuple,
 ) -> None:
+    """With `places`, which are half of the sites, it takes only the channel `direction`."""
     row, live = items(count)
+    if places is not None:
+        row = row_among(lattice, places, lattice.volume // 2, row)
     site, numbers = site_at(lattice, row), numbers_in_use(used, first, second, links)
-    for channel in range(channels):
+    for channel in range(direction, channels if places is None else direction + 1):
         start, stop = span(table.channel_starts, channel)
         total, index = zeros(links, row), row * channels + channel
         for path in range(start, stop):
-            total = formulas.add_scaled(
-                total, weight_of(table, path, links), walk(lattice, links, site, table, path)[0]
-            )
-        store(out, index, apply(formula, total, *load_each(inputs, index), *numbers, group)[0], live)
+            line = walk(lattice, links, site, table, path)[0]
+            total = formulas.add_weighted(total, weight_of(table, path, links), line)
+        store_each(outputs, index, apply(formula, *load_each(inputs, index), total, *numbers, constant), live)
 
 
 @kernel
@@ -79,21 +88,34 @@ def _paths_backward(
                         leaving = Site(tail.origin, tl.where(forwards, head.place, tail.place))
                         before, source = walk_between(lattice, links, entry, table, start, k, True)
                         after = walk_between(lattice, links, leaving, table, k + 1, stop, False)[0]
-                        g = formulas.matmul(before, load(grad, row_of(source) * channels + channel))
+                        g = load(grad, row_of(source) * channels + channel)
+                        line = walk(lattice, links, source, table, path)[0] if len(table.weights) > 1 else g
+                        g = formulas.matmul(before, formulas.weighted_gradient(g, weight_of(table, path, links), line))
                         share = formulas.oriented(formulas.matmul(g, formulas.dagger(after)), forwards)
-                        total = formulas.add_scaled(total, weight_of(table, path, links), share)
+                        total = formulas.add(total, share)
         store(out, row * lattice.dims + mu, total, live)
 
 
-def along_paths(formula: Formula, sums: Sums, links: Tensor, inputs: list[Tensor], out: Tensor, *settings: Any) -> None:
+def along_paths(
+    formula: Formula,
+    sums: Sums,
+    links: Tensor,
+    inputs: Sequence[Tensor],
+    outputs: list[Tensor],
+    *settings: Any,
+    only: Checkerboard | None = None,
+) -> None:
     walks = lattice_of(links), field_of(links), table_on(sums, links.device), len(sums)
-    fields = tuple(map(field_of, inputs)), field_of(out)
-    launch(_along_paths, site_count(links), *with_settings(formula, settings), *walks, *fields)
+    chosen = (sites_on(only, extents_of(links), links.device), only.direction) if only else (None, 0)
+    count, fields = site_count(links) // (2 if only else 1), (tuple(map(field_of, side)) for side in (inputs, outputs))
+    launch(_along_paths, count, *with_settings(formula, settings), *walks, *chosen, *fields)
 
 
-def paths_backward(grad: Tensor, sums: Sums, links: Tensor) -> Tensor:
+def paths_backward(grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None) -> Tensor:
+    if only:
+        sums = tuple(each if mu == only.direction else () for mu, each in enumerate(sums))
     match sums:
-        case (((1.0, hops),),) if len(hops) > _LONGEST_WALK:
+        case ((((1.0,), hops),),) if len(hops) > _LONGEST_WALK:
             return _by_halves(grad.reshape(links.shape[:-3] + links.shape[-2:]), hops, links)
     out, table = links.new_empty(links.shape), table_on(sums, links.device)
     launch(
@@ -112,10 +134,10 @@ def paths_backward(grad: Tensor, sums: Sums, links: Tensor) -> Tensor:
 def _by_halves(grad: Tensor, hops: Hops, links: Tensor) -> Tensor:
     dims, early = links.shape[-3], hops[: len(hops) // 2]
     axes, middle = list(range(-2 - dims, -2)), [early.count(2 * mu + 1) - early.count(2 * mu) for mu in range(dims)]
-    halves = [(((1.0, half),),) for half in (early, hops[len(early) :])]
+    halves = [(((ONE, half),),) for half in (early, hops[len(early) :])]
     first, second, grad_first, grad_second = (grad.new_empty(grad.shape) for _ in range(4))
     for sums, out in zip(halves, (first, second), strict=True):
-        along_paths(lines.itself, sums, links, [], out)
+        along_paths(lines.itself, sums, links, [], [out])
     second = second.roll([-steps for steps in middle], axes)
     elementwise(lines.matmul_backward, [grad, first, second], [grad_first, grad_second])
     return paths_backward(grad_first, halves[0], links) + paths_backward(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.compiled import item_count
+from lgkernels.backends.compiled.arguments import item_count
 from lgkernels.backends.triton.fields import Field, field_of, load, store, zeros
 from lgkernels.backends.triton.lattice import Lattice, lattice_of, row_of, site_at, site_count, table_on, walk
 from lgkernels.backends.triton.launch import items, kernel, launch
@@ -21,19 +21,22 @@ class Transport(NamedTuple):
     links: Field
     field: Field
     table: Table
+    kind: tl.constexpr  # see `lines.transported`
     paths: tl.constexpr
 
 
-def _transport_of(links: Tensor, field: Tensor, paths: list[Path]) -> Transport:
+def _transport_of(links: Tensor, field: Tensor, paths: list[Path], kind: str) -> Transport:
     table = table_on(one_line_each(paths), links.device)
-    return Transport(lattice_of(links), field_of(links), field_of(field), table, tl.constexpr(len(paths)))
+    constants = tl.constexpr(kind), tl.constexpr(len(paths))
+    return Transport(lattice_of(links), field_of(links), field_of(field), table, *constants)
 
 
 @kernel
 def _transport(count: tl.int64, job: Transport, channels: tl.int64, out: Field) -> None:
     index, live = items(count)
     line, end = walk(job.lattice, job.links, site_at(job.lattice, index // channels), job.table, 0)
-    store(out, index, formulas.sandwich(line, load(job.field, row_of(end) * channels + index % channels)), live)
+    item = load(job.field, row_of(end) * channels + index % channels)
+    store(out, index, formulas.transported(line, item, job.kind), live)
 
 
 @kernel
@@ -44,7 +47,7 @@ def _field_gradient(count: tl.int64, grad: Field, job: Transport, channels: tl.i
     for path in range(job.paths):
         line, source = walk(job.lattice, job.links, site, job.table, path, True)
         g = load(grad, (row_of(source) * job.paths + path) * channels + channel)
-        total = formulas.add(total, formulas.sandwich(line, g))
+        total = formulas.add(total, formulas.transported(line, g, job.kind))
     store(out, index, total, live)
 
 
@@ -60,13 +63,15 @@ def _line_gradient(count: tl.int64, grad: Field, job: Transport, channels: tl.in
                 load(grad, (row * job.paths + path) * channels + channel),
                 load(job.field, row_of(end) * channels + channel),
             )
-            total = formulas.add(total, formulas.sandwich_backward(g, line, m)[0])
+            total = formulas.add(total, formulas.transported_backward(g, line, m, job.kind)[0])
         store(out, row * job.paths + path, total, live)
 
 
-def transports_backward(grad: Tensor, links: Tensor, field: Tensor, paths: list[Path]) -> tuple[Tensor, Tensor]:
+def transports_backward(
+    grad: Tensor, links: Tensor, field: Tensor, paths: list[Path], kind: str = "matrix"
+) -> tuple[Tensor, Tensor]:
     """From `grad`, with `paths · channels` channels, to the gradients of `links` and `field`."""
-    arguments = field_of(grad), _transport_of(links, field, paths), field.shape[-3]
+    arguments = field_of(grad), _transport_of(links, field, paths, kind), field.shape[-3]
     grad_field, grad_lines = (
         field.new_empty(field.shape),
         links.new_empty((*links.shape[:-3], len(paths), *links.shape[-2:])),
@@ -76,11 +81,11 @@ def transports_backward(grad: Tensor, links: Tensor, field: Tensor, paths: list[
     return paths_backward(grad_lines, one_line_each(paths), links), grad_field
 
 
-def transport(links: Tensor, field: Tensor, path: Path) -> Tensor:
+def transport(links: Tensor, field: Tensor, path: Path, kind: str) -> Tensor:
     out = field.new_empty(field.shape)
-    launch(_transport, item_count(field), _transport_of(links, field, [path]), field.shape[-3], field_of(out))
+    launch(_transport, item_count(field), _transport_of(links, field, [path], kind), field.shape[-3], field_of(out))
     return out
 
 
-def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path) -> tuple[Tensor, Tensor]:
-    return transports_backward(grad, links, field, [path])
+def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path, kind: str) -> tuple[Tensor, Tensor]:
+    return transports_backward(grad, links, field, [path], kind)

@@ -31,6 +31,7 @@ _EXPRESSIONS = {
     "cos": "tl.cos({})",
     "sin": "tl.sin({})",
     "bits": "{}.to(tl.uint{precision}, bitcast=True)",
+    "from_word": "{}.to(tl.uint32).to(tl.float{precision})",
     "from_bits": "{}.to(tl.float{precision}, bitcast=True)",
 }
 # In single precision, Triton's plain division and root are approximations.
@@ -112,7 +113,7 @@ def _choose(name: Any, *arguments: Any, as_items: bool = False) -> tuple[Any, li
 
 
 def _choose_for_fields(name: Any, *arguments: Any) -> tuple[Any, list[Any]]:
-    """The formula that a kernel is given by name. Its result is a tuple of items, and any group comes last."""
+    """The formula that a kernel is given by name. Its result is a tuple of items, and any constant comes last."""
     return _choose(name, *(each for each in _plain(arguments) if each is not None), as_items=True)
 
 

@@ -25,5 +25,5 @@ def force(state: State, site: Site, mu: tl.tensor, beta: tl.tensor) -> Item:
     total = zeros(state.drifts, site.place)
     for path in range(start, stop):
         loop = walk(state.lattice, state.links, site, state.through_links, path)[0]
-        total = formulas.add_loop_force(total, beta * weight_of(state.through_links, path, state.links), loop)
+        total = formulas.add_loop_force(total, beta, weight_of(state.through_links, path, state.links), loop)
     return total

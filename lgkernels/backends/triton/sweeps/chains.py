@@ -8,7 +8,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweep, WilsonForce
 from lgkernels.backends.packed import PackedSweeps
 from lgkernels.backends.triton.fields import field_of, new_field
@@ -20,7 +20,7 @@ from lgkernels.backends.triton.sweeps.queues import Queues
 from lgkernels.backends.triton.sweeps.sizes import Numbers
 from lgkernels.formulas.forms import link_length, parts_length
 from lgkernels.formulas.records import Formula
-from lgkernels.geometry.loops import Loops
+from lgkernels.geometry.paths import LoopSet
 from lgkernels.geometry.tiles import tile_count
 from lgkernels.groups import Group
 
@@ -29,8 +29,8 @@ _SWEEPS_PER_GRAPH = 180
 
 
 class TritonSweeps(PackedSweeps):
-    def __init__(self, batch: Batch, loops: Loops | None = None) -> None:
-        super().__init__(batch, loops)
+    def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
+        super().__init__(batch, action)
         self._links, like = math.prod(batch.shape[:-2]), self._empty(1)
         counters = torch.tensor([philox.signed(batch.seed), batch.first, 0], device="cpu").to(batch.device)
         self._state = state.State(
@@ -99,6 +99,12 @@ class TritonSweeps(PackedSweeps):
             self._prepare(key, self._queues.wind(beta, stiffness, tiles), ticks=1)
         self._replay(key, self.step, ticks=1)
         return self._queues.accepted(tiles).sum(1)
+
+    def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
+        if (key := (action, beta, overrelaxations)) not in self._runs:
+            first, other = (self._queues.colours(action, beta, is_heatbath) for is_heatbath in (True, False))
+            self._prepare(key, first + other * overrelaxations, ticks=1)
+        self._replay(key, self.step, ticks=1)
 
     def _prepare(self, key: tuple[Any, ...], calls: list[Call], ticks: int) -> None:
         self._runs[key] = Run([*calls, partial(self._clock.add_, ticks)], self.batch.device)

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from lgkernels.backends import philox
+from lgkernels import philox
 from lgkernels.backends.triton.fields import Field, Item, store, zeros
 from lgkernels.backends.triton.launch import items, kernel
 from lgkernels.backends.triton.runtime.translation import formulas
@@ -47,6 +47,13 @@ def _link_uniforms(state: State, step: tl.tensor, row: tl.tensor, mu: tl.tensor,
     """`row` counts the sites of all chains."""
     place = row % state.lattice.volume * state.dims + mu
     return uniforms(state, step, row // state.lattice.volume, place, purpose)
+
+
+@triton.jit
+def link_counter(state: State, row: tl.tensor, mu: tl.tensor) -> Item:
+    """For a formula that draws by itself: see `updates.drawn`."""
+    chain, place = row // state.lattice.volume + tl.load(state.counters + 1), row % state.lattice.volume
+    return tl.load(state.counters), place * state.dims + mu, step_after(state, 0), chain
 
 
 @triton.jit

@@ -16,11 +16,12 @@ from lgkernels.backends.triton.lattice import table_on
 from lgkernels.backends.triton.launch import prepare
 from lgkernels.backends.triton.runtime.graphs import Call
 from lgkernels.backends.triton.score import network as score
-from lgkernels.backends.triton.sweeps import updates, winding
+from lgkernels.backends.triton.sweeps import heatbath, updates, winding
 from lgkernels.backends.triton.sweeps.sizes import SizesOnDevice
 from lgkernels.backends.triton.sweeps.state import State
 from lgkernels.formulas.forms import parts_length
-from lgkernels.geometry.loops import wilson_loops
+from lgkernels.geometry.loops import loops_from, wilson_loops
+from lgkernels.geometry.paths import LoopSet
 
 _TERMS_PER_DECISION = 1024
 
@@ -89,6 +90,16 @@ class Queues:
                 prepare(winding.wind, batch.size * sizes[0], self._state, tiles, *sizes, beta, self.accepted(all_tiles))
             )
         return calls
+
+    def colours(self, action: LoopSet, beta: float, is_heatbath: bool) -> list[Call]:
+        """One sweep of the heatbath or of overrelaxation."""
+        batch = self._batch
+        staples = table_on(loops_from(len(batch.lattice), *action).staples, batch.device)
+        common = self._state, staples, batch.gauge_group.name, is_heatbath, beta
+        return [
+            prepare(heatbath.update, batch.size * len(places), *common, places, len(places), mu)
+            for mu, places in heatbath.colours_on(action.hops, batch.lattice, batch.device)
+        ]
 
     def _score(self, state: State, network: Any, copy: int) -> list[Call]:
         batch, sizes, dims = self._batch, self.sizes(network), len(self._batch.lattice)

@@ -11,9 +11,15 @@ ROUNDS = 10
 WORD = 0xFFFFFFFF
 
 # Purposes
-START, START_PHASE, KICK, ACCEPT, WINDING, SHARED = range(6)
+START, START_PHASE, KICK, ACCEPT, WINDING, SHARED, HEATBATH = range(7)
 # A counter gives four numbers. For each further four, the purpose grows by this.
 NEXT_DRAW = 256
+# The heatbath's first two draws give axes. Then each round of trials has a draw for each of four subgroups.
+NEXT_TRIAL = 4 * NEXT_DRAW
+
+
+def first_trial(subgroup: int) -> int:
+    return HEATBATH + (2 + subgroup) * NEXT_DRAW
 
 
 def draws_for(count: int) -> int:

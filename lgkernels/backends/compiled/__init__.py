@@ -1,0 +1,37 @@
+"""What the two compiled back ends share: every op, as a formula and one of the few kernels that each provides.
+
+    elementwise(formula, inputs, outputs, *settings)
+        applies the formula to each matrix or algebra element by itself. The settings are up to two numbers, and
+        then a group or a string.
+    strided_pairs(formula, first, second, out, constant)
+        does so for two `Strided` inputs.
+    along_paths(formula, sums, links, inputs, outputs, *settings, only=None)
+        does so at each site and for each of `sums`, whose value the formula gets after the inputs. Given a
+        `Checkerboard`, it leaves all other sites and channels alone.
+    paths_backward(grad, sums, links, only=None)
+        is the gradient of those sums. `grad` vanishes outside a `Checkerboard`.
+    empty(shape, dtype, like)
+        makes room for a result.
+
+`transport`, `bilinear_conv` and their backward passes are kernels of their own.
+"""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+
+from lgkernels.backends.compiled.action import ActionOps
+from lgkernels.backends.compiled.clover import CloverOps
+from lgkernels.backends.compiled.lines import LineOps
+from lgkernels.backends.compiled.matrix import MatrixOps
+from lgkernels.backends.compiled.smearing import SmearingOps
+
+
+class CompiledOps(MatrixOps, LineOps, ActionOps, SmearingOps, CloverOps):
+    """One back end's ops, and its `Sweeps`."""
+
+
+@cache
+def source_digest() -> str:
+    """For the compilers' caches, which would watch only a kernel's own file."""
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[2].rglob("*.py"))))).hexdigest()

@@ -1,0 +1,94 @@
+"""Actions and their forces at β = 1, and the Metropolis ratio."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lgkernels.backends.compiled.base import Grads, Ops, at_every_site, lattice_sum
+from lgkernels.formulas import lines, updates
+from lgkernels.geometry.loops import Loops, loops_from, wilson_loops
+from lgkernels.groups import Group
+
+# The fields of a `LoopSet`, which an operator passes on as lists.
+Paths = Sequence[Sequence[int]]
+Numbers = Sequence[float]
+
+
+class ActionOps(Ops):
+    def wilson_action(self, links: Tensor) -> Tensor:
+        return self._action(links, wilson_loops(links.shape[-3]))
+
+    def wilson_action_backward(self, grad: Tensor, links: Tensor) -> Grads:
+        return self._action_backward(grad, links, wilson_loops(links.shape[-3]))
+
+    def wilson_force(self, links: Tensor, group: Group) -> Tensor:
+        return self._force(links, wilson_loops(links.shape[-3]), group)
+
+    def wilson_force_backward(self, grad: Tensor, links: Tensor, group: Group) -> Grads:
+        return self._force_backward(grad, links, wilson_loops(links.shape[-3]), group)
+
+    def loop_action(self, links: Tensor, hops: Paths, weights: Numbers) -> Tensor:
+        return self._action(links, loops_from(links.shape[-3], hops, weights))
+
+    def loop_action_backward(self, grad: Tensor, links: Tensor, hops: Paths, weights: Numbers) -> Grads:
+        return self._action_backward(grad, links, loops_from(links.shape[-3], hops, weights))
+
+    def loop_force(self, links: Tensor, hops: Paths, weights: Numbers, group: Group) -> Tensor:
+        return self._force(links, loops_from(links.shape[-3], hops, weights), group)
+
+    def loop_force_backward(self, grad: Tensor, links: Tensor, hops: Paths, weights: Numbers, group: Group) -> Grads:
+        return self._force_backward(grad, links, loops_from(links.shape[-3], hops, weights), group)
+
+    def log_acceptance(
+        self,
+        links: Tensor,
+        proposal: Tensor,
+        drift: Tensor,
+        proposal_drift: Tensor,
+        noise: Tensor,
+        step_size: float,
+        beta: float,
+    ) -> Tensor:
+        algebra = [drift, proposal_drift, noise]
+        if beta == 0:
+            terms = self._map(updates.proposal_ratio, algebra, self._reals(links, *links.shape[:-2], 1), step_size)
+        else:
+            # A site's first link takes its action.
+            sums = (wilson_loops(links.shape[-3]).density, *[()] * (links.shape[-3] - 1))
+            before = self._numbers(lines.mean_trace, sums, links, [])
+            terms = self._numbers(updates.log_acceptance, sums, proposal, [before, *algebra], step_size, beta)
+        return lattice_sum(terms, links)
+
+    def log_acceptance_backward(self, grad: Tensor, links: Tensor, proposal: Tensor, *rest: Any) -> Grads:
+        *algebra, step_size, beta = rest
+        grad_links = (
+            self.wilson_action_backward(coupling * grad, u)[0] if beta else u.new_zeros(u.shape)
+            for coupling, u in ((beta, links), (-beta, proposal))
+        )
+        per_link = at_every_site(grad, links, links.shape[-3])
+        return *grad_links, *self._grads(updates.proposal_ratio_backward, per_link, algebra, step_size)
+
+    def _action(self, links: Tensor, loops: Loops) -> Tensor:
+        return lattice_sum(self._numbers(lines.mean_trace, (loops.density,), links, []), links)
+
+    def _action_backward(self, grad: Tensor, links: Tensor, loops: Loops) -> Grads:
+        size, per_site = links.shape[-1], at_every_site(grad, links, 1)[..., None]
+        if not loops.is_linear:
+            unit = torch.eye(size, dtype=links.dtype, device=links.device)
+            return (self._kernels.paths_backward(per_site * (unit / size), (loops.density,), links),)
+        staples = self._field(lines.itself, loops.staples, links, [])
+        torch.view_as_real(staples).flatten(links.ndim - links.shape[-3] - 3).mul_(grad[..., None] / -size)
+        return (staples,)
+
+    def _force(self, links: Tensor, loops: Loops, group: Group) -> Tensor:
+        out = self._reals(links, *links.shape[:-2], group.dimension)
+        if loops.is_linear:
+            return self._along(lines.force_of_staples, loops.staples, links, [links], out, group)
+        return self._along(lines.force_of_loops, loops.through_links, links, [], out, group)
+
+    def _force_backward(self, grad: Tensor, links: Tensor, loops: Loops, group: Group) -> Grads:
+        # The force is linear in the weighted sums of loops, so the links can stand in for their values.
+        (grad_loops,) = self._grads(lines.force_of_loops_backward, grad, [links], group)
+        return (self._kernels.paths_backward(grad_loops, loops.through_links, links),)

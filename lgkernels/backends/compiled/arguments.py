@@ -1,0 +1,59 @@
+"""Tensors and settings, as kernels take them."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lgkernels.groups import Group
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """The numbers as a kernel reads them: contiguous, and with no sign or conjugation left pending."""
+    return tensor.resolve_conj().resolve_neg().contiguous()
+
+
+def item_length(tensor: Tensor) -> int:
+    """How many reals a matrix or an algebra element has."""
+    return 2 * tensor.shape[-2] * tensor.shape[-1] if tensor.is_complex() else tensor.shape[-1]
+
+
+def item_count(tensor: Tensor) -> int:
+    return tensor.shape[: -2 if tensor.is_complex() else -1].numel()
+
+
+def numbers_and_constants(settings: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+    """A kernel is compiled for each constant: a string, or a group by its name."""
+    if settings and isinstance(last := settings[-1], Group | str):
+        return settings[:-1], (last if isinstance(last, str) else last.name,)
+    return settings, ()
+
+
+class Strided(NamedTuple):
+    """Matrices where they lie."""
+
+    memory: Tensor  # plain, `[matrices, N, N]`
+    axes: tuple[tuple[int, int], ...]  # the extent and the stride of each, from the innermost
+
+
+def as_stored(m: Tensor) -> tuple[Tensor, str]:
+    """Without a pending transposition or conjugation, and the letter by which `lines.viewed` brings those back."""
+    is_transposed, is_conjugate = m.stride(-2) == 1 and m.shape[-1] > 1, m.is_conj()
+    m = m.mT if is_transposed else m
+    return (m.conj() if is_conjugate else m).resolve_neg(), "NTCH"[is_transposed + 2 * is_conjugate]
+
+
+def strided(m: Tensor) -> Strided:
+    """Only matrices that have gaps within them, or straddle one another's places, are copied."""
+    size = m.shape[-1]
+    if (size > 1 and m.stride()[-2:] != (size, 1)) or any(stride % size**2 for stride in m.stride()[:-2]):
+        m = m.clone(memory_format=torch.contiguous_format)
+    axes = [(1, 1)]
+    for extent, stride in zip(m.shape[-3::-1], (each // size**2 for each in m.stride()[-3::-1]), strict=True):
+        inner, step = axes[-1]
+        if inner == 1 or stride == inner * step:
+            axes[-1] = inner * extent, stride if inner == 1 else step
+        elif extent > 1:
+            axes.append((extent, stride))
+    span = 1 + sum((extent - 1) * stride for extent, stride in axes)
+    return Strided(m.as_strided((span, size, size), (size**2, size, 1)), tuple(axes))

@@ -1,0 +1,57 @@
+"""The calls of a back end's kernels that all ops are made of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lgkernels.formulas.records import Formula
+from lgkernels.geometry.paths import Sums
+
+Grads = tuple[Tensor, ...]
+
+
+class Ops:
+    def __init__(self, kernels: Any) -> None:
+        self._kernels, self.Sweeps = kernels, kernels.Sweeps
+
+    def _map(self, formula: Formula, inputs: list[Tensor], out: Tensor, *settings: Any) -> Tensor:
+        self._kernels.elementwise(formula, inputs, [out], *settings)
+        return out
+
+    def _grads(self, formula: Formula, grad: Tensor, inputs: list[Tensor], *settings: Any) -> Grads:
+        grads = [self._like(tensor) for tensor in inputs]
+        self._kernels.elementwise(formula, [grad, *inputs], grads, *settings)
+        return tuple(grads)
+
+    def _along(
+        self, formula: Formula, sums: Sums, links: Tensor, inputs: Sequence[Tensor], out: Tensor, *settings: Any
+    ) -> Tensor:
+        self._kernels.along_paths(formula, sums, links, inputs, [out], *settings)
+        return out
+
+    def _field(self, formula: Formula, sums: Sums, links: Tensor, inputs: Sequence[Tensor], *settings: Any) -> Tensor:
+        """A matrix for each site and sum."""
+        out = self._kernels.empty((*links.shape[:-3], len(sums), *links.shape[-2:]), links.dtype, links)
+        return self._along(formula, sums, links, inputs, out, *settings)
+
+    def _numbers(self, formula: Formula, sums: Sums, links: Tensor, inputs: Sequence[Tensor], *settings: Any) -> Tensor:
+        """One for each site and sum."""
+        return self._along(formula, sums, links, inputs, self._reals(links, *links.shape[:-3], len(sums), 1), *settings)
+
+    def _like(self, tensor: Tensor) -> Tensor:
+        return self._kernels.empty(tensor.shape, tensor.dtype, tensor)
+
+    def _reals(self, like: Tensor, *shape: int) -> Tensor:
+        return self._kernels.empty(shape, like.dtype.to_real(), like)
+
+
+def lattice_sum(terms: Tensor, links: Tensor) -> Tensor:
+    """Of each lattice, added up in double precision."""
+    return terms.flatten(links.ndim - links.shape[-3] - 3).sum(-1, dtype=torch.float64).to(terms.dtype)
+
+
+def at_every_site(per_lattice: Tensor, links: Tensor, channels: int) -> Tensor:
+    """`[*batch, *lattice, channels, 1]`: the gradient of `lattice_sum`."""
+    return per_lattice.reshape(*per_lattice.shape, *[1] * (links.shape[-3] + 2)).expand(*links.shape[:-3], channels, 1)

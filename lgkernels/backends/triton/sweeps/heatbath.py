@@ -1,0 +1,48 @@
+"""Heatbath and overrelaxation, with a launch for each colour."""
+
+from functools import lru_cache
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from lgkernels.backends.triton.fields import cast, load, store, zeros
+from lgkernels.backends.triton.lattice import on_device, row_among, row_of, span, walk, weight_of
+from lgkernels.backends.triton.launch import items, kernel
+from lgkernels.backends.triton.runtime.translation import formulas
+from lgkernels.backends.triton.sweeps.noise import link_counter
+from lgkernels.backends.triton.sweeps.state import State, site_in
+from lgkernels.geometry.colours import by_colour
+from lgkernels.geometry.paths import Hops, Table
+
+
+@lru_cache(maxsize=8)
+def colours_on(loops: tuple[Hops, ...], lattice: tuple[int, ...], device: torch.device) -> list[tuple[int, Tensor]]:
+    return [(mu, on_device(sites, device)) for mu, sites in by_colour(loops, lattice)]
+
+
+@kernel
+def update(
+    count: tl.int64,
+    state: State,
+    staples: Table,
+    group: tl.constexpr,
+    is_heatbath: tl.constexpr,
+    beta: tl.float64,
+    places: tl.tensor,
+    per_lattice: tl.int64,
+    mu: tl.int64,
+) -> None:
+    index, live = items(count)
+    row = row_among(state.lattice, places, per_lattice, index)
+    site, total = site_in(state, row, 0), formulas.no_staples(zeros(state.links, row))
+    start, stop = span(staples.channel_starts, mu)
+    for path in range(start, stop):
+        line = walk(state.lattice, state.links, site, staples, path)[0]
+        total = formulas.add_staple(total, weight_of(staples, path, state.links), line)
+    link = load(state.links, row_of(site) * state.dims + mu)
+    if is_heatbath:
+        link = formulas.heatbath(link, total, cast(beta, state.links), link_counter(state, row, mu), group)
+    else:
+        link = formulas.overrelaxation(link, total, group)
+    store(state.links, row_of(site) * state.dims + mu, link, live)

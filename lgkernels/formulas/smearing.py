@@ -1,0 +1,56 @@
+"""A link's step towards its staples C: U ← exp(ρZ)·U with Z = TA(C U†), and what is made of such steps."""
+
+from lgkernels.formulas.elementary import epsilon, minimum
+from lgkernels.formulas.jacobian import Jacobian
+from lgkernels.formulas.maps import algebra_matrix, group_exp
+from lgkernels.formulas.matrices import Matrix
+from lgkernels.formulas.reals import Real, real
+from lgkernels.formulas.records import derivative, formula, with_gradient
+from lgkernels.formulas.repetition import repeat
+from lgkernels.formulas.vectors import Vector
+from lgkernels.groups import Group
+
+_MOST_ITERATIONS = 2**22
+
+
+@formula
+def stout(link: Matrix, rho: Real, staples: Matrix, group: Group) -> Matrix:
+    return group_exp(rho * (staples @ link.dagger).algebra_part(group)) @ link
+
+
+@formula
+def stout_layer(link: Matrix, rho: Real, staples: Matrix, group: Group) -> tuple[Matrix, Vector]:
+    loops = rho * (staples @ link.dagger)
+    return group_exp(loops.algebra_part(group)) @ link, Vector(Jacobian(loops, group).log_det)
+
+
+@formula
+def unsmear(smeared: Matrix, rho: Real, staples: Matrix, staple_count: Real, group: Group) -> Matrix:
+    """The link that `stout` takes to `smeared`. Its exponent is the fixed point of X ← TA(W·exp X)."""
+    w, rate = rho * (staples @ smeared.dagger), rho * staple_count
+
+    def step(x: Vector, change: Real) -> tuple[Vector, Real]:
+        new = (w @ group_exp(x)).algebra_part(group)
+        # The map contracts by `rate` at least. Any larger change is rounding, which would never end.
+        return new, minimum((new - x).dot(new - x), rate * rate * change)
+
+    def pull_back(grad: Vector) -> Matrix:
+        turn = group_exp(x)
+        adjoint = Jacobian(w @ turn, group).through_fixed_point(grad)
+        return algebra_matrix(1 / group.norm * adjoint, real(0)) @ turn.dagger
+
+    x = w.algebra_part(group)
+    x = repeat(step, x, x.dot(x), as_long_as=lambda _, change: change > epsilon() ** 2, most=_MOST_ITERATIONS)[0]
+    return group_exp(-with_gradient(x, w, pull_back)) @ smeared
+
+
+@formula
+def flow_stage(link: Matrix, x: Vector, staples: Matrix, keep: Real, push: Real, group: Group) -> tuple[Matrix, Vector]:
+    x = keep * x + push * (staples @ link.dagger).algebra_part(group)
+    return group_exp(x) @ link, x
+
+
+stout_backward = derivative(stout)
+stout_layer_backward = derivative(stout_layer, results=2)
+unsmear_backward = derivative(unsmear)
+flow_stage_backward = derivative(flow_stage, results=2)
