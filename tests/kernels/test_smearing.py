@@ -127,7 +127,7 @@ def test_the_flows_error_falls_as_the_cube_of_the_step(group):
 
 def test_a_small_wave_decays_as_under_the_heat_equation(backend):
     angles = torch.zeros(8, 2, 2, dtype=torch.float64)
-    angles[..., 1] = 1e-4 * torch.sin(torch.arange(8)[:, None] * torch.pi / 4)
+    angles[..., 1] = 1e-4 * torch.sin(torch.arange(8.0).double()[:, None] * torch.pi / 4)
     flowed = lg.gradient_flow(layouts.from_angles(angles), 0.25, "U1", step=0.06)
     decay = math.exp(-0.25 * 4 * math.sin(math.pi / 8) ** 2)
     torch.testing.assert_close(layouts.to_angles(flowed), decay * angles, rtol=1e-6, atol=1e-14)

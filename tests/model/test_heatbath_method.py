@@ -15,7 +15,9 @@ def test_the_heatbath_gives_exact_values_on_odd_extents_at_any_coupling(group):
     pulls = []
     for seed, (beta, lattice) in enumerate((b, each) for b in (0.1, 1, 5, 20, 100) for each in [(3, 5), (4, 7)]):
         results = lgmodel.sample(group=group, beta=beta, lattice=lattice, n=512, seed=seed, method="heatbath").measure()
-        assert not results.warnings, (beta, lattice)
+        # On so small a lattice no charge may be due at all, and then χ_top has no error.
+        has_no_charges = "chi_top" in results and results["chi_top"].exact < 1e-12
+        assert len(results.warnings) == has_no_charges, (beta, lattice)
         pulls += [estimate.pull for estimate in results.values()]
     assert np.abs(pulls).max() < 4
 

@@ -8,6 +8,8 @@ import torch
 
 import lgkernels as lg
 import lgmodel
+from lgkernels.backends.reference.maps import renormalized
+from lgkernels.groups import GROUPS
 from lgmodel.io import binary, ildg
 from lgmodel.io.span import Span
 
@@ -123,8 +125,9 @@ def test_we_write_the_bytes_that_milc_writes(tmp_path):
 
 
 def test_the_flow_agrees_with_milc():
-    """MILC's `wilson_flow` test prints these t, E, Q and plaquettes. It too begins by projecting the links."""
-    links = lg.project(lgmodel.load(FILES / "su3" / "milc_4x4x4x8_big.milc").links.to(torch.complex128), "SU3")
+    """MILC's `wilson_flow` test prints these t, E, Q and plaquettes. It first makes the rows orthonormal."""
+    stored = lgmodel.load(FILES / "su3" / "milc_4x4x4x8_big.milc").links
+    links = renormalized(stored.to(torch.complex128), GROUPS["SU3"])
     for t, *wanted in [
         (0, 2.088800931, 0.095542871, 0.569055720),
         (0.0625, 1.785468468, 0.055744076, 0.735617744),
