@@ -66,6 +66,10 @@ def macro(function: Callable[..., Any]) -> Any:
         return _type_of(write(context, ir.IRBuilder(trial.append_basic_block()), kinds, trial.args[0]))
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # LLVM would spill registers to a stack aligned to 16 bytes, where most straddle two cache lines.
+        builder.function.attributes.alignstack = 64
+        # llvmlite writes that only beside another attribute.
+        builder.function.attributes.add("nounwind")
         return _packed(context, builder, signature.return_type, write(context, builder, signature.args[0], values[0]))
 
     def typed(typing: Any, *arguments: Any) -> Any:
