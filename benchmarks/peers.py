@@ -1,0 +1,51 @@
+"""Other lattice codes on one SU(3) lattice of 8⁴ at β=6, as processes that work on demand. See docs/benchmarks.md."""
+
+import os
+import subprocess
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+
+def _path_in(variable: str) -> Path:
+    if not (path := os.environ.get(variable)):
+        pytest.skip(f"{variable} is not set")
+    return Path(path).expanduser()
+
+
+@contextmanager
+def _serving(program: Path) -> Iterator[Callable[..., str]]:
+    """`ask(text, mark)` sends the text, and waits for the next line that begins with the mark."""
+    with subprocess.Popen([program], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1) as process:
+
+        def ask(text: str, mark: str = "") -> str:
+            print(text, file=process.stdin, flush=True)
+            return next(line for line in process.stdout if line.startswith(mark))
+
+        yield ask
+        process.kill()
+
+
+@contextmanager
+def yang_mills(folder: Path) -> Iterator[Callable[..., str]]:
+    """It takes the letters of yang_mills_sweeps.c, which is built in `folder`."""
+    built, source = _path_in("YANG_MILLS"), Path(__file__).with_name("yang_mills_sweeps.c")
+    libraries = [*built.glob("lib/*.o"), "-lm", "-lcrypto"]
+    subprocess.run(["cc", "-O2", f"-I{built}", source, *libraries, "-o", folder / "sweeps"], check=True)
+    with _serving(folder / "sweeps") as ask:
+        yield ask
+
+
+@contextmanager
+def milc(steps: int, step_size: float) -> Iterator[Callable[..., str]]:
+    """Each call is a trajectory with its test."""
+    with _serving(_path_in("MILC_SU3_HMC")) as ask:
+
+        def trajectory(preamble: str = "", start: str = "continue") -> str:
+            run = f"warms 1 trajecs 0 traj_between_meas 1 beta 6.0 microcanonical_time_step {step_size}"
+            return ask(f"{preamble} {run} steps_per_trajectory {steps} {start} forget", "Time =")
+
+        trajectory("prompt 0 nx 8 ny 8 nz 8 nt 8 iseed 1", "fresh")
+        yield trajectory

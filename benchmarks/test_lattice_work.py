@@ -1,0 +1,142 @@
+"""Heatbath, flow, stout layers and loop actions on SU(3) lattices of 8⁴, and other codes' times for the same work."""
+
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+
+import lgkernels as lg
+from benchmarks import peers
+from benchmarks.test_ops import assert_right, in_double
+from benchmarks.test_su3 import PRODUCT, against, lattices, on_reference
+from lgkernels.chains import Batch, Chains
+from lgkernels.geometry.paths import path_of
+from lgmodel.plaquette import mean_plaquette
+
+BETA, LINKS = 6.0, 4 * 8**4
+# Six staples of two products, and their product with the link.
+STAPLES = 13 * PRODUCT
+
+
+def batch_on(device, stopwatch, dtype=torch.complex64):
+    size, extent = 1 if device.type == "cpu" else 64, 8 if stopwatch.timed else 4
+    return Batch(group="SU3", lattice=(extent,) * 4, seed=0, size=size, dtype=dtype, device=device)
+
+
+def thermalized(batch, action=None):
+    chains = Chains(batch, action)
+    chains.randomize()
+    for _ in range(100):
+        chains.heatbath(BETA, 1)
+    return chains
+
+
+@contextmanager
+def one_thread():
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_heatbath(stopwatch, device, fast_backend):
+    chains = thermalized(batch_on(device, stopwatch))
+    work = "a heatbath sweep and 4 of overrelaxation"
+    stopwatch.time(work, partial(chains.heatbath, BETA, 4), multiply_adds=5 * STAPLES * LINKS * chains.batch.size)
+    assert abs(mean_plaquette(chains.links()).mean() - 0.595) < 0.02
+
+
+def both_ways(op, *inputs):
+    inputs = [tensor.detach().requires_grad_() for tensor in inputs]
+    values = op(*inputs)
+    values = values if isinstance(values, tuple) else (values,)
+    detached = [value.detach() for value in values]
+    return *detached, *torch.autograd.grad(values, inputs, [value + 1 for value in detached])
+
+
+LAYER = partial(lg.stout_layer, group="SU3", direction=1, parity=0)
+OPS = {
+    "`stout`": lambda links, rho: lg.stout(links, rho[..., None], "SU3"),
+    "`stout_layer`": LAYER,
+    "`stout_layer` and its backward": partial(both_ways, LAYER),
+    "`stout_layer`, inverse": partial(LAYER, inverse=True),
+    "a step of `gradient_flow`": lambda links, _: lg.gradient_flow(links, 0.02, "SU3"),
+    "`energy_density`": lambda links, _: lg.energy_density(links, "SU3"),
+    "the Symanzik action's force": lambda links, _, action=lg.LoopAction.symanzik(): action.force(links, BETA, "SU3"),  # noqa: B008
+}
+
+
+@pytest.mark.parametrize("name", OPS)
+def test_smearing(name, stopwatch, device, any_backend):
+    links = lattices(device, stopwatch)
+    rho = torch.full(links.shape[:-3], 0.1, device=device)
+    ours, wanted = OPS[name](links[-1:], rho[-1:]), on_reference(OPS[name], *in_double([links[-1:], rho[-1:]]))
+    assert_right(*([each] if isinstance(each, torch.Tensor) else each for each in (ours, wanted)))
+    stopwatch.time(name, call := partial(OPS[name], links, rho))
+    if "backward" in name:
+        against(partial(on_reference, call), call, f"{name}, SU(3) on 8⁴, over the reference", stopwatch, 15)
+
+
+def test_symanzik_hmc(stopwatch, device, fast_backend):
+    """The rival is the same action as a torch function of `wilson_line`, whose force comes from autograd."""
+    action, batch = lg.LoopAction.symanzik(), batch_on(device, stopwatch)
+
+    def as_function(links, beta):
+        lines = (lg.wilson_line(links, path_of(hops)) for hops in action._loops_in(4).hops)
+        deficits = ((1 - lg.trace(line).real / 3).flatten(1).sum(1, dtype=torch.float64) for line in lines)
+        return beta * sum(weight * each for weight, each in zip(action._loops_in(4).weights, deficits, strict=True))
+
+    # SU(3) would take a minute to compile.
+    batch = batch if stopwatch.timed else replace(batch, group="U1")
+    ours, rival = Chains(batch, action), Chains(batch, as_function)
+    for chains in ours, rival:
+        chains.randomize()
+    call, other = (partial(chains.hmc, 4.0, 0.01, 10, adjust=False) for chains in (ours, rival))
+    call(), other()
+    assert_right([ours.links()], [rival.links()])
+    stopwatch.time("10 leapfrog steps, Symanzik action", call)
+    against(other, call, "Symanzik HMC, SU(3) on 8⁴, over the same action as a function", stopwatch, 10)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_matmul_of_a_dagger(size, stopwatch, device, fast_backend):
+    a, b = (torch.randn(2**16, size, size, dtype=torch.complex64, device=device) for _ in range(2))
+    call = partial(lg.matmul, a, b.mH)
+    assert_right([call()], [torch.matmul(*in_double([a, b.mH]))])
+    stopwatch.time(f"`matmul(a, b.mH)`, 2¹⁶ {size}×{size} matrices", call, moved=3 * a.nbytes)
+    ratio = stopwatch.ratio(call, partial(lg.matmul, a, b))
+    stopwatch.goal(f"`matmul(a, b.mH)` over `matmul(a, b)`, {size}×{size}", ratio, "{:.2f}×", at_most=1.3)
+
+
+@pytest.mark.rival
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=["single", "double"])
+def test_against_yang_mills(dtype, stopwatch, device, tmp_path):
+    """That code has double precision alone. Our overrelaxation bears the cost of the heatbath sweep before it."""
+    with peers.yang_mills(tmp_path) as ask, one_thread():
+        chains = thermalized(replace(batch_on(device, stopwatch, dtype), lattice=(8,) * 4))
+        for letter in "ho" * 100:
+            ask(letter)
+        assert abs(float(ask("p")) - mean_plaquette(chains.links())) < 0.008
+        precision = "single" if dtype == torch.complex64 else "double"
+        for work, letters, ours in [
+            ("a heatbath sweep", "h", partial(chains.heatbath, BETA)),
+            ("overrelaxation", "o" * 20, partial(chains.heatbath, BETA, 20)),
+            ("a flow step", "f", partial(lg.gradient_flow, chains.links(), 0.02, "SU3")),
+        ]:
+            what = f"{work} on one core in {precision} precision, over yang-mills"
+            against(lambda letters=letters: list(map(ask, letters)), ours, what, stopwatch, 5)
+        stopwatch.time(f"a heatbath sweep on one core, {precision} precision", partial(chains.heatbath, BETA))
+
+
+@pytest.mark.rival
+def test_against_milc(stopwatch, device):
+    with peers.milc(steps=40, step_size=0.02) as trajectory, one_thread():
+        chains = thermalized(replace(batch_on(device, stopwatch), lattice=(8,) * 4))
+        call = partial(chains.hmc, BETA, 0.02, 40)
+        assert sum(call() for _ in range(5)) > 0
+        against(trajectory, call, "a leapfrog step on one core, over MILC", stopwatch, 5)
+        stopwatch.time("40 leapfrog steps on one core", call)
