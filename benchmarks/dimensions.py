@@ -64,10 +64,20 @@ def pulls_of(group):
         yield pull("HMC - known", hmc["W1x1"], *known)
 
 
+def heatbath_pulls_of(group):
+    known_points = [(lattice, beta, 32, draws, known) for lattice, beta, _, draws, known in POINTS[group] if known]
+    for lattice, beta, n, draws, known in known_points + FOR_HMC_ALONE[group]:
+        heatbath = measured(group, lattice, beta, n=n, draws=2 * draws, thin=2, seed=3, method="heatbath")
+        yield pull("heatbath - known", heatbath["W1x1"], *known)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--heatbath", action="store_true", help="compare that method with the known plaquettes")
     parser.add_argument("--groups", nargs="+", choices=POINTS, default=list(POINTS))
-    return int(max(abs(each) for group in parser.parse_args().groups for each in pulls_of(group)) >= 4)
+    args = parser.parse_args()
+    pulls = heatbath_pulls_of if args.heatbath else pulls_of
+    return int(max(abs(each) for group in args.groups for each in pulls(group)) >= 4)
 
 
 if __name__ == "__main__":

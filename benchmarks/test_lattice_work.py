@@ -25,8 +25,8 @@ def batch_on(device, stopwatch, dtype=torch.complex64):
     return Batch(group="SU3", lattice=(extent,) * 4, seed=0, size=size, dtype=dtype, device=device)
 
 
-def thermalized(batch, action=None):
-    chains = Chains(batch, action)
+def thermalized(batch):
+    chains = Chains(batch)
     chains.randomize()
     for _ in range(100):
         chains.heatbath(BETA, 1)
@@ -50,23 +50,23 @@ def test_heatbath(stopwatch, device, fast_backend):
     assert abs(mean_plaquette(chains.links()).mean() - 0.595) < 0.02
 
 
-def both_ways(op, *inputs):
-    inputs = [tensor.detach().requires_grad_() for tensor in inputs]
-    values = op(*inputs)
-    values = values if isinstance(values, tuple) else (values,)
-    detached = [value.detach() for value in values]
-    return *detached, *torch.autograd.grad(values, inputs, [value + 1 for value in detached])
+LAYER, SYMANZIK = partial(lg.stout_layer, group="SU3", direction=1, parity=0), lg.LoopAction.symanzik()
 
 
-LAYER = partial(lg.stout_layer, group="SU3", direction=1, parity=0)
+def layer_both_ways(links, rho):
+    inputs = links.detach().requires_grad_(), rho.detach().requires_grad_()
+    smeared, log_det = LAYER(*inputs)
+    return torch.autograd.grad((smeared, log_det), inputs, (links, torch.ones_like(log_det)))
+
+
 OPS = {
     "`stout`": lambda links, rho: lg.stout(links, rho[..., None], "SU3"),
     "`stout_layer`": LAYER,
-    "`stout_layer` and its backward": partial(both_ways, LAYER),
+    "`stout_layer` and its backward": layer_both_ways,
     "`stout_layer`, inverse": partial(LAYER, inverse=True),
     "a step of `gradient_flow`": lambda links, _: lg.gradient_flow(links, 0.02, "SU3"),
     "`energy_density`": lambda links, _: lg.energy_density(links, "SU3"),
-    "the Symanzik action's force": lambda links, _, action=lg.LoopAction.symanzik(): action.force(links, BETA, "SU3"),  # noqa: B008
+    "the Symanzik action's force": lambda links, _: SYMANZIK.force(links, BETA, "SU3"),
 }
 
 
@@ -83,16 +83,16 @@ def test_smearing(name, stopwatch, device, any_backend):
 
 def test_symanzik_hmc(stopwatch, device, fast_backend):
     """The rival is the same action as a torch function of `wilson_line`, whose force comes from autograd."""
-    action, batch = lg.LoopAction.symanzik(), batch_on(device, stopwatch)
+    loops, batch = SYMANZIK._loops_in(4), batch_on(device, stopwatch)
 
     def as_function(links, beta):
-        lines = (lg.wilson_line(links, path_of(hops)) for hops in action._loops_in(4).hops)
-        deficits = ((1 - lg.trace(line).real / 3).flatten(1).sum(1, dtype=torch.float64) for line in lines)
-        return beta * sum(weight * each for weight, each in zip(action._loops_in(4).weights, deficits, strict=True))
+        lines = (lg.wilson_line(links, path_of(hops)).diagonal(0, -2, -1).real.mean(-1) for hops in loops.hops)
+        deficits = ((1 - traces).flatten(1).sum(1, dtype=torch.float64) for traces in lines)
+        return beta * sum(weight * each for weight, each in zip(loops.weights, deficits, strict=True))
 
-    # SU(3) would take a minute to compile.
+    # SU(3)'s kernel is slow to compile.
     batch = batch if stopwatch.timed else replace(batch, group="U1")
-    ours, rival = Chains(batch, action), Chains(batch, as_function)
+    ours, rival = Chains(batch, SYMANZIK), Chains(batch, as_function)
     for chains in ours, rival:
         chains.randomize()
     call, other = (partial(chains.hmc, 4.0, 0.01, 10, adjust=False) for chains in (ours, rival))

@@ -7,12 +7,17 @@ import pytest
 # An op with one argument, one with a group, one with a path, one with a weight, and one that sums over the lattice.
 OPS = r"(expm|project-U2|transport|bilinear_conv|metropolis_step-U2)"
 
+# Those that are slow to compile, and slower to interpret.
+HEAVY = r"(stout|gradient_flow|field_strength|energy_density|clover_charge|LoopAction)"
+
 # What the id of a case must contain, by the test's name or else by its file.
 CASES = {
     # The binding is the same for both compiled back ends, and Triton's interpreter is slow.
-    "test_binding.py": rf"^(?!.*triton).*{OPS}|triton.*matmul|^(reference|cpu|triton)?(-(nan|inf|\w+_grad|\w+_mode))?$",
-    "test_values_and_gradients_match_the_reference": r"cpu|\(3, 5\)|double.*\(3, 2, 2, 3\)-wilson_force-SU2",
-    "test_rubbish_stays_in_its_own_lattice": r"^(?!triton)|nan-(expm|transport|metropolis_step-U2)",
+    "test_binding.py": rf"^(?!.*triton).*{OPS}|triton.*matmul|^(reference|cpu|triton)?(-(nan|inf|\w+_grad|\w+_mode))?$"
+    r"|^(cpu-)?stout_layer-inverse-U2|^cpu-LoopAction$",
+    "test_values_and_gradients_match_the_reference": rf"^(?!.*{HEAVY}).*(cpu|\(3, 5\))"
+    rf"|double.*\(3, 2, 2, 3\)-wilson_force-SU2|double-(cpu|triton-\(\)).*{HEAVY}(?!.*SU2)",
+    "test_rubbish_stays_in_its_own_lattice": r"^reference|cpu(?!.*SU2)|nan-(expm|transport|metropolis_step-U2)",
     "test_three_by_three.py": "cpu-single|reference-double",
     "test_every_form_of_nersc": "slabs",
     "test_the_other_sizes_agree_with_exact_values": "maala",
@@ -21,7 +26,13 @@ CASES = {
     "test_lines_and_transport": r"^(?!triton)|\(3, 5\)",
     "test_bilinear_conv": r"^(?!triton)|\(3, 2\)|\(4,\)",
     "test_single_precision_survives_a_large_action": "^(?!triton)",
-    "test_the_action_and_the_force": r"cpu|\(3, 5\)",
+    "test_smearing.py": "^(?!.*(triton|SU2|single))",
+    "test_log_det_is_that_of_autograds_jacobian": r"^U2-(cpu|reference|triton-\(2, 4\).*forwards)",
+    "test_heatbath_sweeps_follow_the_reference": "cpu|^U2",
+    "test_overrelaxation_keeps_an_action_with_rectangles": "cpu",
+    "test_nn.py": "^(?!.*SU2)",
+    "test_views.py": "cpu|one direction",
+    "test_the_doctor_passes_where_matrix_products_are_tf32": "^U2",
     "test_a_batch_follows_the_reference": "cpu|^U2-single",
     "test_any_dimension_and_width_follows_the_reference": r"cpu-\(2, 2\)|SU2-cpu-\(2, 2, 3, 2\)",
     "test_lanes_across_sites_follow_the_reference": r"single-\(32, 34\)|double-\(9, 75\)|SU2-double-\(4, 6, 4, 4\)",
@@ -30,7 +41,7 @@ CASES = {
     "test_a_winding_move_changes_the_charge_by_one": "^(?!triton)",
     "test_the_winding_sweep_with_any_action_is_the_fused_one": "^(?!triton)",
     "test_every_kernel_compiles": "sampler-sm_90-complex64",
-    "test_ops": "odd",
+    "test_ops": rf"odd-(?!.*{HEAVY})",
     "test_the_number_of_lattices_needs_no_variants": "sampler",
     "test_sampling_spills_nothing_in_single_precision": "^U2-16",
     "test_the_last_program_of_a_huge_launch_finds_its_data": "^U2",
@@ -39,7 +50,7 @@ CASES = {
     "test_defaults_agree_with_exact_values": "hmc",
     "test_an_interrupt_at_each_file_operation_loses_no_finished_batch": "new-kill",
     "test_the_plaquette_in_three_and_four_dimensions": "lattice1.*hmc",
-    "test_an_adjoint_term_gives_its_own_exact_plaquette": "hmc",
+    "test_an_adjoint_term_gives_its_own_exact_plaquette": "own-hmc|loops",
     "test_back_ends_draw_the_same_ensemble": "cpu",
     "test_examples": "^(?!own-action)",
     "test_twenty_kills_change_nothing": "maala",
@@ -56,7 +67,11 @@ CASES_OF_OTHER_SIZES = {
     "test_three_by_three.py": "cpu-single-SU3|reference-single-U3",
     "test_project": "cpu-single-SU3",
     "test_group_log": "cpu-single-SU3",
-    "test_values_and_gradients_match_the_reference": r"single.*\(3, 5\).*(U1|SU3|N3)",
+    "test_values_and_gradients_match_the_reference": rf"single-(cpu|triton(?!.*{HEAVY})).*\(3, 5\).*(U1|SU3|N3)",
+    "test_log_det_is_that_of_autograds_jacobian": "SU3-cpu.*forwards",
+    "test_the_jacobian_averages_to_one_over_the_haar_measure": "SU3",
+    "test_the_heatbath_gives_exact_values_on_odd_extents_at_any_coupling": "U1|SU3",
+    "test_one_draw_has_the_exact_distribution": "single",
     "test_group.py": "(reference|cpu).*single",
     "test_layouts.py": "",
     "test_formulas.py": "",

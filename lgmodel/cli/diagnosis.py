@@ -12,7 +12,7 @@ from torch import Tensor
 import lgkernels as lg
 from lgkernels.chains import Backend, Group, group_named
 from lgmodel.sampling.driver import sample
-from lgmodel.schedules import HMCSchedule, Schedule
+from lgmodel.schedules import HeatbathSchedule, HMCSchedule, Schedule
 
 _MOST_ROUNDINGS = 1000
 _PATH = (0, 2), (1, -1)
@@ -31,7 +31,7 @@ class Finding(NamedTuple):
 
 def examine(backend: Backend, dtype: torch.dtype, group: str) -> Iterator[Finding]:
     assert backend.device is not None
-    size, lattice = (2, (2, 3)) if backend.interpreted else (64, (16, 16))
+    size, lattice = (2, (2, 4)) if backend.interpreted else (64, (16, 16))
     ops = _ops(group_named(group), size, lattice, dtype, backend.device)
     for name, work in (ops | _chains(group, lattice, backend.device)).items():
         # Whatever goes wrong belongs in the report, and the other checks may still tell something.
@@ -92,10 +92,16 @@ def _ops(
         rest = {"drift": here, "proposal_drift": there, "noise": x.to(here), "uniform": x.new_ones(size)}
         return lg.metropolis_step(u, v, **rest, step_size=0.1, beta=2)[2]
 
+    def layer(u: Tensor, rho: Tensor, inverse: bool = False) -> Tensor:
+        links, log_det = lg.stout_layer(u, rho, group.name, direction=0, parity=1, inverse=inverse)
+        return links + log_det.view(-1, 1, 1, 1, 1, 1) / u[0].numel()
+
     x, y = (normal(size, *lattice, 2, group.dimension) for _ in range(2))
     field, weight = normal(size, *lattice, 4, group.size, group.size, real=False), normal(2, 9, 41)
     with lg.use_backend("reference"):
         u, v = lg.group_exp(x), lg.group_exp(3 * y)
+        in_four_dimensions = lg.group_exp(3 * normal(1, 3, 3, 3, 3, 4, group.dimension))
+    rho, symanzik = 0.2 * x[..., 0].tanh(), lg.LoopAction.symanzik()
     calls: dict[str, tuple] = {
         "expm": (lg.expm, v),
         "logm": (lg.logm, u),
@@ -111,6 +117,18 @@ def _ops(
         "bilinear_conv": (lg.bilinear_conv, v, field, weight),
         "langevin_step": (langevin, u, x, y),
         "metropolis_step": (metropolis, u, v, x, y),
+        "trace": (lg.trace, v),
+        "staples": (lg.staples, v),
+        "transport_vectors": (partial(lg.transport_vectors, path=_PATH), v, field[..., 0]),
+        "stout": (partial(lg.stout, group=group.name), v, rho),
+        "stout_layer": (layer, v, rho[..., 0]),
+        "stout_layer, inverse": (partial(layer, inverse=True), v, rho[..., 0]),
+        "gradient_flow": (partial(lg.gradient_flow, time=0.02, group=group.name), v),
+        "field_strength": (partial(lg.field_strength, group=group.name), v),
+        "energy_density": (partial(lg.energy_density, group=group.name), v),
+        "clover_charge": (partial(lg.clover_charge, group=group.name), in_four_dimensions),
+        "LoopAction": (partial(symanzik, beta=2), v),
+        "LoopAction.force": (partial(symanzik.force, beta=2, group=group.name), v),
     }
     if group.has_charge(len(lattice)):
         calls["topological_charge"] = lg.topological_charge, v
@@ -118,10 +136,17 @@ def _ops(
 
 
 def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[str, Work]:
+    draw = partial(sample, group=group, lattice=lattice, n=4, seed=0, device=device, progress=False)
+
     def run(method: str, dtype: torch.dtype) -> list[Tensor]:
         maala = replace(Schedule.fast(group, 2, lattice), levels=4, steps_per_level=2, metropolis_fraction=0.5)
         schedule = maala if method == "maala" else HMCSchedule(trajectories=2, steps=3, step_size=0.05)
-        draw = partial(sample, group=group, beta=2, lattice=lattice, n=4, seed=0, progress=False)
-        return [draw(method=method, schedule=schedule, dtype=dtype, device=device).links]
+        return [draw(beta=2, method=method, schedule=schedule, dtype=dtype).links]
 
-    return {method: partial(run, method) for method in ("maala", "hmc")}
+    def heatbath(dtype: torch.dtype) -> list[Tensor]:
+        # The weak staples of a hot start would magnify the rounding.
+        start = lg.group_exp(torch.zeros(*lattice, 2, group_named(group).dimension))
+        schedule = HeatbathSchedule(sweeps=1, overrelaxations=1)
+        return [draw(beta=20, method="heatbath", schedule=schedule, start=start, dtype=dtype).links]
+
+    return {method: partial(run, method) for method in ("maala", "hmc")} | {"heatbath": heatbath}

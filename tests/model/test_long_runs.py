@@ -23,6 +23,7 @@ RUNS = {
         "n": 70,
         "schedule": lgmodel.Schedule(levels=60, steps_per_level=60, winding=True, metropolis_fraction=0.5),
     },
+    "heatbath": {"n": 20, "draws": 200, "thin": 2, "schedule": lgmodel.HeatbathSchedule(sweeps=9, overrelaxations=60)},
     "hmc": {
         "n": 20,
         "draws": 200,

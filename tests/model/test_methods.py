@@ -64,6 +64,7 @@ def test_a_coarse_langevin_step_raises_the_alarm():
     ("method", "schedule", "length"),
     [
         ("hmc", lgmodel.HMCSchedule(trajectories=3, steps=4, step_size=0.1), "trajectories"),
+        ("heatbath", lgmodel.HeatbathSchedule(sweeps=3), "sweeps"),
         ("langevin", lgmodel.LangevinSchedule(steps=3, step_size=0.01, interval=4, winding=True), "steps"),
     ],
 )

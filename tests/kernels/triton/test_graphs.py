@@ -28,6 +28,7 @@ def history(steps):
         chains.langevin(replace(score, shift=beta / 4 * score.shift, strength=beta / 4), size, steps)
         counts += [chains.metropolis(WilsonForce(beta), beta, size, steps), chains.wind(2.0)]
         counts += [chains.hmc(beta, 3 * size, steps, adjust=beta == 2)]
+        chains.heatbath(beta)
         chains.step += 5
     return chains.links(), torch.stack(counts), chains.step
 

@@ -35,8 +35,9 @@ class TorchWork(TorchDispatchMode):
         (lambda chains, score, steps: chains.metropolis(score, 2.0, 0.01, steps), 6),
         (lambda chains, score, steps: chains.metropolis(WilsonForce(2.0), 2.0, 0.01, steps), 3),
         (lambda chains, score, steps: chains.hmc(2.0, 0.01, steps), 1),
+        (lambda chains, score, steps: chains.heatbath(2.0, steps), 4),
     ],
-    ids=["langevin", "langevin by force", "metropolis", "metropolis by force", "leapfrog"],
+    ids=["langevin", "langevin by force", "metropolis", "metropolis by force", "leapfrog", "overrelaxation"],
 )
 def test_a_step_is_a_few_kernels_and_no_torch(update, launches_per_step):
     score = random_score(2, 16)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import plain
-from lgkernels.backends.cpu.ops.paths import add_to, read_if, walk, walk_backward
+from lgkernels.backends.cpu.ops.paths import add_to, new_trail, read_if, walk, walk_backward
 from lgkernels.backends.cpu.ops.transport import Transport, add_gradients, transport_of
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.launch import accumulate, empty, field_of, scratch, spread
@@ -144,7 +144,8 @@ def bilinear_conv_backward(
 
     def work(start: int, stop: int, *grads: Field) -> None:
         grad_weights = scratch(field, right, outputs * left, length=1)
-        room = [scratch(field, *shape) for shape in ((right,), (right,), (outputs * left, 2), (kernel_size,))]
+        room = [scratch(field, *shape) for shape in ((right,), (right,), (outputs * left, 2))]
+        room.append(new_trail(links, job.table))
         fields = *map(weight_field, (weights, transposed)), *map(packed_field, (*room, grad_weights))
         _conv_backward(start, stop, field_of(grad, outputs), job, fields, *grads)
         partial[start] = grad_weights.reshape(right, outputs, left, grad_weights.shape[-1] // 4, 4)

@@ -44,10 +44,15 @@ def _jumped(rows: Real, jump: Real, period: Real, per_period: Real) -> Real:
 
 
 @inline
+def _after_hop(periods: np.ndarray, rows: Lanes, hop: int) -> Lanes:
+    period, stride = at(periods, hop >> 1), at(periods, (hop >> 1) + 1)
+    return _jumped(rows, stride if hop & 1 else period - stride, period, 1 / period)
+
+
+@inline
 def _cross(periods: np.ndarray, links: Field, rows: Lanes, hop: int) -> tuple[Item, Lanes]:
     """The line of one hop, and its end."""
-    period, stride = at(periods, hop >> 1), at(periods, (hop >> 1) + 1)
-    ends = _jumped(rows, stride if hop & 1 else period - stride, period, 1 / period)
+    ends = _after_hop(periods, rows, hop)
     link = read(links, rows if hop & 1 else ends, hop >> 1)
     return (link if hop & 1 else formulas.dagger(link)), ends
 
@@ -77,18 +82,26 @@ def add_to(field: Field, rows: Lanes, channel: int, item: Item) -> None:
 def walk_backward(
     grad: Item, periods: np.ndarray, links: Field, rows: Lanes, table: Table, path: int, trail: Field, out: Field
 ) -> None:
-    """Add a line's gradient to `out`, that of the links. `trail` has room for a matrix per hop."""
-    line, start, stop = formulas.unit(grad), at(table.path_starts, path), at(table.path_starts, path + 1)
+    """Add a line's gradient to `out`, that of the links. `trail` is from `new_trail`."""
+    line, start, stop = grad, at(table.path_starts, path), at(table.path_starts, path + 1)
     for k in range(start, stop):
-        store(trail, 0, k - start, line)
         link, rows = _cross(periods, links, rows, at(table.hops, k))
-        line = formulas.matmul(line, link)
+        store(trail, k - start, 0, link)
+        if k < stop - 1:
+            line = formulas.matmul(line, link) if k > start else link
+            store(trail, k - start, 1, line)
     for k in range(stop - 1, start - 1, -1):
-        hop = at(table.hops, k)
-        reverse, before = _cross(periods, links, rows, hop ^ 1)
-        grad, share = formulas.matmul_backward(grad, load(trail, 0, k - start), formulas.dagger(reverse))
+        hop, share = at(table.hops, k), grad
+        before = _after_hop(periods, rows, hop ^ 1)
+        if k > start:
+            grad, share = formulas.matmul_backward(grad, load(trail, k - start - 1, 1), load(trail, k - start, 0))
         add_to(out, before if hop & 1 else rows, hop >> 1, share if hop & 1 else formulas.dagger(share))
         rows = before
+
+
+def new_trail(links: Tensor, table: Table) -> np.ndarray:
+    """Room for each hop of a path: its link, and the line so far."""
+    return scratch(links, int(np.diff(table.path_starts).max(initial=1)), 2)
 
 
 class _Selection(NamedTuple):
@@ -192,7 +205,7 @@ def paths_backward(grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard |
     arguments = field_of(grad, len(sums)), periods_of(links), field_of(links, links.shape[-3]), table, chosen
 
     def work(start: int, stop: int, out: Field) -> None:
-        trail = scratch(links, len(table.hops))
+        trail = new_trail(links, table)
         _paths_backward(start // chosen.spacing, stop // chosen.spacing, *arguments, packed_field(trail), out)
 
     return accumulate(work, 4 * len(table.hops), links)[0]

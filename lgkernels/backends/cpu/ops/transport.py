@@ -6,9 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import plain
-from lgkernels.backends.cpu.ops.paths import add_to, periods_of, read_if, walk, walk_backward
+from lgkernels.backends.cpu.ops.paths import add_to, new_trail, periods_of, read_if, walk, walk_backward
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
-from lgkernels.backends.cpu.runtime.launch import accumulate, empty, field_of, scratch, spread, static
+from lgkernels.backends.cpu.runtime.launch import accumulate, empty, field_of, spread, static
 from lgkernels.backends.cpu.simd.fields import Field, packed_field, width, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane
 from lgkernels.backends.cpu.simd.macros import Static
@@ -79,7 +79,7 @@ def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path, k
     job, channels = transport_of(links, field, [path]), field.shape[-3]
 
     def work(start: int, stop: int, *grads: Field) -> None:
-        trail = scratch(links, len(job.table.hops))
+        trail = new_trail(links, job.table)
         _transport_backward(start, stop, field_of(grad, channels), job, static(kind), packed_field(trail), *grads)
 
     return accumulate(work, 5 * (len(job.table.hops) + channels), links, field)
