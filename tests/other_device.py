@@ -75,8 +75,8 @@ def run(operator, *args, **kwargs):
 
 
 class Sweeps(cpu.Sweeps):
-    def __init__(self, batch):
-        super().__init__(batch)
+    def __init__(self, batch, action):
+        super().__init__(batch, action)
         self.device = batch.device
 
     def _fill(self, formula, inputs, *settings):

@@ -53,12 +53,18 @@ def _shuffled(seed: int, epoch: int, count: int) -> list[int]:
     return np.random.default_rng([seed, epoch]).permutation(count).tolist()
 
 
-def _cheapest_updates(theory: Theory) -> tuple[list[Stage], list[Stage]]:
-    """Those that thermalize, and those between two draws: the heatbath's, if it takes the action."""
-    physics = theory.group, theory.stiffness, theory.lattice
+def suits_heatbath(theory: Theory) -> bool:
+    """Where it does, that is cheaper than HMC."""
     try:
-        linear_loops(theory.action, theory.lattice)
+        return bool(linear_loops(theory.action, theory.lattice))
     except ValueError:
+        return False
+
+
+def _updates(theory: Theory, by_heatbath: bool) -> tuple[list[Stage], list[Stage]]:
+    """Those that thermalize, and those between two draws."""
+    physics = theory.group, theory.stiffness, theory.lattice
+    if not by_heatbath:
         first = HMCSchedule.fast(*physics)
         later = replace(first, warmup=0, trajectories=_UPDATES_PER_DRAW)
         return list(hmc.stages(theory, first)), list(hmc.stages(theory, later))
@@ -69,8 +75,8 @@ def _cheapest_updates(theory: Theory) -> tuple[list[Stage], list[Stage]]:
 class Fresh:
     """Configurations from Markov chains as they are needed. They cost less than a step, so none is used twice."""
 
-    def __init__(self, theory: Theory, batch: Batch) -> None:
-        (thermalization, self._move_on), count = _cheapest_updates(theory), batch.size * STEPS_PER_DRAW
+    def __init__(self, theory: Theory, batch: Batch, by_heatbath: bool) -> None:
+        (thermalization, self._move_on), count = _updates(theory, by_heatbath), batch.size * STEPS_PER_DRAW
         self._size, self._chains = batch.size, Chains(replace(batch, size=count), theory.action)
         spare = Chains(replace(batch, first=count, size=_validation_size(theory.lattice)), theory.action)
         for chains in self._chains, spare:

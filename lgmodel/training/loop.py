@@ -24,7 +24,7 @@ from lgmodel.model import Model
 from lgmodel.sampling.driver import sample
 from lgmodel.settings import alike, as_dict, differences
 from lgmodel.theory import Theory, checked_theory
-from lgmodel.training.data import STEPS_PER_DRAW, Fixed, Fresh
+from lgmodel.training.data import STEPS_PER_DRAW, Fixed, Fresh, suits_heatbath
 from lgmodel.training.recipe import Recipe
 from lgmodel.training.trainer import Trainer
 
@@ -88,6 +88,10 @@ def train(
     physics = {"group": theory.group, "beta": theory.beta, "action": theory.action_name, "stiffness": theory.stiffness}
     history = as_dict(recipe) | {"lattice": list(theory.lattice), "seed": seed}
     history["data_sha256"] = None if links is None else tensor_file.checksum({}, {"links": links})
+    # A checkpoint that does not name the heatbath goes on with HMC.
+    is_fresh = links is None and not recipe.configurations
+    if is_fresh and suits_heatbath(theory) and (not recorded or "data_method" in recorded["run"]):
+        history["data_method"] = "heatbath"
     run = physics | network | history | {"action_probe": theory.probe}
     if recorded and (found := list(differences(recorded["run"], run))):
         raise FileExistsError(f"{path} belongs to another training ({'; '.join(found)}): delete it to start anew")
@@ -104,7 +108,8 @@ def train(
         links = sample(
             group=group, beta=beta, lattice=lattice, n=recipe.configurations, seed=seed, progress=progress, **hmc
         ).links
-    source = Fresh(theory, replace(batch, seed=seed)) if links is None else Fixed(links, size, seed)
+    by_heatbath = "data_method" in history
+    source = Fresh(theory, replace(batch, seed=seed), by_heatbath) if links is None else Fixed(links, size, seed)
     if recorded:
         trainer.restore(state)
         source.restore({name.removeprefix("data/"): value for name, value in state.items() if "data/" in name})

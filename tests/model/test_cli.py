@@ -66,7 +66,7 @@ def test_a_trained_model_samples_and_is_not_overwritten(run, tmp_path):
         (f"sample {THEORY} -n 4 --beta nan", "beta is nan"),
         (f"sample {THEORY} -n 4 --group U4", "U4"),
         (f"sample {THEORY} -n 4 --lattice 4x", "4x"),
-        (f"sample {THEORY} -n 4 --method heatbath", "heatbath"),
+        (f"sample {THEORY} -n 4 --method gibbs", "gibbs"),
         (f"sample {THEORY} -n 4 --model su2-small", "SU2"),
         (f"sample {THEORY} -n 4 --model absent", "absent"),
         (f"sample {THEORY} -n 4 --method hmc --schedule paper", "maala"),

@@ -100,8 +100,9 @@ def test_a_chain_depends_on_the_seed_alone(method, lattice, group, threads):
     assert not torch.equal(whole[:1], short_run(method, group=group, lattice=lattice, n=1, seed=2).links)
 
 
-@every_method
+@pytest.mark.parametrize("method", ["maala", "hmc"])
 def test_back_ends_draw_the_same_ensemble(method, group, fast_backend):
+    """The heatbath magnifies any rounding within a few sweeps, so test_heatbath.py compares one at a time."""
     ensemble = short_run(method, group=group, dtype=torch.complex128)
     with lg.use_backend("reference"):
         wanted = short_run(method, group=group, dtype=torch.complex128)

@@ -64,16 +64,6 @@ def run_ops(batch, channels=16, place=torch.clone):
         ("gradient_flow", u, 0.01, 1, group),
     ]
     for name, *arguments in [
-        *smearing[:: 3 if any(extent % 2 for extent in batch.lattice) else 1],
-        *[("clover_charge", u, group)] * (dims == 4),
-        ("trace", u),
-        ("algebra_matrix", x, True),
-        ("algebra_part", u, True, group),
-        ("transport_columns", u, w[..., :1].contiguous(), [(0, 1)]),
-        ("loop_action", u, *loops),
-        ("loop_force", u, *loops, group),
-        ("field_strength", u, group),
-        ("energy_density", u, group),
         ("expm", u),
         ("logm", u),
         ("matmul", u, u),
@@ -87,6 +77,16 @@ def run_ops(batch, channels=16, place=torch.clone):
         ("langevin_step", u, x, x, 0.1),
         ("log_acceptance", u, u, x, x, x, 0.1, 2.0),
         ("bilinear_conv", u, w, weight, 2),
+        *smearing[:: 3 if any(extent % 2 for extent in batch.lattice) else 1],
+        *[("clover_charge", u, group)] * (dims == 4),
+        ("trace", u),
+        ("algebra_matrix", x, True),
+        ("algebra_part", u, True, group),
+        ("transport_columns", u, w[..., :1].contiguous(), [(0, 1)]),
+        ("loop_action", u, *loops),
+        ("loop_force", u, *loops, group),
+        ("field_strength", u, group),
+        ("energy_density", u, group),
     ]:
         arguments = [place(each) if isinstance(each, torch.Tensor) else each for each in arguments]
         results = getattr(triton, name)(*arguments)

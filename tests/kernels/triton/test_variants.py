@@ -57,10 +57,12 @@ def test_one_chain_from_unaligned_links(lattice, group, backend):
         chains.langevin(score, 0.01)
         chains.metropolis(WilsonForce(2.0), 2.0, 0.01)
         chains.hmc(2.0, 0.1, 1)
-        chains.heatbath(2.0)
         if chains.has_charge:
             chains.wind(2.0)
-        return chains.links()
+        rough = chains.links()
+        chains.load(torch.eye(start.shape[-1]).expand_as(start))
+        chains.heatbath(50.0)
+        return rough, chains.links()
 
     links = history()
     with lg.use_backend("reference"):
