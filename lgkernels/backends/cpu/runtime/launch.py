@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,7 @@ def accumulate(work: Callable[..., None], cost: int, links: Tensor, *fields: Ten
         work(start, stop, *grads)
 
     run_tasks(part, threads)
-    return tuple(sum(others, first) for first, *others in zip(*copies, strict=True))
+    return tuple(reduce(Tensor.add_, each) for each in zip(*copies, strict=True))
 
 
 def _threads(products: int) -> int:
