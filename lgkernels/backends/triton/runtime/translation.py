@@ -39,13 +39,18 @@ _BY_PRECISION = {
     32: {"div": "tl.div_rn({}, {})", "sqrt": "tl.sqrt_rn({})"},
     64: {"div": "{} / {}", "sqrt": "tl.sqrt({})"},
 }
+# For every load and store, Triton's coalescing pass takes a time that grows as the square of the kernel's length. So an
+# op's formula beyond this many steps stays out of the kernel, as a function of single numbers that each thread calls.
+_LONGEST_INLINED = 2500
 
 
-def _source(name: str, pattern: tuple[Any, ...], precision: int, widest: int, as_items: bool) -> str:
-    """The parameters and the body. A result that is constant gets the shape of the `widest` input."""
+@cache
+def _function(name: str, pattern: tuple[Any, ...], precision: int, widest: int, as_items: bool) -> Any:
+    """A result that is constant gets the shape of the `widest` input."""
     inputs, steps, result = record(FORMULAS[name], pattern, precision)
     while as_items and not (isinstance(result, tuple) and isinstance(result[0], tuple)):
         result = (result,)
+    is_apart = as_items and len(steps) > _LONGEST_INLINED and not triton.knobs.runtime.interpret
     names, floats = {x: f"x{k}" for k, x in enumerate(inputs)}, f"tl.float{precision}"
 
     def named(x: Real) -> str:
@@ -62,9 +67,7 @@ def _source(name: str, pattern: tuple[Any, ...], precision: int, widest: int, as
         operands = (names.get(y) or f"tl.full((), {literal(y)}, {dtype})" for y in x.operands)
         return (_EXPRESSIONS | _BY_PRECISION[precision])[x.op].format(*operands, precision=precision)
 
-    def returned(x: Any) -> str:
-        if isinstance(x, tuple):
-            return f"({', '.join(map(returned, x))},)"
+    def returned(x: Real) -> str:
         return names.get(x) or f"tl.full(x{widest}.shape, {literal(x)}, {floats})"
 
     def assignments(steps: list[Real]) -> Iterator[str]:
@@ -75,26 +78,37 @@ def _source(name: str, pattern: tuple[Any, ...], precision: int, widest: int, as
                 yield f"{named(x)} = {names[x.operands[1]] if x.op == 'after' else expression(x)}"
 
     def loop(x: Repetition) -> Iterator[str]:
-        """It ends when no thread of the program goes on."""
+        """Within a kernel, it ends when no thread of the program goes on."""
         yield from (f"{named(y)} = {returned(z)}" for y, z in zip(x.carried, x.first, strict=True))
-        yield f"while tl.max({names[x.carried[0]]}.to(tl.int32)) > 0:"
+        going = names[x.carried[0]]
+        yield f"while {going}:" if is_apart else f"while tl.max({going}.to(tl.int32)) > 0:"
         yield from (f"    {line}" for line in assignments(x.steps))
         yield from (f"    {names[y]} = {returned(z)}" for y, z in zip(x.carried, x.updated, strict=True))
 
-    lines = [*assignments(steps), f"return {returned(result)}"]
-    return f"({', '.join(names[x] for x in inputs)}):\n" + "".join(f"    {line}\n" for line in lines)
+    parameters, lines = ", ".join(names[x] for x in inputs), list(assignments(steps))
+    if not is_apart:
+        return _jitted(name, parameters, [*lines, f"return {_nested(result, map(returned, leaves(result)))}"])
+    flat = tuple(leaves(result))
+    inner = _jitted(name, parameters, [*lines, f"return {_nested(flat, map(returned, flat))}"], noinline=True)
+    call = _jitted(f"{inner.__name__}_call", parameters, [f"return inner({parameters})"], inner)
+    results = _nested(result, (f"results[{k}]" for k in range(len(flat))))
+    lines = [f"results = tl.map_elementwise(inner, {parameters})", f"return {results}"]
+    return _jitted(f"{inner.__name__}_each", parameters, lines, call)
 
 
-@cache
-def _function(name: str, *variant: Any) -> Any:
-    source = _source(name, *variant)
+def _nested(tree: Any, texts: Iterator[str]) -> str:
+    return f"({', '.join(_nested(branch, texts) for branch in tree)},)" if isinstance(tree, tuple) else next(texts)
+
+
+def _jitted(name: str, parameters: str, lines: list[str], inner: Any = None, noinline: bool = False) -> Any:
+    source = f"({parameters}):\n" + "".join(f"    {line}\n" for line in lines)
     name = f"{name}_{hashlib.sha256(source.encode()).hexdigest()[:8]}"
     source, file = f"def {name}{source}", f"<formula {name}>"
     # Triton reads a function's text as a traceback would.
     linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
-    scope = {"__name__": __name__, "tl": tl}
+    scope = {"__name__": __name__, "tl": tl, "inner": inner}
     exec(compile(source, file, "exec"), scope)
-    return triton.jit(scope[name])
+    return triton.jit(scope[name], noinline=noinline)
 
 
 def _plain(value: Any) -> Any:
