@@ -38,7 +38,7 @@ def test_training(stopwatch, device, fast_backend):
     )
     train(steps=1)
     steps, error = (None, 0.03) if stopwatch.timed else (200, 0.5)
-    model = stopwatch.time("training `u2-small`, with its HMC", partial(train, steps=steps), once=True)
+    model = stopwatch.time("training `u2-small`, with its data", partial(train, steps=steps), once=True)
     assert model.history[-1]["force_error"] < error
 
 
