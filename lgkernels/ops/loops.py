@@ -1,6 +1,7 @@
 """An action as data: closed paths and their coefficients."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import zip_longest
 from typing import Self
 
@@ -14,11 +15,12 @@ from lgkernels.ops.binding import bind, empty_algebra, empty_per_lattice
 _action = bind("loop_action", "Tensor links, int[][] hops, float[] weights", empty_per_lattice)
 _force = bind("loop_force", "Tensor links, int[][] hops, float[] weights, str group", empty_algebra)
 
+# Of a path. Up to here the images are found at once, since torch.compile would have to trace the search.
 _MOST_DIMS = 4
 
 
 class LoopAction:
-    """S = β Σ c_k (1 - Re Tr L / N)^k, in two to four dimensions.
+    """S = β Σ c_k (1 - Re Tr L / N)^k.
 
     The sum runs over the terms, the sites, and each loop's distinct images under the lattice's rotations and
     reflections, each counted once whatever its sense.
@@ -86,12 +88,11 @@ class LoopAction:
         return type(self), (self._terms,)
 
     def _loops_in(self, dims: int) -> LoopSet:
-        if not self._fewest_dims <= dims <= _MOST_DIMS:
+        if dims < self._fewest_dims:
             raise ValueError(
-                f"the lattice has {dims} dimensions, but this LoopAction's paths need {self._fewest_dims} "
-                f"to {_MOST_DIMS}"
+                f"the lattice has {dims} dimensions, but this LoopAction's paths need at least {self._fewest_dims}"
             )
-        return self._images[int(dims)]
+        return self._images[int(dims)] if dims <= _MOST_DIMS else _images(self._terms, dims)
 
 
 def _checked_term(term: tuple[Path, float | Sequence[float]]) -> tuple[Path, Weight]:
@@ -112,6 +113,7 @@ def _checked_term(term: tuple[Path, float | Sequence[float]]) -> tuple[Path, Wei
     return path, tuple(weight)
 
 
+@lru_cache(maxsize=16)
 def _images(terms: tuple[tuple[Path, Weight], ...], dims: int) -> LoopSet:
     degree = max(len(weight) for _, weight in terms)
     weights: dict[Hops, list[float]] = {}

@@ -48,7 +48,7 @@ MISTAKES = [
     (lambda: lg.LoopAction([(SQUARE, [])]), "has no coefficients"),
     (lambda: lg.LoopAction([(SQUARE, (1, math.inf))]), "a coefficient is inf"),
     (lambda: lg.LoopAction([(SQUARE, torch.ones(2))]), "they take no gradient"),
-    (lambda: lg.LoopAction([([(0, 1), (2, 1), (0, -1), (2, -1)], 1)])(U, 1), "2 dimensions, but .* need 3 to 4"),
+    (lambda: lg.LoopAction([([(0, 1), (2, 1), (0, -1), (2, -1)], 1)])(U, 1), "2 dimensions, but .* need at least 3"),
     (lambda: lg.nn.Linear(2, 3, dtype=torch.float64)(W), r"field has shape .*, but needs \[..., 2, N, N\]"),
     (lambda: lg.nn.StoutFlow("U2", dims=3)(U), "2 dimensions, but the flow is for 3"),
     (lambda: lg.nn.StoutFlow("U2")(U), "needs even extents"),

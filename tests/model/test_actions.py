@@ -97,6 +97,15 @@ def test_improved_actions(name, rectangles):
     assert BUILT_IN[name](ensemble.links, 2.0).item() == pytest.approx(2 * wanted)
 
 
+def test_an_improved_action_in_five_dimensions():
+    schedule = lgmodel.HMCSchedule(trajectories=2, steps=2, step_size=0.01)
+    run = {"n": 1, "seed": 0, "method": "hmc", "schedule": schedule, "dtype": torch.complex128}
+    ensemble = lgmodel.sample(group="U1", beta=0.1, lattice=(3,) * 5, action="symanzik", **run)
+    loops = ensemble.measure("W1x1,W1x2")
+    wanted = 10 * 3**5 * (5 / 3 * (1 - loops["W1x1"].value) - (1 - loops["W1x2"].value) / 6)
+    assert BUILT_IN["symanzik"](ensemble.links, 1.0).item() == pytest.approx(wanted)
+
+
 def test_a_ready_made_action_is_its_name(tmp_path):
     def dbw2(links, beta):
         return wilson(links, beta)
