@@ -74,8 +74,9 @@ class ActionOps(Ops):
         return lattice_sum(self._numbers(lines.mean_trace, (loops.density,), links, []), links)
 
     def _action_backward(self, grad: Tensor, links: Tensor, loops: Loops) -> Grads:
-        size, per_site = links.shape[-1], at_every_site(grad, links, 1)[..., None]
+        size = links.shape[-1]
         if not loops.is_linear:
+            per_site = at_every_site(grad, links, 1)[..., None]
             unit = torch.eye(size, dtype=links.dtype, device=links.device)
             return (self._kernels.paths_backward(per_site * (unit / size), (loops.density,), links),)
         staples = self._field(lines.itself, loops.staples, links, [])
