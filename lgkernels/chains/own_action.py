@@ -21,7 +21,7 @@ from lgkernels.ops.matrix import matmul
 Action = Callable[[Tensor, float], Tensor]
 
 _WILSON = LoopAction.wilson()
-# The CPU's samplers lay out every loop while they compile, which beyond this would take minutes.
+# The CPU's samplers lay out every loop while they compile, and the time for that grows with their number.
 _MOST_FUSED_HOPS = 200
 
 
