@@ -67,10 +67,15 @@ class EagerRun:
         # A Langevin step of no size would leave the action's change alone in the ratio.
         self._log_ratio = self._log_acceptance(0.0) - kinetic
 
+    def weigh_drift(self) -> None:
+        self._there = torch.zeros_like(self._here)
+        fields = self.links, self._proposal, self._here, self._there, self._noise
+        self._log_ratio = self._ops.log_acceptance(*fields, self._sizes.step, 0.0)
+
     def decide(self) -> None:
         uniform, allowance = self._chains.noise(self._step, philox.ACCEPT, 1)[:, 0, 0], self._sizes.allowance
         accepted = uniform.log() < (self._log_ratio + allowance if allowance else self._log_ratio)
-        self.links = keep(accepted, self._proposal, self.links)
+        self.links, self._chains.log_ratio = keep(accepted, self._proposal, self.links), self._log_ratio
         self._here = keep(accepted, self._there, self._here)
         if self._value is not None:
             self._value = keep(accepted, self._new_value, self._value)

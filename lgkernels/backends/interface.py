@@ -38,10 +38,13 @@ class Network:
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """The drift `strength` · (W - W†)/2i, where W is the network's output and `shift` · 1 joins its hidden layer."""
+    """The drift `strength` · (W - W†)/2i, where W is the network's output.
+
+    `modulation` has a row (a, b, c) for each hidden channel h, which becomes a·h + b·Tr h / N + c.
+    """
 
     network: Network
-    shift: Tensor
+    modulation: Tensor
     strength: float
 
 
@@ -83,6 +86,7 @@ class Sweep(IntEnum):
     WEIGH_TRAJECTORY = 7  # the log ratio is -ΔH, after p ← p + ε K(V) / 2
     DECIDE = 8  # V and K(V) take the place of U and K(U), if the log ratio passes its test
     TICK = 9  # the next step draws other noise
+    WEIGH_DRIFT = 10  # the log ratio is log q₀(U | V) - log q(V | U), where q₀ has no drift
 
 
 Program = tuple[Sweep, ...]
@@ -105,6 +109,8 @@ class Sweeps(ABC):
 
     All noise is drawn at `step`, so between programs the links and `step` are the whole state.
     """
+
+    log_ratio: Tensor  # [size]: that of the last DECIDE, until the next program runs
 
     def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
         """`action` is that of `run`, and by default Wilson's."""

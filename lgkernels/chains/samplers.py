@@ -23,6 +23,7 @@ Drift = interface.Drift | Callable[[Tensor], Tensor]
 _OPS = Ops(
     matmul, group_exp, lambda m, group: project(m, group.name), unchecked_langevin_step, unchecked_log_acceptance
 )
+_NEED_THE_ACTION = {Sweep.WEIGH_PROPOSAL, Sweep.WEIGH_TRAJECTORY}
 
 
 def sweeps_type(batch: Batch) -> type[Sweeps]:
@@ -94,6 +95,12 @@ class Chains:
         step = Sweep.PROPOSE, Sweep.PROPOSAL_DRIFT, Sweep.WEIGH_PROPOSAL, Sweep.DECIDE, Sweep.TICK
         return self._run((Sweep.DRIFT, *step * steps), drift, Sizes(step_size, beta))
 
+    def weighted_step(self, drift: Drift, step_size: float) -> Tensor:
+        """A Langevin step. Returns the log of the chance of the way back without a drift, over that of the step."""
+        program = Sweep.DRIFT, Sweep.PROPOSE, Sweep.WEIGH_DRIFT, Sweep.DECIDE, Sweep.TICK
+        self._run(program, drift, Sizes(step_size, allowance=math.inf))
+        return self.packed.log_ratio.to(torch.float64, copy=True)
+
     def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True) -> Tensor:
         """One leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
         leaps = Sweep.DRIFT, Sweep.FIRST_LEAP, *(Sweep.PROPOSAL_DRIFT, Sweep.LEAP) * (steps - 1)
@@ -133,7 +140,7 @@ class Chains:
             accepted = run.run(program)
             self.packed.load(run.links)
         else:
-            assert self._unfused is None or Sweep.DECIDE not in program
+            assert self._unfused is None or not _NEED_THE_ACTION.intersection(program)
             accepted = self.packed.run(program, drift, sizes)
         self.step += program.count(Sweep.TICK)
         return accepted

@@ -48,9 +48,11 @@ def score_of(output: Parts, strength: Real, like: Vector) -> Vector:
 
 
 @formula
-def shifted(m: Parts, shift: Real) -> Parts:
-    """m + shift·1"""
-    return m + shift * m.unit
+def modulated(m: Parts, modulation: Vector) -> Parts:
+    """See `interface.Score`."""
+    (gain, of_trace, shift), one = modulation, m.unit.a
+    a, b = (of_trace / one.dot(one) * one.dot(part) for part in (m.a, m.b))
+    return m.like(gain * m.a + (a + shift) * one, gain * m.b + b * one)
 
 
 @formula

@@ -64,6 +64,12 @@ def add_proposal_ratio(total: Real, drift: Vector, proposal_drift: Vector, noise
 
 
 @formula
+def add_drift_ratio(total: Real, drift: Vector, noise: Vector, step_size: Real) -> Real:
+    """The same, where the way back has no drift."""
+    return add_proposal_ratio(total, drift, 0 * drift, noise, step_size)
+
+
+@formula
 def action_drop(before: Real, after: Real, beta: Real) -> Real:
     """Differences come before any sum over sites, which would round them away."""
     return beta * (before - after)

@@ -29,9 +29,8 @@ class RescaledScore:
         """In the fused kernels' form, where they can run this network."""
         if not self._fused:
             return self.function(t, factor)
-        return Score(
-            self._network, self._model.embed(torch.tensor(t, dtype=torch.float64, device="cpu")), factor * self._scale
-        )
+        shift = self._model.embed(torch.tensor(t, dtype=torch.float64, device="cpu"))
+        return Score(self._network, torch.stack((shift * 0 + 1, shift * 0, shift), -1), factor * self._scale)
 
     def function(self, t: float, factor: float = 1.0) -> Callable[[Tensor], Tensor]:
         return lambda links: factor * self._scale * self._on_device(links, t)

@@ -56,7 +56,7 @@ def normal(*shape, dtype=torch.complex128, seed=0):
 def random_score(dims, hidden):
     shapes = weight_shape(dims * (dims - 1) // 2, hidden, dims, 2), weight_shape(hidden, dims, dims, 2)
     first, second = (normal(*shape, dtype=torch.float64) / (shape[1] * shape[2]) ** 0.5 for shape in shapes)
-    return Score(Network(first, second), normal(hidden, dtype=torch.float64), 1.5)
+    return Score(Network(first, second), normal(hidden, 3, dtype=torch.float64), 1.5)
 
 
 def _langevin(links, drift, noise):

@@ -206,6 +206,20 @@ def test_the_samplers_are_the_textbooks(group):
     assert_decided(chains, chains.metropolis(WilsonForce(2.5), 3.0, step), log_uniform < drop, new, old)
 
 
+@pytest.mark.parametrize("lattice", [(2, 5), (32, 34)], ids=str)
+def test_a_weighted_step_returns_the_ratio_of_its_two_ways(lattice, group, backend):
+    if backend == "triton" and lattice[0] > 2:
+        lattice = (3, 12)
+    chains, score = started(Batch(group=group, lattice=lattice, seed=0, size=3, first=2)), random_score(2, 2)
+    old, (noise, _) = chains.links(), kick_and_log_uniform(chains)
+    with lg.use_backend("reference"):
+        x = 0.05 * chains_type(chains.batch)(chains.batch).packed._evaluate(score, old) + 0.1**0.5 * noise
+    log_ratio = chains.weighted_step(score, 0.05)
+    assert log_ratio.dtype == torch.float64
+    assert_near(log_ratio.float(), (noise**2 / 2 - x**2 / 0.2).flatten(1).sum(1), roundings=300)
+    assert_near(chains.links(), lg.group_exp(x) @ old, roundings=300)
+
+
 def test_leapfrog_is_reversible_and_of_second_order(group):
     links = lg.layouts.random_links((4, 5), group, seed=0, dtype=torch.complex128)
     momentum = normal(*lg.wilson_force(links, 1.0, group).shape, dtype=torch.float64)

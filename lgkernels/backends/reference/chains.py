@@ -90,6 +90,9 @@ class ReferenceSweeps(Sweeps):
         if isinstance(drift, WilsonForce):
             force = loop_force(links, *self.action, self.group) if self.action else wilson_force(links, self.group)
             return drift.strength * force
-        first, second, shift = (t.to(links.real) for t in (drift.network.first, drift.network.second, drift.shift))
-        hidden = bilinear_conv(links, plaquettes(links), first, 2) + shift[:, None, None] * unit_like(links)
+        first, second = drift.network.first.to(links.real), drift.network.second.to(links.real)
+        gain, of_trace, shift = drift.modulation.to(links.real).T[..., None, None]
+        hidden = bilinear_conv(links, plaquettes(links), first, 2)
+        mean_trace = hidden.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+        hidden = gain * hidden + (of_trace * mean_trace + shift) * unit_like(links)
         return drift.strength * to_algebra(bilinear_conv(links, hidden, second, 2), self.group)

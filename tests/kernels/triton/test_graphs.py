@@ -30,7 +30,7 @@ def history(steps):
     drawn, chains.step = chains.links(), 0
     chains.randomize()
     for size, beta in (0.05, 2.0), (0.1, 3.0):
-        chains.langevin(replace(score, shift=beta / 4 * score.shift, strength=beta / 4), size, steps)
+        chains.langevin(replace(score, modulation=beta / 4 * score.modulation, strength=beta / 4), size, steps)
         counts += [chains.metropolis(WilsonForce(beta), beta, size, steps), chains.wind(2.0)]
         counts += [chains.hmc(beta, 3 * size, steps, adjust=beta == 2)]
         chains.step += 5

@@ -6,7 +6,7 @@ from lgkernels.backends.cpu.runtime.jit import inline, routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
 from lgkernels.backends.cpu.score.last_layer import LastLayer, add_half
 from lgkernels.backends.cpu.score.layer import output_channel
-from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, load, store, zeros
+from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, load, numbers, store, zeros
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.backends.cpu.sweeps.layout import Layout, after_hop, fetch
 
@@ -15,6 +15,7 @@ class Layers(NamedTuple):
     """The weights, and where the layers work. A team shares all but the last two."""
 
     first: Field
+    modulation: Field
     last: Field | None
     halved: LastLayer | None  # in its place, at N = 2
     loops: Field  # the plaquettes first
@@ -40,7 +41,8 @@ def _collect(layout: Layout, links: Field, site: int, field: Field, first: int, 
 @inline
 def _first_layer(layers: Layers, site: int, planes: int) -> None:
     for channel in range(layers.hidden.channels):
-        store(layers.hidden, site, channel, output_channel(layers.first, channel, planes, layers.near_plaquettes))
+        output = output_channel(layers.first, channel, planes, layers.near_plaquettes)
+        store(layers.hidden, site, channel, formulas.modulated(output, numbers(layers.modulation, 0, channel)))
 
 
 @inline

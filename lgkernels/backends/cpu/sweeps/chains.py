@@ -97,17 +97,19 @@ class CpuSweeps(PackedSweeps):
         return out
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
-        counts, sweeps = self._zeros(len(self._blocks), 1), np.array(program, np.int64)
+        outcomes, sweeps = self._zeros(2, len(self._blocks), 1), np.array(program, np.int64)
         spaces, action, strength = self._workspaces, static(self._action), float(drift.strength)
         weights = None if isinstance(drift, WilsonForce) else spaces.weights(drift)
 
         def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
-            fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), spaces.of(ranks[0])
+            fields = *(packed_field(each[blocks]) for each in (self._blocks, *outcomes)), spaces.of(ranks[0])
             pulls, layers = (None, spaces.layers(*weights, *ranks)) if weights else (spaces.pulls(ranks[0]), None)
             run_program(team, self._layout, stream, *fields, pulls, layers, action, strength, sizes, sweeps)
 
         self._spread(work, claims=True)
-        return self._per_chain(counts[..., : self._per_block * self._layout.parts : self._layout.parts])
+        counts, ratios = outcomes[..., : self._per_block * self._layout.parts : self._layout.parts]
+        self.log_ratio = self._per_chain(ratios, np.float64)
+        return self._per_chain(counts)
 
     def wind(self, beta: float, stiffness: float) -> Tensor:
         lattice = self.batch.lattice
@@ -162,8 +164,8 @@ class CpuSweeps(PackedSweeps):
     def _stream(self, step: int, block: int) -> Stream:
         return Stream(philox.signed(self.batch.seed), step, self.batch.first + block * self._per_block)
 
-    def _per_chain(self, counts: np.ndarray) -> Tensor:
-        return torch.from_numpy(counts.ravel()[: self.batch.size].astype(np.int64))
+    def _per_chain(self, values: np.ndarray, dtype: type = np.int64) -> Tensor:
+        return torch.from_numpy(values.ravel()[: self.batch.size].astype(dtype))
 
     def _zeros(self, *shape: int) -> np.ndarray:
         return aligned_zeros((*shape, self._lanes), self._dtype)

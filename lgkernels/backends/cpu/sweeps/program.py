@@ -11,8 +11,8 @@ from lgkernels import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
 from lgkernels.backends.cpu.score.network import Layers, compute_score
-from lgkernels.backends.cpu.simd.fields import Field, at, in_every_lane, lanes_at, load, store
-from lgkernels.backends.cpu.simd.lanes import Lanes, permute
+from lgkernels.backends.cpu.simd.fields import Field, at, in_every_lane, lanes_at, load, store, zeros
+from lgkernels.backends.cpu.simd.lanes import Item, Lanes, permute
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.backends.cpu.sweeps.action import Links, compute_force, compute_loops
@@ -71,15 +71,25 @@ def _weigh(team: Team, sites: int, work: Workspace, sizes: Sizes, is_trajectory:
 
 
 @routine
-def _test(layout: Layout, stream: Stream, log_ratios: Field, allowance: float) -> Lanes:
-    """Which lanes' chains accept. Every thread sums all sites, in float64 and in the same order."""
+def _weigh_drift(team: Team, sites: int, work: Workspace, step_size: float) -> None:
+    for site in share(team, sites):
+        total = zeros(work.log_ratios)[0]
+        for mu in range(work.drift.channels):
+            total = formulas.add_drift_ratio(total, load(work.drift, site, mu), load(work.noise, site, mu), step_size)
+        store(work.log_ratios, site, 0, total)
+    barrier(team)
+
+
+@routine
+def _test(layout: Layout, stream: Stream, log_ratios: Field, allowance: float) -> tuple[Lanes, Item]:
+    """Which lanes' chains accept, and their ratios. Every thread sums all sites, in float64 and in the same order."""
     by_part = by_chain = (in_every_lane(0.0, log_ratios),)
     for site in range(len(layout.hops)):
         by_part = formulas.add(by_part, load(log_ratios, site, 0))
     for part in range(layout.parts):
         by_chain = formulas.add(by_chain, permute(by_part, lanes_at(layout.fellows, part, log_ratios)))
     u = uniforms(log_ratios.zero, stream, 0, lanes_at(layout.chains, 0, log_ratios), philox.ACCEPT)
-    return formulas.accepts(u[0], by_chain, allowance)
+    return formulas.accepts(u[0], by_chain, allowance), formulas.add(zeros(log_ratios), by_chain)
 
 
 @inline
@@ -96,6 +106,7 @@ def run_program(
     stream: Stream,
     blocks: Field,
     counts: Field,
+    ratios: Field,
     work: Workspace,
     pulls: Field | None,
     layers: Layers | None,
@@ -104,7 +115,10 @@ def run_program(
     sizes: Sizes,
     program: np.ndarray,
 ) -> None:
-    """The drift is `strength` times the force or the score, whichever has room to work. `counts` is `[1, blocks]`."""
+    """The drift is `strength` times the force or the score, whichever has room to work.
+
+    `counts` and `ratios` are `[1, blocks]`.
+    """
     sites, new = len(layout.hops), work.proposal
     for block in range(counts.channels):
         if not claim(team, block):
@@ -128,13 +142,16 @@ def run_program(
                 _leap(team, sites, source, work, sizes.step, sweep == Sweep.FIRST_LEAP)
             elif sweep == Sweep.WEIGH_PROPOSAL or sweep == Sweep.WEIGH_TRAJECTORY:
                 _weigh(team, sites, work, sizes, sweep == Sweep.WEIGH_TRAJECTORY)
+            elif sweep == Sweep.WEIGH_DRIFT:
+                _weigh_drift(team, sites, work, sizes.step)
             elif sweep == Sweep.DECIDE:
-                accepted = _test(layout, now, work.log_ratios, sizes.allowance)
+                accepted, ratio = _test(layout, now, work.log_ratios, sizes.allowance)
                 _keep(team, sites, accepted, new.links, old.links)
                 _keep(team, sites, accepted, new.drift, old.drift)
                 _keep(team, sites, accepted, new.densities, old.densities)
                 if team.rank == 0:
                     store(counts, 0, block, formulas.add_one_where(load(counts, 0, block), accepted))
+                    store(ratios, 0, block, ratio)
                 barrier(team)
             else:
                 now = Stream(now.seed, now.step + 1, now.chain)

@@ -43,18 +43,19 @@ class Workspaces:
     def pulls(self, rank: int) -> Field:
         return self._field(rank, "pulls", self._sites, len(self._action.terms), self._group.dimension)
 
-    def weights(self, score: Score) -> tuple[np.ndarray, np.ndarray | LastLayer]:
+    def weights(self, score: Score) -> tuple[np.ndarray, np.ndarray, np.ndarray | LastLayer]:
         """For `layers`, whose result does not keep them alive."""
         first, last = _arranged(score.network, self._action.dims, self._dtype, self._group.size)
-        first = first.copy()
-        first[:, -1, -1, 0] += score.shift.numpy(force=True)
-        return first, last
+        return first, score.modulation.numpy(force=True).astype(self._dtype, "C"), last
 
-    def layers(self, first: np.ndarray, last: np.ndarray | LastLayer, shared: int, own: int) -> Layers:
+    def layers(
+        self, first: np.ndarray, modulation: np.ndarray, last: np.ndarray | LastLayer, shared: int, own: int
+    ) -> Layers:
         length, near = parts_length(self._group), len(first) * (2 * self._action.dims + 1)
         halved = LastLayer(*map(weight_field, last)) if isinstance(last, LastLayer) else None
         return Layers(
             weight_field(first),
+            weight_field(modulation),
             None if isinstance(last, LastLayer) else weight_field(last),
             halved,
             self._field(shared, "loops", self._sites, len(self._action.terms), length),

@@ -111,14 +111,15 @@ def plaquette_field(count: tl.int64, state: State, copy: tl.int64, squares: Tabl
 
 @kernel
 def hidden_layer(
-    count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Layer, shift: tl.tensor, out: Field
+    count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Layer, modulation: tl.tensor, out: Field
 ) -> None:
     row, live = items(count)
     outputs = _outputs(state, site_in(state, row, copy), row, count, field, layer)
     for k in tl.static_range(layer.tile_outputs):
         output = tl.program_id(1) * layer.tile_outputs + k
         if output < layer.outputs:
-            store(out, output * count + row, formulas.shifted(outputs[k], tl.load(shift + output)), live)
+            numbers = [tl.load(modulation + (3 * output + j)) for j in (0, 1, 2)]
+            store(out, output * count + row, formulas.modulated(outputs[k], numbers), live)
 
 
 @kernel

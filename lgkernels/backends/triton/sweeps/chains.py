@@ -9,7 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels import philox
-from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweep, WilsonForce
+from lgkernels.backends.interface import Batch, Drift, Program, Score, Sizes, Sweep
 from lgkernels.backends.packed import PackedSweeps
 from lgkernels.backends.triton.fields import field_of, new_field
 from lgkernels.backends.triton.lattice import lattice_on, table_on
@@ -80,8 +80,10 @@ class TritonSweeps(PackedSweeps):
         return out
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
-        network, shift = (None, []) if isinstance(drift, WilsonForce) else (drift.network, drift.shift.tolist())
-        self._queues.sizes(network).set(Numbers(*sizes, drift.strength), shift)
+        network, modulation = (
+            (drift.network, drift.modulation.flatten().tolist()) if isinstance(drift, Score) else (None, [])
+        )
+        self._queues.sizes(network).set(Numbers(*sizes, drift.strength), modulation)
         step, copy, decides = self.step, 0, Sweep.DECIDE in program
         for first in range(0, len(program), _SWEEPS_PER_GRAPH):
             stretch, resets = program[first : first + _SWEEPS_PER_GRAPH], decides and not first
@@ -91,6 +93,7 @@ class TritonSweeps(PackedSweeps):
                 self._prepare(key, [self._queues.accepted().zero_] * resets + calls, ticks)
             self._replay(key, step, ticks)
             step, copy = step + ticks, self._copy_after[key]
+        self.log_ratio = self._queues.log_ratio
         return self._queues.accepted().sum(1) if decides else None
 
     def wind(self, beta: float, stiffness: float) -> Tensor:

@@ -36,6 +36,7 @@ class Queues:
         self._batch, self._state, self._sites = batch, state, batch.size * math.prod(batch.lattice)
         # A tile has four sites or more.
         self._counts = torch.empty(self._sites // 4, dtype=torch.int64, device=batch.device)
+        self.log_ratio = torch.empty(batch.size, dtype=torch.float64, device=batch.device)
         self._sizes: dict[Network | None, SizesOnDevice] = {}
         self._fields: dict[Network, list[Field]] = {}
 
@@ -75,6 +76,8 @@ class Queues:
                 case Sweep.WEIGH_PROPOSAL | Sweep.WEIGH_TRAJECTORY:
                     is_trajectory = sweep == Sweep.WEIGH_TRAJECTORY
                     calls.append(partial(ready(updates.weigh, self._sites, by_force, is_trajectory), copy))
+                case Sweep.WEIGH_DRIFT:
+                    calls.append(ready(updates.weigh_drift, self._sites))
                 case Sweep.DECIDE:
                     calls.append(partial(decide(), copy, ticks))
                 case Sweep.TICK:
@@ -114,7 +117,9 @@ class Queues:
         common = self._sites, state, copy
         return [
             prepare(score.plaquette_field, *common, squares, plaquettes),
-            prepare(score.hidden_layer, *common, plaquettes, first, sizes.shift, hidden, columns=score.columns(first)),
+            prepare(
+                score.hidden_layer, *common, plaquettes, first, sizes.modulation, hidden, columns=score.columns(first)
+            ),
             prepare(score.output_layer, *common, hidden, second, columns=score.columns(second)),
         ]
 
@@ -122,7 +127,9 @@ class Queues:
         # The shape of a program, and so the order of its sum, follows from the lattice alone.
         sites = min(max(32, triton.next_power_of_2(self._state.lattice.volume)), _TERMS_PER_DECISION)
         chains = _TERMS_PER_DECISION // sites
-        return prepare(updates.decide, self._batch.size, state, self.accepted(), chains, sites, block=chains)
+        return prepare(
+            updates.decide, self._batch.size, state, self.accepted(), self.log_ratio, chains, sites, block=chains
+        )
 
     def _field(self, channels: int, length: int) -> Field:
         return new_field(self._sites * channels, length, self._state.log_ratios)

@@ -17,15 +17,15 @@ class Numbers(NamedTuple):
 
 
 class SizesOnDevice:
-    """`Numbers`, followed by the shift of each hidden channel."""
+    """`Numbers`, followed by the modulation of each hidden channel."""
 
     def __init__(self, hidden: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.numbers = torch.empty(len(Numbers._fields) + hidden, dtype=dtype, device=device)
-        self.shift = self.numbers[len(Numbers._fields) :]
+        self.numbers = torch.empty(len(Numbers._fields) + 3 * hidden, dtype=dtype, device=device)
+        self.modulation = self.numbers[len(Numbers._fields) :]
         self._values: list[float] = []
 
-    def set(self, sizes: Numbers, shift: list[float]) -> None:
-        if (values := [*sizes, *shift]) != self._values:
+    def set(self, sizes: Numbers, modulation: list[float]) -> None:
+        if (values := [*sizes, *modulation]) != self._values:
             # The driver takes its own copy of so few bytes, and does not wait for the device.
             self.numbers.copy_(torch.tensor(values, dtype=self.numbers.dtype, device="cpu"), non_blocking=True)
             self._values = values

@@ -6,7 +6,7 @@ Those that read a drift last take `by_force`: the drift is then the force, and t
 import triton
 import triton.language as tl
 
-from lgkernels.backends.triton.fields import Item, load, store
+from lgkernels.backends.triton.fields import Item, load, store, zero
 from lgkernels.backends.triton.lattice import Site, row_of
 from lgkernels.backends.triton.launch import items, kernel
 from lgkernels.backends.triton.runtime.translation import formulas
@@ -93,10 +93,21 @@ def weigh(count: tl.int64, state: State, by_force: tl.constexpr, is_trajectory: 
 
 
 @kernel
+def weigh_drift(count: tl.int64, state: State) -> None:
+    row, live = items(count)
+    site, total = site_in(state, row, 0), zero(state.links, row)
+    for mu in range(state.dims):
+        drift, noise = _drift(state, site, mu, False), load(state.noise, row * state.dims + mu)
+        total = formulas.add_drift_ratio(total, drift, noise, load_sizes(state.numbers).step)
+    tl.store(state.log_ratios + row, total, live)
+
+
+@kernel
 def decide(
     count: tl.int64,
     state: State,
     accepted: tl.tensor,
+    log_ratio: tl.tensor,
     chains: tl.constexpr,
     sites: tl.constexpr,
     copy: tl.int64,
@@ -109,7 +120,8 @@ def decide(
     for first in range(0, volume, sites):
         place = first + tl.arange(0, sites).to(tl.int64)[None, :]
         sums += tl.load(state.log_ratios + (chain[:, None] * volume + place), place < volume, 0.0)
-    uniform = uniforms(state, step_after(state, ticks), chain, 0, ACCEPT)[0]
-    passes = live & formulas.accepts(uniform, tl.sum(sums, 1).to(uniform.dtype), load_sizes(state.numbers).allowance)
+    total, uniform = tl.sum(sums, 1), uniforms(state, step_after(state, ticks), chain, 0, ACCEPT)[0]
+    passes = live & formulas.accepts(uniform, total.to(uniform.dtype), load_sizes(state.numbers).allowance)
+    tl.store(log_ratio + chain, total, live)
     tl.store(state.current + chain, (tl.load(state.current + chain) + copy) % COPIES, passes)
     tl.store(accepted + chain, tl.load(accepted + chain) + 1, passes)
