@@ -3,9 +3,17 @@
 from lgmodel.analysis.combination import combine
 from lgmodel.analysis.exact import exact
 from lgmodel.ensemble import Ensemble, load
-from lgmodel.model import Model, load_model
+from lgmodel.model import Model
+from lgmodel.model_files import load_model
 from lgmodel.sampling.driver import sample
-from lgmodel.schedules import HeatbathSchedule, HMCSchedule, LangevinSchedule, ReverseSDESchedule, Schedule
+from lgmodel.schedules import (
+    HeatbathSchedule,
+    HMCSchedule,
+    LangevinSchedule,
+    ReverseSDESchedule,
+    Schedule,
+    WeightedSchedule,
+)
 from lgmodel.training.loop import TrainingDiverged, train
 from lgmodel.training.recipe import Recipe
 
@@ -19,6 +27,7 @@ __all__ = [
     "ReverseSDESchedule",
     "Schedule",
     "TrainingDiverged",
+    "WeightedSchedule",
     "combine",
     "exact",
     "load",

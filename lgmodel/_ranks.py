@@ -56,6 +56,7 @@ class Ranks:
     def add_up(self, tensors: list[Tensor]) -> None:
         """Replace each by its sum over the ranks."""
         if self.size > 1:
+            tensors = [torch.view_as_real(tensor) if tensor.is_complex() else tensor for tensor in tensors]
             flat = torch.cat([tensor.flatten() for tensor in tensors])
             distributed.all_reduce(flat)
             for tensor, total in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 import lgkernels
+from lgkernels.chains import group_named
 
 NOISE_BASE = 25.0
 
@@ -16,9 +17,35 @@ def noise_scale(t: Tensor, base: float = NOISE_BASE) -> Tensor:
     return torch.sqrt(torch.expm1(2 * math.log(base) * t) / (2 * math.log(base)))
 
 
+def time_of(variance: Tensor, base: float) -> Tensor:
+    """The t at which σ² has this value."""
+    return torch.log1p(2 * math.log(base) * variance) / (2 * math.log(base))
+
+
+def fading_rate(group: str) -> float:
+    """Under the heat kernel, a plaquette's mean falls as exp(-rate·σ²)."""
+    gauge_group = group_named(group)
+    return 2 * gauge_group.norm * gauge_group.dimension / gauge_group.size
+
+
+_A, _P = 1.0, 0.8
+
+
+def path_length(group: str, beta: float) -> float:
+    """About the integral over σ² of the score's slope. Langevin steps must be short where that is large."""
+    gauge_group = group_named(group)
+    return math.log1p(_A * beta * gauge_group.norm / gauge_group.size / fading_rate(group))
+
+
+def variance_along_path(place: Tensor, group: str, beta: float) -> Tensor:
+    """σ², from 0 at `place` 0 to infinity at 1, such that equal steps cover equal parts of `path_length`."""
+    length = max(path_length(group, beta), 1e-6)
+    return -torch.log1p(-torch.expm1(length * place) / math.expm1(length)) / (_P * fading_rate(group))
+
+
 def diffuse(links: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
     """exp(iσ η·T) · links, with one σ per lattice."""
-    return lgkernels.matmul(lgkernels.group_exp(_per_lattice(sigma, noise) * noise), links)
+    return lgkernels.matmul(lgkernels.group_exp(per_lattice(sigma, noise) * noise), links)
 
 
 def score_matching_loss(
@@ -26,8 +53,8 @@ def score_matching_loss(
 ) -> Tensor:
     """Each lattice's mean of (score + η/σ)², less the term η²/σ² that no network changes."""
     estimate = score(diffuse(links, sigma, noise), t)
-    return (estimate * (estimate + noise * _per_lattice(2 / sigma, noise))).flatten(1).mean(1)
+    return (estimate * (estimate + noise * per_lattice(2 / sigma, noise))).flatten(1).mean(1)
 
 
-def _per_lattice(values: Tensor, like: Tensor) -> Tensor:
+def per_lattice(values: Tensor, like: Tensor) -> Tensor:
     return values.view(-1, *[1] * (like.ndim - 1))

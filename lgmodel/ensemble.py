@@ -63,6 +63,11 @@ class Ensemble:
         """The number of each configuration's chain. A chain's draws follow one another."""
         return self._stored.chain.clone()
 
+    @property
+    def log_weights(self) -> Tensor | None:
+        """Those of "weighted-sde", in float64, `[n]`. The mean of their exponentials estimates Z. Else None."""
+        return None if self._stored.log_weights is None else self._stored.log_weights.clone()
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has the links themselves, since a file may change or move."""
         return vars(self) | {"_stored": self._stored._replace(links=self.links)}

@@ -80,19 +80,38 @@ class ScoreNetwork(torch.nn.Module):
 
     def forward(self, links: Tensor, t: float | Tensor) -> Tensor:
         """The score as algebra, `[*batch, *lattice, D, generators]`, at one time or one per lattice."""
-        field = lgkernels.plaquettes(links)
-        if links.shape[-1] != group_named(self.group).size:
-            raise ValueError(f"links has shape {tuple(links.shape)}, but the model is for {self.group}")
-        if links.shape[-3] != self.dims:
-            raise ValueError(f"links has {links.shape[-3]} dimensions, but the model is for {self.dims}")
-        real = links.new_empty(0, dtype=links.dtype.to_real())
-        # Copying a number to a GPU would wait for all that is queued there.
-        t = real.new_full((), t) if isinstance(t, float) else torch.as_tensor(t, dtype=real.dtype, device=real.device)
-        batch = links.shape[: -3 - self.dims]
-        if t.ndim and t.shape != batch:
-            raise ValueError(f"t has shape {tuple(t.shape)}, but must be one number or one per lattice, {tuple(batch)}")
+        return self._score(links, lgkernels.plaquettes(links), time_of_each(links, t, self.group, self.dims))
+
+    def _fading(self, t: Tensor) -> Tensor:
+        """The factor of the output."""
+        return torch.ones_like(t)
+
+    def _modulation(self, t: Tensor) -> Tensor:
+        """That of `lgkernels.chains.Score`."""
+        shift = self.embed(t)
+        return torch.stack((torch.ones_like(shift), torch.zeros_like(shift), shift), -1)
+
+    def _score(self, links: Tensor, field: Tensor, t: Tensor) -> Tensor:
         unit = torch.eye(links.shape[-1], dtype=links.dtype, device=links.device)
         shifts = self.embed(t).view(*t.shape, *[1] * self.dims, len(self.time_bias), 1, 1) * unit
         for layer, shift in zip((self.first, *self.middle), shifts.split(self.hidden, -3), strict=True):
             field = layer(links, field) + shift
+        return self._output(links, field)
+
+    def _output(self, links: Tensor, field: Tensor) -> Tensor:
         return from_anti_hermitian(self.second(links, field), self.group)
+
+
+def time_of_each(links: Tensor, t: float | Tensor, group: str, dims: int) -> Tensor:
+    """One number or one per lattice, once it is clear that the links suit a model."""
+    if links.shape[-1] != group_named(group).size:
+        raise ValueError(f"links has shape {tuple(links.shape)}, but the model is for {group}")
+    if links.shape[-3] != dims:
+        raise ValueError(f"links has {links.shape[-3]} dimensions, but the model is for {dims}")
+    real = links.new_empty(0, dtype=links.dtype.to_real())
+    # Copying a number to a GPU would wait for all that is queued there.
+    t = real.new_full((), t) if isinstance(t, float) else torch.as_tensor(t, dtype=real.dtype, device=real.device)
+    batch = links.shape[: -3 - dims]
+    if t.ndim and t.shape != batch:
+        raise ValueError(f"t has shape {tuple(t.shape)}, but must be one number or one per lattice, {tuple(batch)}")
+    return t

@@ -195,7 +195,26 @@ class ReverseSDESchedule:
         return cls()
 
 
-AnySchedule = Schedule | HMCSchedule | HeatbathSchedule | LangevinSchedule | ReverseSDESchedule
+@dataclass(frozen=True, kw_only=True)
+class WeightedSchedule:
+    """The schedule of the reverse process with exact weights.
+
+    Attributes:
+        steps: from the Haar measure to t = 0. Fewer leave the results exact, and lower the effective sample size.
+    """
+
+    steps: int
+
+    def __post_init__(self) -> None:
+        _checks.integer("steps", self.steps)
+
+    @classmethod
+    def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
+        """The default."""
+        return cls(steps=1000)
+
+
+AnySchedule = Schedule | HMCSchedule | HeatbathSchedule | LangevinSchedule | ReverseSDESchedule | WeightedSchedule
 
 SCHEDULES: dict[str, type[AnySchedule]] = {
     "maala": Schedule,
@@ -203,12 +222,13 @@ SCHEDULES: dict[str, type[AnySchedule]] = {
     "heatbath": HeatbathSchedule,
     "langevin": LangevinSchedule,
     "reverse-sde": ReverseSDESchedule,
+    "weighted-sde": WeightedSchedule,
 }
 
 
 def schedule_type(method: str) -> type[AnySchedule]:
     if not isinstance(method, str) or method not in SCHEDULES:
-        raise ValueError(f"unknown method {method!r}: choose maala, hmc, heatbath, langevin or reverse-sde")
+        raise ValueError(f"unknown method {method!r}: choose from {', '.join(SCHEDULES)}")
     return SCHEDULES[method]
 
 

@@ -30,6 +30,10 @@ class Settings:
     draws: int = 1
     thin: int | None = None
 
+    @property
+    def has_weights(self) -> bool:
+        return self.method == "weighted-sde"
+
     def known(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}
 

@@ -7,7 +7,7 @@ from lgkernels._seeds import seeded_generator
 from lgkernels.backends import default_device
 from lgkernels.backends.interface import Batch, Network, Score, WilsonForce
 from lgkernels.backends.survey import Backend, survey
-from lgkernels.chains.own_action import Action, action_force, fused_loops, has_loops, linear_loops
+from lgkernels.chains.own_action import Action, action_force, action_value, fused_loops, has_loops, linear_loops
 from lgkernels.chains.samplers import Chains, Drift, chains_type
 from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, winding_stiffness
 from lgkernels.groups import GROUPS, Group, group_named
@@ -26,6 +26,7 @@ __all__ = [
     "Score",
     "WilsonForce",
     "action_force",
+    "action_value",
     "chains_type",
     "default_device",
     "fused_loops",

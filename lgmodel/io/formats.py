@@ -76,6 +76,11 @@ def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Pat
     name = _BY_SUFFIX.get(path.suffix.lower()) if name is None else name.lower()
     if name not in WRITABLE:
         raise ValueError(f"which format is {path} to have? End it in {', '.join(_BY_SUFFIX)}, or give --format")
+    if stored.log_weights is not None and name != "hdf5":
+        raise ValueError(
+            f"cannot write {path}: {name.upper()} holds no weights, and without them these links are biased. "
+            "Use .h5, or draw the ensemble by another method"
+        )
     if name in ("hdf5", "npy"):
         check_writable(path, force)
         (hdf5 if name == "hdf5" else arrays).write(path, stored)

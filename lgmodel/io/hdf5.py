@@ -18,7 +18,7 @@ from lgmodel.io.hdf5_access import Source, creating, is_hdf5
 from lgmodel.io.stored import Stored, check_in_group, rows_per_read
 from lgmodel.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _BYTES_PER_CHUNK = 2**18
 _PER_CHAIN = "chain_acceptance", "plaquette_change"
 _DATASETS = "links", "chain", *_PER_CHAIN
@@ -31,7 +31,7 @@ class Writer:
         chunk = min(count, max(1, _BYTES_PER_CHUNK // (math.prod(shape) * dtype.itemsize)))
         self._file, self._check, self.rows_per_write = file, check, rows_per_read(settings.lattice)
         self._links = file.create_dataset("links", (count, *shape), dtype, chunks=(chunk, *shape), fletcher32=True)
-        versions = {"format_version": FORMAT_VERSION, "lgkernels_version": lgkernels.__version__}
+        versions = {"format_version": 1, "lgkernels_version": lgkernels.__version__}
         attributes = settings.known() | versions
         if settings.schedule:
             attributes["schedule"] = json.dumps(settings.schedule)
@@ -47,10 +47,13 @@ class Writer:
         for number, links in enumerate(stored.batches(self.rows_per_write)):
             self.put(number * self.rows_per_write, links)
 
-    def describe(self, chain: Tensor, acceptance: Tensor, plaquette_change: Tensor) -> None:
+    def describe(self, chain: Tensor, acceptance: Tensor, plaquette_change: Tensor, log_weights: Tensor | None) -> None:
         for name, values in zip(("chain", *_PER_CHAIN), (chain, acceptance, plaquette_change), strict=True):
             if len(values):
                 self._file.create_dataset(name, data=values.numpy(), fletcher32=True)
+        if log_weights is not None:
+            self._file.create_dataset("log_weights", data=log_weights.numpy(), fletcher32=True)
+            self._file.attrs["format_version"] = 2
         if acceptance.mean().isfinite():
             self._file.attrs["acceptance"] = acceptance.mean().item()
 
@@ -77,7 +80,7 @@ def _copy_additions(old: h5py.File, new: h5py.File) -> None:
             old.copy(name, new, expand_refs=True)
         else:
             new[name] = link
-    for place in "/", *(name for name in _DATASETS if name in old):
+    for place in "/", *(name for name in (*_DATASETS, "log_weights") if name in old):
         theirs, ours = old[place].attrs, new[place].attrs
         for name in theirs.keys() - ours.keys():
             value, dtype = theirs[name], theirs.get_id(name).dtype
@@ -88,7 +91,7 @@ def _copy_additions(old: h5py.File, new: h5py.File) -> None:
 def write(path: Path, stored: Stored) -> None:
     with writing(path, stored.settings, len(stored.links)) as writer:
         writer.put_all(stored)
-        writer.describe(stored.chain, stored.acceptance, stored.plaquette_change)
+        writer.describe(stored.chain, stored.acceptance, stored.plaquette_change, stored.log_weights)
 
 
 class _Links:
@@ -142,7 +145,16 @@ def read(path: Path) -> Stored:
         if chain.shape != (len(links),):
             raise ValueError(f"it has {len(links)} configurations, but {len(chain)} chain numbers")
         acceptance, change = (torch.from_numpy(file[name][:] if name in file else np.empty(0)) for name in _PER_CHAIN)
-    return Stored(_Links(source, settings.group, len(chain)), settings, chain, acceptance, change)
+        # In format 1, a dataset of that name is the user's own.
+        log_weights = _log_weights(file, len(links)) if version > 1 else None
+    return Stored(_Links(source, settings.group, len(chain)), settings, chain, acceptance, change, (), log_weights)
+
+
+def _log_weights(file: h5py.File, count: int) -> Tensor:
+    check_filled(dataset := file["log_weights"])
+    if dataset.shape != (count,) or not ((values := dataset[:].astype(float)) < math.inf).all():
+        raise ValueError(f"its log_weights must be {count} numbers, none of them NaN or +inf")
+    return torch.from_numpy(values)
 
 
 def check_filled(dataset: h5py.Dataset) -> None:

@@ -26,6 +26,10 @@ _DTYPES = {
 _NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 
 
+def can_hold(value: object) -> bool:
+    return isinstance(value, Tensor) and value.dtype in _NAMES
+
+
 def write(file: BinaryIO, tensors: dict[str, Tensor], metadata: dict[str, str]) -> None:
     """Of contiguous CPU tensors. The widest numbers come first, which keeps all of them aligned."""
     ordered = sorted(tensors.items(), key=lambda item: (-item[1].itemsize, item[0]))

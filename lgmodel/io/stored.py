@@ -31,6 +31,7 @@ class Stored(NamedTuple):
     acceptance: Tensor = _NOTHING  # [chains], NaN without Metropolis tests
     plaquette_change: Tensor = _NOTHING  # [chains], over the second half of thermalization
     doubts: tuple[str, ...] = ()  # about how a file was read
+    log_weights: Tensor | None = None  # [configurations], in float64
 
     def batches(self, size: int | None = None) -> Iterator[Tensor]:
         size = size or rows_per_read(self.settings.lattice)

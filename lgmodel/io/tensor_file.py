@@ -10,13 +10,14 @@ from torch import Tensor
 from lgmodel.io import safetensors
 from lgmodel.io.atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "lgmodel"
 
 
-def write(path: Path, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def write(path: Path, settings: dict[str, Any], tensors: dict[str, Tensor], version: int = 1) -> None:
+    """`version` is the oldest format that can hold them."""
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = {"format_version": FORMAT_VERSION, "settings": settings, "sha256": checksum(settings, tensors)}
+    header = {"format_version": version, "settings": settings, "sha256": checksum(settings, tensors)}
     with replacing(path) as file:
         safetensors.write(file, tensors, {_KEY: json.dumps(header)})
 

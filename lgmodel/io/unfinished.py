@@ -30,6 +30,7 @@ class Piece(NamedTuple):
     accepted: Tensor  # [chains]
     plaquette_change: Tensor  # [chains]: from halfway to the first draw. Until then, minus the value at halfway.
     snapshot: Tensor | None  # None at the end
+    log_weights: Tensor | None = None  # [chains]: the sum so far, if the method has any
 
 
 class Record(NamedTuple):
@@ -50,7 +51,8 @@ def record_file(folder: Path) -> Path:
 
 
 def write_record(folder: Path, record: Record) -> None:
-    tensor_file.write(record_file(folder), record._asdict() | {"settings": record.settings.known()}, {})
+    content = record._asdict() | {"settings": record.settings.known()}
+    tensor_file.write(record_file(folder), content, {}, 2 if record.settings.has_weights else 1)
 
 
 def read_record(folder: Path) -> Record:
@@ -82,7 +84,8 @@ def write_piece(folder: Path, piece: Piece) -> None:
     tensors = {"draws": torch.view_as_real(piece.draws), "accepted": piece.accepted}
     tensors |= {"plaquette_change": piece.plaquette_change}
     tensors |= {} if piece.snapshot is None else {"snapshot": piece.snapshot}
-    tensor_file.write(piece_file(folder, piece), counts, tensors)
+    tensors |= {} if piece.log_weights is None else {"log_weights": piece.log_weights}
+    tensor_file.write(piece_file(folder, piece), counts, tensors, 1 if piece.log_weights is None else 2)
 
 
 def read_piece(file: Path) -> Piece:
@@ -99,6 +102,7 @@ def read_piece(file: Path) -> Piece:
         tensors["accepted"],
         tensors["plaquette_change"],
         tensors.get("snapshot"),
+        tensors.get("log_weights"),
     )
 
 
@@ -140,7 +144,10 @@ def read(folder: Path) -> Stored:
     if not batches:
         raise ValueError(f"{folder} holds no finished batch yet: the same command continues its run")
     ends = (read_piece(files[-1]) for files in batches.values())
-    accepted, change = map(torch.cat, zip(*((end.accepted, end.plaquette_change) for end in ends), strict=True))
+    accepted, change, weights = zip(
+        *((end.accepted, end.plaquette_change, end.log_weights) for end in ends), strict=True
+    )
     draws, numbers = record.settings.draws, torch.tensor([k for chains in batches for k in chains], device="cpu")
-    acceptance = accepted.double() / (record.proposals or math.nan)
-    return Stored(_Links(batches, draws), record.settings, numbers.repeat_interleave(draws), acceptance, change)
+    acceptance = torch.cat(accepted).double() / (record.proposals or math.nan)
+    chain, log_weights = numbers.repeat_interleave(draws), torch.cat(weights) if record.settings.has_weights else None
+    return Stored(_Links(batches, draws), record.settings, chain, acceptance, torch.cat(change), (), log_weights)

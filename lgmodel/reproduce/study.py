@@ -18,7 +18,8 @@ from lgmodel.analysis.measurements import Measurements
 from lgmodel.analysis.observables import choose, observe
 from lgmodel.io import tensor_file
 from lgmodel.io.atomic import replacing
-from lgmodel.model import Model, load_model
+from lgmodel.model import Model
+from lgmodel.model_files import load_model
 from lgmodel.sampling.driver import sample
 from lgmodel.schedules import LangevinSchedule, Schedule
 from lgmodel.settings import Settings, differences

@@ -14,7 +14,7 @@ from torch import Tensor
 import lgkernels
 from lgkernels.chains import Action, Batch, chains_type, linear_loops
 from lgmodel import _checks, _memory
-from lgmodel._modes import ordinary_torch
+from lgmodel._modes import evaluating, ordinary_torch
 from lgmodel._progress import show_progress
 from lgmodel._ranks import Ranks
 from lgmodel.ensemble import Ensemble, load, run_alarms
@@ -24,7 +24,7 @@ from lgmodel.model import Model, fingerprint
 from lgmodel.plaquette import mean_plaquette
 from lgmodel.sampling import methods, store
 from lgmodel.sampling.jobs import Job
-from lgmodel.sampling.score import probe
+from lgmodel.sampling.score import on_device, probe
 from lgmodel.schedules import AnySchedule, schedule_type
 from lgmodel.settings import Settings, as_dict
 from lgmodel.theory import Theory, checked_theory
@@ -61,8 +61,9 @@ def sample(
 
     Args:
         seed: chain k depends on this alone, not on `n`, `batch_size`, threads or ranks. Without one, one is drawn.
-        method: "maala", "hmc", "heatbath", "langevin" or "reverse-sde".
-        model: a model or what `load_model` takes. The default is the small shipped one for the group and lattice.
+        method: "maala", "hmc", "heatbath", "langevin", "reverse-sde" or "weighted-sde".
+        model: a model or what `load_model` takes. The default is the small shipped one for the group and lattice,
+            unless for "weighted-sde" one is shipped for this β.
         schedule: the method's own kind. The default is its `fast` one.
         action: `action(links, beta)`, which returns S `[batch]`, such as an `lgkernels.LoopAction`; or "wilson" (the
             default), "symanzik", "iwasaki" or "dbw2".
@@ -96,9 +97,14 @@ def sample(
     if batch_size is None:
         batch = replace(batch, size=min(ranks.gather(_size_that_fits(batch, kept, model))))
     _require_memory(batch, kept, model)
+    if start is not None and method == "weighted-sde":
+        raise ValueError("the weights of weighted-sde are exact only from the Haar measure: leave out `start`")
     start_sha256 = None if start is None else _check_start(start, n, batch)
 
     with ExitStack() as stack:
+        if model is not None:
+            stack.enter_context(evaluating(model))
+            on_device(device, model)._try_on(theory.lattice, device)
         disk = None if out is None else store.Store(Path(out).expanduser())
         if disk is not None:
             stack.callback(disk.unlock)
@@ -174,17 +180,19 @@ def _settled(asked: Settings, earlier: Settings | None, theory: Theory, model: M
 def _in_memory(job: Job, batches: list[range], ranks: Ranks, settings: Settings, n: int, proposals: int) -> Ensemble:
     batch = job.batch
     links = torch.zeros((n, job.draws, *batch.shape[1:]), dtype=batch.dtype, device=batch.device)
-    accepted, change = torch.zeros((2, n), dtype=torch.float64, device=batch.device)
+    accepted, change, log_weights = torch.zeros((3, n), dtype=torch.float64, device=batch.device)
     for chains in batches:
         rows = slice(chains.start, chains.stop)
         for piece in job.run(chains):
             links[rows, piece.drawn - piece.draws.shape[1] : piece.drawn] = piece.draws
             accepted[rows], change[rows] = piece.accepted, piece.plaquette_change
+            log_weights[rows] = 0 if piece.log_weights is None else piece.log_weights
     # Each rank has zeros in the others' places.
-    ranks.add_up([torch.view_as_real(links)])
-    ranks.add_up([accepted, change])
+    ranks.add_up([links])
+    ranks.add_up([accepted, change, log_weights])
     chain = store.chain_numbers(n, settings)
-    return Ensemble(Stored(links.flatten(0, 1), settings, chain, accepted.cpu() / proposals, change.cpu()))
+    stored = Stored(links.flatten(0, 1), settings, chain, accepted.cpu() / proposals, change.cpu())
+    return Ensemble(stored._replace(log_weights=log_weights.cpu()) if settings.has_weights else stored)
 
 
 def _to_disk(job: Job, batches: list[range], disk: store.Store) -> None:
@@ -204,7 +212,7 @@ def _checked_draws(method: str, draws: int, thin: int | None) -> tuple[int, int 
 
 def _bytes_needed(batch: Batch, kept: int, model: Model | None) -> int:
     entries = (kept + 2 * batch.size) * math.prod(batch.shape[1:])
-    return entries * batch.dtype.itemsize + chains_type(batch).memory(batch, 0 if model is None else model.hidden)
+    return entries * batch.dtype.itemsize + chains_type(batch).memory(batch, getattr(model, "hidden", 0))
 
 
 def _size_that_fits(batch: Batch, kept: int, model: Model | None) -> int:

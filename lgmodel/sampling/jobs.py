@@ -40,6 +40,7 @@ class Job:
             done, drawn = 0, 0
             accepted = torch.zeros(len(numbers), dtype=torch.int64, device=device)
             change = torch.full((len(numbers),), math.nan, dtype=torch.float64, device=device)
+            log_weights = None
             if isinstance(self.start, Tensor):
                 chains.load(self.start[numbers.start : numbers.stop])
             else:
@@ -48,17 +49,18 @@ class Job:
             assert last.snapshot is not None
             done, drawn, chains.step = last.stage, last.drawn, last.step
             accepted, change = last.accepted.to(device), last.plaquette_change.to(device)
+            log_weights = None if last.log_weights is None else last.log_weights.to(device)
             chains.restore(last.snapshot)
             self.advance(len(numbers) * sum(stage.work for stage in islice(stages, done)))
 
         kept: list[Tensor] = []
         counts, due = [accepted], time.monotonic() + seconds
         for number, stage in enumerate(stages, done + 1):
-            newly_accepted = stage.update(chains)
-            if stage.proposals and newly_accepted is not None:
-                counts = (
-                    [*counts, newly_accepted] if len(counts) < _COUNTS_PER_SUM else [_total(counts), newly_accepted]
-                )
+            gained = stage.update(chains)
+            if stage.proposals and gained is not None:
+                counts = [*counts, gained] if len(counts) < _COUNTS_PER_SUM else [_total(counts), gained]
+            if stage.weighs and gained is not None:
+                log_weights = gained if log_weights is None else log_weights + gained
             if stage.report and self.callback is not None:
                 self.callback(*stage.report, chains.links())
             if stage.halfway:
@@ -72,8 +74,10 @@ class Job:
                 draws = torch.stack(kept, 1) if kept else change.new_empty((len(numbers), 0), dtype=self.batch.dtype)
                 if kept and not draws.sum().isfinite():
                     raise FloatingPointError("the links have become NaN or infinite: lower the schedule's step_size")
+                if finished and log_weights is not None and not (log_weights < math.inf).all():
+                    raise FloatingPointError("a weight is NaN or infinite: see to it that the action is never NaN")
                 snapshot = None if finished else chains.snapshot()
-                yield Piece(numbers, number, chains.step, drawn, draws, _total(counts), change, snapshot)
+                yield Piece(numbers, number, chains.step, drawn, draws, _total(counts), change, snapshot, log_weights)
                 kept, due = [], time.monotonic() + seconds
 
 

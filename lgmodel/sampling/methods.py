@@ -6,9 +6,10 @@ from functools import partial
 
 from lgkernels.chains import Batch
 from lgmodel import _checks
-from lgmodel.model import Model, default_model, load_model
+from lgmodel.model import Model
+from lgmodel.model_files import default_model, load_model
 from lgmodel.phases import GENTLE_TIME, Start, coupling_scale
-from lgmodel.sampling import heatbath, hmc, langevin, maala, reverse_sde
+from lgmodel.sampling import heatbath, hmc, langevin, maala, reverse_sde, weighted_sde
 from lgmodel.sampling.score import RescaledScore
 from lgmodel.sampling.stage import Plan
 from lgmodel.schedules import (
@@ -18,11 +19,12 @@ from lgmodel.schedules import (
     LangevinSchedule,
     ReverseSDESchedule,
     Schedule,
+    WeightedSchedule,
     schedule_type,
 )
 from lgmodel.theory import Theory
 
-WITH_MODEL = "maala", "reverse-sde"
+WITH_MODEL = "maala", "reverse-sde", "weighted-sde"
 
 
 def choose_model(method: str, model: Model | str | os.PathLike[str] | None, theory: Theory) -> Model | None:
@@ -34,7 +36,7 @@ def choose_model(method: str, model: Model | str | os.PathLike[str] | None, theo
     beta, lattice = 2 * coupling_scale(group), _checks.lattice_name([4] * dims)
     train = f"lgmodel train --group {group} --beta {beta:g} --lattice {lattice} --hidden 4 --out FILE"
     if model is None:
-        model = default_model(group, dims)
+        model = default_model(group, dims, theory.stiffness if method == "weighted-sde" else None)
         if model is None:
             raise ValueError(f"no model is shipped for {group} in {dims} dimensions: make one with `{train}`")
     model = model if isinstance(model, Model) else load_model(model)
@@ -65,7 +67,7 @@ def default_schedule(method: str, theory: Theory, model: Model | None, batch: Ba
 
 def default_start(theory: Theory, schedule: AnySchedule) -> Start | None:
     """None stands for the Haar measure, from which the diffusion process runs."""
-    melts = isinstance(schedule, ReverseSDESchedule) or getattr(schedule, "t_max", 0) > GENTLE_TIME
+    melts = isinstance(schedule, ReverseSDESchedule | WeightedSchedule) or getattr(schedule, "t_max", 0) > GENTLE_TIME
     # Near unit plaquettes every Metropolis test fails, so some steps must do without.
     stalls = isinstance(schedule, HMCSchedule) and not schedule.warmup
     return None if melts or stalls or theory.start == "hot" else theory.start
@@ -85,4 +87,6 @@ def plan(
     # A list, so that each time's embedding is computed once for all batches.
     if isinstance(schedule, Schedule):
         return list(maala.stages(theory, schedule, score)).__iter__
+    if isinstance(schedule, WeightedSchedule):
+        return list(weighted_sde.stages(theory, schedule, score, model.noise_base)).__iter__
     return list(reverse_sde.stages(schedule, score, model.noise_base)).__iter__

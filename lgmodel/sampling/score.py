@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -17,23 +19,28 @@ class RescaledScore:
     """The model's score times β/β₀."""
 
     def __init__(self, model: Model, theory: Theory, device: torch.device) -> None:
-        self._scale, self._on_device = theory.stiffness / model.stiffness, _on(device, model)
-        self._fused = (model.depth, model.kernel_size) == (2, 2) and model._is_unchanged
+        self._scale, self._on_device = theory.stiffness / model.stiffness, on_device(device, model)
+        self._fused = model._is_unchanged and (model.depth, model.kernel_size) == (2, 2)
         if self._fused:
             self._model = copy.deepcopy(model).requires_grad_(False).cpu()
             self._network = Network(self._model.first.weight, self._model.second.weight)
-        weights = sum(parameter.numel() for parameter in model.parameters()) - model.time_weight.numel()
+        weights = sum(parameter.numel() for name, parameter in model.named_parameters() if name != "time_weight")
         self.work = (2 + weights // 400) * (1 if self._fused else 4)
 
     def at(self, t: float, factor: float = 1.0) -> Drift:
         """In the fused kernels' form, where they can run this network."""
         if not self._fused:
             return self.function(t, factor)
-        shift = self._model.embed(torch.tensor(t, dtype=torch.float64, device="cpu"))
-        return Score(self._network, torch.stack((shift * 0 + 1, shift * 0, shift), -1), factor * self._scale)
+        time = torch.tensor(t, dtype=torch.float64, device="cpu")
+        strength = factor * self._scale * self._model._fading(time).item()
+        return Score(self._network, self._model._modulation(time), strength)
 
     def function(self, t: float, factor: float = 1.0) -> Callable[[Tensor], Tensor]:
-        return lambda links: factor * self._scale * self._on_device(links, t)
+        return partial(self._drift, t, factor * self._scale)
+
+    def _drift(self, t: float, factor: float, links: Tensor) -> Tensor:
+        """Where the network fails, a step has no drift. Tests and weights are exact with any."""
+        return (factor * self._on_device(links, t)).nan_to_num(0, 0, 0)
 
 
 @torch.no_grad()
@@ -42,11 +49,12 @@ def probe(model: Model, theory: Theory, device: torch.device) -> list[float] | N
     if model._is_unchanged:
         return None
     links = layouts.random_links(theory.lattice, theory.group, batch=1, seed=0, device=device)
-    force, model = lgkernels.wilson_force(links, 1, theory.group).double(), _on(device, model)
+    force, model = lgkernels.wilson_force(links, 1, theory.group).double(), on_device(device, model)
     # The distance from the force tells the sign too.
     return [(model(links, t).double() - side * force).norm().item() for t in (0.001, 0.03, 0.3) for side in (0, 1)]
 
 
-def _on(device: torch.device, model: Model) -> Model:
+def on_device(device: torch.device, model: Model) -> Model:
     """The user's own object if it is there already, so that hooks keep their state."""
-    return model if model.time_bias.device == device else copy.deepcopy(model).to(device)
+    is_there = all(each.device == device for each in chain(model.parameters(), model.buffers()))
+    return model if is_there else copy.deepcopy(model).to(device)

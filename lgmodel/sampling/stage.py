@@ -20,6 +20,7 @@ class Stage(NamedTuple):
     report: tuple[int, float] | None = None  # the step and the t that the callback is given afterwards
     halfway: bool = False  # from here to the first draw, the plaquette should no longer change
     keeps: bool = False  # the links afterwards are a draw
+    weighs: bool = False  # `update` returns what each chain's log weight gains
 
 
 Plan = Callable[[], Iterator[Stage]]

@@ -103,17 +103,23 @@ class Store:
         # A draft that a kill leaves in the folder goes with it. But it cannot move to another disk in one step.
         drafts = self._folder if self._folder.parent == target_of(self.path).parent else None
         with hdf5.writing(self.path, settings, n * settings.draws, drafts, extends=old is not None) as writer:
-            acceptance, change = torch.full((2, n), math.nan, dtype=torch.float64, device="cpu")
+            acceptance, change, log_weights = torch.full((3, n), math.nan, dtype=torch.float64, device="cpu")
             if old:
                 writer.put_all(old)
                 acceptance[:count], change[:count] = old.acceptance, old.plaquette_change
+                if old.log_weights is not None:
+                    log_weights[:count] = old.log_weights
             for chains, files in self._batches_beyond(reused).items():
                 last = _write_batch(writer, files, settings.draws)
                 acceptance[chains.start : chains.stop] = last.accepted.double() / proposals
                 change[chains.start : chains.stop], count = last.plaquette_change, _joined(count, chains)
+                if last.log_weights is not None:
+                    log_weights[chains.start : chains.stop] = last.log_weights
             if count < n:
                 raise ValueError(f"chain {count} is missing from {self._folder}: the same command draws it")
-            writer.describe(chain_numbers(n, settings), acceptance, change)
+            writer.describe(
+                chain_numbers(n, settings), acceptance, change, log_weights if settings.has_weights else None
+            )
         self._clear()
 
     def _record(self, force: bool) -> Record | None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import Action, Batch, chains_type, seeded_generator
+from lgkernels.chains import Action, Batch, seeded_generator
 from lgmodel import _checks, _memory
 from lgmodel._modes import ordinary_torch
 from lgmodel._progress import say, show_progress
@@ -24,7 +24,8 @@ from lgmodel.model import Model
 from lgmodel.sampling.driver import sample
 from lgmodel.settings import alike, as_dict, differences
 from lgmodel.theory import Theory, checked_theory
-from lgmodel.training.data import STEPS_PER_DRAW, Fixed, Fresh, suits_heatbath
+from lgmodel.training.data import Fixed, Fresh, suits_heatbath
+from lgmodel.training.networks import architecture_of, built_in_model, own_model
 from lgmodel.training.recipe import Recipe
 from lgmodel.training.trainer import Trainer
 
@@ -48,7 +49,8 @@ def train(
     group: str,
     beta: float,
     lattice: Sequence[int] | str,
-    hidden: int = 16,
+    network: torch.nn.Module | None = None,
+    hidden: int | None = None,
     depth: int = 2,
     kernel_size: int = 2,
     steps: int | None = None,
@@ -61,10 +63,13 @@ def train(
     distributed: bool = False,
     progress: bool = True,
 ) -> Model:
-    """Train the paper's network, or a deeper or wider one, by denoising score matching.
+    """Train a network to give the score.
 
     Args:
+        network: your own, in place of the built-in one. Its `forward(links, t)` takes `[batch, *lattice, D, N, N]`
+            and `[batch]`, and returns algebra. It is trained in place.
         hidden, depth, kernel_size: the hidden channels, the layers and their reach. The paper has 16, 2 and 2.
+            For `Recipe.weighted()`, the default has 7 channels and one for each plane.
         steps: of the optimizer, in place of the recipe's.
         data: ensembles or files drawn at `beta`. Without them, the heatbath or HMC supplies the configurations.
         action: as for `sample`. It needs a gradient.
@@ -75,11 +80,11 @@ def train(
     ranks, device = Ranks(distributed), _checks.device(device)
     _checks.number("beta", beta, positive=True)
     theory = checked_theory(group, beta, lattice, action, torch.complex64, device, needs_force=True)
-    network = {"hidden": _checks.integer("hidden", hidden), "depth": _checks.integer("depth", depth, lowest=2)}
-    network["kernel_size"] = _checks.integer("kernel_size", kernel_size)
-    recipe, steps, size = _completed(recipe, steps, hidden, theory, ranks)
+    if not isinstance(recipe := recipe or Recipe(), Recipe):
+        raise TypeError(f"recipe is {recipe!r}, but must be an lgmodel.Recipe")
+    architecture = architecture_of(network, hidden, depth, kernel_size, recipe, len(theory.lattice))
+    recipe, steps, size = _completed(recipe, steps, architecture.get("hidden", 4), theory, ranks)
     batch = Batch(group=theory.group, lattice=theory.lattice, seed=_checks.seed(seed), size=size, device=device)
-    _require_memory(batch, **network)
     links = None if data is None else _read_data(data, theory)
 
     path = None if checkpoint is None else Path(checkpoint).expanduser().absolute()
@@ -87,21 +92,26 @@ def train(
     seed = ranks.from_first(lambda: recorded["run"]["seed"] if recorded and seed is None else batch.seed)
     physics = {"group": theory.group, "beta": theory.beta, "action": theory.action_name, "stiffness": theory.stiffness}
     history = as_dict(recipe) | {"lattice": list(theory.lattice), "seed": seed}
+    if recipe.objective == "denoising":
+        # Format 1 knows no other.
+        del history["objective"]
     history["data_sha256"] = None if links is None else tensor_file.checksum({}, {"links": links})
     # A checkpoint that does not name the heatbath goes on with HMC.
     is_fresh = links is None and not recipe.configurations
     if is_fresh and suits_heatbath(theory) and (not recorded or "data_method" in recorded["run"]):
         history["data_method"] = "heatbath"
-    run = physics | network | history | {"action_probe": theory.probe}
+    run = physics | architecture | history | {"action_probe": theory.probe}
     if recorded and (found := list(differences(recorded["run"], run))):
         raise FileExistsError(f"{path} belongs to another training ({'; '.join(found)}): delete it to start anew")
 
     generator = seeded_generator(seed)
-    settings: dict[str, Any] = physics | network | {"frequencies": recipe.frequencies, "noise_base": recipe.noise_base}
-    model = Model(
-        **settings, dims=len(theory.lattice), recipe=history | {"version": lgkernels.__version__}, generator=generator
-    )
-    trainer = Trainer(model.to(device), recipe, steps, generator, ranks)
+    facts: dict[str, Any] = physics | {"dims": len(theory.lattice), "noise_base": recipe.noise_base}
+    facts["recipe"] = history | {"version": lgkernels.__version__}
+    if network is None:
+        model = built_in_model(architecture, recipe, batch, generator, facts)
+    else:
+        model = own_model(network, theory, device, ranks, facts)
+    trainer = Trainer(model, recipe, theory, steps, generator, ranks)
     progress = progress and ranks.rank == 0
     if links is None and recipe.configurations:
         hmc: dict[str, Any] = {"method": "hmc", "action": action, "device": device, "distributed": distributed}
@@ -114,14 +124,13 @@ def train(
         trainer.restore(state)
         source.restore({name.removeprefix("data/"): value for name, value in state.items() if "data/" in name})
         model.history = recorded["history"]
-    _run(trainer, source, theory, steps, device, path if ranks.rank == 0 else None, run, progress)
-    return model
+    _run(trainer, source, steps, device, path if ranks.rank == 0 else None, run, progress)
+    return model.eval() if network is not None else model.train()
 
 
 def _run(
     trainer: Trainer,
     source: Fixed | Fresh,
-    theory: Theory,
     steps: int,
     device: torch.device,
     checkpoint: Path | None,
@@ -134,7 +143,7 @@ def _run(
         while trainer.step < steps:
             finite = trainer.advance(next(batches).to(device))
             if finite and (steps - trainer.step) % math.ceil(steps / _REPORTS) == 0:
-                report = trainer.validate(source.validation.to(device), theory)
+                report = trainer.validate(source.validation.to(device))
                 if finite := math.isfinite(report["validation_loss"]):
                     model.history.append(report)
                     line = "step {step}: validation loss {validation_loss:.4f}, {force_error:.1%} from the force"
@@ -146,35 +155,18 @@ def _run(
                 raise error
             if checkpoint and (time.monotonic() >= due or trainer.step == steps):
                 state = trainer.state() | {f"data/{name}": value for name, value in source.state().items()}
-                tensor_file.write(checkpoint, {"run": run, "history": model.history}, state)
+                tensor_file.write(checkpoint, {"run": run, "history": model.history}, state, 2 if model._kind else 1)
                 due = time.monotonic() + SECONDS_PER_CHECKPOINT
             advance(1)
 
 
-def _completed(
-    recipe: Recipe | None, steps: int | None, hidden: int, theory: Theory, ranks: Ranks
-) -> tuple[Recipe, int, int]:
+def _completed(recipe: Recipe, steps: int | None, hidden: int, theory: Theory, ranks: Ranks) -> tuple[Recipe, int, int]:
     """The recipe with its steps and its batch size filled in, and those two."""
-    if not isinstance(recipe := recipe or Recipe(), Recipe):
-        raise TypeError(f"recipe is {recipe!r}, but must be an lgmodel.Recipe")
     steps = (recipe.steps or round(3000 * math.sqrt(hidden))) if steps is None else _checks.integer("steps", steps)
     size = recipe.batch_size or max(ranks.size, _SITES_PER_STEP // math.prod(theory.lattice))
     if size < ranks.size:
         raise ValueError(f"the recipe's batch_size is {size}, but each of the {ranks.size} ranks needs a lattice")
     return replace(recipe, steps=steps, batch_size=size), steps, size
-
-
-def _require_memory(batch: Batch, hidden: int, depth: int, kernel_size: int) -> None:
-    dims, chains = len(batch.lattice), replace(batch, size=batch.size * STEPS_PER_DRAW)
-    activations = (
-        16
-        * batch.gauge_group.size**2
-        * math.prod(batch.lattice)
-        * (batch.size * 3 * depth * (hidden + 2 * dims) + chains.size * dims)
-    )
-    weights = 256 * (dims + (depth - 2) * hidden) * hidden**2 * (1 + 2 * dims * (kernel_size - 1))
-    needed = chains_type(chains).memory(chains, 0) + activations + weights
-    _memory.require(needed, batch.device, "training", "use a smaller lattice, batch or network")
 
 
 def _read_data(data: Data | Sequence[Data], theory: Theory) -> Tensor:
@@ -183,6 +175,8 @@ def _read_data(data: Data | Sequence[Data], theory: Theory) -> Tensor:
         if not isinstance(item, Ensemble | str | os.PathLike):
             raise TypeError(f"data holds a {type(item).__name__}, but takes ensembles and the paths of files")
         ensemble = item if isinstance(item, Ensemble) else load(item, lattice=theory.lattice)
+        if ensemble.log_weights is not None:
+            raise ValueError(f"the data {item} have weights, which training cannot use: draw them by another method")
         wanted = {"group": theory.group, "lattice": theory.lattice, "beta": theory.beta, "action": theory.action_name}
         # Other codes' files name no beta and no action.
         known = [name for name in wanted if ensemble.beta is not None or name in ("group", "lattice")]

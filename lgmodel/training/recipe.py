@@ -1,7 +1,7 @@
 """The settings of training."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 from lgmodel import _checks
 from lgmodel.diffusion import NOISE_BASE
@@ -24,6 +24,9 @@ class Recipe:
         averaging: return the mean of the weights over the second half of the steps, in place of the last ones.
         frequencies: of the Fourier features of time, each of which gives a sine and a cosine.
         noise_base: s in σ²(t) = (s²ᵗ - 1)/(2 ln s).
+        objective: "denoising" is the paper's. "weights" lowers the variance of the weights of "weighted-sde", and has
+            its own network. It takes no `t_min`, `time_points`, `loss_weight` or `paired_noise`, and its
+            `frequencies` count Chebyshev polynomials.
     """
 
     steps: int | None = None
@@ -38,6 +41,7 @@ class Recipe:
     averaging: bool = True
     frequencies: int = 128
     noise_base: float = NOISE_BASE
+    objective: Literal["denoising", "weights"] = "denoising"
 
     def __post_init__(self) -> None:
         for name, lowest in ("steps", 1), ("batch_size", 1), ("configurations", 1), ("time_points", 2):
@@ -54,6 +58,13 @@ class Recipe:
         _checks.integer("frequencies", self.frequencies)
         _checks.switch("paired_noise", self.paired_noise)
         _checks.switch("averaging", self.averaging)
+        if self.objective not in ("denoising", "weights"):
+            raise ValueError(f"objective is {self.objective!r}, but must be 'denoising' or 'weights'")
+
+    @classmethod
+    def weighted(cls) -> Self:
+        """For the method "weighted-sde"."""
+        return cls(objective="weights", frequencies=8)
 
     @classmethod
     def paper(cls) -> Self:

@@ -1,32 +1,28 @@
-"""Denoising score matching: one step, the validation, and the state that a checkpoint holds."""
-
-import math
-from typing import Any
+"""One step of training, the validation, and the state that a checkpoint holds."""
 
 import torch
 from torch import Tensor
 
-from lgkernels.chains import group_named
 from lgmodel._ranks import Ranks
-from lgmodel.diffusion import noise_scale, score_matching_loss
 from lgmodel.model import Model
+from lgmodel.own_model import OwnModel
 from lgmodel.theory import Theory
+from lgmodel.training.objectives import objective_of
 from lgmodel.training.recipe import Recipe
+from lgmodel.weighted_model import WeightedModel
 
 _STEPS_PER_SNAPSHOT = 10
 _FORCE_TIME = 1e-3
 
 
 class Trainer:
-    def __init__(self, model: Model, recipe: Recipe, steps: int, generator: torch.Generator, ranks: Ranks) -> None:
-        self.model, self.step = model, 0
+    def __init__(
+        self, model: Model, recipe: Recipe, theory: Theory, steps: int, generator: torch.Generator, ranks: Ranks
+    ) -> None:
+        self.model, self.step, self._theory, self._objective = model, 0, theory, objective_of(recipe, theory)
         self._recipe, self._steps, self._generator, self._ranks = recipe, steps, generator, ranks
-        wide = [model.second.weight, *model.middle.parameters()]
-        groups = [[model.first.weight], wide, [model.time_weight, model.time_bias]]
-        # A layer's rate falls with the number of its inputs.
-        inputs = model.dims * (model.dims - 1) / 2, model.hidden**0.5
-        tuned = [9e-3 / inputs[0], 8e-3 / inputs[1], 3e-3]
-        self._rates = tuned if recipe.learning_rate is None else [recipe.learning_rate] * 3
+        groups, tuned = zip(*_tuned_rates(model), strict=True)
+        self._rates = [recipe.learning_rate or rate for rate in tuned]
         self._optimizer = torch.optim.Adam([{"params": group} for group in groups])
         self._mean, self._averaged = self._weights(), 0
         self.last_good = self._weights()
@@ -34,10 +30,10 @@ class Trainer:
     @torch.enable_grad()
     def advance(self, links: Tensor) -> bool:
         """One step of the optimizer. Returns False, and takes none, if the loss or a gradient is not finite."""
-        t, noise = self._draw(links, self._generator)
-        own = slice(self._ranks.rank, None, self._ranks.size)
+        problem = links, *self._objective.draw(links, self._generator)
+        own = (each[self._ranks.rank :: self._ranks.size] for each in problem)
         self._optimizer.zero_grad()
-        loss = self._losses(links[own], t[own], noise[own]).sum() / len(links)
+        loss = self._objective.losses(self.model.train(), *own).sum() / len(links)
         loss.backward()
         results = [loss.detach(), *(p.grad for p in self.model.parameters() if p.grad is not None)]
         self._ranks.add_up(results)
@@ -58,17 +54,18 @@ class Trainer:
         ):
             self._averaged += 1
             for name, weight in self.model.state_dict().items():
-                self._mean[name].lerp_(weight, 1 / self._averaged)
+                is_count = not (weight.is_floating_point() or weight.is_complex())
+                self._mean[name] = weight.clone() if is_count else self._mean[name].lerp(weight, 1 / self._averaged)
         if self.step == self._steps:
             self._optimizer.zero_grad()
             self.model.load_state_dict(self._mean if self._averaged else self.model.state_dict())
         return True
 
     @torch.no_grad()
-    def validate(self, links: Tensor, theory: Theory) -> dict[str, float]:
+    def validate(self, links: Tensor) -> dict[str, float]:
         """The loss with the same noise every time, and the score's rms distance from the force over its size."""
-        loss = self._losses(links, *self._draw(links, torch.Generator().manual_seed(0))).mean()
-        force = theory.force(links)
+        drawn = self._objective.draw(links, torch.Generator().manual_seed(0))
+        loss, force = self._objective.losses(self.model.eval(), links, *drawn).mean(), self._theory.force(links)
         error = (self.model(links, _FORCE_TIME) - force).norm() / force.norm()
         return {"step": self.step, "validation_loss": loss.item(), "force_error": error.item()}
 
@@ -88,24 +85,22 @@ class Trainer:
             for name, weight in weights.items():
                 weight.copy_(state[f"{kind}/{name}"])
         for name, parameter in self.model.named_parameters():
+            # One that is frozen or unused has no state.
+            if f"adam/{name}/step" not in state:
+                continue
             moments = {key: state[f"adam/{name}/{key}"].to(parameter) for key in ("exp_avg", "exp_avg_sq")}
             self._optimizer.state[parameter] = moments | {"step": state[f"adam/{name}/step"]}
 
-    def _draw(self, links: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Log-uniform times, one from each stratum, and the noise."""
-        source: dict[str, Any] = {"generator": generator, "dtype": torch.float32, "device": "cpu"}
-        depth = (torch.arange(len(links), device="cpu") + torch.rand(len(links), **source)) / len(links)
-        if points := self._recipe.time_points:
-            depth = (depth * points).floor().clamp(max=points - 1) / (points - 1)
-        noise = torch.randn((*links.shape[:-2], group_named(self.model.group).dimension), **source)
-        return torch.exp(math.log(self._recipe.t_min) * depth).to(links.device), noise.to(links.device)
-
-    def _losses(self, links: Tensor, t: Tensor, noise: Tensor) -> Tensor:
-        copies = 2 if self._recipe.paired_noise else 1
-        links, t, noise = torch.cat((links,) * copies), torch.cat((t,) * copies), torch.cat((noise, -noise)[:copies])
-        sigma = noise_scale(t, self._recipe.noise_base)
-        losses = sigma**self._recipe.loss_weight * score_matching_loss(self.model, links, t, sigma, noise)
-        return losses.view(copies, -1).mean(0)
-
     def _weights(self) -> dict[str, Tensor]:
         return {name: weight.clone() for name, weight in self.model.state_dict().items()}
+
+
+def _tuned_rates(model: Model) -> list[tuple[list[torch.nn.Parameter], float]]:
+    if isinstance(model, OwnModel | WeightedModel):
+        return [(list(model.parameters()), 3e-3)]
+    # A layer's rate falls with the number of its inputs.
+    return [
+        ([model.first.weight], 9e-3 / (model.dims * (model.dims - 1) / 2)),
+        ([model.second.weight, *model.middle.parameters()], 8e-3 / model.hidden**0.5),
+        ([model.time_weight, model.time_bias], 3e-3),
+    ]

@@ -1,0 +1,69 @@
+"""The untrained model that the arguments of `train` describe."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from lgkernels.chains import Batch, chains_type
+from lgmodel import _checks, _memory
+from lgmodel._ranks import Ranks
+from lgmodel.model import Model
+from lgmodel.own_model import OwnModel
+from lgmodel.theory import Theory
+from lgmodel.training.data import STEPS_PER_DRAW
+from lgmodel.training.recipe import Recipe
+from lgmodel.weighted_model import WeightedModel
+
+_PAPERS_CHANNELS, _CHANNELS_BESIDE_PLAQUETTES = 16, 7
+
+
+def architecture_of(
+    network: torch.nn.Module | None, hidden: int | None, depth: int, kernel_size: int, recipe: Recipe, dims: int
+) -> dict[str, Any]:
+    """As a checkpoint records it."""
+    if network is None:
+        if hidden is None:
+            is_weighted = recipe.objective == "weights"
+            hidden = math.comb(dims, 2) + _CHANNELS_BESIDE_PLAQUETTES if is_weighted else _PAPERS_CHANNELS
+        sizes = {"hidden": _checks.integer("hidden", hidden), "depth": _checks.integer("depth", depth, lowest=2)}
+        return sizes | {"kernel_size": _checks.integer("kernel_size", kernel_size)}
+    if (hidden, depth, kernel_size) != (None, 2, 2):
+        raise ValueError("hidden, depth and kernel_size describe the built-in network: leave them out, or `network`")
+    OwnModel.check(network)
+    if not any(each.requires_grad for each in network.parameters()):
+        raise ValueError(f"the network {type(network).__name__} has no parameter to train")
+    shapes = ", ".join(f"{name} {tuple(x.shape)}" for name, x in network.state_dict().items())
+    return {"network": f"{type(network).__name__}({shapes})"}
+
+
+def built_in_model(
+    architecture: dict[str, Any], recipe: Recipe, batch: Batch, generator: torch.Generator, facts: dict[str, Any]
+) -> Model:
+    _require_memory(batch, **architecture)
+    kind = WeightedModel if recipe.objective == "weights" else Model
+    return kind(**architecture, **facts, frequencies=recipe.frequencies, generator=generator).to(batch.device)
+
+
+def own_model(
+    network: torch.nn.Module, theory: Theory, device: torch.device, ranks: Ranks, facts: dict[str, Any]
+) -> Model:
+    model = OwnModel(network, **facts).to(device).eval()
+    # Each rank has drawn its own weights.
+    model.load_state_dict(ranks.from_first(lambda: {name: x.cpu() for name, x in model.state_dict().items()}))
+    model._try_on(theory.lattice, device)
+    return model
+
+
+def _require_memory(batch: Batch, hidden: int, depth: int, kernel_size: int) -> None:
+    dims, chains = len(batch.lattice), replace(batch, size=batch.size * STEPS_PER_DRAW)
+    activations = (
+        16
+        * batch.gauge_group.size**2
+        * math.prod(batch.lattice)
+        * (batch.size * 3 * depth * (hidden + 2 * dims) + chains.size * dims)
+    )
+    weights = 256 * (dims + (depth - 2) * hidden) * hidden**2 * (1 + 2 * dims * (kernel_size - 1))
+    needed = chains_type(chains).memory(chains, 0) + activations + weights
+    _memory.require(needed, batch.device, "training", "use a smaller lattice, batch or network")
