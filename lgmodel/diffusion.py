@@ -28,19 +28,16 @@ def fading_rate(group: str) -> float:
     return 2 * gauge_group.norm * gauge_group.dimension / gauge_group.size
 
 
-_A, _P = 1.0, 0.8
-
-
 def path_length(group: str, beta: float) -> float:
-    """About the integral over σ² of the score's slope. Langevin steps must be short where that is large."""
+    """Up to a factor, about the integral over σ² of the score's slope. Steps must be short where that is large."""
     gauge_group = group_named(group)
-    return math.log1p(_A * beta * gauge_group.norm / gauge_group.size / fading_rate(group))
+    return math.log1p(3 * beta * gauge_group.norm / gauge_group.size / fading_rate(group))
 
 
 def variance_along_path(place: Tensor, group: str, beta: float) -> Tensor:
     """σ², from 0 at `place` 0 to infinity at 1, such that equal steps cover equal parts of `path_length`."""
     length = max(path_length(group, beta), 1e-6)
-    return -torch.log1p(-torch.expm1(length * place) / math.expm1(length)) / (_P * fading_rate(group))
+    return -torch.log1p(-torch.expm1(length * place) / math.expm1(length)) / fading_rate(group)
 
 
 def diffuse(links: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:

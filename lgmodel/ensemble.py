@@ -19,6 +19,7 @@ from lgmodel.analysis import alarms
 from lgmodel.analysis.flow import Flow, Histories, Levels, flow_times, follow
 from lgmodel.analysis.measurements import Measurements, Remarks
 from lgmodel.analysis.observables import choose, observe, wraps
+from lgmodel.analysis.weights import effective_share
 from lgmodel.io import formats
 from lgmodel.io.conventions import LAYOUTS
 from lgmodel.io.stored import Stored
@@ -68,6 +69,15 @@ class Ensemble:
         """Those of "weighted-sde", in float64, `[n]`. The mean of their exponentials estimates Z. Else None."""
         return None if self._stored.log_weights is None else self._stored.log_weights.clone()
 
+    @property
+    def ess(self) -> float | None:
+        """The effective sample size as a share, (Σw)² / (n Σw²), or None without weights."""
+        return None if self._log_weights is None else effective_share(self._log_weights)
+
+    @property
+    def _log_weights(self) -> np.ndarray | None:
+        return None if self._stored.log_weights is None else self._stored.log_weights.numpy()
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has the links themselves, since a file may change or move."""
         return vars(self) | {"_stored": self._stored._replace(links=self.links)}
@@ -85,6 +95,7 @@ class Ensemble:
             self.method,
             self.seed is not None and f"seed {self.seed}",
             self.acceptance is not None and f"acceptance {self.acceptance:.0%}",
+            self.ess is not None and f"ESS {self.ess:.1%}",
         ]
         return f"Ensemble({', '.join(fact for fact in facts if isinstance(fact, str))})"
 
@@ -97,9 +108,10 @@ class Ensemble:
 
         Args:
             observables: names such as "W2x3", "creutz2x2", "polyakov", "abs_polyakov" and "chi_top". The default
-                is the square loops up to 4×4 that do not wrap and, for U(N) in two dimensions, χ_top.
+                is the square loops up to 4×4 that do not wrap and, for U(N) in two dimensions, χ_top. With weights, which
+                every estimate then uses, there is also "log_z".
         """
-        names, stored = choose(observables, self.group, self.lattice), self._stored
+        names, stored = choose(observables, self.group, self.lattice, self._log_weights is not None), self._stored
         # Only in two dimensions does a loop of the Wilson action depend on its area alone.
         by_area = len(self.lattice) == 2 and self.action == "wilson"
         wrapping = [name for name in names if wraps(name, self.lattice) and not by_area]
@@ -110,7 +122,10 @@ class Ensemble:
             notes.append(f"the plaquette's drift over the second half of thermalization: {change}")
         streams = frozenset(() if self.seed is None else ((self.seed, k) for k in stored.chain.unique().tolist()))
         remarks = Remarks([*stored.doubts, *run_alarms(self)], notes, wrapping if observables is None else (), streams)
-        return Measurements.of(names, observe(stored.batches(), names), stored.chain.numpy(), stored.settings, remarks)
+        series = observe(stored.batches(), names)
+        if self._log_weights is not None:
+            series["log_weights"] = self._log_weights
+        return Measurements.of(names, series, stored.chain.numpy(), stored.settings, remarks)
 
     def measure_flow(
         self,
@@ -136,7 +151,7 @@ class Ensemble:
         size = max(1, (_SITES_ON_A_CPU if device.type == "cpu" else _SITES_ON_A_GPU) // math.prod(self.lattice))
         with show_progress("flowing", len(self) * len(t), progress) as advance:
             energy, *charge = follow((links.to(device) for links in stored.batches(size)), self.group, t, advance)
-        histories = Histories(t, energy, charge[0] if charge else None, stored.chain.numpy())
+        histories = Histories(t, energy, charge[0] if charge else None, stored.chain.numpy(), self._log_weights)
         return Flow(histories, stored.settings, levels, [*stored.doubts, *run_alarms(self)])
 
     def save(self, path: str | os.PathLike[str], *, format: str | None = None, force: bool = False) -> list[Path]:

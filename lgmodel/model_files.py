@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from lgmodel._modes import ordinary_torch
+from lgmodel.fading_model import FadingModel
 from lgmodel.io import tensor_file
 from lgmodel.model import Model
 from lgmodel.own_model import OwnModel
 from lgmodel.settings import differences
-from lgmodel.weighted_model import WeightedModel
 
 _PRETRAINED = Path(__file__).with_name("pretrained")
 
@@ -48,7 +48,7 @@ def load_model(name: str | os.PathLike[str], *, network: torch.nn.Module | None 
     if network is not None:
         raise ValueError(f"{path} holds a built-in network: leave out `network`")
     try:
-        model = (WeightedModel if kind == WeightedModel._kind else Model)(**settings, generator=torch.Generator())
+        model = (FadingModel if kind == FadingModel._kind else Model)(**settings, generator=torch.Generator())
         model.load_state_dict(tensors, assign=True)
     except (TypeError, RuntimeError):
         raise ValueError(f"{path} has weights that do not fit its settings, as those of a changed network") from None

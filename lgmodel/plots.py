@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from lgmodel.analysis.flow import Flow
 from lgmodel.analysis.measurements import Measurements, expansion_of
-from lgmodel.analysis.statistics import mean_estimate
+from lgmodel.analysis.statistics import as_far_as_reliable, mean_estimate
+from lgmodel.analysis.weights import reweighted
 from lgmodel.io.atomic import replacing
 
 _CHARGES_DRAWN = 200
@@ -32,7 +33,7 @@ def zero_line(axes: Axes) -> None:
 
 
 def plot(results: Measurements, title: str) -> Figure:
-    names = [name for name in results if name != "chi_top"]
+    names = [name for name in results if name not in ("chi_top", "log_z")]
     compared, has_charge = any(results[name].exact is not None for name in names), "Q" in results._series
     figure = Figure((4.5 + 4.5 * has_charge, 4.8), layout="constrained")
     figure.suptitle(title, parse_math=False, wrap=True, fontsize="medium")
@@ -59,7 +60,9 @@ def plot(results: Measurements, title: str) -> Figure:
 def _plot_charges(axes: Axes, results: Measurements) -> None:
     charges, expansion = results._series["Q"], expansion_of(results._settings)
     shown = np.arange(-abs(charges).max() - 1, abs(charges).max() + 2)
-    shares = [mean_estimate((charges == q).astype(float), None, results._chain) for q in shown]
+    log_weights = results._series.get("log_weights")
+    hits = (reweighted((charges == q).astype(float), log_weights) for q in shown)
+    shares = [as_far_as_reliable(mean_estimate(each, None, results._chain), log_weights) for each in hits]
     if expansion:
         p = expansion.charge_distribution()
         axes.bar(shown, [p.get(q, 0) for q in shown], color="0.8", label="exact")

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple, Self
 
 from lgkernels.chains import PLAQUETTES_PER_BETA, group_named, winding_stiffness
 from lgmodel import _checks
+from lgmodel.diffusion import path_length
 from lgmodel.phases import GENTLE_TIME, Start, suitable_start
 
 
@@ -210,8 +211,10 @@ class WeightedSchedule:
 
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
-        """The default."""
-        return cls(steps=1000)
+        """The default, whose steps add about 0.1 to the variance of log w, unless that would take over 20,000."""
+        scales = _scales(group, beta, lattice)
+        steps = 41 * scales.noise_terms * (scales.dims - 1) * path_length(group, beta) ** 2
+        return cls(steps=100 * min(max(1, math.ceil(steps / 100)), 200))
 
 
 AnySchedule = Schedule | HMCSchedule | HeatbathSchedule | LangevinSchedule | ReverseSDESchedule | WeightedSchedule

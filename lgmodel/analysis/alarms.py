@@ -8,6 +8,7 @@ from lgkernels.chains import group_named
 from lgmodel.analysis.autocorrelation import by_chain, has_many_chains
 from lgmodel.analysis.expansion import largest_beta
 from lgmodel.analysis.statistics import Estimate, mean_estimate
+from lgmodel.analysis.weights import are_reliable, effective_share
 from lgmodel.phases import GENTLE_TIME, coupling_scale, suitable_start
 from lgmodel.plaquette import plaquette_count
 from lgmodel.settings import Settings
@@ -27,6 +28,7 @@ _REMEDY = {
     "heatbath": "Raise the schedule's sweeps.",
     "langevin": "This method has a bias: lower the schedule's step_size and raise its steps, or use maala.",
     "reverse-sde": "This method has a bias that nothing corrects: use maala.",
+    "weighted-sde": "The weights may have a long tail: raise n or the schedule's steps, or train a better model.",
 }
 
 
@@ -101,7 +103,7 @@ def of_estimate(name: str, estimate: Estimate, samples: np.ndarray, chain: np.nd
     if not math.isfinite(estimate.value):
         cause = "One of its loops is not positive: raise n." if name.startswith("creutz") else "Lower the step_size."
         return [f"{name} is not finite. {cause}"]
-    if count < 2:
+    if count < 2 or (name == "log_z" and not np.ptp(samples)):
         return []
     if not np.ptp(samples) and estimate.error <= 1e-12:
         cause = "The charge may have frozen" if name == "chi_top" else "The chains may not have moved"
@@ -122,6 +124,17 @@ def of_estimate(name: str, estimate: Estimate, samples: np.ndarray, chain: np.nd
             remedy = f"An error from {count} configurations is rough: raise n."
         alarms.append(f"{name} is {pull:.1f}σ from exact. {remedy}")
     return alarms
+
+
+def of_weights(log_weights: np.ndarray | None) -> list[str]:
+    if log_weights is None or are_reliable(log_weights):
+        return []
+    count = len(log_weights)
+    return [
+        f"the effective sample size is too low for errors, at most {effective_share(log_weights) * count:,.1f} of "
+        f"{count:,} draws, {BIASED}. "
+        "Raise n or the schedule's steps, or train a model with Recipe.weighted() at this beta."
+    ]
 
 
 def of_charges(charges: np.ndarray, chain: np.ndarray, settings: Settings) -> list[str]:

@@ -32,6 +32,7 @@ def combine(measurements: Iterable[Measurements]) -> Measurements:
 
     Its error grows where they scatter by more than their own errors allow. Results of one configuration each,
     which have no errors, count as one Markov chain in the order given. What is given twice counts once.
+    Weighted ensembles are pooled instead, since all their weights have the same mean.
     """
     parts = list(measurements)
     if not parts or not all(isinstance(part, Measurements) for part in parts):
@@ -52,6 +53,8 @@ def combine(measurements: Iterable[Measurements]) -> Measurements:
     new = _seen_first(series["digest"], source) if "digest" in series else np.ones(len(source), bool)
     series, source, chain = {key: values[new] for key, values in series.items()}, source[new], chain[new]
     remarks = _remarks(parts, repeats=int(np.sum(~new)))
+    if "log_weights" in series:
+        return Measurements.of(names, series, chain, settings, remarks)
     if are_single:
         return Measurements.of(names, series, np.zeros_like(chain), settings, remarks)
     estimates = {
@@ -68,6 +71,8 @@ def check_same_theory(parts: list[Settings]) -> None:
     for key in "group", "lattice", "beta", "action":
         if len(found := dict.fromkeys(getattr(part, key) for part in parts)) > 1:
             raise ValueError(f"ensembles that differ in their {key} cannot be combined: {', '.join(map(str, found))}")
+    if len({part.has_weights for part in parts}) > 1:
+        raise ValueError("ensembles with weights cannot be combined with those without: measure each kind by itself")
     probes = [part.action_probe for part in parts if part.action_probe]
     if not all(alike(probe, probes[0]) for probe in probes):
         raise ValueError(f"ensembles of different actions cannot be combined, though all are {parts[0].action}")

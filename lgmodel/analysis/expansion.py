@@ -35,6 +35,7 @@ def _classes(size: int, beta: float, reach: float, cutoff: int) -> tuple[np.ndar
     elif size == 2:
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)
         angles = np.outer([1, -1], (nodes + 1) * reach / 2)
+        weights = weights * reach / math.pi
     else:
         # Equal steps round the circle are exact for all the harmonics that the integrand has.
         steps = 2 * (math.ceil(3.5 * math.sqrt(beta)) + 2 * cutoff + 12)
@@ -42,7 +43,7 @@ def _classes(size: int, beta: float, reach: float, cutoff: int) -> tuple[np.ndar
         a, b = np.mgrid[-half:half, -half:half]
         c = (steps // 2 - a - b) % steps - steps // 2
         angles = 2 * math.pi / steps * np.stack((a, b, c))[:, (a > b) & (b > c)]
-        weights = np.ones(angles.shape[1])
+        weights = np.full(angles.shape[1], 64 / steps**2)
     gaps = [np.sin((angles[i] - angles[j]) / 2) ** 2 for i in range(size) for j in range(i)]
     return np.exp(1j * angles), weights * np.prod(gaps, 0)
 
@@ -75,7 +76,9 @@ class Expansion:
         if not group.is_special:
             nodes, phi_weights = np.polynomial.legendre.leggauss(_NODES)
             widest = max(cutoff, max(2, size) * (100 if volume < 16 and is_wide else 10))
-            self.phi, self.n = nodes * min(reach, math.pi / size), np.arange(-widest, widest + 1)
+            half = min(reach, math.pi / size)
+            self.phi, self.n = nodes * half, np.arange(-widest, widest + 1)
+            phi_weights = phi_weights * half * size / (2 * math.pi)
         self.exists = group.is_special | ((self.n[:, None, None] - p + q) % size == 0)
 
         eigenvalues, measure = _classes(size, beta, reach, cutoff)
@@ -84,7 +87,8 @@ class Expansion:
         on_classes, on_unit = (_symmetric_characters(each, p.size) for each in (eigenvalues, np.ones((size, 1))))
         self.d = np.hstack([_characters(on_unit, k).real for k in q.flat])
         means = np.stack([weight @ _characters(on_classes, k).T for k in q.flat], -1) / self.d
-        self.at_phi = means / means[:, 0, 0].real.sum()  # [φ, p, q]
+        self.mean_weight = means[:, 0, 0].real.sum()  # of one plaquette
+        self.at_phi = means / self.mean_weight  # [φ, p, q]
         self.phi_distribution = self.at_phi[:, 0, 0].real
 
     @staticmethod
@@ -105,6 +109,10 @@ class Expansion:
         """λ `[n, p, q]`, with the weight multiplied by e^(iθ·arg det P/2π)."""
         phases = np.exp(1j * np.outer(self.n + self.group.size * theta / (2 * math.pi), self.phi))
         return np.tensordot(phases, self.at_phi, 1).real * self.exists
+
+    def log_z(self) -> float:
+        """With the normalised Haar measure."""
+        return self.volume * math.log(self.mean_weight) + math.log((self.coefficients() ** self.volume).sum())
 
     def loop(self, area: int) -> float:
         lam = self.coefficients()

@@ -12,7 +12,8 @@ import lgkernels
 from lgmodel.analysis import alarms
 from lgmodel.analysis.combination import check_same_theory
 from lgmodel.analysis.measurements import table
-from lgmodel.analysis.statistics import Estimate, mean_estimate
+from lgmodel.analysis.statistics import Estimate, as_far_as_reliable, mean_estimate
+from lgmodel.analysis.weights import reweighted
 from lgmodel.settings import Settings
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Histories(NamedTuple):
     energy: np.ndarray
     charge: np.ndarray | None
     chain: np.ndarray
+    log_weights: np.ndarray | None = None
 
 
 class Flow:
@@ -49,13 +51,18 @@ class Flow:
 
     def __init__(self, histories: Histories, settings: Settings, levels: Levels, doubts: Sequence[str] = ()) -> None:
         self._histories, self._settings, self._levels, self._doubts = histories, settings, levels, doubts
-        t, energy, charge, chain = histories
+        t, energy, charge, chain, log_weights = histories
         self.t, self.energy = torch.from_numpy(t), torch.from_numpy(energy)
         self.charge = None if charge is None else torch.from_numpy(charge)
         samples = _samples(histories, levels, math.prod(settings.lattice))
-        self._estimates = {name: mean_estimate(values, None, chain) for name, values in samples.items()}
+        self._estimates = {name: self._estimate(values) for name, values in samples.items()}
         self.t0, self.w0, self.chi_top = map(self._estimates.get, ("t0", "w0", "chi_top"))
-        found = [*doubts, *alarms.of_repeats(energy[:, 0]), *_of_volume(self.t0, settings.lattice)]
+        found = [
+            *doubts,
+            *alarms.of_weights(log_weights),
+            *alarms.of_repeats(energy[:, 0]),
+            *_of_volume(self.t0, settings.lattice),
+        ]
         for name, estimate in self._estimates.items():
             found += alarms.of_estimate(name, estimate, samples[name], chain, settings)
         self.warnings = tuple(dict.fromkeys(found))
@@ -78,9 +85,12 @@ class Flow:
 
     def _curves(self) -> dict[str, list[Estimate]]:
         """At every time, the two quantities that define the scales."""
-        t, energy, _, chain = self._histories
+        t, energy = self._histories.t, reweighted(self._histories.energy, self._histories.log_weights)
         curves = {name: _curve(name, t, energy) for name in Levels._fields}
-        return {name: [mean_estimate(curve(x), None, chain) for x in t] for name, curve in curves.items()}
+        return {name: [self._estimate(curve(x)) for x in t] for name, curve in curves.items()}
+
+    def _estimate(self, samples: np.ndarray) -> Estimate:
+        return as_far_as_reliable(mean_estimate(samples, None, self._histories.chain), self._histories.log_weights)
 
 
 def flow_times(time: float, step: float) -> np.ndarray:
@@ -105,24 +115,27 @@ def follow(batches: Iterable[Tensor], group: str, t: np.ndarray, advance: Callab
 def joined(flows: Sequence[Flow]) -> Flow:
     """Of the same times. Ensembles of one configuration each count as one chain, in the order given."""
     check_same_theory([flow._settings for flow in flows])
-    first, (times, energies, charges, chains) = flows[0], zip(*(flow._histories for flow in flows), strict=True)
+    first, (times, energies, charges, chains, weights) = (
+        flows[0],
+        zip(*(flow._histories for flow in flows), strict=True),
+    )
     spacing = 0 if all(len(each) == 1 for each in chains) else 1 + max(each.max() for each in chains)
     chain = np.concatenate([(each + k * spacing) * bool(spacing) for k, each in enumerate(chains)])
-    charge = None if charges[0] is None else np.concatenate(charges)
-    histories = Histories(times[0], np.concatenate(energies), charge, chain)
+    charge, log_weights = (None if each[0] is None else np.concatenate(each) for each in (charges, weights))
+    histories = Histories(times[0], np.concatenate(energies), charge, chain, log_weights)
     return Flow(histories, first._settings, first._levels, [doubt for flow in flows for doubt in flow._doubts])
 
 
 def _samples(histories: Histories, levels: Levels, volume: int) -> dict[str, np.ndarray]:
     """For each estimate that the flow reaches, numbers whose mean and its error are the estimate's."""
-    t, energy, charge, _ = histories
-    found = {}
+    t, energy, charge, _, log_weights = histories
+    found, energy = {}, reweighted(energy, log_weights)
     if (t0 := _crossing("t0", t, energy, levels.t0)) is not None:
         found["t0"] = t0
     if (square := _crossing("w0", t, energy, levels.w0)) is not None:
         found["w0"] = (square + square.mean()) / (2 * math.sqrt(square.mean()))
     if t0 is not None and charge is not None:
-        squares, slopes = (_between(t, charge**2, t0.mean(), order) for order in (0, 1))
+        squares, slopes = (_between(t, reweighted(charge**2, log_weights), t0.mean(), order) for order in (0, 1))
         found["chi_top"] = (squares + slopes.mean() * (t0 - t0.mean())) / volume
     return found
 

@@ -3,16 +3,17 @@
 import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lgkernels.chains import group_named
-from lgmodel.analysis import alarms
+from lgmodel.analysis import alarms, weights
 from lgmodel.analysis.autocorrelation import by_chain
 from lgmodel.analysis.expansion import Expansion, smallest_probability
 from lgmodel.analysis.observables import Series, loops_in
-from lgmodel.analysis.statistics import Estimate, mean_estimate, susceptibility_estimate
+from lgmodel.analysis.statistics import Estimate, as_far_as_reliable, mean_estimate, susceptibility_estimate
 from lgmodel.settings import Settings
 
 _SHORTEST_REPLICA = 5  # that pyerrors takes
@@ -35,7 +36,7 @@ class Measurements(Mapping[str, Estimate]):
     ) -> None:
         self._estimates, self._series, self._chain, self._settings = estimates, series, chain, settings
         self._remarks, self._listed = remarks, [name for name in estimates if name not in remarks.unlisted]
-        warnings = list(remarks.warnings)
+        warnings = [*remarks.warnings, *alarms.of_weights(series.get("log_weights"))]
         for name, estimate in self.items():
             warnings += alarms.of_estimate(name, estimate, samples_of(name, series, settings), chain, settings)
         warnings += alarms.of_charges(series["Q"], chain, settings) if "chi_top" in self else []
@@ -76,6 +77,8 @@ class Measurements(Mapping[str, Estimate]):
             raise ImportError("this needs pyerrors: pip install 'lgkernels[pyerrors]'") from None
         if len(self._chain) < _SHORTEST_REPLICA:
             raise ValueError(f"pyerrors needs {_SHORTEST_REPLICA} configurations, and there are {len(self._chain)}")
+        if alarm := alarms.of_weights(self._series.get("log_weights")):
+            raise ValueError(f"pyerrors would give errors that are too small: {alarm[0]}")
         name = name or f"lgmodel-{hashlib.sha256(self._series['digest'].tobytes()).hexdigest()[:12]}"
         result = {}
         for key in self:
@@ -106,15 +109,19 @@ def _replicas(chains: list[np.ndarray]) -> list[np.ndarray]:
 
 def samples_of(name: str, series: Series, settings: Settings) -> np.ndarray:
     """A number for each configuration, whose mean and its error are the estimate's. A ratio is linearised."""
+    log_weights = series.get("log_weights")
+    reweighted = partial(weights.reweighted, log_weights=log_weights)
+    if name == "log_z":
+        return weights.log_mean(series["log_weights"]) + weights.relative(series["log_weights"]) - 1
     if name == "chi_top":
-        return series["Q"].astype(float) ** 2 / math.prod(settings.lattice)
+        return reweighted(series["Q"].astype(float) ** 2 / math.prod(settings.lattice))
     if name.endswith("polyakov"):
-        return np.abs(series["polyakov"]) if name.startswith("abs") else series["polyakov"].real
+        return reweighted(np.abs(series["polyakov"]) if name.startswith("abs") else series["polyakov"].real)
     if name.startswith("creutz"):
         with np.errstate(all="ignore"):
-            terms = [(sign, series[loop], series[loop].mean()) for loop, (_, _, sign) in loops_in(name).items()]
-            return np.sum([sign * (np.log(mean) + values / mean - 1) for sign, values, mean in terms], 0)
-    return series[name]
+            terms = [(sign, reweighted(series[loop])) for loop, (_, _, sign) in loops_in(name).items()]
+            return np.sum([sign * (np.log(values.mean()) + values / values.mean() - 1) for sign, values in terms], 0)
+    return reweighted(series[name])
 
 
 def expansion_of(settings: Settings) -> Expansion | None:
@@ -124,10 +131,16 @@ def expansion_of(settings: Settings) -> Expansion | None:
 
 
 def estimate_of(name: str, series: Series, chain: np.ndarray, settings: Settings) -> Estimate:
+    return as_far_as_reliable(_estimate(name, series, chain, settings), series.get("log_weights"))
+
+
+def _estimate(name: str, series: Series, chain: np.ndarray, settings: Settings) -> Estimate:
     expansion, volume, exact = expansion_of(settings), math.prod(settings.lattice), None
     if expansion and name == "chi_top":
-        distribution = expansion.charge_distribution()
-        return susceptibility_estimate(series["Q"], volume, distribution, smallest_probability(volume), chain)
+        distribution, floor = expansion.charge_distribution(), smallest_probability(volume)
+        return susceptibility_estimate(series["Q"], volume, distribution, floor, chain, series.get("log_weights"))
+    if expansion and name == "log_z":
+        exact = expansion.log_z()
     if expansion and (loops := loops_in(name)):
         terms = [(sign, expansion.loop(a * b)) for a, b, sign in loops.values()]
         if not name.startswith("creutz"):
@@ -140,6 +153,8 @@ def estimate_of(name: str, series: Series, chain: np.ndarray, settings: Settings
 def _decimal(x: float | None) -> str:
     if x is None or math.isnan(x):
         return "-"
+    if abs(x) >= 1e3:
+        return f"{x:.3f}"
     return f"{x:.6f}" if x == 0 or abs(x) >= 1e-5 else f"{x:.2e}"
 
 

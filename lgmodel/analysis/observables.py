@@ -16,6 +16,7 @@ from lgmodel._checks import lattice_name
 from lgmodel.analysis.exact import loop_sizes
 
 # By name, a value for each configuration: the loops, "polyakov", the charge "Q", and a "digest" of the links.
+# A weighted ensemble adds "log_weights".
 Series = dict[str, np.ndarray]
 
 _ENTRIES_AT_ONCE = 2**22
@@ -36,7 +37,9 @@ def loops_in(name: str) -> dict[str, tuple[int, int, int]]:
     return {f"W{i}x{j} of {name}": (i, j, sign) for i, j, sign in terms if i and j}
 
 
-def choose(observables: Sequence[str] | str | None, group: str, lattice: tuple[int, ...]) -> list[str]:
+def choose(
+    observables: Sequence[str] | str | None, group: str, lattice: tuple[int, ...], has_weights: bool = False
+) -> list[str]:
     """Their usual spellings, without the loops that do not fit."""
     has_charge = group_named(group).has_charge(len(lattice))
 
@@ -46,13 +49,15 @@ def choose(observables: Sequence[str] | str | None, group: str, lattice: tuple[i
         return any(not can_cancel or sides(name) != (lattice[mu], lattice[nu]) for mu, nu in _planes(name, lattice))
 
     if observables is None:
-        return [*filter(fits, loop_sizes(lattice)), *["chi_top"] * has_charge]
+        return [*filter(fits, loop_sizes(lattice)), *["chi_top"] * has_charge, *["log_z"] * has_weights]
     given = re.split(r"[,\s]+", observables.strip(", ")) if isinstance(observables, str) else observables
     names = list(dict.fromkeys(re.sub(r"^w(?=\d)", "W", str(name).lower().replace("×", "x")) for name in given))
     for name in names:
         if name == "chi_top" and not has_charge:
             raise ValueError("chi_top is measured only for U1, U2 and U3 in two dimensions")
-        if not sides(name) and name not in ("chi_top", "polyakov", "abs_polyakov"):
+        if name == "log_z" and not has_weights:
+            raise ValueError("log_z needs an ensemble with weights: draw one by the method weighted-sde")
+        if not sides(name) and name not in ("chi_top", "log_z", "polyakov", "abs_polyakov"):
             raise ValueError(
                 f"unknown observable {name!r}: choose from W2x3, creutz2x2, polyakov, abs_polyakov, chi_top"
             )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lgmodel.analysis.autocorrelation import error_of_mean
+from lgmodel.analysis.weights import are_reliable, effective_share, reweighted
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,8 @@ class Estimate:
     """A mean, its standard error, the exact value, and how many σ the mean lies above that.
 
     Where no exact value is known, `exact` and `pull` are None. One configuration has no error,
-    so that its `error` and its loops' `pull` are NaN.
+    so that its `error` and its loops' `pull` are NaN. Where importance weights cannot be trusted, `error` is
+    infinite and `pull` NaN.
     """
 
     value: float
@@ -28,16 +30,31 @@ def mean_estimate(samples: np.ndarray, exact: float | None, chain: np.ndarray | 
         return Estimate(value, error, exact, None if exact is None else float(np.float64(value - exact) / error))
 
 
+def as_far_as_reliable(estimate: Estimate, log_weights: np.ndarray | None) -> Estimate:
+    """Where a few weights dominate, the scatter says nothing of the error."""
+    if are_reliable(log_weights):
+        return estimate
+    return Estimate(estimate.value, math.inf, estimate.exact, None if estimate.exact is None else math.nan)
+
+
 def susceptibility_estimate(
-    charges: np.ndarray, volume: int, distribution: dict[int, float], floor: float, chain: np.ndarray | None = None
+    charges: np.ndarray,
+    volume: int,
+    distribution: dict[int, float],
+    floor: float,
+    chain: np.ndarray | None = None,
+    log_weights: np.ndarray | None = None,
 ) -> Estimate:
     """⟨Q²⟩/V. `distribution` is the exact P(Q), and `floor` bounds the probabilities that it leaves out."""
     squares, p = np.array(list(distribution), float) ** 2, np.array(list(distribution.values()))
     mean, seen = float(p @ squares), charges.astype(float) ** 2
-    value, error = float(seen.mean()), error_of_mean(seen, chain)
-    independent = len(seen) * (error_of_mean(seen) / error) ** 2 if error > 0 else len(seen)
-    if error == 0:
-        error = math.sqrt(p @ (squares - mean) ** 2 / len(seen))
+    samples = reweighted(seen, log_weights)
+    value, error = float(samples.mean()), error_of_mean(samples, chain)
+    if error > 0 and np.ptp(seen):
+        independent = reweighted((seen - value) ** 2, log_weights).sum() / (len(seen) - 1) / error**2
+    else:
+        independent = len(seen) * (1 if log_weights is None else effective_share(log_weights))
+        error = math.sqrt(p @ (squares - mean) ** 2 / independent) if len(seen) > 1 else error
     unlisted = np.unique(seen[seen > squares.max()])
     squares, p = np.append(squares, unlisted), np.append(p, np.full(len(unlisted), floor))
     pull = math.copysign(math.sqrt(2 * independent * _rate(value, squares, p / p.sum())), value - mean)
@@ -50,7 +67,7 @@ def _rate(mean: float, outcomes: np.ndarray, p: np.ndarray) -> float:
     Its signed root is the usual pull when many charges are not zero, and the Poisson test when few are.
     """
 
-    def reweighted(tilt: float) -> tuple[float, float]:
+    def tilted(tilt: float) -> tuple[float, float]:
         exponents = np.log(p) + tilt * (outcomes - mean)
         weights = np.exp(exponents - exponents.max())
         return weights @ outcomes / weights.sum(), -(exponents.max() + math.log(weights.sum()))
@@ -58,5 +75,5 @@ def _rate(mean: float, outcomes: np.ndarray, p: np.ndarray) -> float:
     low, high = -80.0, 80.0
     for _ in range(80):
         tilt = (low + high) / 2
-        low, high = (tilt, high) if reweighted(tilt)[0] < mean else (low, tilt)
-    return max(0.0, reweighted(low)[1])
+        low, high = (tilt, high) if tilted(tilt)[0] < mean else (low, tilt)
+    return max(0.0, tilted(low)[1])

@@ -14,16 +14,14 @@ from lgmodel.cli import options, output
 from lgmodel.io import toml_file
 from lgmodel.sampling.driver import sample
 from lgmodel.sampling.methods import fast_schedule
-from lgmodel.schedules import AnySchedule, Schedule, schedule_type
+from lgmodel.schedules import SCHEDULES, AnySchedule, Schedule, schedule_type
 from lgmodel.theory import checked_theory
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_theory(parser)
     parser.add_argument("-n", required=True, type=int, help="the number of chains")
-    parser.add_argument(
-        "--method", default="maala", type=str.lower, help="maala (default), hmc, heatbath, langevin or reverse-sde"
-    )
+    parser.add_argument("--method", default="maala", type=str.lower, help=f"{', '.join(SCHEDULES)} (default: maala)")
     parser.add_argument("--schedule", default="fast", help="fast (default), paper, or a TOML file of changes to fast")
     parser.add_argument("--model", help="a model file, or a shipped one such as u2-paper (default: the small one)")
     parser.add_argument("--draws", type=int, default=1, help="configurations per chain, for hmc, heatbath and langevin")
@@ -37,7 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    choose(args.observables, args.group, _checks.lattice(args.lattice))
+    choose(args.observables, args.group, _checks.lattice(args.lattice), args.method == "weighted-sde")
     names = (
         "group",
         "beta",

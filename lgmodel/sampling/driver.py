@@ -17,6 +17,7 @@ from lgmodel import _checks, _memory
 from lgmodel._modes import evaluating, ordinary_torch
 from lgmodel._progress import show_progress
 from lgmodel._ranks import Ranks
+from lgmodel.analysis.alarms import of_weights
 from lgmodel.ensemble import Ensemble, load, run_alarms
 from lgmodel.io.stored import Stored
 from lgmodel.io.tensor_file import checksum
@@ -154,7 +155,7 @@ def sample(
             if batches is not None:
                 ranks.from_first(lambda: disk.finish(n))
             ensemble = load(disk.path)
-    for alarm in run_alarms(ensemble):
+    for alarm in run_alarms(ensemble) + of_weights(ensemble._log_weights):
         warnings.warn(alarm, RuntimeWarning, stacklevel=4)
     return ensemble
 

@@ -20,13 +20,12 @@ from lgmodel.theory import Theory
 
 # Of a step: the end of the path lies at infinite variance.
 _SHORT_OF_THE_END = 0.2
-_AT = 0.5
 
 
 def stages(theory: Theory, schedule: WeightedSchedule, score: RescaledScore, noise_base: float) -> Iterator[Stage]:
     places = torch.arange(schedule.steps, -1, -1, dtype=torch.float64, device="cpu")
     variances = variance_along_path(places / (schedule.steps + _SHORT_OF_THE_END), theory.group, theory.stiffness)
-    middles = variances[:-1].lerp(variances[1:], _AT)
+    middles = (variances[:-1] + variances[1:]) / 2
     sizes, times = (-variances.diff() / 2).tolist(), time_of(middles, noise_base).tolist()
     ends = time_of(variances[1:], noise_base).tolist()
     for step, (size, t, end) in enumerate(zip(sizes, times, ends, strict=True), 1):

@@ -9,12 +9,12 @@ import torch
 from lgkernels.chains import Batch, chains_type
 from lgmodel import _checks, _memory
 from lgmodel._ranks import Ranks
+from lgmodel.fading_model import FadingModel
 from lgmodel.model import Model
 from lgmodel.own_model import OwnModel
 from lgmodel.theory import Theory
 from lgmodel.training.data import STEPS_PER_DRAW
 from lgmodel.training.recipe import Recipe
-from lgmodel.weighted_model import WeightedModel
 
 _PAPERS_CHANNELS, _CHANNELS_BESIDE_PLAQUETTES = 16, 7
 
@@ -42,7 +42,7 @@ def built_in_model(
     architecture: dict[str, Any], recipe: Recipe, batch: Batch, generator: torch.Generator, facts: dict[str, Any]
 ) -> Model:
     _require_memory(batch, **architecture)
-    kind = WeightedModel if recipe.objective == "weights" else Model
+    kind = FadingModel if recipe.objective == "weights" else Model
     return kind(**architecture, **facts, frequencies=recipe.frequencies, generator=generator).to(batch.device)
 
 

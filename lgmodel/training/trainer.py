@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from lgmodel._ranks import Ranks
+from lgmodel.fading_model import FadingModel
 from lgmodel.model import Model
 from lgmodel.own_model import OwnModel
 from lgmodel.theory import Theory
 from lgmodel.training.objectives import objective_of
 from lgmodel.training.recipe import Recipe
-from lgmodel.weighted_model import WeightedModel
 
 _STEPS_PER_SNAPSHOT = 10
 _FORCE_TIME = 1e-3
@@ -96,7 +96,7 @@ class Trainer:
 
 
 def _tuned_rates(model: Model) -> list[tuple[list[torch.nn.Parameter], float]]:
-    if isinstance(model, OwnModel | WeightedModel):
+    if isinstance(model, OwnModel | FadingModel):
         return [(list(model.parameters()), 3e-3)]
     # A layer's rate falls with the number of its inputs.
     return [

@@ -14,10 +14,10 @@ from lgmodel.model import Model
 _INITIAL_SIZE = 0.3
 
 
-class WeightedModel(Model):
+class FadingModel(Model):
     """The paper's layers. Time also scales each hidden channel and its trace, and the output fades as a plaquette."""
 
-    _kind = "weighted"
+    _kind = "fading"
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
