@@ -108,8 +108,8 @@ class Ensemble:
 
         Args:
             observables: names such as "W2x3", "creutz2x2", "polyakov", "abs_polyakov" and "chi_top". The default
-                is the square loops up to 4×4 that do not wrap and, for U(N) in two dimensions, χ_top. With weights, which
-                every estimate then uses, there is also "log_z".
+                is the square loops up to 4×4 that do not wrap and, for U(N) in two dimensions, χ_top. With weights,
+                which every estimate then uses, there is also "log_z".
         """
         names, stored = choose(observables, self.group, self.lattice, self._log_weights is not None), self._stored
         # Only in two dimensions does a loop of the Wilson action depend on its area alone.

@@ -64,7 +64,7 @@ class Recipe:
     @classmethod
     def weighted(cls) -> Self:
         """For the method "weighted-sde"."""
-        return cls(objective="weights", frequencies=8)
+        return cls(objective="weights", steps=20_000, learning_rate=6e-3, averaging=False, frequencies=8)
 
     @classmethod
     def paper(cls) -> Self:
