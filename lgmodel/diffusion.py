@@ -10,6 +10,8 @@ import lgkernels
 from lgkernels.chains import group_named
 
 NOISE_BASE = 25.0
+# A model's score at this time stands for the force.
+FORCE_TIME = 1e-3
 
 
 def noise_scale(t: Tensor, base: float = NOISE_BASE) -> Tensor:

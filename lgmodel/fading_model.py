@@ -1,4 +1,4 @@
-"""The network that `Recipe.weighted()` trains. It begins as the Wilson force, which fades as the noise grows."""
+"""The network for weights and guides. It begins as the Wilson force, which fades as the noise grows."""
 
 from itertools import combinations
 from typing import Any

@@ -6,13 +6,16 @@ would make a chain depend on the others in its batch.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
 from lgkernels.chains import PLAQUETTES_PER_BETA, group_named, winding_stiffness
 from lgmodel import _checks
 from lgmodel.diffusion import path_length
 from lgmodel.phases import GENTLE_TIME, Start, suitable_start
+
+# Enough for the energy to settle, even in a chain that rejects many.
+_TRAJECTORIES = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +31,8 @@ class Schedule:
         metropolis_step_size: ε of those steps. None means `step_size`.
         metropolis_drift: their drift. With "force", all adjusted levels lie at t = 0.
         winding: a winding sweep follows each level with t ≤ 0.05. Only U(N) has a charge to change.
+        leapfrog_steps: above 1, the adjusted steps are trajectories. Each has between half and all of so many
+            leapfrog steps of size √(2ε), and a level has enough of them to cover `steps_per_level`.
     """
 
     levels: int = 800
@@ -39,9 +44,11 @@ class Schedule:
     winding: bool = False
     t_max: float = 1.0
     t_min: float = 1e-4
+    leapfrog_steps: int = 1
 
     def __post_init__(self) -> None:
         _checks.integer("levels", self.levels)
+        _checks.integer("leapfrog_steps", self.leapfrog_steps)
         _checks.integer("steps_per_level", self.steps_per_level)
         _checks.number("step_size", self.step_size, positive=True)
         if self.metropolis_step_size is not None:
@@ -60,7 +67,28 @@ class Schedule:
 
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
-        """The default: a short annealing, winding sweeps, and a Metropolis step that keeps its acceptance."""
+        """The default: a short annealing, winding sweeps, and adjusted steps that keep their acceptance."""
+        by_steps = cls._by_steps(group, beta, lattice)
+        return by_steps if len(_checks.lattice(lattice)) == 2 else by_steps._by_trajectories(group, beta, lattice)
+
+    def _by_trajectories(self, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
+        """One trajectory a level, of such a length that slow modes relax as far as with these single steps."""
+        adjusted, step_size = round(self.levels * self.metropolis_fraction), _scales(group, beta, lattice).leap
+        langevin_time = adjusted * self.steps_per_level * (self.metropolis_step_size or self.step_size)
+        # A trajectory of length τ is worth a Langevin time of τ²/2. They are shorter than the longest, but more
+        # often accepted than the steps.
+        steps = math.ceil(math.sqrt(2.6 * langevin_time / _TRAJECTORIES) / step_size)
+        levels = self.levels - adjusted + _TRAJECTORIES
+        return replace(
+            self,
+            levels=levels,
+            metropolis_fraction=_TRAJECTORIES / levels,
+            metropolis_step_size=step_size**2 / 2,
+            leapfrog_steps=max(self.steps_per_level, steps),
+        )
+
+    @classmethod
+    def _by_steps(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         dims, stiffness, curvature, noise_terms, has_charge, flux_length, start = _scales(group, beta, lattice)
         # The largest loops relax last, and more slowly where the volume forces a smaller step. Beyond two
         # dimensions distant plaquettes are correlated, so more levels must make up for all that the step loses.
@@ -109,9 +137,8 @@ class HMCSchedule:
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default."""
-        dims, _, curvature, noise_terms, has_charge, flux_length, _ = _scales(group, beta, lattice)
-        frequency = math.sqrt(curvature + 1)
-        step_size = 1.0 / (frequency * noise_terms**0.25)
+        dims, _, curvature, _, has_charge, flux_length, _ = scales = _scales(group, beta, lattice)
+        frequency, step_size = math.sqrt(curvature + 1), scales.leap
         return cls(
             trajectories=max(80 * (dims - 1), math.ceil(flux_length**2 / (curvature + 1))),
             steps=math.ceil(max(2.0, 6 / frequency) / step_size),
@@ -243,6 +270,11 @@ class _Scales(NamedTuple):
     has_charge: bool
     flux_length: float  # of a winding tile on a thin lattice, within which U(1) flux must even out by diffusion
     start: Start
+
+    @property
+    def leap(self) -> float:
+        """The size of a leapfrog step."""
+        return 1.0 / (math.sqrt(self.curvature + 1) * self.noise_terms**0.25)
 
 
 def _scales(group: str, beta: float, lattice: Sequence[int] | str) -> _Scales:

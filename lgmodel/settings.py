@@ -8,6 +8,8 @@ from lgmodel.phases import Start
 
 # Of a probe's largest number. It allows for another device and precision.
 _PROBE_TOLERANCE = 1e-5
+# Format 1 lacks this field of a schedule, so it is recorded only where it is not 1.
+_LEAPFROG = "leapfrog_steps"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,17 +31,25 @@ class Settings:
     start_sha256: str | None = None
     draws: int = 1
     thin: int | None = None
+    guide: str | None = None
+    guide_probe: list[float] | None = None
+    guide_couplings: list[float] | None = None  # as the pilot run fitted them
 
     @property
     def has_weights(self) -> bool:
         return self.method == "weighted-sde"
 
+    @property
+    def format_version(self) -> int:
+        """The oldest that can hold them."""
+        return 2 if self.has_weights or self.guide or _LEAPFROG in (self.schedule or {}) else 1
+
     def known(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     def differences(self, wanted: Self) -> list[str]:
-        """What keeps `wanted` from continuing this run. A run keeps the start that it has."""
-        ignored = {"default_schedule": None, "start": None}
+        """What keeps `wanted` from continuing this run. A run keeps the start and the couplings that it has."""
+        ignored = {"default_schedule": None, "start": None, "guide_couplings": None}
         return list(differences(asdict(self) | ignored, asdict(wanted) | ignored))
 
 
@@ -53,14 +63,15 @@ def alike(first: Sequence[float] | None, second: Sequence[float] | None) -> bool
 
 def as_dict(schedule: Any) -> dict[str, Any]:
     """A dataclass's fields, with numpy's and torch's numbers as Python's."""
-    return {name: value.item() if hasattr(value, "item") else value for name, value in asdict(schedule).items()}
+    fields = {name: value for name, value in asdict(schedule).items() if (name, value) != (_LEAPFROG, 1)}
+    return {name: value.item() if hasattr(value, "item") else value for name, value in fields.items()}
 
 
 def differences(recorded: Mapping[str, Any], wanted: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
     for name in {**recorded, **wanted}:
         there, here = recorded.get(name), wanted.get(name)
         if isinstance(there, dict) and isinstance(here, dict):
-            if there.keys() == here.keys():
+            if there.keys() ^ here.keys() <= {_LEAPFROG}:
                 yield from differences(there, here, f"the {name}'s ")
         elif name.endswith("_probe"):
             # An action has none if it is built in, or if the file is from before probes.

@@ -8,7 +8,7 @@ from lgkernels.backends import default_device
 from lgkernels.backends.interface import Batch, Network, Score, WilsonForce
 from lgkernels.backends.survey import Backend, survey
 from lgkernels.chains.own_action import Action, action_force, action_value, fused_loops, has_loops, linear_loops
-from lgkernels.chains.samplers import Chains, Drift, chains_type
+from lgkernels.chains.samplers import Chains, Drift, Guide, Trial, chains_type
 from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, winding_stiffness
 from lgkernels.groups import GROUPS, Group, group_named
 from lgkernels.philox import shared_uniforms
@@ -22,8 +22,10 @@ __all__ = [
     "Chains",
     "Drift",
     "Group",
+    "Guide",
     "Network",
     "Score",
+    "Trial",
     "WilsonForce",
     "action_force",
     "action_value",

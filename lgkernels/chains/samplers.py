@@ -3,18 +3,19 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lgkernels import backends
+from lgkernels import backends, philox
 from lgkernels.backends import interface, requirements
-from lgkernels.backends.eager import EagerRun, Ops
+from lgkernels.backends.eager import EagerRun, Ops, keep
 from lgkernels.backends.interface import Batch, Program, Sizes, Sweep, Sweeps, WilsonForce
 from lgkernels.chains.own_action import Action, action_force, action_value, fused_loops, linear_loops, wind_tile_by_tile
 from lgkernels.geometry.tiles import winding_stiffness
 from lgkernels.ops import checks
+from lgkernels.ops.loops import LoopAction
 from lgkernels.ops.matrix import group_exp, matmul, project
 from lgkernels.ops.updates import unchecked_langevin_step, unchecked_log_acceptance
 
@@ -24,6 +25,22 @@ _OPS = Ops(
     matmul, group_exp, lambda m, group: project(m, group.name), unchecked_langevin_step, unchecked_log_acceptance
 )
 _NEED_THE_ACTION = {Sweep.WEIGH_PROPOSAL, Sweep.WEIGH_TRAJECTORY}
+
+
+class Guide(NamedTuple):
+    """A force that steers trajectories, whatever the chains' action."""
+
+    drift: Drift
+    action: LoopAction | None = None  # of which `drift` is a `WilsonForce`, if not of Wilson's
+
+
+class Trial(NamedTuple):
+    """A guided trajectory of each chain."""
+
+    accepted: Tensor
+    proposal: Tensor
+    action_change: Tensor
+    kinetic_drop: Tensor
 
 
 def sweeps_type(batch: Batch) -> type[Sweeps]:
@@ -49,6 +66,9 @@ class Chains:
         loops = fused_loops(action, len(batch.lattice))
         self.batch, self._action, self.packed = batch, action, sweeps_type(batch)(batch, loops)
         self._unfused = None if loops else action
+        self._scouts: dict[LoopAction | None, Chains] = {}
+        # The action of the links as they were at this step and β.
+        self._values: dict[tuple[int, float], Tensor] = {}
         self.has_charge = batch.gauge_group.has_charge(len(batch.lattice))
 
     @staticmethod
@@ -69,11 +89,13 @@ class Chains:
 
     def randomize(self) -> None:
         self.packed.randomize()
+        self._values.clear()
 
     def load(self, links: Tensor) -> None:
         if links.shape != self.batch.shape:
             raise ValueError(f"links has shape {tuple(links.shape)}, but these chains need {self.batch.shape}")
         self.packed.load(links.to(self.batch.device, self.batch.dtype))
+        self._values.clear()
 
     def links(self) -> Tensor:
         return self.packed.links()
@@ -86,6 +108,7 @@ class Chains:
         if snapshot.shape[:-1] != self.batch.shape[:-2]:
             raise ValueError(f"a snapshot of shape {tuple(snapshot.shape)} does not fit links of {self.batch.shape}")
         self.packed.restore(snapshot)
+        self._values.clear()
 
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
         self._run((Sweep.DRIFT, Sweep.MOVE, Sweep.TICK) * steps, drift, Sizes(step_size))
@@ -101,11 +124,41 @@ class Chains:
         self._run(program, drift, Sizes(step_size, allowance=math.inf))
         return self.packed.log_ratio.to(torch.float64, copy=True)
 
-    def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True) -> Tensor:
+    def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True, drift: Drift | None = None) -> Tensor:
         """One leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
         leaps = Sweep.DRIFT, Sweep.FIRST_LEAP, *(Sweep.PROPOSAL_DRIFT, Sweep.LEAP) * (steps - 1)
         test = Sweep.PROPOSAL_DRIFT, Sweep.WEIGH_TRAJECTORY, Sweep.DECIDE, Sweep.TICK
-        return self._run(leaps + test, WilsonForce(beta), Sizes(step_size, beta, allowance=0.0 if adjust else math.inf))
+        sizes = Sizes(step_size, beta, allowance=0.0 if adjust else math.inf)
+        return self._run(leaps + test, WilsonForce(beta) if drift is None else drift, sizes)
+
+    def drift_along(self, guide: Guide, step_size: float, steps: int) -> None:
+        """A guided trajectory with no test, and so with no look at the action."""
+        self.packed.restore(self._scouted(guide, step_size, steps).packed.snapshot())
+        self.step += 1
+
+    @torch.no_grad()
+    def guided_hmc(self, guide: Guide, beta: float, step_size: float, steps: int) -> Trial:
+        """Leapfrog along any force is reversible and keeps volume, so one value of the action makes it exact."""
+        value_of = partial(action_value, LoopAction.wilson() if self._action is None else self._action, beta=beta)
+        if (before := self._values.get((self.step, beta))) is None:
+            before = value_of(self.links()).double()
+        scout = self._scouted(guide, step_size, steps)
+        after, kinetic_drop = value_of(proposal := scout.links()).double(), scout.packed.log_ratio.clone()
+        accepted = self.packed.noise(self.step, philox.ACCEPT, 1)[:, 0, 0].log() < kinetic_drop - (after - before)
+        self.packed.restore(keep(accepted, scout.packed.snapshot(), self.packed.snapshot()))
+        self.step += 1
+        self._values = {(self.step, beta): keep(accepted, after, before)}
+        return Trial(accepted.long(), proposal, after - before, kinetic_drop)
+
+    def _scouted(self, guide: Guide, step_size: float, steps: int) -> "Chains":
+        """Copies of the chains at the end of a trajectory. At β = 0, their log ratio is the kinetic energy's drop."""
+        if guide.action not in self._scouts:
+            self._scouts = {guide.action: Chains(self.batch, guide.action)}
+        scout = self._scouts[guide.action]
+        scout.packed.restore(self.packed.snapshot())
+        scout.step = self.step
+        scout.hmc(0.0, step_size, steps, adjust=False, drift=guide.drift)
+        return scout
 
     @torch.no_grad()
     def heatbath(self, beta: float, overrelaxations: int = 0) -> None:

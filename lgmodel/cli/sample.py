@@ -24,8 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--method", default="maala", type=str.lower, help=f"{', '.join(SCHEDULES)} (default: maala)")
     parser.add_argument("--schedule", default="fast", help="fast (default), paper, or a TOML file of changes to fast")
     parser.add_argument("--model", help="a model file, or a shipped one such as u2-paper (default: the small one)")
-    parser.add_argument("--draws", type=int, default=1, help="configurations per chain, for hmc, heatbath and langevin")
-    parser.add_argument("--thin", type=int, help="trajectories, sweeps or steps between them")
+    parser.add_argument("--guide", help="for hmc, a cheap force that steers: wilson, or a model")
+    parser.add_argument("--draws", type=int, default=1, help="configurations per chain, except for the SDEs")
+    parser.add_argument("--thin", type=int, help="levels, trajectories, sweeps or steps between them")
     parser.add_argument("--batch-size", type=int, help="how many chains run at once")
     parser.add_argument("--out", help="an HDF5 file; the same command continues a stopped run")
     options.add_force(parser)
@@ -45,6 +46,7 @@ def run(args: Namespace) -> None:
         "method",
         "model",
         "action",
+        "guide",
         "draws",
         "thin",
         "device",

@@ -20,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--depth", type=int, default=2, help="layers (default: 2)")
     parser.add_argument("--kernel-size", type=int, default=2, help="one more than a layer's reach (default: 2)")
     parser.add_argument(
-        "--recipe", default="fast", help="fast (default), paper, weighted, or a TOML file of changes to fast"
+        "--recipe", default="fast", help="fast (default), paper, weighted, guide, or a TOML file of changes to fast"
     )
     parser.add_argument("--steps", type=int, help="optimizer steps, in place of the recipe's")
     options.add_run(parser)
@@ -29,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     out, ranks = args.out.expanduser(), Ranks(launched_together())
     ranks.from_first(lambda: check_writable(out, args.force))
-    named = {"fast": Recipe(), "paper": Recipe.paper(), "weighted": Recipe.weighted()}
+    named = {"fast": Recipe(), "paper": Recipe.paper(), "weighted": Recipe.weighted(), "guide": Recipe.guide()}
     recipe = named.get(args.recipe.lower()) or toml_file.read(Path(args.recipe).expanduser(), Recipe())
     checkpoint = out.with_name(f"{out.name}.checkpoint")
     names = "group", "beta", "lattice", "hidden", "depth", "kernel_size", "steps", "data", "action", "seed", "device"

@@ -31,7 +31,7 @@ class Writer:
         chunk = min(count, max(1, _BYTES_PER_CHUNK // (math.prod(shape) * dtype.itemsize)))
         self._file, self._check, self.rows_per_write = file, check, rows_per_read(settings.lattice)
         self._links = file.create_dataset("links", (count, *shape), dtype, chunks=(chunk, *shape), fletcher32=True)
-        versions = {"format_version": 1, "lgkernels_version": lgkernels.__version__}
+        versions = {"format_version": settings.format_version, "lgkernels_version": lgkernels.__version__}
         attributes = settings.known() | versions
         if settings.schedule:
             attributes["schedule"] = json.dumps(settings.schedule)
@@ -53,7 +53,6 @@ class Writer:
                 self._file.create_dataset(name, data=values.numpy(), fletcher32=True)
         if log_weights is not None:
             self._file.create_dataset("log_weights", data=log_weights.numpy(), fletcher32=True)
-            self._file.attrs["format_version"] = 2
         if acceptance.mean().isfinite():
             self._file.attrs["acceptance"] = acceptance.mean().item()
 
@@ -130,7 +129,9 @@ def read(path: Path) -> Stored:
             raise ValueError(
                 f"it has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade lgkernels"
             )
-        known = {name: np.asarray(file.attrs[name]).tolist() for name in _SETTINGS if name in file.attrs}
+        # In format 1, attributes with the later names are the user's own.
+        names = [name for name in _SETTINGS if version > 1 or not name.startswith("guide")]
+        known = {name: np.asarray(file.attrs[name]).tolist() for name in names if name in file.attrs}
         links, lattice = file["links"], tuple(known["lattice"])
         group = group_named(known["group"])
         if links.shape[1:] != group.links_shape(lattice) or links.dtype not in (np.complex64, np.complex128):
@@ -145,8 +146,7 @@ def read(path: Path) -> Stored:
         if chain.shape != (len(links),):
             raise ValueError(f"it has {len(links)} configurations, but {len(chain)} chain numbers")
         acceptance, change = (torch.from_numpy(file[name][:] if name in file else np.empty(0)) for name in _PER_CHAIN)
-        # In format 1, a dataset of that name is the user's own.
-        log_weights = _log_weights(file, len(links)) if version > 1 else None
+        log_weights = _log_weights(file, len(links)) if settings.has_weights else None
     return Stored(_Links(source, settings.group, len(chain)), settings, chain, acceptance, change, (), log_weights)
 
 

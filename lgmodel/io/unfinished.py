@@ -52,7 +52,7 @@ def record_file(folder: Path) -> Path:
 
 def write_record(folder: Path, record: Record) -> None:
     content = record._asdict() | {"settings": record.settings.known()}
-    tensor_file.write(record_file(folder), content, {}, 2 if record.settings.has_weights else 1)
+    tensor_file.write(record_file(folder), content, {}, record.settings.format_version)
 
 
 def read_record(folder: Path) -> Record:

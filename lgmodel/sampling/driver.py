@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +24,8 @@ from lgmodel.io.stored import Stored
 from lgmodel.io.tensor_file import checksum
 from lgmodel.model import Model, fingerprint
 from lgmodel.plaquette import mean_plaquette
-from lgmodel.sampling import methods, store
+from lgmodel.sampling import guides, methods, store
+from lgmodel.sampling.guides import AnyGuide, Family
 from lgmodel.sampling.jobs import Job
 from lgmodel.sampling.score import on_device, probe
 from lgmodel.schedules import AnySchedule, schedule_type
@@ -46,6 +48,7 @@ def sample(
     model: Model | str | os.PathLike[str] | None = None,
     schedule: AnySchedule | None = None,
     action: Action | str | None = None,
+    guide: AnyGuide | None = None,
     draws: int = 1,
     thin: int | None = None,
     device: torch.device | str | None = None,
@@ -68,8 +71,11 @@ def sample(
         schedule: the method's own kind. The default is its `fast` one.
         action: `action(links, beta)`, which returns S `[batch]`, such as an `lgkernels.LoopAction`; or "wilson" (the
             default), "symanzik", "iwasaki" or "dbw2".
-        draws, thin: HMC, the heatbath and Langevin can keep `draws` configurations per chain, `thin` trajectories,
-            sweeps or steps apart.
+        guide: for "hmc", a cheap force that steers in place of the action's, which is then evaluated once a trajectory.
+            It is "wilson" or a `LoopAction`, whose couplings a pilot run fits; a model; or a function from links to
+            algebra.
+        draws, thin: MAALA, HMC, the heatbath and Langevin can keep `draws` configurations per chain, `thin` levels,
+            trajectories, sweeps or steps apart.
         device: the default is a GPU if there is one.
         batch_size: how many chains run at once. The default suits the device and its free memory.
         out: an HDF5 file. The same call continues a run that was stopped, and a larger `n` extends it.
@@ -85,11 +91,11 @@ def sample(
     draws, thin = _checked_draws(method, draws, thin)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}, but must be a function of the step, t and the links")
-    needs_force = method in ("hmc", "langevin")
+    needs_force = method in ("hmc", "langevin") and guide is None
     theory = checked_theory(group, beta, lattice, action, dtype, device, needs_force=needs_force)
     if method == "heatbath":
         linear_loops(theory.action, theory.lattice)
-    model = methods.choose_model(method, model, theory)
+    model = methods.choose_model(method, model, guide, theory)
     batch = Batch(
         group=theory.group, lattice=theory.lattice, seed=_checks.seed(seed), size=1, dtype=dtype, device=device
     )
@@ -106,6 +112,8 @@ def sample(
         if model is not None:
             stack.enter_context(evaluating(model))
             on_device(device, model)._try_on(theory.lattice, device)
+        family = None if guide is None else guides.family_of(guide, model, theory, device)
+        guide_probe = None if family is None else family.probe(dtype)
         disk = None if out is None else store.Store(Path(out).expanduser())
         if disk is not None:
             stack.callback(disk.unlock)
@@ -129,12 +137,15 @@ def sample(
             start_sha256=start_sha256,
             draws=draws,
             thin=thin,
+            guide=None if family is None else family.name,
+            guide_probe=guide_probe,
         )
         settings = ranks.from_first(
-            lambda: _settled(asked, disk.earlier(force) if disk else None, theory, model, batch)
+            lambda: _settled(asked, disk.earlier(force) if disk else None, theory, model, family, batch)
         )
         batch = replace(batch, seed=_checks.seed(settings.seed))
-        plan = methods.plan(theory, schedule_type(method)(**settings.schedule or {}), model, batch, draws, thin)
+        fitted = None if family is None else family.guide(settings.guide_couplings or [])
+        plan = methods.plan(theory, schedule_type(method)(**settings.schedule or {}), model, fitted, batch, draws, thin)
         work, proposals = sum(stage.work for stage in plan()), sum(stage.proposals for stage in plan())
         if disk is None:
             batches: list[range] | None = [range(i, min(i + batch.size, n)) for i in range(0, n, batch.size)]
@@ -160,22 +171,36 @@ def sample(
     return ensemble
 
 
-def _settled(asked: Settings, earlier: Settings | None, theory: Theory, model: Model | None, batch: Batch) -> Settings:
+def _settled(
+    asked: Settings, earlier: Settings | None, theory: Theory, model: Model | None, family: Family | None, batch: Batch
+) -> Settings:
     """What the caller has left open is taken from the run that this one continues, or else chosen."""
     if asked.seed is None:
         asked = replace(asked, seed=batch.seed if earlier is None or earlier.seed is None else earlier.seed)
-    method, schedule = str(asked.method), asked.schedule
-    if schedule is None and earlier and earlier.default_schedule:
-        schedule = None if earlier.differences(replace(asked, schedule=earlier.schedule)) else earlier.schedule
-    chosen = schedule_type(method)(**schedule) if schedule else methods.default_schedule(method, theory, model, batch)
-    start = asked.start if asked.start_sha256 else methods.default_start(theory, chosen)
-    settings = replace(asked, schedule=as_dict(chosen), start=start)
-    if earlier is None or earlier.differences(settings):
-        return settings
-    if settings.action_probe and not earlier.action_probe:
+    if earlier is None or not _continues(asked, earlier, theory):
+        method, couplings = str(asked.method), None
+        chosen: Any = schedule_type(method)(**asked.schedule) if asked.schedule else None
+        if family is not None:
+            chosen, couplings = guides.piloted(family, theory, chosen, batch)
+        chosen = chosen or methods.default_schedule(method, theory, model, batch)
+        start = asked.start if asked.start_sha256 else methods.default_start(theory, chosen)
+        settings = replace(asked, schedule=as_dict(chosen), start=start, guide_couplings=couplings or None)
+        if earlier is None or earlier.differences(settings):
+            return settings
+    if asked.action_probe and not earlier.action_probe:
         doubt = f"the earlier run recorded only the name of its action, {earlier.action}: it is taken to be this one"
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return earlier
+
+
+def _continues(asked: Settings, earlier: Settings, theory: Theory) -> bool:
+    if asked.schedule is None:
+        schedules = [earlier.schedule] * earlier.default_schedule
+    elif asked.method == "maala":
+        schedules = [asked.schedule, methods.before_trajectories(asked.schedule, theory)]
+    else:
+        schedules = [asked.schedule]
+    return any(not earlier.differences(replace(asked, schedule=each)) for each in schedules)
 
 
 def _in_memory(job: Job, batches: list[range], ranks: Ranks, settings: Settings, n: int, proposals: int) -> Ensemble:
@@ -206,8 +231,8 @@ def _to_disk(job: Job, batches: list[range], disk: store.Store) -> None:
 
 def _checked_draws(method: str, draws: int, thin: int | None) -> tuple[int, int | None]:
     draws, thin = _checks.integer("draws", draws), None if thin is None else _checks.integer("thin", thin)
-    if method in methods.WITH_MODEL and (draws > 1 or thin is not None):
-        raise ValueError(f"the method {method} keeps one configuration per chain: raise n, or choose hmc or heatbath")
+    if method.endswith("-sde") and (draws > 1 or thin is not None):
+        raise ValueError(f"the method {method} keeps one configuration per chain: raise n, or choose another method")
     return draws, thin
 
 

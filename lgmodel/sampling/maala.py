@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from lgkernels.chains import Batch, Chains, Drift, WilsonForce
-from lgmodel.sampling import starts
+from lgkernels.chains import Batch, Chains, Drift, Guide, WilsonForce
+from lgmodel.sampling import hmc, starts
 from lgmodel.sampling.score import RescaledScore
 from lgmodel.sampling.stage import Stage, pause, pieces, winding_sweep
 from lgmodel.schedules import Schedule
@@ -17,35 +19,52 @@ from lgmodel.theory import Theory
 # Earlier than this the field is hot enough for the charge to change by itself.
 _WINDING_TIME = 0.05
 
-_PILOT_CHAINS, _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_ACCEPTANCE = 8, 12, 10, 0.55
+_PILOT_CHAINS, _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_TRAJECTORIES, _PILOT_ACCEPTANCE = 8, 12, 10, 4, 0.55
 _MOST_SLOWDOWN = 8
 
 
-def stages(theory: Theory, schedule: Schedule, score: RescaledScore) -> Iterator[Stage]:
+def stages(theory: Theory, schedule: Schedule, score: RescaledScore, draws: int = 1, thin: int = 1) -> Iterator[Stage]:
+    """Further draws repeat the last level."""
     levels, steps = schedule.levels, schedule.steps_per_level
     adjusted = max(round(levels * schedule.metropolis_fraction), schedule.metropolis_fraction > 0)
-    at_zero = max(adjusted, 1) if schedule.metropolis_drift == "force" else 1
-    times = np.geomspace(schedule.t_max, schedule.t_min, levels - at_zero).tolist() + [0.0] * at_zero
+    at_zero = (max(adjusted, 1) if schedule.metropolis_drift == "force" else 1) + (later := (draws - 1) * thin)
+    times = np.geomspace(schedule.t_max, schedule.t_min, levels + later - at_zero).tolist() + [0.0] * at_zero
+    at = cache(partial(_level, theory, schedule, score))
     for level, t in enumerate(times, 1):
-        is_adjusted = level > levels - adjusted
-        drift, work = _drift(theory, score, t, schedule.t_min, is_adjusted), _work(theory, score, t, is_adjusted)
-        for count in pieces(steps, work, theory):
-            if is_adjusted:
-                step_size = schedule.metropolis_step_size or schedule.step_size
-                update = partial(Chains.metropolis, drift=drift, beta=theory.beta, step_size=step_size, steps=count)
-                yield Stage(update, count * work, proposals=count)
-            else:
-                yield Stage(
-                    partial(Chains.langevin, drift=drift, step_size=schedule.step_size, steps=count), count * work
-                )
-        yield from winding_sweep(theory, schedule.winding and t <= _WINDING_TIME)
-        yield pause(level * steps, t, halfway=adjusted > 1 and level == levels - adjusted // 2, keeps=level == levels)
+        yield from at(t, adjusted > 0 and level > levels - adjusted)
+        halfway, keeps = adjusted > 1 and level == levels - adjusted // 2, (level - levels) % thin == 0
+        yield pause(level * steps, t, halfway=halfway, keeps=keeps and level >= levels)
 
 
-def _drift(theory: Theory, score: RescaledScore, t: float, t_min: float, adjusted: bool) -> Drift:
+def _level(theory: Theory, schedule: Schedule, score: RescaledScore, t: float, is_adjusted: bool) -> list[Stage]:
+    steps, work = schedule.steps_per_level, _work(theory, score, t, is_adjusted)
+    if not is_adjusted:
+        langevin = partial(Chains.langevin, drift=_drift(theory, score, t, schedule), step_size=schedule.step_size)
+        updates = [Stage(partial(langevin, steps=count), count * work) for count in pieces(steps, work, theory)]
+    elif (longest := schedule.leapfrog_steps) > 1:
+        trajectory = partial(_trajectory, theory, schedule, _drift(theory, score, t, schedule))
+        updates = [Stage(trajectory, longest * _work(theory, score, t, False), 1)] * math.ceil(steps / longest)
+    else:
+        drift = _drift(theory, score, t, schedule) if theory.is_fused else score.function(t or schedule.t_min)
+        metropolis = partial(Chains.metropolis, drift=drift, beta=theory.beta, step_size=_adjusted_step(schedule))
+        updates = [Stage(partial(metropolis, steps=n), n * work, proposals=n) for n in pieces(steps, work, theory)]
+    return [*updates, *winding_sweep(theory, schedule.winding and t <= _WINDING_TIME)]
+
+
+def _adjusted_step(schedule: Schedule) -> float:
+    return schedule.metropolis_step_size or schedule.step_size
+
+
+def _trajectory(theory: Theory, schedule: Schedule, drift: Drift, chains: Chains) -> Tensor:
+    """With one leapfrog step, it would be the adjusted Langevin step."""
+    size = math.sqrt(2 * _adjusted_step(schedule)), hmc.leapfrog_steps(chains, schedule.leapfrog_steps)
     if theory.is_fused:
-        return score.at(t) if t else WilsonForce(theory.beta)
-    return score.function(t or t_min) if adjusted else score.at(t or t_min)
+        return chains.hmc(theory.beta, *size, drift=drift)
+    return chains.guided_hmc(Guide(drift), theory.beta, *size).accepted
+
+
+def _drift(theory: Theory, score: RescaledScore, t: float, schedule: Schedule) -> Drift:
+    return WilsonForce(theory.beta) if theory.is_fused and not t else score.at(t or schedule.t_min)
 
 
 def _work(theory: Theory, score: RescaledScore, t: float, adjusted: bool) -> int:
@@ -60,16 +79,20 @@ def piloted(fast: Schedule, theory: Theory, score: RescaledScore, batch: Batch) 
 
     That trial is the same for every run, so that chains still depend on their seed alone.
     """
+    if fast.leapfrog_steps == 1 and not theory.is_fused:
+        fast = fast._by_trajectories(theory.group, theory.stiffness, theory.lattice)
     chains = Chains(replace(batch, seed=0, first=0, size=_PILOT_CHAINS), theory.action)
     starts.begin(chains, theory.start)
     annealing = round(fast.levels * (1 - fast.metropolis_fraction))
     for stage in stages(theory, replace(fast, levels=annealing, metropolis_fraction=0, winding=False), score):
         stage.update(chains)
-    step_size = largest = fast.metropolis_step_size or fast.step_size
-    drift = _drift(theory, score, 0.0, fast.t_min, adjusted=True)
+    step_size = largest = _adjusted_step(fast)
+    steps = _PILOT_STEPS if fast.leapfrog_steps == 1 else _PILOT_TRAJECTORIES * fast.leapfrog_steps
     for _ in range(_PILOT_ROUNDS):
-        accepted = chains.metropolis(drift, theory.beta, step_size, _PILOT_STEPS)
-        excess = accepted.double().mean().item() / _PILOT_STEPS - _PILOT_ACCEPTANCE
+        trial = replace(fast, steps_per_level=steps, metropolis_step_size=step_size, winding=False)
+        level = _level(theory, trial, score, 0.0, is_adjusted=True)
+        accepted = torch.stack([count for stage in level if (count := stage.update(chains)) is not None]).sum(0)
+        excess = accepted.double().mean().item() / sum(stage.proposals for stage in level) - _PILOT_ACCEPTANCE
         step_size = min(largest, step_size * math.exp(2 * excess))
     adjusted = math.ceil((fast.levels - annealing) * min(largest / step_size, _MOST_SLOWDOWN))
     levels = annealing + adjusted

@@ -3,13 +3,14 @@
 import os
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-from lgkernels.chains import Batch
+from lgkernels.chains import Batch, Guide
 from lgmodel import _checks
 from lgmodel.model import Model
 from lgmodel.model_files import default_model, load_model
 from lgmodel.phases import GENTLE_TIME, Start, coupling_scale
-from lgmodel.sampling import heatbath, hmc, langevin, maala, reverse_sde, weighted_sde
+from lgmodel.sampling import guides, heatbath, hmc, langevin, maala, reverse_sde, weighted_sde
 from lgmodel.sampling.score import RescaledScore
 from lgmodel.sampling.stage import Plan
 from lgmodel.schedules import (
@@ -22,17 +23,23 @@ from lgmodel.schedules import (
     WeightedSchedule,
     schedule_type,
 )
+from lgmodel.settings import as_dict
 from lgmodel.theory import Theory
 
 WITH_MODEL = "maala", "reverse-sde", "weighted-sde"
 
 
-def choose_model(method: str, model: Model | str | os.PathLike[str] | None, theory: Theory) -> Model | None:
+def choose_model(method: str, model: Model | str | os.PathLike[str] | None, guide: Any, theory: Theory) -> Model | None:
+    """The method's own, or the one that guides it."""
     group, dims = theory.group, len(theory.lattice)
+    if guide is not None and method != "hmc":
+        raise ValueError(f"the method {method} takes no guide: leave it out, or choose the method hmc")
     if method not in WITH_MODEL:
         if model is not None:
-            raise ValueError(f"the method {method} uses no model: leave it out, or choose the method maala")
-        return None
+            remedy = "leave it out, give it as the guide of hmc, or choose the method maala"
+            raise ValueError(f"the method {method} uses no model: {remedy}")
+        if not guides.is_model(model := guide):
+            return None
     beta, lattice = 2 * coupling_scale(group), _checks.lattice_name([4] * dims)
     train = f"lgmodel train --group {group} --beta {beta:g} --lattice {lattice} --hidden 4 --out FILE"
     if model is None:
@@ -65,6 +72,15 @@ def default_schedule(method: str, theory: Theory, model: Model | None, batch: Ba
     return fast
 
 
+def before_trajectories(schedule: dict[str, Any], theory: Theory) -> dict[str, Any]:
+    """What changes to `Schedule.fast` gave when it had single steps. Stored runs have such schedules."""
+    physics = theory.group, theory.stiffness, theory.lattice
+    now, then = as_dict(Schedule.fast(*physics)), as_dict(Schedule._by_steps(*physics))
+    if schedule.get("leapfrog_steps") != now.get("leapfrog_steps"):
+        return schedule
+    return {name: then[name] if schedule[name] == now[name] else schedule[name] for name in then}
+
+
 def default_start(theory: Theory, schedule: AnySchedule) -> Start | None:
     """None stands for the Haar measure, from which the diffusion process runs."""
     melts = isinstance(schedule, ReverseSDESchedule | WeightedSchedule) or getattr(schedule, "t_max", 0) > GENTLE_TIME
@@ -74,10 +90,16 @@ def default_start(theory: Theory, schedule: AnySchedule) -> Start | None:
 
 
 def plan(
-    theory: Theory, schedule: AnySchedule, model: Model | None, batch: Batch, draws: int, thin: int | None
+    theory: Theory,
+    schedule: AnySchedule,
+    model: Model | None,
+    guide: Guide | None,
+    batch: Batch,
+    draws: int,
+    thin: int | None,
 ) -> Plan:
     if isinstance(schedule, HMCSchedule):
-        return partial(hmc.stages, theory, schedule, draws, thin or 1)
+        return partial(hmc.stages, theory, schedule, draws, thin or 1, guide)
     if isinstance(schedule, HeatbathSchedule):
         return partial(heatbath.stages, theory, schedule, draws, thin or 1)
     if isinstance(schedule, LangevinSchedule):
@@ -86,7 +108,7 @@ def plan(
     score = RescaledScore(model, theory, batch.device)
     # A list, so that each time's embedding is computed once for all batches.
     if isinstance(schedule, Schedule):
-        return list(maala.stages(theory, schedule, score)).__iter__
+        return list(maala.stages(theory, schedule, score, draws, thin or 1)).__iter__
     if isinstance(schedule, WeightedSchedule):
         return list(weighted_sde.stages(theory, schedule, score, model.noise_base)).__iter__
     return list(reverse_sde.stages(schedule, score, model.noise_base)).__iter__

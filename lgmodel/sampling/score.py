@@ -49,9 +49,14 @@ def probe(model: Model, theory: Theory, device: torch.device) -> list[float] | N
     if model._is_unchanged:
         return None
     links = layouts.random_links(theory.lattice, theory.group, batch=1, seed=0, device=device)
-    force, model = lgkernels.wilson_force(links, 1, theory.group).double(), on_device(device, model)
-    # The distance from the force tells the sign too.
-    return [(model(links, t).double() - side * force).norm().item() for t in (0.001, 0.03, 0.3) for side in (0, 1)]
+    model = on_device(device, model)
+    return [x for t in (0.001, 0.03, 0.3) for x in fingerprint_of_force(model(links, t), links, theory.group)]
+
+
+def fingerprint_of_force(force: Tensor, links: Tensor, group: str) -> list[float]:
+    """Its size, and its distance from Wilson's, which tells the sign too."""
+    wilson = lgkernels.wilson_force(links, 1, group).double()
+    return [(force.double() - side * wilson).norm().item() for side in (0, 1)]
 
 
 def on_device(device: torch.device, model: Model) -> Model:

@@ -27,19 +27,20 @@ def _validation_size(lattice: tuple[int, ...]) -> int:
 
 
 class Fixed:
-    """Given configurations, shuffled anew for every epoch. The last tenth at most is kept back."""
+    """Given configurations and any forces, shuffled anew for every epoch. The last tenth at most is kept back."""
 
-    def __init__(self, links: Tensor, size: int, seed: int) -> None:
+    def __init__(self, links: Tensor, size: int, seed: int, *forces: Tensor) -> None:
         held = min(_validation_size(tuple(links.shape[1:-3])), math.ceil(len(links) / 10))
         # A single configuration has to serve both purposes.
-        self._links, self.validation = links[: max(1, len(links) - held)], links[-held:]
+        self._fields, self._count = (links, *forces), max(1, len(links) - held)
+        self.validation = tuple(each[-held:] for each in self._fields)
         self._size, self._seed = size, seed
 
-    def batches(self, first_step: int) -> Iterator[Tensor]:
-        count = len(self._links)
+    def batches(self, first_step: int) -> Iterator[tuple[Tensor, ...]]:
         for position in range(first_step * self._size, 2**62, self._size):
-            places = (divmod(position + k, count) for k in range(self._size))
-            yield self._links[[_shuffled(self._seed, epoch, count)[k] for epoch, k in places]]
+            places = (divmod(position + k, self._count) for k in range(self._size))
+            rows = [_shuffled(self._seed, epoch, self._count)[k] for epoch, k in places]
+            yield tuple(each[rows] for each in self._fields)
 
     def state(self) -> dict[str, Tensor]:
         return {}
@@ -83,13 +84,13 @@ class Fresh:
             starts.begin(chains, theory.start)
             for stage in thermalization:
                 stage.update(chains)
-        self.validation = spare.links()
+        self.validation = (spare.links(),)
 
-    def batches(self, first_step: int) -> Iterator[Tensor]:
+    def batches(self, first_step: int) -> Iterator[tuple[Tensor, ...]]:
         # After the last step of a draw, the chains have not moved on yet.
         used = (first_step - 1) % STEPS_PER_DRAW + 1 if first_step else 0
         while True:
-            yield from islice(self._chains.links().split(self._size), used, None)
+            yield from islice(zip(self._chains.links().split(self._size)), used, None)
             used = 0
             for stage in self._move_on:
                 stage.update(self._chains)

@@ -32,6 +32,7 @@ from lgmodel.training.trainer import Trainer
 SECONDS_PER_CHECKPOINT = 15.0
 _SITES_PER_STEP = 1024
 _REPORTS = 20
+_FEW_CHAINS = 8
 
 Data = Ensemble | str | os.PathLike[str]
 
@@ -69,7 +70,7 @@ def train(
         network: your own, in place of the built-in one. Its `forward(links, t)` takes `[batch, *lattice, D, N, N]`
             and `[batch]`, and returns algebra. It is trained in place.
         hidden, depth, kernel_size: the hidden channels, the layers and their reach. The paper has 16, 2 and 2.
-            For `Recipe.weighted()`, the default has 7 channels and one for each plane.
+            For `Recipe.weighted()` and `Recipe.guide()`, there are 7 channels and one for each plane.
         steps: of the optimizer, in place of the recipe's.
         data: ensembles or files drawn at `beta`. Without them, the heatbath or HMC supplies the configurations.
         action: as for `sample`. It needs a gradient.
@@ -114,12 +115,15 @@ def train(
     trainer = Trainer(model, recipe, theory, steps, generator, ranks)
     progress = progress and ranks.rank == 0
     if links is None and recipe.configurations:
-        hmc: dict[str, Any] = {"method": "hmc", "action": action, "device": device, "distributed": distributed}
-        links = sample(
-            group=group, beta=beta, lattice=lattice, n=recipe.configurations, seed=seed, progress=progress, **hmc
-        ).links
-    by_heatbath = "data_method" in history
-    source = Fresh(theory, replace(batch, seed=seed), by_heatbath) if links is None else Fixed(links, size, seed)
+        common = {"action": action, "seed": seed, "device": device, "distributed": distributed, "progress": progress}
+        links = _drawn(theory, recipe.configurations, recipe.objective == "force", common)
+    source: Fixed | Fresh
+    if links is None:
+        source = Fresh(theory, replace(batch, seed=seed), by_heatbath="data_method" in history)
+    elif recipe.objective == "force":
+        source = Fixed(links, size, seed, torch.cat([theory.force(part.to(device)) for part in links.split(size)]))
+    else:
+        source = Fixed(links, size, seed)
     if recorded:
         trainer.restore(state)
         source.restore({name.removeprefix("data/"): value for name, value in state.items() if "data/" in name})
@@ -141,9 +145,9 @@ def _run(
     with show_progress("training", steps, progress) as advance:
         advance(trainer.step)
         while trainer.step < steps:
-            finite = trainer.advance(next(batches).to(device))
+            finite = trainer.advance(*(each.to(device) for each in next(batches)))
             if finite and (steps - trainer.step) % math.ceil(steps / _REPORTS) == 0:
-                report = trainer.validate(source.validation.to(device))
+                report = trainer.validate(*(each.to(device) for each in source.validation))
                 if finite := math.isfinite(report["validation_loss"]):
                     model.history.append(report)
                     line = "step {step}: validation loss {validation_loss:.4f}, {force_error:.1%} from the force"
@@ -163,10 +167,21 @@ def _run(
 def _completed(recipe: Recipe, steps: int | None, hidden: int, theory: Theory, ranks: Ranks) -> tuple[Recipe, int, int]:
     """The recipe with its steps and its batch size filled in, and those two."""
     steps = (recipe.steps or round(3000 * math.sqrt(hidden))) if steps is None else _checks.integer("steps", steps)
+    if recipe.objective == "force" and not recipe.configurations:
+        recipe = replace(recipe, configurations=Recipe.guide().configurations)
     size = recipe.batch_size or max(ranks.size, _SITES_PER_STEP // math.prod(theory.lattice))
     if size < ranks.size:
         raise ValueError(f"the recipe's batch_size is {size}, but each of the {ranks.size} ranks needs a lattice")
     return replace(recipe, steps=steps, batch_size=size), steps, size
+
+
+def _drawn(theory: Theory, count: int, is_costly: bool, settings: dict[str, Any]) -> Tensor:
+    """A costly action gets a few long chains, with a guide."""
+    settings = settings | {"group": theory.group, "beta": theory.beta, "lattice": theory.lattice, "method": "hmc"}
+    if not is_costly:
+        return sample(**settings, n=count).links
+    n = min(count, _FEW_CHAINS)
+    return sample(**settings, n=n, draws=math.ceil(count / n), thin=4, guide="wilson").links[:count]
 
 
 def _read_data(data: Data | Sequence[Data], theory: Theory) -> Tensor:

@@ -25,8 +25,8 @@ def architecture_of(
     """As a checkpoint records it."""
     if network is None:
         if hidden is None:
-            is_weighted = recipe.objective == "weights"
-            hidden = math.comb(dims, 2) + _CHANNELS_BESIDE_PLAQUETTES if is_weighted else _PAPERS_CHANNELS
+            is_papers = recipe.objective == "denoising"
+            hidden = _PAPERS_CHANNELS if is_papers else math.comb(dims, 2) + _CHANNELS_BESIDE_PLAQUETTES
         sizes = {"hidden": _checks.integer("hidden", hidden), "depth": _checks.integer("depth", depth, lowest=2)}
         return sizes | {"kernel_size": _checks.integer("kernel_size", kernel_size)}
     if (hidden, depth, kernel_size) != (None, 2, 2):
@@ -42,7 +42,7 @@ def built_in_model(
     architecture: dict[str, Any], recipe: Recipe, batch: Batch, generator: torch.Generator, facts: dict[str, Any]
 ) -> Model:
     _require_memory(batch, **architecture)
-    kind = FadingModel if recipe.objective == "weights" else Model
+    kind = Model if recipe.objective == "denoising" else FadingModel
     return kind(**architecture, **facts, frequencies=recipe.frequencies, generator=generator).to(batch.device)
 
 

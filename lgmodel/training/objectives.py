@@ -9,7 +9,7 @@ from torch import Tensor
 import lgkernels
 from lgkernels import layouts
 from lgkernels.chains import group_named
-from lgmodel.diffusion import noise_scale, per_lattice, score_matching_loss, time_of, variance_along_path
+from lgmodel.diffusion import FORCE_TIME, noise_scale, per_lattice, score_matching_loss, time_of, variance_along_path
 from lgmodel.model import Model
 from lgmodel.theory import Theory
 from lgmodel.training.recipe import Recipe
@@ -82,7 +82,19 @@ class Weights:
         return links, target
 
 
-def objective_of(recipe: Recipe, theory: Theory) -> Denoising | Weights:
+class Force:
+    """The action's force, which comes with the links."""
+
+    def draw(self, links: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
+        return ()
+
+    def losses(self, model: Model, links: Tensor, force: Tensor) -> Tensor:
+        return (model(links, FORCE_TIME) - force).square().flatten(1).mean(1)
+
+
+def objective_of(recipe: Recipe, theory: Theory) -> Any:
+    if recipe.objective == "force":
+        return Force()
     return (Weights if recipe.objective == "weights" else Denoising)(recipe, theory)
 
 

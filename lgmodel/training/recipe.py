@@ -24,9 +24,9 @@ class Recipe:
         averaging: return the mean of the weights over the second half of the steps, in place of the last ones.
         frequencies: of the Fourier features of time, each of which gives a sine and a cosine.
         noise_base: s in σ²(t) = (s²ᵗ - 1)/(2 ln s).
-        objective: "denoising" is the paper's. "weights" lowers the variance of the weights of "weighted-sde", and has
-            its own network. It takes no `t_min`, `time_points`, `loss_weight` or `paired_noise`, and its
-            `frequencies` count Chebyshev polynomials.
+        objective: "denoising" is the paper's. "weights" lowers the variance of the weights of "weighted-sde", and
+            "force" fits the action's force. These two have their own network, whose `frequencies` count Chebyshev
+            polynomials. They take no `t_min`, `time_points`, `loss_weight` or `paired_noise`.
     """
 
     steps: int | None = None
@@ -41,7 +41,7 @@ class Recipe:
     averaging: bool = True
     frequencies: int = 128
     noise_base: float = NOISE_BASE
-    objective: Literal["denoising", "weights"] = "denoising"
+    objective: Literal["denoising", "weights", "force"] = "denoising"
 
     def __post_init__(self) -> None:
         for name, lowest in ("steps", 1), ("batch_size", 1), ("configurations", 1), ("time_points", 2):
@@ -58,13 +58,20 @@ class Recipe:
         _checks.integer("frequencies", self.frequencies)
         _checks.switch("paired_noise", self.paired_noise)
         _checks.switch("averaging", self.averaging)
-        if self.objective not in ("denoising", "weights"):
-            raise ValueError(f"objective is {self.objective!r}, but must be 'denoising' or 'weights'")
+        if self.objective not in ("denoising", "weights", "force"):
+            raise ValueError(f"objective is {self.objective!r}, but must be 'denoising', 'weights' or 'force'")
 
     @classmethod
     def weighted(cls) -> Self:
         """For the method "weighted-sde"."""
         return cls(objective="weights", steps=20_000, learning_rate=6e-3, averaging=False, frequencies=8)
+
+    @classmethod
+    def guide(cls) -> Self:
+        """For the `guide` of "hmc". The action is differentiated once for each of a few configurations."""
+        return cls(
+            objective="force", steps=4000, learning_rate=6e-3, configurations=256, averaging=False, frequencies=1
+        )
 
     @classmethod
     def paper(cls) -> Self:

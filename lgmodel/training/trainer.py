@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from lgmodel._ranks import Ranks
+from lgmodel.diffusion import FORCE_TIME
 from lgmodel.fading_model import FadingModel
 from lgmodel.model import Model
 from lgmodel.own_model import OwnModel
@@ -12,7 +13,6 @@ from lgmodel.training.objectives import objective_of
 from lgmodel.training.recipe import Recipe
 
 _STEPS_PER_SNAPSHOT = 10
-_FORCE_TIME = 1e-3
 
 
 class Trainer:
@@ -28,9 +28,9 @@ class Trainer:
         self.last_good = self._weights()
 
     @torch.enable_grad()
-    def advance(self, links: Tensor) -> bool:
+    def advance(self, links: Tensor, *force: Tensor) -> bool:
         """One step of the optimizer. Returns False, and takes none, if the loss or a gradient is not finite."""
-        problem = links, *self._objective.draw(links, self._generator)
+        problem = links, *force, *self._objective.draw(links, self._generator)
         own = (each[self._ranks.rank :: self._ranks.size] for each in problem)
         self._optimizer.zero_grad()
         loss = self._objective.losses(self.model.train(), *own).sum() / len(links)
@@ -62,11 +62,12 @@ class Trainer:
         return True
 
     @torch.no_grad()
-    def validate(self, links: Tensor) -> dict[str, float]:
+    def validate(self, links: Tensor, *known: Tensor) -> dict[str, float]:
         """The loss with the same noise every time, and the score's rms distance from the force over its size."""
         drawn = self._objective.draw(links, torch.Generator().manual_seed(0))
-        loss, force = self._objective.losses(self.model.eval(), links, *drawn).mean(), self._theory.force(links)
-        error = (self.model(links, _FORCE_TIME) - force).norm() / force.norm()
+        loss = self._objective.losses(self.model.eval(), links, *known, *drawn).mean()
+        force = known[0] if known else self._theory.force(links)
+        error = (self.model(links, FORCE_TIME) - force).norm() / force.norm()
         return {"step": self.step, "validation_loss": loss.item(), "force_error": error.item()}
 
     def state(self) -> dict[str, Tensor]:

@@ -97,19 +97,20 @@ class CpuSweeps(PackedSweeps):
         return out
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
-        outcomes, sweeps = self._zeros(2, len(self._blocks), 1), np.array(program, np.int64)
+        (counts, ratios), sweeps = self._zeros(2, len(self._blocks), 1), np.array(program, np.int64)
         spaces, action, strength = self._workspaces, static(self._action), float(drift.strength)
         weights = None if isinstance(drift, WilsonForce) else spaces.weights(drift)
 
         def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
-            fields = *(packed_field(each[blocks]) for each in (self._blocks, *outcomes)), spaces.of(ranks[0])
+            fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), packed_field(ratios[blocks])
             pulls, layers = (None, spaces.layers(*weights, *ranks)) if weights else (spaces.pulls(ranks[0]), None)
-            run_program(team, self._layout, stream, *fields, pulls, layers, action, strength, sizes, sweeps)
+            space = spaces.of(ranks[0])
+            run_program(team, self._layout, stream, *fields, space, pulls, layers, action, strength, sizes, sweeps)
 
         self._spread(work, claims=True)
-        counts, ratios = outcomes[..., : self._per_block * self._layout.parts : self._layout.parts]
-        self.log_ratio = self._per_chain(ratios, np.float64)
-        return self._per_chain(counts)
+        first_lanes = np.s_[..., : self._per_block * self._layout.parts : self._layout.parts]
+        self.log_ratio = self._per_chain(ratios[first_lanes], np.float64)
+        return self._per_chain(counts[first_lanes])
 
     def wind(self, beta: float, stiffness: float) -> Tensor:
         lattice = self.batch.lattice
