@@ -238,10 +238,10 @@ class WeightedSchedule:
 
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
-        """The default, whose steps add about 0.1 to the variance of log w, unless that would take over 20,000."""
+        """The default, whose steps add about 0.05 to the variance of log w, unless that would take over 10,000."""
         scales = _scales(group, beta, lattice)
-        steps = 41 * scales.noise_terms * (scales.dims - 1) * path_length(group, beta) ** 2
-        return cls(steps=100 * min(max(1, math.ceil(steps / 100)), 200))
+        steps = 10 * scales.noise_terms * (scales.dims - 1) * path_length(group, beta) ** 2
+        return cls(steps=50 * min(max(1, math.ceil(steps / 50)), 200))
 
 
 AnySchedule = Schedule | HMCSchedule | HeatbathSchedule | LangevinSchedule | ReverseSDESchedule | WeightedSchedule

@@ -1,6 +1,7 @@
 """The sweeps as calls of ops, one after the other. The reference runs these, and so do the user's own functions."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from lgkernels import philox
 from lgkernels.backends.interface import Program, Sizes, Sweeps
+from lgkernels.geometry.colours import colouring
+from lgkernels.geometry.loops import wilson_loops
 
 OfLinks = Callable[[Tensor], Tensor]
 
@@ -20,6 +23,8 @@ class Ops(NamedTuple):
     project: Callable[..., Tensor]
     langevin_step: Callable[..., Tensor]
     log_acceptance: Callable[..., Tensor]
+    staples: Callable[..., Tensor]
+    algebra_part: Callable[..., Tensor]
 
 
 class EagerRun:
@@ -67,10 +72,20 @@ class EagerRun:
         # A Langevin step of no size would leave the action's change alone in the ratio.
         self._log_ratio = self._log_acceptance(0.0) - kinetic
 
-    def weigh_drift(self) -> None:
-        self._there = torch.zeros_like(self._here)
-        fields = self.links, self._proposal, self._here, self._there, self._noise
-        self._log_ratio = self._ops.log_acceptance(*fields, self._sizes.step, 0.0)
+    def weighted_move(self) -> None:
+        self._draw()
+        group, step, noise = self._chains.group, self._sizes.step, self._noise
+        force, slope = self._force_and_slope()
+        rest, self._value, terms = self._here - force, None, torch.zeros_like(slope)
+        for number, is_due in enumerate(_colours(self._chains.batch.lattice, noise.device)):
+            force, slope = self._force_and_slope() if number else (force, slope)
+            log_width = (step / 2 * slope).clamp(-0.25, 0.25)
+            push = log_width.expm1()[..., None] * noise + (step / 2) ** 0.5 * (rest + force)
+            terms = torch.where(is_due, group.dimension * log_width - (push * (noise + push / 2)).sum(-1), terms)
+            x = (2 * step) ** 0.5 * (noise + push) * is_due[..., None]
+            self.links = self._ops.matmul(self._ops.group_exp(x), self.links)
+        self.links = self._ops.project(self.links, group)
+        self._chains.log_ratio = terms.flatten(1).sum(1, dtype=torch.float64)
 
     def decide(self) -> None:
         uniform, allowance = self._chains.noise(self._step, philox.ACCEPT, 1)[:, 0, 0], self._sizes.allowance
@@ -87,6 +102,11 @@ class EagerRun:
     def _draw(self) -> None:
         self._noise = self._chains.normals(self._step, philox.KICK, self._chains.group.dimension)
 
+    def _force_and_slope(self) -> tuple[Tensor, Tensor]:
+        group, loops = self._chains.group, self._ops.matmul(self.links, self._ops.staples(self.links).mH)
+        factor = -self._sizes.beta * group.norm / group.size
+        return factor * self._ops.algebra_part(loops, group), factor * loops.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+
     def _leap_from(self, links: Tensor, momentum: Tensor) -> None:
         moved = self._ops.matmul(self._ops.group_exp(self._sizes.step * momentum), links)
         self._proposal, self._momentum = self._ops.project(moved, self._chains.group), momentum
@@ -99,6 +119,13 @@ class EagerRun:
             self._value = self._action(self.links)
         self._new_value = self._action(self._proposal)
         return self._ops.log_acceptance(*fields, step_size, 0.0) - (self._new_value - self._value)
+
+
+@lru_cache(maxsize=4)
+def _colours(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
+    """A mask `[*lattice, D]` for each."""
+    colours = colouring(wilson_loops(len(lattice)).hops, lattice).reshape(*lattice, -1)
+    return [torch.from_numpy(colours == colour).to(device) for colour in range(colours.max() + 1)]
 
 
 def keep(accepted: Tensor, new: Tensor, old: Tensor) -> Tensor:

@@ -86,7 +86,10 @@ class Sweep(IntEnum):
     WEIGH_TRAJECTORY = 7  # the log ratio is -ΔH, after p ← p + ε K(V) / 2
     DECIDE = 8  # V and K(V) take the place of U and K(U), if the log ratio passes its test
     TICK = 9  # the next step draws other noise
-    WEIGH_DRIFT = 10  # the log ratio is log q₀(U | V) - log q(V | U), where q₀ has no drift
+    # MOVE, to second order in ε if K resembles the Wilson force F at β. The links move by the heatbath's colours, with
+    # the drift K + F(now) - F(before), and noise scaled by exp(ε/2 · the mean of F's slopes along the link's own
+    # generators), within e^(±1/4). The log ratio is that of the way back without a drift, over that of the move.
+    WEIGHTED_MOVE = 10
 
 
 Program = tuple[Sweep, ...]
@@ -110,7 +113,7 @@ class Sweeps(ABC):
     All noise is drawn at `step`, so between programs the links and `step` are the whole state.
     """
 
-    log_ratio: Tensor  # [size]: that of the last DECIDE, until the next program runs
+    log_ratio: Tensor  # [size]: that of the last DECIDE or WEIGHTED_MOVE, until the next program runs
 
     def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
         """`action` is that of `run`, and by default Wilson's."""

@@ -14,7 +14,9 @@ from lgkernels.backends.eager import EagerRun, Ops, keep
 from lgkernels.backends.interface import Batch, Program, Sizes, Sweep, Sweeps, WilsonForce
 from lgkernels.chains.own_action import Action, action_force, action_value, fused_loops, linear_loops, wind_tile_by_tile
 from lgkernels.geometry.tiles import winding_stiffness
+from lgkernels.layouts import from_anti_hermitian
 from lgkernels.ops import checks
+from lgkernels.ops.action import staples
 from lgkernels.ops.loops import LoopAction
 from lgkernels.ops.matrix import group_exp, matmul, project
 from lgkernels.ops.updates import unchecked_langevin_step, unchecked_log_acceptance
@@ -22,9 +24,14 @@ from lgkernels.ops.updates import unchecked_langevin_step, unchecked_log_accepta
 Drift = interface.Drift | Callable[[Tensor], Tensor]
 
 _OPS = Ops(
-    matmul, group_exp, lambda m, group: project(m, group.name), unchecked_langevin_step, unchecked_log_acceptance
+    matmul,
+    group_exp,
+    lambda m, group: project(m, group.name),
+    unchecked_langevin_step,
+    unchecked_log_acceptance,
+    staples,
+    lambda m, group: from_anti_hermitian(m, group.name),
 )
-_NEED_THE_ACTION = {Sweep.WEIGH_PROPOSAL, Sweep.WEIGH_TRAJECTORY}
 
 
 class Guide(NamedTuple):
@@ -118,10 +125,9 @@ class Chains:
         step = Sweep.PROPOSE, Sweep.PROPOSAL_DRIFT, Sweep.WEIGH_PROPOSAL, Sweep.DECIDE, Sweep.TICK
         return self._run((Sweep.DRIFT, *step * steps), drift, Sizes(step_size, beta))
 
-    def weighted_step(self, drift: Drift, step_size: float) -> Tensor:
-        """A Langevin step. Returns the log of the chance of the way back without a drift, over that of the step."""
-        program = Sweep.DRIFT, Sweep.PROPOSE, Sweep.WEIGH_DRIFT, Sweep.DECIDE, Sweep.TICK
-        self._run(program, drift, Sizes(step_size, allowance=math.inf))
+    def weighted_step(self, drift: Drift, beta: float, step_size: float) -> Tensor:
+        """A Langevin step along a drift like the Wilson force at `beta`. Returns the log ratio of `WEIGHTED_MOVE`."""
+        self._run((Sweep.DRIFT, Sweep.WEIGHTED_MOVE, Sweep.TICK), drift, Sizes(step_size, beta))
         return self.packed.log_ratio.to(torch.float64, copy=True)
 
     def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True, drift: Drift | None = None) -> Tensor:
@@ -193,7 +199,7 @@ class Chains:
             accepted = run.run(program)
             self.packed.load(run.links)
         else:
-            assert self._unfused is None or not _NEED_THE_ACTION.intersection(program)
+            assert self._unfused is None or Sweep.DECIDE not in program
             accepted = self.packed.run(program, drift, sizes)
         self.step += program.count(Sweep.TICK)
         return accepted

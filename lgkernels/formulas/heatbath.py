@@ -44,6 +44,11 @@ def add_staple(total: Vector, weight: Real, line: Link) -> Vector:
     return total + weight * _summable(line)
 
 
+def plaquettes_of(link: Link, staples: Vector) -> Matrix:
+    """The sum of the loops that begin with the link."""
+    return unpack(link) @ (PauliParts(*staples).matrix if isinstance(link, Quaternion) else Matrix(*staples)).dagger
+
+
 @formula
 def heatbath(link: Link, staples: Vector, beta: Real, counter: Vector, group: Group) -> Link:
     """`counter` is as for `drawn`."""
@@ -69,8 +74,7 @@ def overrelaxation(link: Link, staples: Vector, group: Group) -> Link:
 def _turned(link: Any, staples: Vector, group: Group, in_su2: Callable[..., Any], in_phase: Callable[..., Any]) -> Any:
     """Each function takes its subgroup's number, the best turn and α/β, and chooses the turn."""
     is_short, pairs = isinstance(link, Quaternion), list(combinations(range(group.size), 2))
-    u = unpack(link)
-    loops = u @ (PauliParts(*staples).matrix if is_short else Matrix(*staples)).dagger
+    u, loops = unpack(link), plaquettes_of(link, staples)
     for subgroup, pair in enumerate(pairs):
         block = PauliParts.from_matrix(Matrix.of(*(loops[i, j] for i in pair for j in pair)))
         direction, length = _polar(Quaternion(block.a.s, *block.b.v))

@@ -41,7 +41,7 @@ def _langevin_exponent(drift: Vector, noise: Vector, step_size: Real) -> Vector:
     return step_size * drift + with_slopes(sqrt(2 * step_size)) * as_algebra(noise, drift)
 
 
-def _moved(link: Link, x: Vector) -> Link:
+def moved(link: Link, x: Vector) -> Link:
     return (exponential(x) @ link).renormalized(BY_DIMENSION[len(x)].is_special)
 
 
@@ -52,7 +52,7 @@ def langevin_step(link: Matrix, drift: Vector, noise: Vector, step_size: Real) -
 
 @formula
 def langevin_move(link: Link, drift: Vector, noise: Vector, step_size: Real) -> Link:
-    return _moved(link, _langevin_exponent(drift, noise, step_size))
+    return moved(link, _langevin_exponent(drift, noise, step_size))
 
 
 @formula
@@ -61,12 +61,6 @@ def add_proposal_ratio(total: Real, drift: Vector, proposal_drift: Vector, noise
     # The way back from exp(iX)U is -X, so the reverse noise is -(noise + push) and needs no logarithm.
     push = with_slopes(sqrt(0.5 * step_size)) * (drift + proposal_drift)
     return total - push.dot(as_algebra(noise, drift) + 0.5 * push)
-
-
-@formula
-def add_drift_ratio(total: Real, drift: Vector, noise: Vector, step_size: Real) -> Real:
-    """The same, where the way back has no drift."""
-    return add_proposal_ratio(total, drift, 0 * drift, noise, step_size)
 
 
 @formula
@@ -92,7 +86,7 @@ def proposal_ratio(drift: Vector, proposal_drift: Vector, noise: Vector, step_si
 def leap(link: Link, momentum: Vector, drift: Vector, step_size: Real, push: Real) -> tuple[Link, Vector]:
     """A leapfrog step, whose `push` of the momentum is a half at the start of a trajectory, and else 1."""
     momentum = as_algebra(momentum, drift) + push * step_size * drift
-    return _moved(link, step_size * momentum), momentum
+    return moved(link, step_size * momentum), momentum
 
 
 @formula

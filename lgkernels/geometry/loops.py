@@ -26,6 +26,10 @@ class Loops:
     terms: Sum
 
     @cached_property
+    def hops(self) -> tuple[Hops, ...]:
+        return tuple(hops for _, hops in self.terms)
+
+    @cached_property
     def is_linear(self) -> bool:
         return all(len(weight) == 1 for weight, _ in self.terms)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 import lgkernels
 from lgkernels.chains import Chains, action_value
-from lgmodel.diffusion import time_of, variance_along_path
+from lgmodel.diffusion import fading_rate, time_of, variance_along_path
 from lgmodel.sampling.score import RescaledScore
 from lgmodel.sampling.stage import Stage, pause
 from lgmodel.schedules import WeightedSchedule
@@ -26,11 +26,12 @@ def stages(theory: Theory, schedule: WeightedSchedule, score: RescaledScore, noi
     places = torch.arange(schedule.steps, -1, -1, dtype=torch.float64, device="cpu")
     variances = variance_along_path(places / (schedule.steps + _SHORT_OF_THE_END), theory.group, theory.stiffness)
     middles = (variances[:-1] + variances[1:]) / 2
-    sizes, times = (-variances.diff() / 2).tolist(), time_of(middles, noise_base).tolist()
-    ends = time_of(variances[1:], noise_base).tolist()
-    for step, (size, t, end) in enumerate(zip(sizes, times, ends, strict=True), 1):
+    couplings = theory.stiffness * torch.exp(-fading_rate(theory.group) * middles)
+    columns = -variances.diff(), couplings, time_of(middles, noise_base), time_of(variances[1:], noise_base)
+    for step, (drop, beta, t, end) in enumerate(torch.stack(columns, 1).tolist(), 1):
         # Δσ²·score + √(Δσ²)·η is a Langevin step of half that size along twice the score.
-        yield Stage(partial(Chains.weighted_step, drift=score.at(t, 2.0), step_size=size), score.work, weighs=True)
+        update = partial(Chains.weighted_step, drift=score.at(t, 2.0), beta=2 * beta, step_size=drop / 2)
+        yield Stage(update, score.work, weighs=True)
         if step == schedule.steps:
             yield Stage(partial(_minus_action, theory), 0, weighs=True)
         yield pause(step, end, keeps=step == schedule.steps)

@@ -1,6 +1,7 @@
 """Packed chains against the reference's, and the laws that every update obeys."""
 
 from dataclasses import replace
+from itertools import product
 
 import pytest
 import torch
@@ -206,18 +207,33 @@ def test_the_samplers_are_the_textbooks(group):
     assert_decided(chains, chains.metropolis(WilsonForce(2.5), 3.0, step), log_uniform < drop, new, old)
 
 
-@pytest.mark.parametrize("lattice", [(2, 5), (32, 34)], ids=str)
-def test_a_weighted_step_returns_the_ratio_of_its_two_ways(lattice, group, backend):
-    if backend == "triton" and lattice[0] > 2:
-        lattice = (3, 12)
-    chains, score = started(Batch(group=group, lattice=lattice, seed=0, size=3, first=2)), random_score(2, 2)
-    old, (noise, _) = chains.links(), kick_and_log_uniform(chains)
+def test_a_weighted_step_returns_the_ratio_of_its_two_ways(group):
+    chains = started(Batch(group=group, lattice=(4, 6), seed=0, size=3, dtype=torch.complex128))
+    links, (noise, _), gauge_group = chains.links(), kick_and_log_uniform(chains), chains.batch.gauge_group
+    drift, log_ratio = lg.wilson_force(links, 1.0, group), 0
+    rest, across = drift - lg.wilson_force(links, 3.0, group), (torch.arange(6), torch.arange(4)[:, None])
+    for mu, colour in product(range(2), range(2)):
+        due = ((across[mu] % 2 == colour)[..., None] & (torch.arange(2) == mu))[..., None]
+        loops = lg.trace(links @ lg.staples(links).mH).real[..., None] / gauge_group.size
+        width = torch.exp(-0.03 / 2 * 3.0 * gauge_group.norm / gauge_group.size * loops)
+        x = 0.03 * (rest + lg.wilson_force(links, 3.0, group)) + 0.06**0.5 * width * noise
+        log_ratio += (due * (noise**2 / 2 + width.log() - x**2 / 0.12)).flatten(1).sum(1)
+        links = lg.group_exp(due * x) @ links
+    assert_near(chains.weighted_step(lambda links: drift, 3.0, 0.03), log_ratio, roundings=1000)
+    assert_near(chains.links(), links)
+
+
+@pytest.mark.parametrize("lattice", [(2, 5), (2, 2, 3), (32, 34)], ids=str)
+def test_weighted_steps_follow_the_reference(lattice, group, dtype, fast_backend):
+    def steps():
+        chains = started(Batch(group=group, lattice=lattice, seed=0, size=3, first=2, dtype=dtype))
+        ratios = [chains.weighted_step(score, beta, 0.05) for beta in (2.0, 60.0)]
+        return torch.stack(ratios).to(dtype.to_real()), chains.links()
+
+    score = random_score(len(lattice), 2)
     with lg.use_backend("reference"):
-        x = 0.05 * chains_type(chains.batch)(chains.batch).packed._evaluate(score, old) + 0.1**0.5 * noise
-    log_ratio = chains.weighted_step(score, 0.05)
-    assert log_ratio.dtype == torch.float64
-    assert_near(log_ratio.float(), (noise**2 / 2 - x**2 / 0.2).flatten(1).sum(1), roundings=300)
-    assert_near(chains.links(), lg.group_exp(x) @ old, roundings=300)
+        wanted = steps()
+    assert_near(steps(), wanted, roundings=1000)
 
 
 def test_leapfrog_is_reversible_and_of_second_order(group):

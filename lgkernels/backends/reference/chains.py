@@ -10,7 +10,7 @@ from torch import Tensor
 from lgkernels import philox
 from lgkernels.backends.eager import EagerRun, Ops
 from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweeps, WilsonForce, entries_in
-from lgkernels.backends.reference.action import plaquettes, wilson_force
+from lgkernels.backends.reference.action import plaquettes, staples, wilson_force
 from lgkernels.backends.reference.algebra import to_algebra
 from lgkernels.backends.reference.conv import bilinear_conv
 from lgkernels.backends.reference.heatbath import turned
@@ -60,7 +60,7 @@ class ReferenceSweeps(Sweeps):
         return normals(u) if normal else u
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
-        ops = Ops(matmul, group_exp, renormalized, langevin_step, log_acceptance)
+        ops = Ops(matmul, group_exp, renormalized, langevin_step, log_acceptance, staples, to_algebra)
         action = self.action
         value = None if action is None else lambda links: sizes.beta * loop_action(links.to(torch.complex128), *action)
         run = EagerRun(self, ops, partial(self._evaluate, drift), sizes, value)

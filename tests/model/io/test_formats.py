@@ -193,7 +193,7 @@ def test_a_wrong_header_is_named(kind, old, new, cause, contents, load):
 
 def test_hdf5_that_is_newer_or_hollow_is_refused(one, tmp_path):
     with h5py.File(write(one, tmp_path / "newer.h5"), "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     with h5py.File(write(one, tmp_path / "hollow.h5"), "r+") as file:
         del file["links"]
         file.create_dataset("links", (10**12, *one.links.shape[1:]), np.complex128, chunks=True)

@@ -20,13 +20,14 @@ from lgkernels.backends.cpu.sweeps.action import with_plaquettes_first
 from lgkernels.backends.cpu.sweeps.layout import cuts, plan
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw
 from lgkernels.backends.cpu.sweeps.program import run_program
+from lgkernels.backends.cpu.sweeps.weighted import Colours
 from lgkernels.backends.cpu.sweeps.workspace import Workspaces
-from lgkernels.backends.interface import Batch, Drift, Program, Sizes, WilsonForce
+from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweep, WilsonForce
 from lgkernels.backends.packed import PackedSweeps
 from lgkernels.formulas.forms import axis_length, link_length, parts_length
 from lgkernels.formulas.maps import haar
 from lgkernels.formulas.records import Formula
-from lgkernels.geometry.loops import loops_from
+from lgkernels.geometry.loops import Loops, loops_from, wilson_loops
 from lgkernels.geometry.paths import LoopSet, table_of
 from lgkernels.geometry.tiles import tile
 from lgkernels.groups import Group
@@ -100,12 +101,15 @@ class CpuSweeps(PackedSweeps):
         (counts, ratios), sweeps = self._zeros(2, len(self._blocks), 1), np.array(program, np.int64)
         spaces, action, strength = self._workspaces, static(self._action), float(drift.strength)
         weights = None if isinstance(drift, WilsonForce) else spaces.weights(drift)
+        colours = self._by_colour(wilson_loops(self._dims)) if Sweep.WEIGHTED_MOVE in program else None
 
         def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
             fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), packed_field(ratios[blocks])
             pulls, layers = (None, spaces.layers(*weights, *ranks)) if weights else (spaces.pulls(ranks[0]), None)
             space = spaces.of(ranks[0])
-            run_program(team, self._layout, stream, *fields, space, pulls, layers, action, strength, sizes, sweeps)
+            run_program(
+                team, self._layout, stream, *fields, space, pulls, layers, colours, action, strength, sizes, sweeps
+            )
 
         self._spread(work, claims=True)
         first_lanes = np.s_[..., : self._per_block * self._layout.parts : self._layout.parts]
@@ -132,13 +136,16 @@ class CpuSweeps(PackedSweeps):
         return self._per_chain(np.hstack(by_job).reshape(len(self._blocks), -1, self._per_block).sum(1))
 
     def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
-        tables = table_of(loops_from(self._dims, *action).staples), heatbath.visits(action.hops, *self._packing)
+        tables = self._by_colour(loops_from(self._dims, *action))
 
         def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:
             state = team, self._layout, stream, packed_field(self._blocks[blocks]), blocks.stop - blocks.start
             heatbath.sweep(*state, *tables, static(self.group.name), beta, overrelaxations)
 
         self._spread(work)
+
+    def _by_colour(self, loops: Loops) -> Colours:
+        return Colours(table_of(loops.staples), heatbath.visits(loops.hops, *self._packing))
 
     def _spread(self, work: Work, claims: bool = False) -> None:
         """Give each thread whole blocks, or let its kernel claim them. The team shares those left over by sites."""

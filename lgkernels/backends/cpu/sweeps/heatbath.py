@@ -36,12 +36,12 @@ def visits(loops: tuple[Hops, ...], lattice: tuple[int, ...], *packing: int) -> 
 
 
 @compiled
-def _has_colour(colours: Real, colour: Real) -> Real:
+def has_colour(colours: Real, colour: Real) -> Real:
     return colours.equals(colour)
 
 
 @inline
-def _staples(layout: Layout, links: Field, table: Table, site: int, mu: int) -> Item:
+def staples_at(layout: Layout, links: Field, table: Table, site: int, mu: int) -> Item:
     total = formulas.no_staples(zeros(links))
     for path in range(at(table.channel_starts, mu), at(table.channel_starts, mu + 1)):
         line, place, start = zeros(links), (site, 0), at(table.path_starts, path)
@@ -75,13 +75,13 @@ def sweep(
                 first = at(order.starts, colour)
                 for k in share(team, at(order.starts, colour + 1) - first):
                     site, mu = divmod(at(order.links, first + k), links.channels)
-                    around, old = _staples(layout, links, staples, site, mu), load(links, site, mu)
+                    around, old = staples_at(layout, links, staples, site, mu), load(links, site, mu)
                     if repetition:
                         new = formulas.overrelaxation(old, around, group)
                     else:
                         place = link_place(lanes_at(layout.sites, site, links), links.channels, mu)
                         counter = counter_of(now, place, lanes_at(layout.chains, 0, links))
                         new = formulas.heatbath(old, around, beta, counter, group)
-                    is_due = _has_colour(lanes_at(order.colours, site * links.channels + mu, links), colour)
+                    is_due = has_colour(lanes_at(order.colours, site * links.channels + mu, links), colour)
                     store(links, site, mu, formulas.choose(is_due, new, old))
                 barrier(team)

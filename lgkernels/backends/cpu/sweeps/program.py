@@ -18,6 +18,7 @@ from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.backends.cpu.sweeps.action import Links, compute_force, compute_loops
 from lgkernels.backends.cpu.sweeps.layout import Layout, block_of
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw_kicks, stream_of, uniforms
+from lgkernels.backends.cpu.sweeps.weighted import Colours, weighted_move
 from lgkernels.backends.interface import Sizes, Sweep
 
 
@@ -71,16 +72,6 @@ def _weigh(team: Team, sites: int, work: Workspace, sizes: Sizes, is_trajectory:
 
 
 @routine
-def _weigh_drift(team: Team, sites: int, work: Workspace, step_size: float) -> None:
-    for site in share(team, sites):
-        total = zeros(work.log_ratios)[0]
-        for mu in range(work.drift.channels):
-            total = formulas.add_drift_ratio(total, load(work.drift, site, mu), load(work.noise, site, mu), step_size)
-        store(work.log_ratios, site, 0, total)
-    barrier(team)
-
-
-@routine
 def _test(layout: Layout, stream: Stream, log_ratios: Field, allowance: float) -> tuple[Lanes, Item]:
     """Which lanes' chains accept, and their ratios. Every thread sums all sites, in float64 and in the same order."""
     by_part = by_chain = (in_every_lane(0.0, log_ratios),)
@@ -110,6 +101,7 @@ def run_program(
     work: Workspace,
     pulls: Field | None,
     layers: Layers | None,
+    colours: Colours | None,
     action: Static,
     strength: float,
     sizes: Sizes,
@@ -127,7 +119,7 @@ def run_program(
         for k in range(len(program)):
             sweep = at(program, k)
             source = new if sweep == Sweep.PROPOSAL_DRIFT or sweep == Sweep.LEAP else old
-            if sweep == Sweep.MOVE or sweep == Sweep.PROPOSE or sweep == Sweep.FIRST_LEAP:
+            if sweep in (Sweep.MOVE, Sweep.PROPOSE, Sweep.FIRST_LEAP, Sweep.WEIGHTED_MOVE):
                 draw_kicks(team, layout, now, work.noise)
 
             if sweep == Sweep.DRIFT or sweep == Sweep.PROPOSAL_DRIFT:
@@ -142,8 +134,12 @@ def run_program(
                 _leap(team, sites, source, work, sizes.step, sweep == Sweep.FIRST_LEAP)
             elif sweep == Sweep.WEIGH_PROPOSAL or sweep == Sweep.WEIGH_TRAJECTORY:
                 _weigh(team, sites, work, sizes, sweep == Sweep.WEIGH_TRAJECTORY)
-            elif sweep == Sweep.WEIGH_DRIFT:
-                _weigh_drift(team, sites, work, sizes.step)
+            elif sweep == Sweep.WEIGHTED_MOVE:
+                if colours is not None:
+                    weighted_move(team, layout, colours, old, work.noise, sizes, work.log_ratios)
+                    if team.rank == 0:
+                        store(ratios, 0, block, _test(layout, now, work.log_ratios, 0.0)[1])
+                    barrier(team)
             elif sweep == Sweep.DECIDE:
                 accepted, ratio = _test(layout, now, work.log_ratios, sizes.allowance)
                 _keep(team, sites, accepted, new.links, old.links)

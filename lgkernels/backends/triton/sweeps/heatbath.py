@@ -3,11 +3,12 @@
 from functools import lru_cache
 
 import torch
+import triton
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.triton.fields import cast, load, store, zeros
-from lgkernels.backends.triton.lattice import on_device, row_among, row_of, span, walk, weight_of
+from lgkernels.backends.triton.fields import Item, cast, load, store, zeros
+from lgkernels.backends.triton.lattice import Site, on_device, row_among, row_of, span, walk, weight_of
 from lgkernels.backends.triton.launch import items, kernel
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.noise import link_counter
@@ -19,6 +20,16 @@ from lgkernels.geometry.paths import Hops, Table
 @lru_cache(maxsize=8)
 def colours_on(loops: tuple[Hops, ...], lattice: tuple[int, ...], device: torch.device) -> list[tuple[int, Tensor]]:
     return [(mu, on_device(sites, device)) for mu, sites in by_colour(loops, lattice)]
+
+
+@triton.jit
+def staples_at(state: State, staples: Table, site: Site, mu: tl.tensor) -> Item:
+    start, stop = span(staples.channel_starts, mu)
+    total = formulas.no_staples(zeros(state.links, site.place))
+    for path in range(start, stop):
+        line = walk(state.lattice, state.links, site, staples, path)[0]
+        total = formulas.add_staple(total, weight_of(staples, path, state.links), line)
+    return total
 
 
 @kernel
@@ -35,11 +46,8 @@ def update(
 ) -> None:
     index, live = items(count)
     row = row_among(state.lattice, places, per_lattice, index)
-    site, total = site_in(state, row, 0), formulas.no_staples(zeros(state.links, row))
-    start, stop = span(staples.channel_starts, mu)
-    for path in range(start, stop):
-        line = walk(state.lattice, state.links, site, staples, path)[0]
-        total = formulas.add_staple(total, weight_of(staples, path, state.links), line)
+    site = site_in(state, row, 0)
+    total = staples_at(state, staples, site, mu)
     link = load(state.links, row_of(site) * state.dims + mu)
     if is_heatbath:
         link = formulas.heatbath(link, total, cast(beta, state.links), link_counter(state, row, mu), group)

@@ -16,7 +16,7 @@ from lgkernels.backends.triton.lattice import table_on
 from lgkernels.backends.triton.launch import prepare
 from lgkernels.backends.triton.runtime.graphs import Call
 from lgkernels.backends.triton.score import network as score
-from lgkernels.backends.triton.sweeps import heatbath, updates, winding
+from lgkernels.backends.triton.sweeps import heatbath, updates, weighted, winding
 from lgkernels.backends.triton.sweeps.sizes import SizesOnDevice
 from lgkernels.backends.triton.sweeps.state import State
 from lgkernels.formulas.forms import parts_length
@@ -76,8 +76,9 @@ class Queues:
                 case Sweep.WEIGH_PROPOSAL | Sweep.WEIGH_TRAJECTORY:
                     is_trajectory = sweep == Sweep.WEIGH_TRAJECTORY
                     calls.append(partial(ready(updates.weigh, self._sites, by_force, is_trajectory), copy))
-                case Sweep.WEIGH_DRIFT:
-                    calls.append(ready(updates.weigh_drift, self._sites))
+                case Sweep.WEIGHTED_MOVE:
+                    # For copy 0, a decision only sums the log ratio.
+                    calls += [*self._weighted_move(state, ticks), partial(decide(), 0, ticks)]
                 case Sweep.DECIDE:
                     calls.append(partial(decide(), copy, ticks))
                 case Sweep.TICK:
@@ -102,6 +103,14 @@ class Queues:
         return [
             prepare(heatbath.update, batch.size * len(places), *common, places, len(places), mu)
             for mu, places in heatbath.colours_on(action.hops, batch.lattice, batch.device)
+        ]
+
+    def _weighted_move(self, state: State, ticks: int) -> list[Call]:
+        batch, wilson = self._batch, wilson_loops(len(self._batch.lattice))
+        common = state, table_on(wilson.staples, batch.device)
+        return [prepare(weighted.take_force, self._sites, *common)] + [
+            prepare(weighted.move_colour, batch.size * len(places), *common, places, len(places), mu, ticks)
+            for mu, places in heatbath.colours_on(wilson.hops, batch.lattice, batch.device)
         ]
 
     def _score(self, state: State, network: Any, copy: int) -> list[Call]:

@@ -6,7 +6,7 @@ Those that read a drift last take `by_force`: the drift is then the force, and t
 import triton
 import triton.language as tl
 
-from lgkernels.backends.triton.fields import Item, load, store, zero
+from lgkernels.backends.triton.fields import Item, load, store
 from lgkernels.backends.triton.lattice import Site, row_of
 from lgkernels.backends.triton.launch import items, kernel
 from lgkernels.backends.triton.runtime.translation import formulas
@@ -89,16 +89,6 @@ def weigh(count: tl.int64, state: State, by_force: tl.constexpr, is_trajectory: 
             total = formulas.add_proposal_ratio(total, here, there, noise, sizes.step)
             if by_force:
                 store(state.drifts, row_of(new) * state.dims + mu, there, live)
-    tl.store(state.log_ratios + row, total, live)
-
-
-@kernel
-def weigh_drift(count: tl.int64, state: State) -> None:
-    row, live = items(count)
-    site, total = site_in(state, row, 0), zero(state.links, row)
-    for mu in range(state.dims):
-        drift, noise = _drift(state, site, mu, False), load(state.noise, row * state.dims + mu)
-        total = formulas.add_drift_ratio(total, drift, noise, load_sizes(state.numbers).step)
     tl.store(state.log_ratios + row, total, live)
 
 

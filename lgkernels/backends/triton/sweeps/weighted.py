@@ -1,0 +1,46 @@
+"""`Sweep.WEIGHTED_MOVE`: one launch that takes the force from the drift, and then one for each colour."""
+
+import triton.language as tl
+
+from lgkernels.backends.triton.fields import load, store, zero
+from lgkernels.backends.triton.lattice import row_among, row_of
+from lgkernels.backends.triton.launch import items, kernel
+from lgkernels.backends.triton.runtime.translation import formulas
+from lgkernels.backends.triton.sweeps.heatbath import staples_at
+from lgkernels.backends.triton.sweeps.noise import kick
+from lgkernels.backends.triton.sweeps.sizes import load_sizes
+from lgkernels.backends.triton.sweeps.state import State, site_in
+from lgkernels.geometry.paths import Table
+
+
+@kernel
+def take_force(count: tl.int64, state: State, staples: Table) -> None:
+    row, live = items(count)
+    site, beta = site_in(state, row, 0), load_sizes(state.numbers).beta
+    for mu in range(state.dims):
+        index, around = row_of(site) * state.dims + mu, staples_at(state, staples, site, mu)
+        rest = formulas.less_force(load(state.drifts, index), load(state.links, index), around, beta)
+        store(state.momenta, row * state.dims + mu, rest, live)
+    tl.store(state.log_ratios + row, zero(state.links, row), live)
+
+
+@kernel
+def move_colour(
+    count: tl.int64,
+    state: State,
+    staples: Table,
+    places: tl.tensor,
+    per_lattice: tl.int64,
+    mu: tl.int64,
+    ticks: tl.int64,
+) -> None:
+    index, live = items(count)
+    row, sizes = row_among(state.lattice, places, per_lattice, index), load_sizes(state.numbers)
+    site = site_in(state, row, 0)
+    around, link = staples_at(state, staples, site, mu), load(state.links, row_of(site) * state.dims + mu)
+    rest, noise = load(state.momenta, row * state.dims + mu), kick(state, ticks, row, mu)
+    link, total = formulas.weighted_move(
+        tl.load(state.log_ratios + row), link, around, rest, noise, sizes.step, sizes.beta
+    )
+    store(state.links, row_of(site) * state.dims + mu, link, live)
+    tl.store(state.log_ratios + row, total, live)
