@@ -72,12 +72,11 @@ class Schedule:
         return by_steps if len(_checks.lattice(lattice)) == 2 else by_steps._by_trajectories(group, beta, lattice)
 
     def _by_trajectories(self, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
-        """One trajectory a level, of such a length that slow modes relax as far as with these single steps."""
-        adjusted, step_size = round(self.levels * self.metropolis_fraction), _scales(group, beta, lattice).leap
+        """One trajectory a level, of such a length that slow modes relax further than with these single steps."""
+        adjusted, step_size = round(self.levels * self.metropolis_fraction), 1.4 * _scales(group, beta, lattice).leap
         langevin_time = adjusted * self.steps_per_level * (self.metropolis_step_size or self.step_size)
-        # A trajectory of length τ is worth a Langevin time of τ²/2. They are shorter than the longest, but more
-        # often accepted than the steps.
-        steps = math.ceil(math.sqrt(2.6 * langevin_time / _TRAJECTORIES) / step_size)
+        # For a free field, a trajectory of length τ is worth a Langevin time of τ²/2. Interactions leave less.
+        steps = math.ceil(math.sqrt(8 * langevin_time / _TRAJECTORIES) / step_size)
         levels = self.levels - adjusted + _TRAJECTORIES
         return replace(
             self,

@@ -30,6 +30,9 @@ CASES = {
     "test_log_det_is_that_of_autograds_jacobian": r"^U2-(cpu|reference|triton-\(2, 4\).*forwards)",
     "test_heatbath_sweeps_follow_the_reference": "cpu|^U2",
     "test_overrelaxation_keeps_an_action_with_rectangles": "cpu",
+    "test_weighted_steps_follow_the_reference": r"^SU2-single.*\(2, 5\)|^SU2-single-cpu",
+    "test_the_fused_network_is_the_module": "cpu|SU2",
+    "test_over_100_seeds_the_pulls_have_unit_variance": "^U2",
     "test_nn.py": "^(?!.*SU2)",
     "test_views.py": "cpu|one direction",
     "test_the_doctor_passes_where_matrix_products_are_tf32": "^U2",
@@ -91,6 +94,9 @@ CASES_OF_OTHER_SIZES = {
     "test_sampling_spills_nothing_in_single_precision": r"^SU3-4-\(4, 4, 4, 4\)",
     "test_the_other_sizes_compile": "U1-sampler-gfx942-complex64",
     "test_four_dimensions_agree_with_other_codes": "SU3",
+    "test_the_exact_log_z": "",
+    "test_the_slope_of_the_exact_log_z_is_the_action": "",
+    "test_log_z_and_the_loops_are_exact": "SU3-trained",
     "test_the_analytic_forward_process": "0.1",
 }
 

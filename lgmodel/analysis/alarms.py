@@ -57,7 +57,7 @@ def of_run(settings: Settings, acceptances: np.ndarray, drift: Estimate | None) 
     remedy = f"Lower the schedule's {step_size}, or use the default schedule."
     if len(acceptances) and (acceptance := acceptances.mean()) < _LOWEST_ACCEPTANCE:
         alarms.append(f"only {acceptance:.1%} of the Metropolis proposals were accepted, {BIASED}. {remedy}")
-    elif settings.start in ("mixed", "ordered") and (stalled := np.count_nonzero(acceptances == 0)):
+    elif (settings.start in ("mixed", "ordered") or settings.guide) and (stalled := np.count_nonzero(acceptances == 0)):
         alarms.append(f"{stalled:,} chains accepted no proposal, and may be near their start, {BIASED}. {remedy}")
     if drift and abs(drift.pull or 0) > _LARGEST_PULL and not has_exact_values(settings):
         alarms.append(

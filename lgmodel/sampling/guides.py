@@ -23,9 +23,9 @@ from lgmodel.theory import Theory
 AnyGuide = LoopAction | Model | Callable[[Tensor], Tensor] | str | os.PathLike[str]
 
 _PILOT_CHAINS, _PILOT_ROUNDS, _PILOT_TRAJECTORIES, _ROUNDS_PER_FIT = 8, 12, 6, 4
-_ACCEPTANCE = 0.55
-# A cheap force can afford short steps, which leave the guide's own error as the only cause of rejections.
-_SHORTER_STEPS = 0.6
+_ACCEPTANCE = 0.45
+# Short steps leave the guide's own error as the main cause of rejections.
+_SHORTER_STEPS = 0.7
 _MOST_SLOWDOWN = 16
 
 
@@ -145,7 +145,8 @@ def piloted(family: Family, theory: Theory, given: HMCSchedule | None, batch: Ba
 
     The pilot run is the same for every seed, so that chains still depend on their seed alone.
     """
-    schedule = longest = given or _with_short_steps(HMCSchedule.fast(theory.group, theory.stiffness, theory.lattice))
+    fast = HMCSchedule.fast(theory.group, theory.stiffness, theory.lattice)
+    schedule = longest = given or replace(fast, step_size=_SHORTER_STEPS * fast.step_size)
     if given and not family.initial:
         return given, []
     chains = Chains(replace(batch, seed=0, first=0, size=_PILOT_CHAINS), theory.action)
@@ -169,10 +170,6 @@ def piloted(family: Family, theory: Theory, given: HMCSchedule | None, batch: Ba
             share = min(1.0, share * math.exp(min(1.5, 6 / number) * (accepted - _ACCEPTANCE)))
             schedule = _shortened(longest, share)
     return schedule, couplings
-
-
-def _with_short_steps(fast: HMCSchedule) -> HMCSchedule:
-    return replace(fast, steps=math.ceil(fast.steps / _SHORTER_STEPS), step_size=fast.step_size * _SHORTER_STEPS)
 
 
 def _shortened(longest: HMCSchedule, share: float) -> HMCSchedule:

@@ -167,14 +167,17 @@ def test_a_larger_lattice_gets_no_less_langevin_time(dims):
 
     def langevin_time(extent):
         fast = lgmodel.Schedule.fast("SU2", 2.5, (extent,) * dims)
-        return fast.levels * fast.metropolis_fraction * fast.steps_per_level * fast.metropolis_step_size
+        return fast.levels * fast.metropolis_fraction * fast.leapfrog_steps**2 * fast.metropolis_step_size
 
-    assert langevin_time(8) == pytest.approx(langevin_time(32), rel=0.01)
+    # A trajectory has a whole number of steps, and at least 20.
+    assert langevin_time(32) > langevin_time(16) * (19 / 20) ** 2
 
 
 def test_too_few_adjusted_levels_raise_the_alarm():
     theory = {"group": "SU2", "beta": 2.5, "lattice": (4, 4, 4, 4)}
-    schedule = replace(lgmodel.Schedule.fast(**theory), levels=12, steps_per_level=5, metropolis_fraction=0.5)
+    schedule = replace(
+        lgmodel.Schedule.fast(**theory), levels=12, steps_per_level=5, leapfrog_steps=2, metropolis_fraction=0.5
+    )
     with pytest.warns(RuntimeWarning, match="still drifting.*levels"):
         lgmodel.sample(**theory, n=32, seed=0, schedule=schedule)
 

@@ -54,7 +54,7 @@ def test_a_wrong_guide_lowers_the_acceptance_and_leaves_the_values_right():
 def test_the_pilot_shortens_the_trajectories_of_a_poor_guide():
     ensemble, fast = sample(guide=lambda links: 0 * force_at(1)(links)), lgmodel.HMCSchedule.fast("SU2", 3, (4, 4))
     assert ensemble.schedule.steps * ensemble.schedule.step_size < 0.3 * fast.steps * fast.step_size
-    assert 0.35 < ensemble.acceptance < 0.75 and ensemble.schedule.trajectories > fast.trajectories
+    assert 0.3 < ensemble.acceptance < 0.6 and ensemble.schedule.trajectories > fast.trajectories
 
 
 def test_the_charge_is_right_with_a_guide():

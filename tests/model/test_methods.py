@@ -85,6 +85,6 @@ def test_correlated_draws_get_larger_errors_and_agree_with_exact_values(n, draws
     assert results["chi_top"].error > 1.3 * squares.std() / math.sqrt(len(ensemble))
 
 
-def test_maala_keeps_one_draw():
+def test_the_reverse_sde_keeps_one_draw():
     with pytest.raises(ValueError, match="one configuration per chain"):
-        lgmodel.sample(group="U2", beta=2, lattice=(4, 4), n=2, draws=2)
+        lgmodel.sample(group="U2", beta=2, lattice=(4, 4), n=2, draws=2, method="reverse-sde")

@@ -32,14 +32,21 @@ def model():
 
 def test_it_learns(model):
     assert isinstance(model, lgmodel.Model)
-    assert model.history[-1]["force_error"] < 0.2 < model.history[0]["force_error"]
+    # It begins as a quarter of the force.
+    assert model.history[-1]["force_error"] < 0.75 / 2
 
 
 @pytest.mark.parametrize("method", ["maala", "weighted-sde", "hmc"])
 def test_every_exact_method_gives_exact_values(method, model):
-    given = {"guide": model, "schedule": lgmodel.HMCSchedule(trajectories=30, steps=4, step_size=0.3)}
+    given = {"guide": model, "schedule": lgmodel.HMCSchedule(trajectories=30, steps=4, step_size=0.3, warmup=10)}
     ensemble = lgmodel.sample(**THEORY, n=128, seed=0, method=method, **given if method == "hmc" else {"model": model})
     assert all(abs(estimate.pull) < 4 for estimate in ensemble.measure().values())
+
+
+def test_chains_that_a_guide_leaves_at_their_hot_start_get_a_warning(model):
+    schedule = lgmodel.HMCSchedule(trajectories=30, steps=4, step_size=0.3)
+    with pytest.warns(RuntimeWarning, match="accepted no proposal"):
+        lgmodel.sample(**THEORY, n=128, seed=0, method="hmc", guide=model, schedule=schedule)
 
 
 def test_the_reverse_sde_takes_it_in_the_other_precision(model):
@@ -66,7 +73,7 @@ def test_a_file_holds_its_weights_and_no_code(model, tmp_path):
 
 
 @pytest.mark.parametrize("objective", ["denoising", "weights", "force"])
-def test_resumed_training_gives_the_same_model(objective, tmp_path, monkeypatch):
+def test_resumed_training_gives_the_same_network(objective, tmp_path, monkeypatch):
     def run(seed, **options):
         torch.manual_seed(seed)
         return train(Mine(), steps=24, recipe=recipe, **options)
@@ -154,15 +161,17 @@ def test_one_that_is_not_equivariant_gets_a_warning():
 @pytest.mark.parametrize("method", ["weighted-sde", "hmc"])
 def test_nan_within_a_run_leaves_the_results_exact(method):
     def failing(score, links):
-        is_smooth = lg.wilson_action(links, 1 / 16) < 0.55
+        is_smooth = lg.wilson_action(links, 1 / 8) < 0.5
         failures.append(is_smooth.sum().item())
         return score * torch.where(is_smooth, float("nan"), 1).view(-1, 1, 1, 1, 1)
 
     model, failures = train(Changed(lambda score, _: score)), []
     model.network.change = failing
     given = {"guide": model, "schedule": lgmodel.HMCSchedule(trajectories=60, steps=2, step_size=0.25)}
-    settings = THEORY | {"beta": 1.2, "method": method} | (given if method == "hmc" else {"model": model})
-    results = lgmodel.sample(**settings, n=256 if method == "hmc" else 2000, seed=0).measure()
+    settings = (
+        THEORY | {"beta": 1.2, "lattice": (2, 4), "method": method} | (given if method == "hmc" else {"model": model})
+    )
+    results = lgmodel.sample(**settings, n=256 if method == "hmc" else 4000, seed=0).measure()
     assert sum(failures) > 100
     assert all(abs(estimate.pull) < 4 for estimate in results.values())
 

@@ -197,7 +197,7 @@ def test_hdf5_that_is_newer_or_hollow_is_refused(one, tmp_path):
     with h5py.File(write(one, tmp_path / "hollow.h5"), "r+") as file:
         del file["links"]
         file.create_dataset("links", (10**12, *one.links.shape[1:]), np.complex128, chunks=True)
-    for name, cause in ("newer", "version 2.*upgrade"), ("hollow", "holds fewer"):
+    for name, cause in ("newer", "version 3.*upgrade"), ("hollow", "holds fewer"):
         with pytest.raises(ValueError, match=f"{name}.h5.*{cause}"):
             lgmodel.load(tmp_path / f"{name}.h5")
 
