@@ -30,6 +30,7 @@ def history(batch, hidden=3):
         lambda: chains.metropolis(WilsonForce(2.0), 2.0, 0.1, 2),
         lambda: chains.hmc(2.0, 0.5, 3),
         lambda: chains.hmc(2.0, 0.7, 1, adjust=False),
+        lambda: chains.hmc(2.0, 0.02, 2, drift=score),
     ] + [lambda: chains.wind(2.0), lambda: chains.wind(9.0)] * chains.has_charge
     steps = [(update(), chains.links()) for update in updates]
     return torch.stack([links for _, links in steps], 1), torch.stack([n for n, _ in steps if n is not None], 1)

@@ -92,7 +92,7 @@ def test_every_setting_of_the_papers_recipe_matters():
     paper = replace(lgmodel.Recipe.paper(), configurations=80, batch_size=8)
     changes = {"batch_size": 4, "learning_rate": 1e-4, "decay": 1, "configurations": None, "t_min": 1e-2}
     changes |= {"time_points": 3, "loss_weight": 2, "paired_noise": True, "averaging": True}
-    changes |= {"frequencies": 4, "noise_base": 5}
+    changes |= {"frequencies": 4, "noise_base": 5, "objective": "weights"}
     assert {"steps", *changes} == set(vars(paper))
     plain = train(recipe=paper, steps=24)
     for name, value in changes.items():

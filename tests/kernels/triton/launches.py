@@ -116,6 +116,8 @@ def run_sampler(batch, hidden=16):
     chains.metropolis(score, 2.0, 0.01)
     chains.metropolis(WilsonForce(2.0), 2.0, 0.01)
     chains.hmc(2.0, 0.1, 2)
+    chains.hmc(2.0, 0.1, 2, drift=score)
+    chains.weighted_step(score, 2.0, 0.01)
     chains.heatbath(2.0, 1)
     if chains.has_charge:
         chains.wind(18.0)
