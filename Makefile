@@ -93,3 +93,5 @@ models: $(READY)
 	$(TRAIN) --group SU3 --beta 5 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/su3-small.safetensors
 	$(TRAIN) --group U3 --beta 5 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/u3-small.safetensors
 	$(TRAIN) --group SU3 --beta 5 --lattice 4x4x4x4 --hidden 4 --out lgmodel/pretrained/su3-small-4d.safetensors
+	$(TRAIN) --group SU2 --beta 2.2 --lattice 8x8 --recipe weighted --out lgmodel/pretrained/su2-weighted.safetensors
+	$(TRAIN) --group SU3 --beta 5 --lattice 8x8 --recipe weighted --out lgmodel/pretrained/su3-weighted.safetensors

@@ -42,7 +42,9 @@ def checked(update, group, device, lattice=LATTICE, size=None, steps=1):
 
 def score_of(name):
     model = lgmodel.load_model(name).requires_grad_(False)
-    return Score(Network(model.first.weight, model.second.weight), model.embed(torch.tensor(0.01)), 1.0), model.group
+    return Score(
+        Network(model.first.weight, model.second.weight), model._modulation(torch.tensor(0.01)), 1.0
+    ), model.group
 
 
 def langevin(name, device, lattice=LATTICE, size=None, steps=1):
@@ -75,6 +77,12 @@ def test_metropolis_with_the_network(stopwatch, device, any_backend):
     call = checked(lambda chains, n: chains.metropolis(score, 2.0, 1e-3, n), group, device, steps=2)
     # The start needs a score too.
     stopwatch.time("2 adjusted steps, `u2-small`", call, multiply_adds=3 * NETWORKS["u2-small"] * sites(device))
+
+
+def test_weighted_step(stopwatch, device, any_backend):
+    score, group = score_of("su2-weighted")
+    call = checked(lambda chains, _: chains.weighted_step(score, 2.2, 1e-3), group, device)
+    stopwatch.time("a weighted step, `su2-weighted`", call)
 
 
 def test_hmc(stopwatch, device, any_backend):

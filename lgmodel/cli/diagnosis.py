@@ -1,10 +1,11 @@
 """The checks of `lgmodel doctor`: each op with its gradients, and short chains, against the reference."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torch import Tensor
 import lgkernels as lg
 from lgkernels.chains import Backend, Group, group_named
 from lgmodel.sampling.driver import sample
-from lgmodel.schedules import HeatbathSchedule, HMCSchedule, Schedule
+from lgmodel.schedules import HeatbathSchedule, HMCSchedule, Schedule, WeightedSchedule
 
 _MOST_ROUNDINGS = 1000
 _PATH = (0, 2), (1, -1)
@@ -149,4 +150,11 @@ def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[
         schedule = HeatbathSchedule(sweeps=1, overrelaxations=1)
         return [draw(beta=20, method="heatbath", schedule=schedule, start=start, dtype=dtype).links]
 
-    return {method: partial(run, method) for method in ("maala", "hmc")} | {"heatbath": heatbath}
+    def weighted(dtype: torch.dtype) -> list[Tensor]:
+        # So few steps leave no sample size to speak of.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            ensemble = draw(beta=2, method="weighted-sde", schedule=WeightedSchedule(steps=2), dtype=dtype)
+        return [ensemble.links, cast(Tensor, ensemble.log_weights)]
+
+    adjusted = {method: partial(run, method) for method in ("maala", "hmc")}
+    return adjusted | {"heatbath": heatbath, "weighted-sde": weighted}

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,12 +24,13 @@ from lgmodel.io.tensor_file import checksum
 from lgmodel.model import Model, fingerprint
 from lgmodel.plaquette import mean_plaquette
 from lgmodel.sampling import guides, methods, store
-from lgmodel.sampling.guides import AnyGuide, Family
+from lgmodel.sampling.guides import AnyGuide
 from lgmodel.sampling.jobs import Job
 from lgmodel.sampling.score import on_device, probe
+from lgmodel.sampling.settling import settled
 from lgmodel.schedules import AnySchedule, schedule_type
 from lgmodel.settings import Settings, as_dict
-from lgmodel.theory import Theory, checked_theory
+from lgmodel.theory import checked_theory
 
 _HOT_PLAQUETTE = 0.3
 
@@ -141,7 +141,7 @@ def sample(
             guide_probe=guide_probe,
         )
         settings = ranks.from_first(
-            lambda: _settled(asked, disk.earlier(force) if disk else None, theory, model, family, batch)
+            lambda: settled(asked, disk.earlier(force) if disk else None, theory, model, family, batch)
         )
         batch = replace(batch, seed=_checks.seed(settings.seed))
         fitted = None if family is None else family.guide(settings.guide_couplings or [])
@@ -169,38 +169,6 @@ def sample(
     for alarm in run_alarms(ensemble) + of_weights(ensemble._log_weights):
         warnings.warn(alarm, RuntimeWarning, stacklevel=4)
     return ensemble
-
-
-def _settled(
-    asked: Settings, earlier: Settings | None, theory: Theory, model: Model | None, family: Family | None, batch: Batch
-) -> Settings:
-    """What the caller has left open is taken from the run that this one continues, or else chosen."""
-    if asked.seed is None:
-        asked = replace(asked, seed=batch.seed if earlier is None or earlier.seed is None else earlier.seed)
-    if earlier is None or not _continues(asked, earlier, theory):
-        method, couplings = str(asked.method), None
-        chosen: Any = schedule_type(method)(**asked.schedule) if asked.schedule else None
-        if family is not None:
-            chosen, couplings = guides.piloted(family, theory, chosen, batch)
-        chosen = chosen or methods.default_schedule(method, theory, model, batch)
-        start = asked.start if asked.start_sha256 else methods.default_start(theory, chosen)
-        settings = replace(asked, schedule=as_dict(chosen), start=start, guide_couplings=couplings or None)
-        if earlier is None or earlier.differences(settings):
-            return settings
-    if asked.action_probe and not earlier.action_probe:
-        doubt = f"the earlier run recorded only the name of its action, {earlier.action}: it is taken to be this one"
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-    return earlier
-
-
-def _continues(asked: Settings, earlier: Settings, theory: Theory) -> bool:
-    if asked.schedule is None:
-        schedules = [earlier.schedule] * earlier.default_schedule
-    elif asked.method == "maala":
-        schedules = [asked.schedule, methods.before_trajectories(asked.schedule, theory)]
-    else:
-        schedules = [asked.schedule]
-    return any(not earlier.differences(replace(asked, schedule=each)) for each in schedules)
 
 
 def _in_memory(job: Job, batches: list[range], ranks: Ranks, settings: Settings, n: int, proposals: int) -> Ensemble:

@@ -23,7 +23,6 @@ from lgmodel.schedules import (
     WeightedSchedule,
     schedule_type,
 )
-from lgmodel.settings import as_dict
 from lgmodel.theory import Theory
 
 WITH_MODEL = "maala", "reverse-sde", "weighted-sde"
@@ -70,15 +69,6 @@ def default_schedule(method: str, theory: Theory, model: Model | None, batch: Ba
     if isinstance(fast, Schedule) and theory.action and model:
         return maala.piloted(fast, theory, RescaledScore(model, theory, batch.device), batch)
     return fast
-
-
-def before_trajectories(schedule: dict[str, Any], theory: Theory) -> dict[str, Any]:
-    """What changes to `Schedule.fast` gave when it had single steps. Stored runs have such schedules."""
-    physics = theory.group, theory.stiffness, theory.lattice
-    now, then = as_dict(Schedule.fast(*physics)), as_dict(Schedule._by_steps(*physics))
-    if schedule.get("leapfrog_steps") != now.get("leapfrog_steps"):
-        return schedule
-    return {name: then[name] if schedule[name] == now[name] else schedule[name] for name in then}
 
 
 def default_start(theory: Theory, schedule: AnySchedule) -> Start | None:

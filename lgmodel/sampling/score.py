@@ -1,6 +1,7 @@
 """A model as the drift of a sampler."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
@@ -21,6 +22,7 @@ class RescaledScore:
     def __init__(self, model: Model, theory: Theory, device: torch.device) -> None:
         self._scale, self._on_device = theory.stiffness / model.stiffness, on_device(device, model)
         self._fused = model._is_unchanged and (model.depth, model.kernel_size) == (2, 2)
+        self._has_failed = False
         if self._fused:
             self._model = copy.deepcopy(model).requires_grad_(False).cpu()
             self._network = Network(self._model.first.weight, self._model.second.weight)
@@ -40,7 +42,12 @@ class RescaledScore:
 
     def _drift(self, t: float, factor: float, links: Tensor) -> Tensor:
         """Where the network fails, a step has no drift. Tests and weights are exact with any."""
-        return (factor * self._on_device(links, t)).nan_to_num(0, 0, 0)
+        drift = factor * self._on_device(links, t)
+        if not self._has_failed and not drift.isfinite().all():
+            self._has_failed = True
+            doubt = f"the network returned NaN or infinity at t = {t:.3g}. Such values count as no drift"
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        return drift.nan_to_num(0, 0, 0) if self._has_failed else drift
 
 
 @torch.no_grad()
@@ -50,7 +57,10 @@ def probe(model: Model, theory: Theory, device: torch.device) -> list[float] | N
         return None
     links = layouts.random_links(theory.lattice, theory.group, batch=1, seed=0, device=device)
     model = on_device(device, model)
-    return [x for t in (0.001, 0.03, 0.3) for x in fingerprint_of_force(model(links, t), links, theory.group)]
+    scores = [model(links, t) for t in (0.001, 0.03, 0.3)]
+    if not torch.stack(scores).isfinite().all():
+        raise ValueError("the network returns NaN or infinity for random links")
+    return [x for score in scores for x in fingerprint_of_force(score, links, theory.group)]
 
 
 def fingerprint_of_force(force: Tensor, links: Tensor, group: str) -> list[float]:

@@ -171,7 +171,8 @@ def test_nan_within_a_run_leaves_the_results_exact(method):
     settings = (
         THEORY | {"beta": 1.2, "lattice": (2, 4), "method": method} | (given if method == "hmc" else {"model": model})
     )
-    results = lgmodel.sample(**settings, n=256 if method == "hmc" else 4000, seed=0).measure()
+    with pytest.warns(RuntimeWarning, match="count as no drift"):
+        results = lgmodel.sample(**settings, n=256 if method == "hmc" else 4000, seed=0).measure()
     assert sum(failures) > 100
     assert all(abs(estimate.pull) < 4 for estimate in results.values())
 

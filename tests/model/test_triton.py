@@ -75,7 +75,7 @@ def test_the_doctor_passes(capsys, group, fast_backend, request):
     assert main(["doctor", "--backend", fast_backend, "--group", group]) == 0
     report = capsys.readouterr().out
     ops = set(lg.__all__) - {"layouts", "nn", "use_backend", "topological_charge" * group.startswith("S")}
-    assert all(report.count(f"\n{name} ") == 2 for name in [*ops, "maala", "hmc"])
+    assert all(report.count(f"\n{name} ") == 2 for name in [*ops, "maala", "hmc", "weighted-sde"])
     assert f"torch {torch.__version__.split('+')[0]}" in report
 
 
