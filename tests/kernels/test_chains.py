@@ -228,7 +228,9 @@ def test_a_weighted_step_returns_the_ratio_of_its_two_ways(group):
 def test_weighted_steps_follow_the_reference(lattice, group, dtype, fast_backend):
     def steps():
         chains = started(Batch(group=group, lattice=lattice, seed=0, size=3, first=2, dtype=dtype))
-        ratios = [chains.weighted_step(score, beta, 0.05) for beta in (2.0, 60.0)]
+        # The second reaches the bounds of the noise's width. Far beyond them, each colour would magnify the rounding.
+        strong = 10 * size_of(group) / chains.batch.gauge_group.norm
+        ratios = [chains.weighted_step(score, beta, 0.05) for beta in (2.0, strong)]
         return torch.stack(ratios).to(dtype.to_real()), chains.links()
 
     score = random_score(len(lattice), 2)
