@@ -3,6 +3,7 @@
 import argparse
 import math
 import time
+import warnings
 
 import numpy as np
 import torch
@@ -28,7 +29,8 @@ def without_own_part(group, beta, n, steps):
     model = lgmodel.load_model(f"{group}-weighted")
     with torch.no_grad():
         model.time_weight.zero_(), model.time_bias.zero_(), model._become_the_force()
-    return reverse_process(group, beta, n, steps, model)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return reverse_process(group, beta, n, steps, model)
 
 
 def annealing(group, beta, n, steps):
@@ -64,6 +66,7 @@ def rows(group):
     yield row("the shipped model", reverse_process, group, beta, n, steps)
     yield row("the shipped model", reverse_process, group, beta, n, steps // 4)
     yield row("its Wilson force alone", without_own_part, group, beta, n // 4, steps // 4)
+    yield row("annealing", annealing, group, beta, n, steps)
     yield row("annealing", annealing, group, beta, n, steps // 4)
 
 
