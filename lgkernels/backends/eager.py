@@ -10,7 +10,7 @@ from torch import Tensor
 from lgkernels import philox
 from lgkernels.backends.interface import Program, Sizes, Sweeps
 from lgkernels.geometry.colours import colouring
-from lgkernels.geometry.loops import wilson_loops
+from lgkernels.geometry.paths import hops_of, planes, rectangle
 
 OfLinks = Callable[[Tensor], Tensor]
 
@@ -124,7 +124,8 @@ class EagerRun:
 @lru_cache(maxsize=4)
 def _colours(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
     """A mask `[*lattice, D]` for each."""
-    colours = colouring(wilson_loops(len(lattice)).hops, lattice).reshape(*lattice, -1)
+    squares = tuple(hops_of(rectangle(mu, nu)) for mu, nu in planes(len(lattice)))
+    colours = colouring(squares, lattice).reshape(*lattice, -1)
     return [torch.from_numpy(colours == colour).to(device) for colour in range(colours.max() + 1)]
 
 
