@@ -67,9 +67,8 @@ class Schedule:
 
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
-        """The default: a short annealing, winding sweeps, and adjusted steps that keep their acceptance."""
-        by_steps = cls._by_steps(group, beta, lattice)
-        return by_steps if len(_checks.lattice(lattice)) == 2 else by_steps._by_trajectories(group, beta, lattice)
+        """The default: a short annealing, winding sweeps, and trajectories that keep their acceptance."""
+        return cls._by_steps(group, beta, lattice)._by_trajectories(group, beta, lattice)
 
     def _by_trajectories(self, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """One trajectory a level, of such a length that slow modes relax further than with these single steps."""

@@ -170,7 +170,10 @@ class Sweeps(ABC):
 
     @abstractmethod
     def wind(self, beta: float, stiffness: float) -> Tensor:
-        """Offer a unit of charge to each tile that suits `stiffness`. Returns how many each chain accepted."""
+        """Offer a unit of charge to each tile that suits `stiffness`.
+
+        Returns a row for each chain, which adds up to how many it accepted, and holds until the next update.
+        """
 
     @abstractmethod
     def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:

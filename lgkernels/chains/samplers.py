@@ -173,8 +173,8 @@ class Chains:
         self.step += 1
 
     @torch.no_grad()
-    def wind(self, beta: float, stiffness: float | None = None) -> Tensor:
-        """Offer each tile a unit of charge. Returns how many each chain accepted.
+    def wind(self, beta: float, stiffness: float | None = None, *, counted: bool = True) -> Tensor | None:
+        """Offer each tile a unit of charge. If `counted`, which takes a launch, returns how many each chain accepted.
 
         `stiffness` is the Wilson coupling that the action resembles, and sizes the tiles.
         """
@@ -184,9 +184,9 @@ class Chains:
         if self._action is None:
             accepted = self.packed.wind(float(beta), stiffness)
         else:
-            accepted = wind_tile_by_tile(self.packed, self._action, beta, stiffness)
+            accepted = wind_tile_by_tile(self.packed, self._action, beta, stiffness)[:, None]
         self.step += 1
-        return accepted
+        return accepted.sum(1) if counted else None
 
     @torch.no_grad()
     def _run(self, program: Program, drift: Drift, sizes: Sizes) -> Any:

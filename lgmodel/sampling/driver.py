@@ -24,6 +24,7 @@ from lgmodel.io.tensor_file import checksum
 from lgmodel.model import Model, fingerprint
 from lgmodel.plaquette import mean_plaquette
 from lgmodel.sampling import guides, methods, store
+from lgmodel.sampling.footprint import Footprint
 from lgmodel.sampling.guides import AnyGuide
 from lgmodel.sampling.jobs import Job
 from lgmodel.sampling.score import on_device, probe
@@ -101,9 +102,11 @@ def sample(
     )
     size = chains_type(batch).best_size(batch) if batch_size is None else _checks.integer("batch_size", batch_size)
     batch, kept = replace(batch, size=min(size, math.ceil(n / ranks.size))), 0 if out else n * draws
+    is_guided = guide is not None or (method == "maala" and not theory.is_fused)
+    footprint = Footprint(kept, getattr(model, "hidden", 0), is_guided)
     if batch_size is None:
-        batch = replace(batch, size=min(ranks.gather(_size_that_fits(batch, kept, model))))
-    _require_memory(batch, kept, model)
+        batch = replace(batch, size=min(ranks.gather(footprint.size_that_fits(batch))))
+    footprint.require(batch)
     if start is not None and method == "weighted-sde":
         raise ValueError("the weights of weighted-sde are exact only from the Haar measure: leave out `start`")
     start_sha256 = None if start is None else _check_start(start, n, batch)
@@ -202,24 +205,6 @@ def _checked_draws(method: str, draws: int, thin: int | None) -> tuple[int, int 
     if method.endswith("-sde") and (draws > 1 or thin is not None):
         raise ValueError(f"the method {method} keeps one configuration per chain: raise n, or choose another method")
     return draws, thin
-
-
-def _bytes_needed(batch: Batch, kept: int, model: Model | None) -> int:
-    entries = (kept + 2 * batch.size) * math.prod(batch.shape[1:])
-    return entries * batch.dtype.itemsize + chains_type(batch).memory(batch, getattr(model, "hidden", 0))
-
-
-def _size_that_fits(batch: Batch, kept: int, model: Model | None) -> int:
-    available = _memory.available(batch.device)
-    while batch.size > 1 and _bytes_needed(batch, kept, model) > available:
-        batch = replace(batch, size=batch.size // 2)
-    return batch.size
-
-
-def _require_memory(batch: Batch, kept: int, model: Model | None) -> None:
-    what = f"{kept or batch.size:,} configurations of {_checks.lattice_name(batch.lattice)}"
-    remedy = "write to a file, or lower n, the batch size or the lattice"
-    _memory.require(_bytes_needed(batch, kept, model), batch.device, what, remedy)
 
 
 def _is_hot(start: Tensor, batch: Batch) -> bool:

@@ -19,7 +19,7 @@ from lgmodel.theory import Theory
 # Earlier than this the field is hot enough for the charge to change by itself.
 _WINDING_TIME = 0.05
 
-_PILOT_CHAINS, _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_TRAJECTORIES, _PILOT_ACCEPTANCE = 8, 12, 10, 4, 0.55
+_PILOT_CHAINS, _PILOT_ROUNDS, _PILOT_TRAJECTORIES, _PILOT_ACCEPTANCE = 8, 12, 4, 0.55
 _MOST_SLOWDOWN = 8
 
 
@@ -79,15 +79,13 @@ def piloted(fast: Schedule, theory: Theory, score: RescaledScore, batch: Batch) 
 
     That trial is the same for every run, so that chains still depend on their seed alone.
     """
-    if fast.leapfrog_steps == 1 and not theory.is_fused:
-        fast = fast._by_trajectories(theory.group, theory.stiffness, theory.lattice)
     chains = Chains(replace(batch, seed=0, first=0, size=_PILOT_CHAINS), theory.action)
     starts.begin(chains, theory.start)
     annealing = round(fast.levels * (1 - fast.metropolis_fraction))
     for stage in stages(theory, replace(fast, levels=annealing, metropolis_fraction=0, winding=False), score):
         stage.update(chains)
     step_size = largest = _adjusted_step(fast)
-    steps = _PILOT_STEPS if fast.leapfrog_steps == 1 else _PILOT_TRAJECTORIES * fast.leapfrog_steps
+    steps = _PILOT_TRAJECTORIES * fast.leapfrog_steps
     for _ in range(_PILOT_ROUNDS):
         trial = replace(fast, steps_per_level=steps, metropolis_step_size=step_size, winding=False)
         level = _level(theory, trial, score, 0.0, is_adjusted=True)

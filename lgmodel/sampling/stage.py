@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -35,12 +36,8 @@ def pieces(steps: int, work_per_step: int, theory: Theory) -> list[int]:
 
 def winding_sweep(theory: Theory, wanted: bool) -> Iterator[Stage]:
     """A stage, or none."""
-
-    def sweep(chains: Chains) -> None:
-        chains.wind(theory.beta, theory.stiffness)
-
     if wanted and group_named(theory.group).has_charge(len(theory.lattice)):
-        yield Stage(sweep, 1)
+        yield Stage(partial(Chains.wind, beta=theory.beta, stiffness=theory.stiffness, counted=False), 1)
 
 
 def pause(step: int, t: float, *, halfway: bool = False, keeps: bool = False) -> Stage:

@@ -127,6 +127,16 @@ def test_the_default_batch_shrinks_to_fit_and_a_chosen_one_is_refused(monkeypatc
         run(batch_size=128)
 
 
+def test_a_guides_second_set_of_chains_counts(monkeypatch):
+    settings, needed = THEORY | {"n": 256, "batch_size": 256, "method": "hmc"}, []
+    with monkeypatch.context() as patch:
+        patch.setattr(_memory, "require", lambda nbytes, *_: needed.append(nbytes))
+        lgmodel.sample(**settings)
+    monkeypatch.setattr(_memory, "available", lambda device: 1.5 * needed[0])
+    with pytest.raises(MemoryError, match="the batch size"):
+        lgmodel.sample(**settings, guide="wilson")
+
+
 @pytest.mark.parametrize(
     "error",
     [

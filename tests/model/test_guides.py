@@ -145,10 +145,11 @@ def test_one_leapfrog_step_is_the_adjusted_langevin_step():
     torch.testing.assert_close(first.links(), second.links())
 
 
-def test_a_stored_run_with_single_steps_continues_under_the_same_changes_to_fast(tmp_path):
-    physics, out = ("SU2", 2, (2, 2, 2)), tmp_path / "run.h5"
+@pytest.mark.parametrize("lattice", [(4, 4), (2, 2, 2)], ids=str)
+def test_a_stored_run_with_single_steps_continues_under_the_same_changes_to_fast(lattice, tmp_path):
+    physics, out = ("SU2", 2, lattice), tmp_path / "run.h5"
     then, now = (replace(each(*physics), t_min=0.01) for each in (lgmodel.Schedule._by_steps, lgmodel.Schedule.fast))
-    settings = {"beta": 2, "lattice": (2, 2, 2), "method": "maala", "out": out}
+    settings = {"beta": 2, "lattice": lattice, "method": "maala", "out": out}
     sample(**settings, schedule=then, n=2)
     with h5py.File(out) as file:
         assert file.attrs["format_version"] == 1 and "leapfrog" not in file.attrs["schedule"]

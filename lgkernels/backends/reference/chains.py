@@ -75,7 +75,7 @@ class ReferenceSweeps(Sweeps):
             u = uniforms(batch, torch.as_tensor(tiles.numbers, device=batch.device), self.step, philox.WINDING)
             count += wind(self._links, tiles, offset, u, beta).sum(-1)
         self.load(self._links)
-        return count
+        return count[:, None]
 
     def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
         batch, dims = self.batch, len(self.batch.lattice)

@@ -48,8 +48,8 @@ def test_a_step_is_a_few_kernels_and_no_torch(update, launches_per_step):
         return len(launches), len(work.operators)
 
     count(1)  # fills the caches
-    (few, before), (many, after) = count(1), count(11)
-    assert (many - few, after - before) == (10 * launches_per_step, 0)
+    (few, before), (many, after) = count(1), count(5)  # within one graph, each of which advances the clock
+    assert (many - few, after - before) == (4 * launches_per_step, 0)
 
 
 @pytest.mark.parametrize("method", ["maala", "hmc"])
@@ -89,9 +89,9 @@ def test_the_users_own_action_adds_few_calls_to_its_own():
         chains = Chains(Batch(group="U2", lattice=(16, 16), seed=0, size=8, device=torch.device("meta")), action)
         few, more = (count(partial(chains.metropolis, drift, 18.0, 0.01, steps)) for steps in (1, 2))
         chains.wind(18.0, 18.0)
-        sweep = count(partial(chains.wind, 18.0, 18.0))
+        sweep = count(partial(chains.wind, 18.0, 18.0, counted=False))
     assert 0 < more - few <= 13
-    assert 0 < sweep <= 37
+    assert 0 < sweep <= 36
 
 
 def test_a_gpu_is_the_default_where_there_is_one(monkeypatch):

@@ -133,7 +133,7 @@ class CpuSweeps(PackedSweeps):
             count.reshape(len(count), -1)[:, : len(tiles.numbers) * self._per_block]
             for (tiles, _), count in zip(shapes, counts, strict=True)
         ]
-        return self._per_chain(np.hstack(by_job).reshape(len(self._blocks), -1, self._per_block).sum(1))
+        return self._per_chain(np.hstack(by_job).reshape(len(self._blocks), -1, self._per_block).sum(1))[:, None]
 
     def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
         tables = self._by_colour(loops_from(self._dims, *action))

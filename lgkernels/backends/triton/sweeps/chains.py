@@ -24,8 +24,8 @@ from lgkernels.geometry.paths import LoopSet
 from lgkernels.geometry.tiles import tile_count
 from lgkernels.groups import Group
 
-# This bounds the size of a graph, and the number of different ones. Every sampler repeats itself after so many.
-_SWEEPS_PER_GRAPH = 180
+# Every sampler repeats itself after so many, so programs of different lengths share all graphs but their last.
+_SWEEPS_PER_GRAPH = 30
 
 
 class TritonSweeps(PackedSweeps):
@@ -101,7 +101,7 @@ class TritonSweeps(PackedSweeps):
         if (key := (beta, stiffness)) not in self._runs:
             self._prepare(key, self._queues.wind(beta, stiffness, tiles), ticks=1)
         self._replay(key, self.step, ticks=1)
-        return self._queues.accepted(tiles).sum(1)
+        return self._queues.accepted(tiles)
 
     def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
         if (key := (action, beta, overrelaxations)) not in self._runs:

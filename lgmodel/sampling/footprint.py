@@ -1,0 +1,31 @@
+"""The memory that a run takes, apart from what the user's own functions do."""
+
+import math
+from dataclasses import dataclass, replace
+
+from lgkernels.chains import Batch, chains_type
+from lgmodel import _checks, _memory
+
+
+@dataclass(frozen=True)
+class Footprint:
+    kept: int  # configurations that stay in memory
+    hidden: int  # the network's channels
+    is_guided: bool
+
+    def nbytes(self, batch: Batch) -> int:
+        # A guided trajectory runs on a second set of chains, and its test chooses between copies of both.
+        sets, copies = (2, 4) if self.is_guided else (1, 2)
+        entries = (self.kept + copies * batch.size) * math.prod(batch.shape[1:])
+        return entries * batch.dtype.itemsize + sets * chains_type(batch).memory(batch, self.hidden)
+
+    def size_that_fits(self, batch: Batch) -> int:
+        available = _memory.available(batch.device)
+        while batch.size > 1 and self.nbytes(batch) > available:
+            batch = replace(batch, size=batch.size // 2)
+        return batch.size
+
+    def require(self, batch: Batch) -> None:
+        what = f"{self.kept or batch.size:,} configurations of {_checks.lattice_name(batch.lattice)}"
+        remedy = "write to a file, or lower n, the batch size or the lattice"
+        _memory.require(self.nbytes(batch), batch.device, what, remedy)
