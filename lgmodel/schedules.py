@@ -87,6 +87,7 @@ class Schedule:
 
     @classmethod
     def _by_steps(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
+        """The same with single adjusted steps. Stored runs of format 1 have this schedule, so it cannot change."""
         dims, stiffness, curvature, noise_terms, has_charge, flux_length, start = _scales(group, beta, lattice)
         # The largest loops relax last, and more slowly where the volume forces a smaller step. Beyond two
         # dimensions distant plaquettes are correlated, so more levels must make up for all that the step loses.

@@ -140,7 +140,8 @@ def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[
     draw = partial(sample, group=group, lattice=lattice, n=4, seed=0, device=device, progress=False)
 
     def run(method: str, dtype: torch.dtype) -> list[Tensor]:
-        maala = replace(Schedule.fast(group, 2, lattice), levels=4, steps_per_level=2, metropolis_fraction=0.5)
+        # With single steps, since HMC checks the trajectories.
+        maala = replace(Schedule._by_steps(group, 2, lattice), levels=4, steps_per_level=2, metropolis_fraction=0.5)
         schedule = maala if method == "maala" else HMCSchedule(trajectories=2, steps=3, step_size=0.05)
         return [draw(beta=2, method=method, schedule=schedule, dtype=dtype).links]
 

@@ -13,7 +13,9 @@ from lgkernels.backends.reference import chains as reference_chains
 from tests.kernels.cases import assert_near
 
 SHORT = {
-    "maala": replace(lgmodel.Schedule.fast("U2", 6, (8, 8)), levels=8, steps_per_level=3, metropolis_fraction=0.5),
+    "maala": replace(
+        lgmodel.Schedule.fast("U2", 6, (8, 8)), levels=8, steps_per_level=3, leapfrog_steps=3, metropolis_fraction=0.5
+    ),
     "hmc": lgmodel.HMCSchedule(trajectories=3, steps=4, step_size=0.1, warmup=2),
     "heatbath": lgmodel.HeatbathSchedule(sweeps=4, overrelaxations=2),
 }

@@ -94,7 +94,7 @@ def test_plain_h5py_reads_our_file(tmp_path):
     ensemble = lgmodel.sample(group="U2", beta=4, lattice=(3, 5), n=6, seed=2**64 - 1)
     with h5py.File(ensemble.save(tmp_path / "u2.h5")[0]) as file:
         assert np.array_equal(file["links"], ensemble.links.cpu().numpy())
-        known = {"group": "U2", "beta": 4, "seed": 2**64 - 1, "method": "maala", "format_version": 1}
+        known = {"group": "U2", "beta": 4, "seed": 2**64 - 1, "method": "maala", "format_version": 2}
         known |= {"acceptance": ensemble.acceptance, "lgkernels_version": lg.__version__}
         assert {name: file.attrs[name] for name in known} == known
         assert lgmodel.Schedule(**json.loads(file.attrs["schedule"])) == ensemble.schedule
