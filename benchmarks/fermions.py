@@ -21,7 +21,7 @@ from tests.test_docs import ROOT, examples
 
 LOOPS, CHAINS, PARTS, ROUNDS = ["W1x1", "W2x2", "W3x3"], 4, 8, 6
 # By extent, each chain's draws without a guide and with one.
-DRAWS = {8: (400, 4000), 16: (30, 1600)}
+DRAWS = {8: (400, 4000), 16: (150, 6400)}
 NETWORKS = {"network": {}, "network of 4 layers": {"depth": 4, "hidden": 6}}
 
 
