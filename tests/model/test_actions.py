@@ -166,11 +166,17 @@ def test_a_larger_lattice_gets_no_less_langevin_time(dims):
     """With less than on 4⁴, the loops of 8⁴ at β=2.5 are far too small."""
 
     def langevin_time(extent):
+        single = lgmodel.Schedule._by_steps("SU2", 2.5, (extent,) * dims)
+        return single.levels * single.metropolis_fraction * single.steps_per_level * single.metropolis_step_size
+
+    def trajectories_time(extent):
         fast = lgmodel.Schedule.fast("SU2", 2.5, (extent,) * dims)
         return fast.levels * fast.metropolis_fraction * fast.leapfrog_steps**2 * fast.metropolis_step_size
 
+    assert langevin_time(8) == pytest.approx(langevin_time(32), rel=0.01)
+    assert all(trajectories_time(extent) >= 4 * langevin_time(extent) for extent in (4, 8, 16, 32))
     # A trajectory has a whole number of steps, and at least 20.
-    assert langevin_time(32) > langevin_time(16) * (19 / 20) ** 2
+    assert trajectories_time(32) > trajectories_time(16) * (19 / 20) ** 2
 
 
 def test_too_few_adjusted_levels_raise_the_alarm():
