@@ -68,21 +68,20 @@ class Schedule:
     @classmethod
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default: a short annealing, winding sweeps, and trajectories that keep their acceptance."""
-        return cls._by_steps(group, beta, lattice)._by_trajectories(group, beta, lattice)
-
-    def _by_trajectories(self, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
-        """One trajectory a level, of such a length that slow modes relax further than with these single steps."""
-        adjusted, step_size = round(self.levels * self.metropolis_fraction), 1.4 * _scales(group, beta, lattice).leap
-        langevin_time = adjusted * self.steps_per_level * (self.metropolis_step_size or self.step_size)
+        # One trajectory a level, of such a length that slow modes relax further than with these single steps.
+        single = cls._by_steps(group, beta, lattice)
+        adjusted = round(single.levels * single.metropolis_fraction)
+        step_size = 1.4 * _scales(group, beta, lattice).leap
+        langevin_time = adjusted * single.steps_per_level * (single.metropolis_step_size or single.step_size)
         # For a free field, a trajectory of length τ is worth a Langevin time of τ²/2. Interactions leave less.
         steps = math.ceil(math.sqrt(8 * langevin_time / _TRAJECTORIES) / step_size)
-        levels = self.levels - adjusted + _TRAJECTORIES
+        levels = single.levels - adjusted + _TRAJECTORIES
         return replace(
-            self,
+            single,
             levels=levels,
             metropolis_fraction=_TRAJECTORIES / levels,
             metropolis_step_size=step_size**2 / 2,
-            leapfrog_steps=max(self.steps_per_level, steps),
+            leapfrog_steps=max(single.steps_per_level, steps),
         )
 
     @classmethod

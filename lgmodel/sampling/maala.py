@@ -85,12 +85,11 @@ def piloted(fast: Schedule, theory: Theory, score: RescaledScore, batch: Batch) 
     for stage in stages(theory, replace(fast, levels=annealing, metropolis_fraction=0, winding=False), score):
         stage.update(chains)
     step_size = largest = _adjusted_step(fast)
-    steps = _PILOT_TRAJECTORIES * fast.leapfrog_steps
+    drift = _drift(theory, score, 0.0, fast)
     for _ in range(_PILOT_ROUNDS):
-        trial = replace(fast, steps_per_level=steps, metropolis_step_size=step_size, winding=False)
-        level = _level(theory, trial, score, 0.0, is_adjusted=True)
-        accepted = torch.stack([count for stage in level if (count := stage.update(chains)) is not None]).sum(0)
-        excess = accepted.double().mean().item() / sum(stage.proposals for stage in level) - _PILOT_ACCEPTANCE
+        trial = replace(fast, metropolis_step_size=step_size)
+        accepted = torch.stack([_trajectory(theory, trial, drift, chains) for _ in range(_PILOT_TRAJECTORIES)])
+        excess = accepted.double().mean().item() - _PILOT_ACCEPTANCE
         step_size = min(largest, step_size * math.exp(2 * excess))
     adjusted = math.ceil((fast.levels - annealing) * min(largest / step_size, _MOST_SLOWDOWN))
     levels = annealing + adjusted
