@@ -37,6 +37,13 @@ def hermitian_parts(m: Parts) -> tuple[Vector, Vector]:
 
 
 @formula
+def from_hermitian_parts(both: Parts) -> Parts:
+    """`both` only has the length of parts: it holds the reals of a, and then those of b."""
+    kind, half = type(both.a), len(both) // 2
+    return both.like(kind(*both.reals[:half]), kind(*both.reals[half:]))
+
+
+@formula
 def carry(line: Link, m: Parts) -> Parts:
     """line · m · line†, for a line in the group."""
     return m.carried(line)  # type: ignore[arg-type]

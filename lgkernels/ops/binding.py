@@ -45,9 +45,9 @@ def bind(
 
     forward = _operator(name, f"({parameters}, str backend) -> ({', '.join(['Tensor'] * len(results))})", fake)
     torch.library.register_vmap(forward, _vmap_rule(forward, has_weight))
-    function = None
+    function = direct = None
     if differentiable:
-        function = _with_derivatives(name, parameters, len(results), forward, definition, has_weight)
+        function, direct = _with_derivatives(name, parameters, len(results), forward, definition, has_weight)
 
     def call(*args: Any) -> Any:
         backend = backends.select(args[0].device)
@@ -58,7 +58,9 @@ def bind(
                 raise NotImplementedError(f"the {backend} back end is forced, but has no {lacking}")
             return definition(*args)
         if _is_plain(args[:count]):
-            return _run(name, *args, backend)
+            if direct is None or not _is_recorded(args[:count]):
+                return _run(name, *args, backend)
+            return direct.apply(*args, backend)
         if function is None:
             return forward(*(tensor.detach() for tensor in args[:count]), *args[count:], backend)
         if torch.compiler.is_compiling():
@@ -123,13 +125,16 @@ def _beyond_operators() -> str:
 
 
 def _is_plain(tensors: tuple[Tensor, ...]) -> bool:
-    """Whether nothing records or transforms the call, so that it can skip the dispatcher."""
+    """Whether nothing traces or transforms the call, so that it can skip the dispatcher."""
     if torch.compiler.is_compiling() or in_func_transform():
         return False
     if in_dispatch_mode() or torch.jit.is_tracing():
         return False
-    recording = torch.is_grad_enabled()
-    return all(type(tensor) is Tensor and not (recording and tensor.requires_grad) for tensor in tensors)
+    return all(type(tensor) in (Tensor, torch.nn.Parameter) for tensor in tensors)
+
+
+def _is_recorded(tensors: tuple[Tensor, ...]) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def _operator(name: str, schema: str, fake: Callable[..., Any]) -> Any:
@@ -167,7 +172,7 @@ def _with_derivatives(
 
     function = _function(name, forward, count, gradient)
     torch.library.register_autograd(forward, function.backward, setup_context=function.setup_context)
-    return function
+    return function, _direct(name, count, gradient, has_weight)
 
 
 def _function(name: str, operator: Any, count: int, gradient: Callable[..., tuple[Tensor, ...]]) -> Any:
@@ -188,6 +193,35 @@ def _function(name: str, operator: Any, count: int, gradient: Callable[..., tupl
         @staticmethod
         def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
             return *gradient(grads, *ctx.saved_tensors, *ctx.settings), *[None] * len(ctx.settings)
+
+    Function.__name__ = Function.__qualname__ = name
+    return Function
+
+
+def _direct(name: str, count: int, gradient: Callable[..., tuple[Tensor, ...]], has_weight: bool) -> Any:
+    """`_function` for plain autograd, which skips the dispatcher.
+
+    An op with a weight is long, so it learns which gradients are wanted, and may keep tensors for them.
+    """
+
+    class Function(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, *args: Any) -> Any:
+            ctx.settings, ctx.wanted = args[count:], [ctx.needs_input_grad[:count]] * has_weight
+            found = _run(f"{name}_keeping", *args[:-1], *ctx.wanted, args[-1]) if has_weight else [_run(name, *args)]
+            ctx.save_for_backward(*args[:count], *found[1:])
+            return found[0]
+
+        @staticmethod
+        def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+            saved, (*settings, backend) = ctx.saved_tensors, ctx.settings
+            if torch.is_grad_enabled() or not _is_plain(grads):
+                found = gradient(grads, *saved[:count], *ctx.settings)
+            else:
+                found = _run(
+                    f"{name}_backward", *grads, *saved[:count], *settings, *ctx.wanted, *saved[count:], backend
+                )
+            return *found, *[None] * len(ctx.settings)
 
     Function.__name__ = Function.__qualname__ = name
     return Function

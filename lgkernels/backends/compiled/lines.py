@@ -1,6 +1,7 @@
 """Wilson lines, and fields that are carried along them."""
 
 import math
+from functools import cache
 
 from torch import Tensor
 
@@ -9,9 +10,13 @@ from lgkernels.formulas import lines
 from lgkernels.geometry.loops import wilson_loops
 from lgkernels.geometry.paths import Path, Sums, one_line_each, planes, rectangle
 
+Wanted = tuple[bool, ...]
+_ALL = True, True, True
 
-def _squares(links: Tensor) -> Sums:
-    return one_line_each([rectangle(mu, nu) for mu, nu in planes(links.shape[-3])])
+
+@cache
+def _squares(dims: int) -> Sums:
+    return one_line_each([rectangle(mu, nu) for mu, nu in planes(dims)])
 
 
 class LineOps(Ops):
@@ -23,10 +28,10 @@ class LineOps(Ops):
         return (self._kernels.paths_backward(grad, one_line_each([path]), links),)
 
     def plaquettes(self, links: Tensor) -> Tensor:
-        return self._field(lines.itself, _squares(links), links, [])
+        return self._field(lines.itself, _squares(links.shape[-3]), links, [])
 
     def plaquettes_backward(self, grad: Tensor, links: Tensor) -> Grads:
-        return (self._kernels.paths_backward(grad, _squares(links), links),)
+        return (self._kernels.paths_backward(grad, _squares(links.shape[-3]), links),)
 
     def staples(self, links: Tensor) -> Tensor:
         return self._field(lines.itself, wilson_loops(links.shape[-3]).staples, links, [])
@@ -35,7 +40,9 @@ class LineOps(Ops):
         return (self._kernels.paths_backward(grad, wilson_loops(links.shape[-3]).staples, links),)
 
     def topological_charge(self, links: Tensor) -> Tensor:
-        return (lattice_sum(self._numbers(lines.flux, _squares(links), links, []), links) / (2 * math.pi)).round()
+        return (
+            lattice_sum(self._numbers(lines.flux, _squares(links.shape[-3]), links, []), links) / (2 * math.pi)
+        ).round()
 
     def transport(self, links: Tensor, field: Tensor, path: Path) -> Tensor:
         return self._kernels.transport(links, field, path, "matrix")
@@ -50,7 +57,25 @@ class LineOps(Ops):
         return self._kernels.transport_backward(grad, links, columns, path, "column")
 
     def bilinear_conv(self, links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
-        return self._kernels.bilinear_conv(links, field, weight, kernel_size)
+        return self.bilinear_conv_keeping(links, field, weight, kernel_size, (False,) * 3)[0]
 
-    def bilinear_conv_backward(self, grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, size: int) -> Grads:
-        return self._kernels.bilinear_conv_backward(grad, links, field, weight, size)
+    def bilinear_conv_keeping(self, links: Tensor, field: Tensor, weight: Tensor, size: int, wanted: Wanted) -> Grads:
+        """The result, and then any tensors that shorten the way to the `wanted` gradients."""
+        if not len(weight):
+            return (field.new_empty((*field.shape[:-3], 0, *field.shape[-2:])),)
+        return self._kernels.bilinear_conv(links, field, weight, size, wanted[1])
+
+    def bilinear_conv_backward(
+        self,
+        grad: Tensor,
+        links: Tensor,
+        field: Tensor,
+        weight: Tensor,
+        size: int,
+        wanted: Wanted = _ALL,
+        *kept: Tensor,
+    ) -> Grads:
+        """A gradient that is not `wanted` may hold anything."""
+        if not len(weight):
+            return tuple(tensor.new_zeros(tensor.shape) for tensor in (links, field, weight))
+        return self._kernels.bilinear_conv_backward(grad, links, field, weight, size, wanted, *kept)

@@ -1,155 +1,220 @@
-"""The bilinear convolution on ordinary tensors."""
+"""The bilinear convolution on ordinary tensors.
 
-from collections.abc import Callable
-from itertools import starmap
+A register's worth of sites has two sheets: the near channels, and their weighted sums. Those have 2C + 1 rows for
+each output: X and Y of each local channel, and what multiplies the unit matrix.
+"""
 
-import numpy as np
-import torch
+import math
+from typing import NamedTuple
+
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import plain
-from lgkernels.backends.cpu.ops.paths import add_to, new_trail, read_if, walk, walk_backward
+from lgkernels.backends.compiled.arguments import item_length, plain
+from lgkernels.backends.cpu.ops.conv_weights import Arranged, arranged
+from lgkernels.backends.cpu.ops.paths import add_to, read_if, trail_shape, walk, walk_backward
 from lgkernels.backends.cpu.ops.transport import Transport, add_gradients, transport_of
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
-from lgkernels.backends.cpu.runtime.launch import accumulate, empty, field_of, scratch, spread
-from lgkernels.backends.cpu.score.layer import contract, output_channel, weight_field
-from lgkernels.backends.cpu.simd.fields import Field, load, numbers, packed_field, store, width, zeros
-from lgkernels.backends.cpu.simd.lanes import Item, Lanes, fold_four
-from lgkernels.backends.cpu.simd.rows import read, rows_from, write
-from lgkernels.backends.cpu.simd.translation import compiled, formulas
-from lgkernels.backends.folding import fold, fold_backward
-from lgkernels.formulas.bilinear import add_weighted
-from lgkernels.formulas.forms import Parts
-from lgkernels.formulas.vectors import Vector
+from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
+from lgkernels.backends.cpu.runtime.parts import Part, cut_lattices, fork, parts_for, spread
+from lgkernels.backends.cpu.runtime.room import PerPart, accumulate, cleared, own, room
+from lgkernels.backends.cpu.simd.fields import Field, packed_field, width, zero_item, zeros
+from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane, lane_count
+from lgkernels.backends.cpu.simd.rows import prefetch, read, rows_from, write
+from lgkernels.backends.cpu.simd.sheets import (
+    Weights,
+    add_dots,
+    as_weights,
+    dots_shape,
+    from_real,
+    load_row,
+    mix,
+    padded,
+    store_rows,
+    summed_dots,
+)
+from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.geometry.paths import stencil
+
+# The weights' gradient is summed over so many registers' worth of sites before it goes to memory.
+_STACKED = 4
+# Beyond this, the sums take about as long to store and to load as to compute again.
+_MOST_KEPT_BYTES = 2**26
+
+
+class _Sheets(NamedTuple):
+    near: PerPart  # stacked
+    grad_sums: PerPart  # stacked
+    grad_near: PerPart
+    trail: PerPart
+    sums: PerPart
+
+
+@inline
+def _put(sheet: Field, row: int, m: Item) -> None:
+    store_rows(sheet, row, formulas.hermitian_parts(m))
+
+
+@inline
+def _get(sheet: Field, row: int) -> Item:
+    return formulas.from_hermitian_parts(load_row(sheet, row))
 
 
 @routine
 def _collect(job: Transport, rows: Lanes, near: Field) -> None:
-    """Fill `near` with the channels at every position, transported to `rows`."""
+    """Fill `near` with the channels at every position, transported to `rows`, and then the unit matrix."""
     periods, links, table, field = job
+    positions = len(table.path_starts) - 1
     for channel in range(field.channels):
-        store(near, 0, channel, formulas.to_parts(read(field, rows, channel)))
-    for position in range(1, len(table.path_starts) - 1):
+        _put(near, channel, formulas.to_parts(read(field, rows, channel)))
+    for position in range(1, positions):
         line, ends = walk(periods, links, rows, table, position)
         for channel in range(field.channels):
+            prefetch(field, int(first_lane(ends)) + width(links), channel * width(links))
             moved = formulas.sandwich(line, read(field, ends, channel))
-            store(near, 0, position * field.channels + channel, formulas.to_parts(moved))
+            _put(near, position * field.channels + channel, formulas.to_parts(moved))
+    _put(near, positions * field.channels, formulas.to_parts(formulas.unit(zeros(links))))
 
 
 @kernel
-def _conv(start: int, stop: int, job: Transport, weights: Field, near: Field, out: Field) -> None:
+def _conv(
+    part: Part, job: Transport, weights: Weights, nears: PerPart, all_sums: PerPart, keeps: bool, out: Field
+) -> None:
+    start, stop = fork(part)
+    near, sums, channels = own(nears, part), own(all_sums, part), job.field.channels
     for first in range(start, stop, width(out)):
         rows = rows_from(first, stop, out)[0]
         _collect(job, rows, near)
+        mix(weights, near, sums)
         for output in range(out.channels):
-            write(out, rows, output, formulas.from_parts(output_channel(weights, output, job.field.channels, near)))
+            row = output * (2 * channels + 1)
+            total = _get(sums, row + 2 * channels)
+            for m in range(channels):
+                x, y = _get(sums, row + 2 * m), _get(sums, row + 2 * m + 1)
+                total = formulas.add_layer_product(total, _get(near, m), x, y)
+            write(out, rows, output, formulas.from_parts(total))
+        sums = from_real(sums, keeps * len(sums.zero))
 
 
 @inline
-def _products_backward(
-    grad: Item, weights: Field, row: int, channels: int, near: Field, grad_near: Field, sums: Field
-) -> None:
-    """For one output: add to the local channels' gradient, and put those of X and Y in `sums`."""
+def _sums_backward(grad: Item, row: int, channels: int, near: Field, grad_sums: Field) -> None:
     for m in range(channels):
-        x, y = contract(weights, row + m, near)
-        grad_local, grad_x, grad_y = formulas.layer_product_backward(grad, load(near, 0, m), x, y)
-        store(grad_near, 0, m, formulas.add(load(grad_near, 0, m), grad_local))
-        store(sums, row + m, 0, grad_x)
-        store(sums, row + m, 1, grad_y)
-    store(sums, row + channels, 0, grad)
+        # These two gradients do not depend on X and Y.
+        _, x, y = formulas.layer_product_backward(grad, _get(near, m), grad, grad)
+        _put(grad_sums, row + 2 * m, x)
+        _put(grad_sums, row + 2 * m + 1, y)
+    _put(grad_sums, row + 2 * channels, grad)
 
 
-def _contraction_backward(takes_a: bool, takes_b: bool) -> Callable[..., None]:
-    """A pass over these parts of the channels."""
-
-    @compiled
-    def one_row(total: Parts, x: Parts, y: Parts, near: Parts, weights: Vector) -> tuple[Parts, Vector]:
-        """From the gradients of X and Y, add to that of a near channel, and give those of its four weights."""
-        x, y = (m.like(takes_a * m.a, takes_b * m.b) for m in (x, y))
-        total = add_weighted(add_weighted(total, x, *weights.reals[:2]), y, *weights.reals[2:])
-        return total, Vector(x.a.dot(near.a), x.b.dot(near.b), y.a.dot(near.a), y.b.dot(near.b))
-
-    @inline
-    def all_rows(sums: Field, transposed: Field, near: Field, grad_near: Field, grad_weights: Field) -> None:
-        for n in range(near.channels):
-            channel, total = load(near, 0, n), load(grad_near, 0, n)
-            for row in range(transposed.channels):
-                x, y = load(sums, row, 0), load(sums, row, 1)
-                total, shares = one_row(total, x, y, channel, numbers(transposed, n, row))
-                # Four gradients share a register, to keep their sums in the cache.
-                store(grad_weights, n, row, formulas.add(load(grad_weights, n, row), fold_four(shares)))
-            store(grad_near, 0, n, total)
-
-    return all_rows
+@inline
+def _local_backward(outputs: int, channels: int, m: int, sums: Field, grad_sums: Field, grad_near: Field) -> Item:
+    total = _get(grad_near, m)
+    for row in range(0, outputs * (2 * channels + 1), 2 * channels + 1):
+        grad, x, y = _get(grad_sums, row + 2 * channels), _get(sums, row + 2 * m), _get(sums, row + 2 * m + 1)
+        total = formulas.add(total, formulas.layer_product_backward(grad, grad, x, y)[0])
+    return formulas.gradient_from_parts(total)
 
 
-_both_parts, _part_a, _part_b = starmap(_contraction_backward, [(True, True), (True, False), (False, True)])
+@inline
+def _collect_backward(
+    job: Transport, rows: Lanes, grad_near: Field, trail: Field, grads: tuple[Field, Field], of_links: bool
+) -> None:
+    periods, links, table, field = job
+    for position in range(1, len(table.path_starts) - 1):
+        (line, ends), grad_line = walk(periods, links, rows, table, position), zeros(links)
+        for channel in range(field.channels):
+            prefetch(grads[1], int(first_lane(ends)) + width(links), channel * width(links))
+            g = formulas.gradient_from_parts(_get(grad_near, position * field.channels + channel))
+            if of_links:
+                both = formulas.sandwich_backward(g, line, read(field, ends, channel))
+                grad_line = add_gradients(grad_line, both, ends, channel, grads[1])
+            else:
+                add_to(grads[1], ends, channel, formulas.sandwich_backward(g, line, g)[1])
+        if of_links:
+            walk_backward(grad_line, periods, links, rows, table, position, trail, grads[0])
 
 
 @kernel
 def _conv_backward(
-    start: int, stop: int, grad: Field, job: Transport, fields: tuple[Field, ...], grad_links: Field, grad_field: Field
+    part: Part,
+    grad: Field,
+    job: Transport,
+    wanted: tuple[bool, bool, bool],
+    are_sums_kept: bool,
+    weights: Weights,
+    transposed: Weights,
+    sheets: _Sheets,
+    of_weights: PerPart,
+    of_links: PerPart,
+    of_field: PerPart,
 ) -> None:
-    periods, links, table, field = job
-    weights, transposed, near, grad_near, sums, trail, grad_weights = fields
-    channels = field.channels
-    store(near, 0, near.channels - 1, formulas.to_parts(formulas.unit(zeros(links))))
-    for first in range(start, stop, width(links)):
-        rows, exists = rows_from(first, stop, links)
+    start, stop = fork(part)
+    nears, all_grad_sums = cleared(sheets.near, part), cleared(sheets.grad_sums, part)
+    sums, grad_near, channels = own(sheets.sums, part), own(sheets.grad_near, part), job.field.channels
+    grads = cleared(of_links, part), cleared(of_field, part)
+    grad_weights, stacked = cleared(of_weights, part), 0
+    for first in range(start, stop, width(grad)):
+        rows, exists = rows_from(first, stop, grad)
+        near, grad_sums = from_real(nears, stacked * len(grad.zero)), from_real(all_grad_sums, stacked * len(grad.zero))
         _collect(job, rows, near)
-        for n in range(near.channels):
-            store(grad_near, 0, n, zeros(near))
         for output in range(grad.channels):
             g = formulas.gradient_to_parts(read_if(exists, grad, rows, output))
-            _products_backward(g, weights, output * (channels + 1), channels, near, grad_near, sums)
-        # Of a 3×3 matrix, one part alone fills the registers and the first-level cache.
-        if len(near.zero) > 8:
-            _part_a(sums, transposed, near, grad_near, grad_weights)
-            _part_b(sums, transposed, near, grad_near, grad_weights)
-        else:
-            _both_parts(sums, transposed, near, grad_near, grad_weights)
-
-        for channel in range(channels):
-            add_to(grad_field, rows, channel, formulas.gradient_from_parts(load(grad_near, 0, channel)))
-        for position in range(1, len(table.path_starts) - 1):
-            (line, ends), grad_line = walk(periods, links, rows, table, position), zeros(links)
-            for channel in range(channels):
-                g = formulas.gradient_from_parts(load(grad_near, 0, position * channels + channel))
-                grads = formulas.sandwich_backward(g, line, read(field, ends, channel))
-                grad_line = add_gradients(grad_line, grads, ends, channel, grad_field)
-            walk_backward(grad_line, periods, links, rows, table, position, trail, grad_links)
+            _sums_backward(g, output * (2 * channels + 1), channels, near, grad_sums)
+        if wanted[0] or wanted[1]:
+            mix(transposed, grad_sums, grad_near)
+            _collect_backward(job, rows, grad_near, own(sheets.trail, part), grads, wanted[0])
+        if wanted[1]:
+            if not are_sums_kept:
+                mix(weights, near, sums)
+            for m in range(channels):
+                add_to(grads[1], rows, m, _local_backward(grad.channels, channels, m, sums, grad_sums, grad_near))
+        sums, stacked = from_real(sums, are_sums_kept * len(sums.zero)), stacked + 1
+        if stacked == _STACKED or first + width(grad) >= stop:
+            if wanted[2]:
+                add_dots(all_grad_sums, nears, grad.channels * (2 * channels + 1), stacked, grad_weights)
+            stacked = 0
 
 
-def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
-    links, field, weights = plain(links), plain(field), fold(weight).numpy()
-    job = transport_of(links, field, stencil(links.shape[-3], kernel_size))
+def _cut(links: Tensor, layer: Arranged) -> Part:
+    return cut_lattices(links, parts_for(links.shape[:-3].numel(), layer.sums * layer.near // 8 + 2 * layer.near))
+
+
+def _stacks(memory: Tensor) -> PerPart:
+    """From `[parts, sheets, reals, rows, lanes]`."""
+    zero = zero_item(REALS[memory.dtype], memory.shape[2])
+    return PerPart(Field(memory.data_ptr(), memory.shape[3], zero), memory.stride(0) * memory.itemsize)
+
+
+def _job(links: Tensor, field: Tensor, kernel_size: int) -> Transport:
+    return transport_of(links, field, stencil(links.shape[-3], kernel_size))
+
+
+def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int, may_keep: bool) -> tuple[Tensor, ...]:
+    """The result, and perhaps the sheets of sums, for the backward pass."""
+    links, field, layer = plain(links), plain(field), arranged(weight.shape, item_length(field))
+    whole, lanes = _cut(links, layer), lane_count(REALS[field.dtype])
+    sheets = math.ceil((whole.rows / whole.parts + whole.grain * (whole.rows // whole.grain % whole.parts > 0)) / lanes)
+    sheet = item_length(field), padded(layer.sums), lanes
+    keeps = may_keep and whole.parts * sheets * math.prod(sheet) * weight.itemsize <= _MOST_KEPT_BYTES
+    sums = empty((whole.parts, sheets if keeps else 1, *sheet), weight.dtype)
+    (_memory, nears), weights = room(whole, field, (1, padded(layer.near))), layer.blocks.of(weight)
     out = empty((*field.shape[:-3], len(weight), *field.shape[-2:]), field.dtype)
-
-    def work(start: int, stop: int) -> None:
-        near = scratch(field, weights.shape[2])
-        _conv(start, stop, job, weight_field(weights), packed_field(near), field_of(out, len(weight)))
-
-    spread(work, links.shape[:-3].numel(), weights.size // 16 + 2 * weights.shape[2])
-    return out
+    arguments = _job(links, field, kernel_size), as_weights(weights), *nears, _stacks(sums), keeps
+    spread(_conv, whole, *arguments, field_of(out, len(weight)))
+    return (out, sums) if keeps else (out,)
 
 
 def bilinear_conv_backward(
-    grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, kernel_size: int
+    grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, size: int, wanted: tuple[bool, ...], *kept: Tensor
 ) -> tuple[Tensor, ...]:
-    grad, links, field, weights = plain(grad), plain(links), plain(field), fold(weight).numpy()
-    job, (outputs, left, right, _) = transport_of(links, field, stencil(links.shape[-3], kernel_size)), weights.shape
-    transposed = np.ascontiguousarray(weights.reshape(outputs * left, right, 4).swapaxes(0, 1))
-    partial: dict[int, np.ndarray] = {}
-
-    def work(start: int, stop: int, *grads: Field) -> None:
-        grad_weights = scratch(field, right, outputs * left, length=1)
-        room = [scratch(field, *shape) for shape in ((right,), (right,), (outputs * left, 2))]
-        room.append(new_trail(links, job.table))
-        fields = *map(weight_field, (weights, transposed)), *map(packed_field, (*room, grad_weights))
-        _conv_backward(start, stop, field_of(grad, outputs), job, fields, *grads)
-        partial[start] = grad_weights.reshape(right, outputs, left, grad_weights.shape[-1] // 4, 4)
-
-    grads = accumulate(work, weights.size // 5 + 8 * right, links, field)
-    folded = np.einsum("nlmik->lmnk", np.sum([partial[start] for start in sorted(partial)], 0))
-    return *grads, fold_backward(torch.from_numpy(folded))
+    (grad, links, field), layer = map(plain, (grad, links, field)), arranged(weight.shape, item_length(field))
+    job, whole = _job(links, field, size), cut_lattices(links, len(kept[0])) if kept else _cut(links, layer)
+    near, sums, kept = padded(layer.near), padded(layer.sums), tuple(map(plain, kept))
+    _memory, fields = room(
+        whole, field, (_STACKED, near), (_STACKED, sums), (1, near), trail_shape(job.table), (1, sums)
+    )
+    sheets = _Sheets(*fields[:-1], _stacks(*kept) if kept else fields[-1])
+    shares = empty((whole.parts, *dots_shape(layer.sums, layer.near), lane_count(REALS[field.dtype])), weight.dtype)
+    of_weights = PerPart(packed_field(shares.numpy()), shares.stride(0) * shares.itemsize)
+    weights = layer.blocks.of(weight), layer.transposed.of(weight)
+    arguments = field_of(grad, len(weight)), job, wanted, bool(kept), *map(as_weights, weights), sheets, of_weights
+    return *accumulate(_conv_backward, whole, [links, field], *arguments), layer.dots.back(summed_dots(shares), weight)

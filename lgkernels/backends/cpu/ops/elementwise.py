@@ -1,14 +1,20 @@
 """A formula on every matrix or algebra element by itself."""
 
-from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import Strided, item_count, numbers_and_constants, plain
-from lgkernels.backends.cpu.runtime.jit import inline, kernel, variant_for
-from lgkernels.backends.cpu.runtime.launch import field_of, spread, static, with_settings
+from lgkernels.backends.cpu.runtime.jit import inline, kernel
+from lgkernels.backends.cpu.runtime.launch import field_of, static, with_settings
+from lgkernels.backends.cpu.runtime.parts import (
+    Part,
+    cut,
+    fork,
+    spread,
+)
 from lgkernels.backends.cpu.simd.fields import Field, at, width
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes
 from lgkernels.backends.cpu.simd.macros import Static
@@ -23,36 +29,37 @@ _PRODUCTS_FOR_ONE_RUN = 3
 # The entries of a larger matrix fill them already.
 _WIDEST_FOR_TWO_RUNS = 8
 
-# By formula, precision and the lengths of the items: the compiled kernel, its cost in 2×2 products, and its runs.
-_VARIANTS: dict[tuple[Any, ...], tuple[Callable[..., None], int, Static]] = {}
-
 
 @kernel
 def _elementwise(
-    start: int,
-    stop: int,
+    part: Part,
     formula: Static,
     settings: tuple[float, ...],
     runs: Static,
     inputs: tuple[Field, ...],
     outputs: tuple[Field, ...],
 ) -> None:
+    start, stop = fork(part)
     for row in range(start, stop, run_length(inputs, runs)):
         write_runs(outputs, row, stop, runs, apply(formula, read_runs(inputs, row, stop, runs), settings))
 
 
+@cache
+def _cost_and_runs(
+    formula: Formula, lengths: tuple[int, ...], inputs: int, numbers: int, *constants: str
+) -> tuple[int, Static]:
+    """The cost counts 2×2 products. `lengths` are those of the inputs' items, and then of the outputs'."""
+    pattern = *[(...,) * length for length in lengths[:inputs]], *[...] * numbers, *constants
+    cost = max(1, len(record(formula, pattern, 32).steps) // _STEPS_PER_PRODUCT)
+    return cost, static(1 + (cost > _PRODUCTS_FOR_ONE_RUN and max(lengths) <= _WIDEST_FOR_TWO_RUNS))
+
+
 def elementwise(formula: Formula, inputs: list[Tensor], outputs: list[Tensor], *settings: Any) -> None:
     inputs, (named, numbers) = list(map(plain, inputs)), with_settings(formula, settings)
-    fields = tuple(map(field_of, inputs)), tuple(map(field_of, outputs))
-    key = named, inputs[0].dtype, *[len(field.zero) for field in fields[0]]
-    if key not in _VARIANTS:
-        items, constants = [(...,) * len(field.zero) for field in fields[0]], numbers_and_constants(settings)[1]
-        cost = max(1, len(record(formula, (*items, *[...] * len(numbers), *constants), 32).steps) // _STEPS_PER_PRODUCT)
-        is_narrow = all(len(field.zero) <= _WIDEST_FOR_TWO_RUNS for side in fields for field in side)
-        runs = static(1 + (cost > _PRODUCTS_FOR_ONE_RUN and is_narrow))
-        _VARIANTS[key] = variant_for(_elementwise, 0, 0, named, numbers, runs, *fields), cost, runs
-    variant, cost, runs = _VARIANTS[key]
-    spread(variant, item_count(inputs[0]), cost, named, numbers, runs, *fields)
+    read, written = tuple(map(field_of, inputs)), tuple(map(field_of, outputs))
+    lengths = tuple([len(field.zero) for field in read + written])
+    cost, runs = _cost_and_runs(formula, lengths, len(read), len(numbers), *numbers_and_constants(settings)[1])
+    spread(_elementwise, cut(item_count(inputs[0]), cost), named, numbers, runs, read, written)
 
 
 @compiled
@@ -76,8 +83,9 @@ def _read_strided(field: Field, axes: np.ndarray, rest: Lanes) -> Item:
 
 @kernel
 def _strided_pairs(
-    start: int, stop: int, formula: Static, a: Field, a_axes: np.ndarray, b: Field, b_axes: np.ndarray, out: Field
+    part: Part, formula: Static, a: Field, a_axes: np.ndarray, b: Field, b_axes: np.ndarray, out: Field
 ) -> None:
+    start, stop = fork(part)
     for first in range(start, stop, width(out)):
         rows = rows_from(first, stop, out)[0]
         write(out, rows, 0, apply(formula, (_read_strided(a, a_axes, rows), _read_strided(b, b_axes, rows))))
@@ -85,4 +93,4 @@ def _strided_pairs(
 
 def strided_pairs(formula: Formula, first: Strided, second: Strided, out: Tensor, constant: str) -> None:
     inputs = [part for each in (first, second) for part in (field_of(each.memory), np.array(each.axes, np.float64))]
-    spread(_strided_pairs, item_count(out), 1, with_settings(formula, (constant,))[0], *inputs, field_of(out))
+    spread(_strided_pairs, cut(item_count(out), 1), with_settings(formula, (constant,))[0], *inputs, field_of(out))

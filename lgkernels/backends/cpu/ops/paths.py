@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
-from lgkernels.backends.cpu.runtime.launch import accumulate, field_of, scratch, spread, with_settings
-from lgkernels.backends.cpu.simd.fields import Field, at, each_at, load, packed_field, store, width, zeros
+from lgkernels.backends.cpu.runtime.launch import field_of, with_settings
+from lgkernels.backends.cpu.runtime.parts import Part, cut, cut_lattices, fork, parts_for, spread
+from lgkernels.backends.cpu.runtime.room import PerPart, accumulate, cleared, own, room
+from lgkernels.backends.cpu.simd.fields import Field, at, each_at, load, store, width, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.rows import quotient, read, read_each, rows_from, write, write_each
@@ -82,7 +85,7 @@ def add_to(field: Field, rows: Lanes, channel: int, item: Item) -> None:
 def walk_backward(
     grad: Item, periods: np.ndarray, links: Field, rows: Lanes, table: Table, path: int, trail: Field, out: Field
 ) -> None:
-    """Add a line's gradient to `out`, that of the links. `trail` is from `new_trail`."""
+    """Add a line's gradient to `out`, that of the links. `trail` has the `trail_shape`."""
     line, start, stop = grad, at(table.path_starts, path), at(table.path_starts, path + 1)
     for k in range(start, stop):
         link, rows = _cross(periods, links, rows, at(table.hops, k))
@@ -99,9 +102,9 @@ def walk_backward(
         rows = before
 
 
-def new_trail(links: Tensor, table: Table) -> np.ndarray:
+def trail_shape(table: Table) -> tuple[int, int]:
     """Room for each hop of a path: its link, and the line so far."""
-    return scratch(links, int(np.diff(table.path_starts).max(initial=1)), 2)
+    return max((stop - start for start, stop in pairwise(table.path_starts.tolist())), default=0), 2
 
 
 class _Selection(NamedTuple):
@@ -141,8 +144,7 @@ def _selected(periods: np.ndarray, chosen: _Selection, first: int, stop: int, li
 
 @kernel
 def _along_paths(
-    start: int,
-    stop: int,
+    part: Part,
     formula: Static,
     settings: tuple[float, ...],
     periods: np.ndarray,
@@ -152,6 +154,7 @@ def _along_paths(
     inputs: tuple[Field, ...],
     outputs: tuple[Field, ...],
 ) -> None:
+    start, stop = fork(part)
     for first in range(start, stop, width(links)):
         rows = _selected(periods, chosen, first, stop, links)[0]
         for channel in range(chosen.first, chosen.stop):
@@ -164,16 +167,18 @@ def _along_paths(
 
 @kernel
 def _paths_backward(
-    start: int,
-    stop: int,
+    part: Part,
     grad: Field,
     periods: np.ndarray,
     links: Field,
     table: Table,
     chosen: _Selection,
-    trail: Field,
-    out: Field,
+    trails: PerPart,
+    grad_links: PerPart,
 ) -> None:
+    start, stop = fork(part)
+    trail, out = own(trails, part), cleared(grad_links, part)
+    start, stop = start // chosen.spacing, stop // chosen.spacing
     for first in range(start, stop, width(links)):
         rows, exists = _selected(periods, chosen, first, stop, links)
         for channel in range(chosen.first, chosen.stop):
@@ -197,15 +202,12 @@ def along_paths(
     fields = (tuple(field_of(tensor, len(sums)) for tensor in side) for side in (inputs, outputs))
     arguments = periods_of(links), field_of(links, links.shape[-3]), table, chosen, *fields
     rows = links.shape[:-3].numel() // chosen.spacing
-    spread(_along_paths, rows, len(table.hops), *with_settings(formula, settings), *arguments)
+    spread(_along_paths, cut(rows, len(table.hops)), *with_settings(formula, settings), *arguments)
 
 
 def paths_backward(grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None) -> Tensor:
     grad, links, table, chosen = plain(grad), plain(links), table_of(sums), _selection(sums, only)
     arguments = field_of(grad, len(sums)), periods_of(links), field_of(links, links.shape[-3]), table, chosen
-
-    def work(start: int, stop: int, out: Field) -> None:
-        trail = new_trail(links, table)
-        _paths_backward(start // chosen.spacing, stop // chosen.spacing, *arguments, packed_field(trail), out)
-
-    return accumulate(work, 4 * len(table.hops), links)[0]
+    whole = cut_lattices(links, parts_for(links.shape[:-3].numel(), 4 * len(table.hops)))
+    _memory, trails = room(whole, links, trail_shape(table))
+    return accumulate(_paths_backward, whole, [links], *arguments, *trails)[0]

@@ -6,10 +6,12 @@ import numpy as np
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import plain
-from lgkernels.backends.cpu.ops.paths import add_to, new_trail, periods_of, read_if, walk, walk_backward
+from lgkernels.backends.cpu.ops.paths import add_to, periods_of, read_if, trail_shape, walk, walk_backward
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
-from lgkernels.backends.cpu.runtime.launch import accumulate, empty, field_of, spread, static
-from lgkernels.backends.cpu.simd.fields import Field, packed_field, width, zeros
+from lgkernels.backends.cpu.runtime.launch import empty, field_of, static
+from lgkernels.backends.cpu.runtime.parts import Part, cut, cut_lattices, fork, parts_for, spread
+from lgkernels.backends.cpu.runtime.room import PerPart, accumulate, cleared, own, room
+from lgkernels.backends.cpu.simd.fields import Field, width, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.rows import prefetch, read, rows_from, write
@@ -32,7 +34,8 @@ def transport_of(links: Tensor, field: Tensor, paths: list[Path]) -> Transport:
 
 
 @kernel
-def _transport(start: int, stop: int, job: Transport, kind: Static, out: Field) -> None:
+def _transport(part: Part, job: Transport, kind: Static, out: Field) -> None:
+    start, stop = fork(part)
     periods, links, table, field = job
     for first in range(start, stop, width(links)):
         rows = rows_from(first, stop, links)[0]
@@ -52,9 +55,11 @@ def add_gradients(total: Item, grads: tuple[Item, Item], ends: Lanes, channel: i
 
 @kernel
 def _transport_backward(
-    start: int, stop: int, grad: Field, job: Transport, kind: Static, trail: Field, grad_links: Field, grad_field: Field
+    part: Part, grad: Field, job: Transport, kind: Static, trails: PerPart, of_links: PerPart, of_field: PerPart
 ) -> None:
-    periods, links, table, field = job
+    start, stop = fork(part)
+    (periods, links, table, field), trail = job, own(trails, part)
+    grad_links, grad_field = cleared(of_links, part), cleared(of_field, part)
     for first in range(start, stop, width(links)):
         rows, exists = rows_from(first, stop, links)
         (line, ends), grad_line = walk(periods, links, rows, table, 0), zeros(links)
@@ -70,16 +75,13 @@ def transport(links: Tensor, field: Tensor, path: Path, kind: str) -> Tensor:
     links, field, out = plain(links), plain(field), empty(field.shape, field.dtype)
     job, channels = transport_of(links, field, [path]), field.shape[-3]
     cost = len(job.table.hops) + 2 * channels
-    spread(_transport, links.shape[:-3].numel(), cost, job, static(kind), field_of(out, channels))
+    spread(_transport, cut(links.shape[:-3].numel(), cost), job, static(kind), field_of(out, channels))
     return out
 
 
 def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path, kind: str) -> tuple[Tensor, ...]:
     grad, links, field = map(plain, (grad, links, field))
     job, channels = transport_of(links, field, [path]), field.shape[-3]
-
-    def work(start: int, stop: int, *grads: Field) -> None:
-        trail = new_trail(links, job.table)
-        _transport_backward(start, stop, field_of(grad, channels), job, static(kind), packed_field(trail), *grads)
-
-    return accumulate(work, 5 * (len(job.table.hops) + channels), links, field)
+    whole = cut_lattices(links, parts_for(links.shape[:-3].numel(), 5 * (len(job.table.hops) + channels)))
+    _memory, trails = room(whole, links, trail_shape(job.table))
+    return accumulate(_transport_backward, whole, [links, field], field_of(grad, channels), job, static(kind), *trails)

@@ -6,14 +6,17 @@ Between torch calls those threads spin. Others would have to be woken, and then 
 import ctypes
 import os
 from collections.abc import Callable
+from typing import Any
 
 import torch
+from llvmlite import binding
 
 from lgkernels._torch_internals import EXTENSION_FILE
 from lgkernels.backends import IMPORTING_PROCESS
 
 _Region = ctypes.CFUNCTYPE(None, ctypes.py_object)
 
+_found: tuple[Any, ...]
 try:
     _library = ctypes.CDLL(EXTENSION_FILE)
     # Unlike GOMP_parallel, this pair keeps the calling thread out of a ctypes callback, which would swallow Ctrl-C.
@@ -21,16 +24,21 @@ try:
     _start.argtypes, _start.restype, _end.restype = (_Region, ctypes.py_object, ctypes.c_uint), None, None
     # These two return at once, so they keep the GIL.
     _rank, _size = (getattr(ctypes.PyDLL(EXTENSION_FILE), f"omp_get_{x}") for x in ("thread_num", "num_threads"))
-    _found = True
+    _found = _library.GOMP_parallel, _rank, _size
 except (OSError, AttributeError):
-    _found = False
+    _found = ()
 
 _enter = _Region(lambda member: member(_rank(), _size()))
+
+# For kernels. Without OpenMP they call none of these, but the names must still lead somewhere.
+PARALLEL, *RANK_AND_SIZE = _SYMBOLS = "lgkernels_parallel", "lgkernels_rank", "lgkernels_size"
+for _name, _function in zip(_SYMBOLS, _found or [_enter] * 3, strict=True):
+    binding.add_symbol(_name, ctypes.cast(_function, ctypes.c_void_p).value)
 
 
 def is_usable() -> bool:
     # OpenMP's threads do not survive a fork.
-    return _found and os.getpid() == IMPORTING_PROCESS
+    return bool(_found) and os.getpid() == IMPORTING_PROCESS
 
 
 def run(member: Callable[[int, int], None], abandon: Callable[[], None]) -> None:

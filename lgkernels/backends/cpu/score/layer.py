@@ -1,18 +1,11 @@
 """One site of a bilinear layer. `near` holds its own channels and then the transported ones, as `Parts`."""
 
-import numpy as np
-
 from lgkernels.backends.cpu.runtime.jit import inline
-from lgkernels.backends.cpu.simd.fields import Field, load, numbers, zero_item, zeros
+from lgkernels.backends.cpu.simd.fields import Field, load, numbers, zeros
 from lgkernels.backends.cpu.simd.lanes import REGISTERS, Item
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
 from lgkernels.formulas.forms import Parts
 from lgkernels.formulas.vectors import Vector
-
-
-def weight_field(weights: np.ndarray) -> Field:
-    """From `[*rows, near + 1, weights]`. Folded weights have a row for each output and each local channel or unit."""
-    return Field(weights.ctypes.data, weights.shape[-2], zero_item(weights.dtype, weights.shape[-1]))
 
 
 @compiled

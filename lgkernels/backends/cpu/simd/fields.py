@@ -33,6 +33,11 @@ def packed_field(array: np.ndarray) -> Field:
     return Field(array.ctypes.data, array.shape[-3], zero_item(array.dtype, array.shape[-2]))
 
 
+def weight_field(weights: np.ndarray) -> Field:
+    """From `[*sites, channels, reals]`, which all lanes share."""
+    return Field(weights.ctypes.data, weights.shape[-2], zero_item(weights.dtype, weights.shape[-1]))
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that starts on a cache line, so that no register straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -43,6 +48,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def register_type(field: Field) -> Any:
     return ir.VectorType(element := field.zero[0].type, REGISTER_BYTES * 8 // bit_width(element))
+
+
+def item_bytes(field: Field) -> int:
+    return len(field.zero) * bit_width(field.zero[0].type) // 8
 
 
 def pointers(builder: Any, field: Field, site: Any, channel: Any, kind: Any) -> list[Any]:
@@ -56,6 +65,12 @@ def pointers(builder: Any, field: Field, site: Any, channel: Any, kind: Any) -> 
 def width(builder: Any, field: Field) -> Any:
     """The number of lanes, as a constant."""
     return INT(register_type(field).count)
+
+
+@macro
+def row_bytes(builder: Any, field: Field) -> Any:
+    """Of a site of an ordinary tensor."""
+    return builder.mul(field.channels, INT(item_bytes(field)))
 
 
 @macro

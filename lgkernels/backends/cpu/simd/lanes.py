@@ -109,11 +109,11 @@ def halves(builder: Any, item: Item) -> tuple[Item, ...]:
 
 
 @macro
-def fold_four(builder: Any, item: Item) -> Item:
-    """Four registers in one, in which lane i has a sum of register i mod 4. No number leaves its four lanes."""
+def fold_fours(builder: Any, item: Item) -> Item:
+    """Each four registers in one, in which lane i has a sum of register i mod 4. No number leaves its four lanes."""
 
     def fold(a: Lanes, b: Lanes) -> Lanes:
         woven = [four + i + side for four in range(0, a.type.count, 4) for i in (0, 1) for side in (0, a.type.count)]
         return builder.fadd(*(shuffle(builder, a, b, [i + upper for i in woven]) for upper in (0, 2)))
 
-    return (fold(fold(*item[0::2]), fold(*item[1::2])),)
+    return tuple(fold(fold(*item[k : k + 4 : 2]), fold(*item[k + 1 : k + 4 : 2])) for k in range(0, len(item), 4))

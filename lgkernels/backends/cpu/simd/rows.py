@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from lgkernels.backends.cpu.simd.fields import Field, pointers, register_type
+from lgkernels.backends.cpu.simd.fields import Field, item_bytes, pointers, register_type
 from lgkernels.backends.cpu.simd.lanes import (
     INDEX,
     REGISTER_BYTES,
@@ -30,10 +30,6 @@ from lgkernels.formulas.records import leaves
 _CACHE_LINE = 64
 _ROWS_AHEAD = 96
 _BITS_OF_2_TO_52 = 0x4330000000000000
-
-
-def _item_bytes(field: Field) -> int:
-    return len(field.zero) * bit_width(field.zero[0].type) // 8
 
 
 def _squares(field: Field) -> tuple[int, list[int]]:
@@ -103,7 +99,7 @@ def _offsets(rows: Real, stride: Real) -> Real:
 
 
 def _row_pointers(builder: Any, field: Field, rows: Lanes, channel: Any) -> list[Any]:
-    size, kind = INT(_item_bytes(field)), field.zero[0].type
+    size, kind = INT(item_bytes(field)), field.zero[0].type
     offsets = write_formula(builder, _offsets, rows, *_as_floats(builder, builder.mul(field.channels, size)))
     origin = builder.add(builder.sub(field.address, INT(_BITS_OF_2_TO_52)), builder.mul(channel, size))
     return [builder.inttoptr(builder.add(origin, offset), kind.as_pointer()) for offset in each_lane(builder, offsets)]
@@ -148,7 +144,7 @@ def write_each(builder: Any, fields: tuple[Field, ...], rows: Lanes, channel: An
 def prefetch(builder: Any, field: Field, row: Any, channel: Any) -> None:
     """Start to load an item for each lane, in the order of memory. They may lie past the end."""
     start = builder.bitcast(pointers(builder, field, row, channel, field.zero[0].type)[0], cgutils.voidptr_t)
-    for offset in range(0, _item_bytes(field) * register_type(field).count, _CACHE_LINE):
+    for offset in range(0, item_bytes(field) * register_type(field).count, _CACHE_LINE):
         for_reading, nearest_cache, is_data = INDEX(0), INDEX(3), INDEX(1)
         arguments = [builder.gep(start, [INT(offset)]), for_reading, nearest_cache, is_data]
         call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
@@ -169,7 +165,7 @@ class _Run:
         with builder.goto_entry_block():
             self.buffer = builder.alloca(kind, rows * len(field.zero))
         self.is_short = builder.icmp_signed("<", left, INT(rows))
-        self.bytes_left = builder.mul(left, INT(_item_bytes(field)))
+        self.bytes_left = builder.mul(left, INT(item_bytes(field)))
         first = builder.select(self.is_short, self.buffer, self.place)
         items = [builder.gep(first, [INT(k * len(field.zero))]) for k in range(rows)]
         self.runs = [items[k : k + rows // runs] for k in range(0, rows, rows // runs)]

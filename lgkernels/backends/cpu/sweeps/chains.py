@@ -10,7 +10,11 @@ from torch import Tensor
 
 from lgkernels import philox
 from lgkernels.backends.compiled.arguments import plain
-from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, spread, static, with_settings
+from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, static, with_settings
+from lgkernels.backends.cpu.runtime.parts import (
+    cut,
+    spread,
+)
 from lgkernels.backends.cpu.runtime.threads import Team, meet, new_signals, run_team
 from lgkernels.backends.cpu.simd.fields import aligned_zeros, packed_field
 from lgkernels.backends.cpu.simd.lanes import lane_count
@@ -90,11 +94,11 @@ class CpuSweeps(PackedSweeps):
 
     def _convert(self, kernel: Callable[..., None], formula: Static, other: Any) -> None:
         arguments = formula, self._layout, packed_field(self._blocks), self.batch.size, other
-        spread(kernel, len(self._blocks) * self._sites, self._dims * self._lanes, *arguments)
+        spread(kernel, cut(len(self._blocks) * self._sites, self._dims * self._lanes), *arguments)
 
     def noise(self, step: int, purpose: int, places: int, normal: bool = False) -> Tensor:
         out, stream = empty((self.batch.size, places, 4), self.batch.dtype.to_real()), self._stream(step, 0)
-        spread(draw, self.batch.size * places, _PRODUCTS_PER_DRAW, field_of(out), stream, purpose, places, normal)
+        spread(draw, cut(self.batch.size * places, _PRODUCTS_PER_DRAW), field_of(out), stream, purpose, places, normal)
         return out
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:

@@ -1,6 +1,10 @@
 """From ordinary tensors into blocks and back, with a formula on the way."""
 
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
+from lgkernels.backends.cpu.runtime.parts import (
+    Part,
+    fork,
+)
 from lgkernels.backends.cpu.simd.fields import Field, lanes_at, load, store
 from lgkernels.backends.cpu.simd.lanes import Lanes
 from lgkernels.backends.cpu.simd.macros import Static
@@ -25,9 +29,8 @@ def _rows(layout: Layout, blocks: Field, chains: int, place: int) -> Lanes:
 
 
 @kernel
-def put(
-    start: int, stop: int, formula: Static, layout: Layout, blocks: Field, chains: int, inputs: tuple[Field, ...]
-) -> None:
+def put(part: Part, formula: Static, layout: Layout, blocks: Field, chains: int, inputs: tuple[Field, ...]) -> None:
+    start, stop = fork(part)
     for place in range(start, stop):
         rows = _rows(layout, blocks, chains, place)
         for mu in range(blocks.channels):
@@ -35,7 +38,8 @@ def put(
 
 
 @kernel
-def take(start: int, stop: int, formula: Static, layout: Layout, blocks: Field, chains: int, out: Field) -> None:
+def take(part: Part, formula: Static, layout: Layout, blocks: Field, chains: int, out: Field) -> None:
+    start, stop = fork(part)
     for place in range(start, stop):
         rows = _rows(layout, blocks, chains, place)
         for mu in range(blocks.channels):

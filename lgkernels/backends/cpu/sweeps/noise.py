@@ -4,6 +4,10 @@ from typing import NamedTuple
 
 from lgkernels import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
+from lgkernels.backends.cpu.runtime.parts import (
+    Part,
+    fork,
+)
 from lgkernels.backends.cpu.runtime.threads import Team, share
 from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, lanes_at, load, store, width
 from lgkernels.backends.cpu.simd.lanes import halves, join
@@ -75,8 +79,9 @@ def _place_in_chain(rows: Real, first_row: Real) -> Real:
 
 
 @kernel
-def draw(start: int, stop: int, out: Field, stream: Stream, purpose: int, places: int, normal: bool) -> None:
+def draw(part: Part, out: Field, stream: Stream, purpose: int, places: int, normal: bool) -> None:
     """Row `chain · places + place` gets that place's four numbers."""
+    start, stop = fork(part)
     for chain in range(start // places, -(-stop // places)):
         end = min(stop, (chain + 1) * places)
         for first in range(max(start, chain * places), end, width(out)):

@@ -6,9 +6,8 @@ import numpy as np
 
 from lgkernels import philox
 from lgkernels.backends.cpu.score.last_layer import LastLayer, arrange
-from lgkernels.backends.cpu.score.layer import weight_field
 from lgkernels.backends.cpu.score.network import Layers
-from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, packed_field
+from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, packed_field, weight_field
 from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.sweeps.action import Links
 from lgkernels.backends.cpu.sweeps.program import Workspace

@@ -191,31 +191,34 @@ def _layer(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> La
     )
 
 
-def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
+def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int, may_keep: bool) -> tuple[Tensor]:
     layer, out = (
         _layer(links, field, weight, kernel_size),
         field.new_empty((*field.shape[:-3], len(weight), *field.shape[-2:])),
     )
     tiles = triton.cdiv(len(weight), layer.shape.tile_outputs.value)
     launch(_conv, site_count(links), layer, field_of(out), block=layer.shape.sites.value, columns=(tiles,))
-    return out
+    return (out,)
 
 
 def bilinear_conv_backward(
-    grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, kernel_size: int
+    grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, kernel_size: int, wanted: tuple[bool, ...]
 ) -> tuple[Tensor, ...]:
-    if not len(weight):
-        return tuple(tensor.new_zeros(tensor.shape) for tensor in (links, field, weight))
     g, layer, sites, width = field_of(grad), _layer(links, field, weight, kernel_size), site_count(links), _WIDTH.value
     outputs, channels, near, block, _, tile_channels = (size.value for size in layer.shape)
+    grad_links, grad_field, grad_weight = links, field, weight
 
-    grad_local, grad_near = field.new_empty(field.shape), field.new_empty((sites, near, *field.shape[-2:]))
-    tiles = triton.cdiv(channels, tile_channels)
-    launch(_local_gradient, sites, g, layer, field_of(grad_local), block=block, columns=(tiles,))
-    launch(_near_gradient, sites, g, layer, field_of(grad_near), block=block, columns=(triton.cdiv(near, width),))
-    grad_links, grad_field = transports_backward(grad_near, links, field, stencil(links.shape[-3], kernel_size))
-
-    parts = weight.new_empty((triton.cdiv(sites, _SITES_PER_SUM.value), outputs, channels + 1, near + 1, 4))
-    grid = triton.cdiv(near + 1, width), triton.cdiv(outputs * (channels + 1), width)
-    launch(_weight_gradient, sites, g, layer, field_of(parts), block=_SITES_PER_SUM.value, columns=grid)
-    return grad_links, grad_field + grad_local, fold_backward(parts.sum(0))
+    if wanted[0] or wanted[1]:
+        grad_near = field.new_empty((sites, near, *field.shape[-2:]))
+        launch(_near_gradient, sites, g, layer, field_of(grad_near), block=block, columns=(triton.cdiv(near, width),))
+        grad_links, grad_field = transports_backward(grad_near, links, field, stencil(links.shape[-3], kernel_size))
+    if wanted[1]:
+        grad_local, tiles = field.new_empty(field.shape), triton.cdiv(channels, tile_channels)
+        launch(_local_gradient, sites, g, layer, field_of(grad_local), block=block, columns=(tiles,))
+        grad_field += grad_local
+    if wanted[2]:
+        parts = weight.new_empty((triton.cdiv(sites, _SITES_PER_SUM.value), outputs, channels + 1, near + 1, 4))
+        grid = triton.cdiv(near + 1, width), triton.cdiv(outputs * (channels + 1), width)
+        launch(_weight_gradient, sites, g, layer, field_of(parts), block=_SITES_PER_SUM.value, columns=grid)
+        grad_weight = fold_backward(parts.sum(0))
+    return grad_links, grad_field, grad_weight
