@@ -92,10 +92,11 @@ class ScoreNetwork(torch.nn.Module):
         return torch.stack((torch.ones_like(shift), torch.zeros_like(shift), shift), -1)
 
     def _score(self, links: Tensor, field: Tensor, t: Tensor) -> Tensor:
-        unit = torch.eye(links.shape[-1], dtype=links.dtype, device=links.device)
-        shifts = self.embed(t).view(*t.shape, *[1] * self.dims, len(self.time_bias), 1, 1) * unit
-        for layer, shift in zip((self.first, *self.middle), shifts.split(self.hidden, -3), strict=True):
-            field = layer(links, field) + shift
+        # torch sums real numbers several times as fast, and the shifts' gradient is a sum over the lattice.
+        unit = torch.view_as_real(torch.eye(links.shape[-1], dtype=links.dtype, device=links.device))
+        shifts = self.embed(t).view(*t.shape, *[1] * self.dims, len(self.time_bias), 1, 1, 1) * unit
+        for layer, shift in zip((self.first, *self.middle), shifts.split(self.hidden, -4), strict=True):
+            field = torch.view_as_complex(torch.view_as_real(layer(links, field).resolve_conj()) + shift)
         return self._output(links, field)
 
     def _output(self, links: Tensor, field: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Plaquettes, the Wilson action and what follows from them. Links are `[*batch, *lattice, D, N, N]`."""
 
+import math
+
 from torch import Tensor
 
 from lgkernels.ops import checks
@@ -13,7 +15,7 @@ _charge = bind("topological_charge", "Tensor links", empty_per_lattice, differen
 
 
 def _as_integers(charges: Tensor) -> Tensor:
-    if checks.may_look_at(charges) and not charges.isfinite().all():
+    if checks.may_look_at(charges) and not math.isfinite(charges.sum().item()):
         which = (~charges.isfinite()).flatten().nonzero()[0].item()
         raise ValueError(f"links has NaN or infinite entries in lattice {which}, which therefore has no charge")
     return charges.long()

@@ -18,6 +18,7 @@ from lgkernels.backends import reference
 from lgkernels.groups import GROUPS
 
 _library = torch.library.Library("lgkernels", "DEF")
+_PLAIN_TYPES = {Tensor, torch.nn.Parameter}
 
 
 def bind(
@@ -53,14 +54,13 @@ def bind(
         backend = backends.select(args[0].device)
         if backend == "reference":
             return definition(*args)
+        if _is_plain(tensors := args[:count]):
+            is_recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+            return direct.apply(*args, backend) if direct and is_recorded else _run(name, *args, backend)
         if lacking := _beyond_operators():
             if backends.forced():
                 raise NotImplementedError(f"the {backend} back end is forced, but has no {lacking}")
             return definition(*args)
-        if _is_plain(args[:count]):
-            if direct is None or not _is_recorded(args[:count]):
-                return _run(name, *args, backend)
-            return direct.apply(*args, backend)
         if function is None:
             return forward(*(tensor.detach() for tensor in args[:count]), *args[count:], backend)
         if torch.compiler.is_compiling():
@@ -126,15 +126,9 @@ def _beyond_operators() -> str:
 
 def _is_plain(tensors: tuple[Tensor, ...]) -> bool:
     """Whether nothing traces or transforms the call, so that it can skip the dispatcher."""
-    if torch.compiler.is_compiling() or in_func_transform():
+    if torch.compiler.is_compiling() or in_func_transform() or in_forward_mode():
         return False
-    if in_dispatch_mode() or torch.jit.is_tracing():
-        return False
-    return all(type(tensor) in (Tensor, torch.nn.Parameter) for tensor in tensors)
-
-
-def _is_recorded(tensors: tuple[Tensor, ...]) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return not (in_dispatch_mode() or torch.jit.is_tracing()) and _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
 def _operator(name: str, schema: str, fake: Callable[..., Any]) -> Any:

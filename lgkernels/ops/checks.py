@@ -15,6 +15,8 @@ _COMPLEX = torch.complex64, torch.complex128
 # torch.compile cannot trace `to_real`.
 REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 _LONGEST_PATH = 2**20
+# In a list, a symbolic size is found too.
+_ALGEBRA_LENGTHS = list(BY_DIMENSION)
 
 
 def tensor(name: str, value: Tensor, dtypes: tuple[torch.dtype, ...], like: Tensor | None = None) -> None:
@@ -38,8 +40,8 @@ def reals(name: str, value: Tensor, like: Tensor, shape: tuple[int, ...] | None 
 
 def matrices(name: str, value: Tensor, like: Tensor | None = None) -> None:
     tensor(name, value, _COMPLEX if like is None else (like.dtype,), like)
-    sizes = SIZES if like is None else [like.shape[-1]]
-    if value.shape[-2:] not in [(size, size) for size in sizes]:
+    sizes, shape = SIZES if like is None else [like.shape[-1]], value.shape
+    if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] not in sizes:
         needed = " or ".join(f"[..., {size}, {size}]" for size in sizes)
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {needed}")
 
@@ -54,7 +56,7 @@ def group(value: str, name: str, m: Tensor) -> str:
 
 def algebra(name: str, value: Tensor) -> None:
     tensor(name, value, (torch.float32, torch.float64))
-    if value.ndim == 0 or not any(value.shape[-1] == length for length in BY_DIMENSION):
+    if value.ndim == 0 or value.shape[-1] not in _ALGEBRA_LENGTHS:
         needed = " or ".join(f"[..., {length}] for {group.name}" for length, group in BY_DIMENSION.items())
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {needed}")
 

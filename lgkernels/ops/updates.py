@@ -15,6 +15,7 @@ unchecked_log_acceptance = bind(
     "Tensor links, Tensor proposal, Tensor drift, Tensor proposal_drift, Tensor noise, float step_size, float beta",
     empty_per_lattice,
 )
+_choose = bind("choose_lattices", "Tensor flags, Tensor new, Tensor old", lambda _, new, __: new.new_empty(new.shape))
 
 
 def langevin_step(links: Tensor, *, drift: Tensor, noise: Tensor, step_size: float | Tensor) -> Tensor:
@@ -83,7 +84,7 @@ def metropolis_step(
     if action_change is not None:
         log_ratio = (log_ratio - action_change).to(log_ratio.dtype)
     accepted = uniform.log() < log_ratio
-    return torch.where(accepted.reshape(*batch, *[1] * (dims + 3)), proposal, links), accepted, log_ratio
+    return _choose(accepted.to(log_ratio.dtype), proposal, links), accepted, log_ratio
 
 
 def _check_algebra(links: Tensor, drift: Tensor, **others: Tensor) -> None:

@@ -23,7 +23,9 @@ class Trainer:
         self._recipe, self._steps, self._generator, self._ranks = recipe, steps, generator, ranks
         groups, tuned = zip(*_tuned_rates(model), strict=True)
         self._rates = [recipe.learning_rate or rate for rate in tuned]
-        self._optimizer = torch.optim.Adam([{"params": group} for group in groups])
+        # On a CPU, the default would make a dozen calls for each tensor. Users' own may be complex, which this refuses.
+        fused = not isinstance(model, OwnModel) and groups[0][0].is_cpu
+        self._optimizer = torch.optim.Adam([{"params": group} for group in groups], fused=fused or None)
         self._mean, self._averaged = self._weights(), 0
         self.last_good = self._weights()
 

@@ -10,10 +10,12 @@
         `Checkerboard`, it leaves all other sites and channels alone.
     paths_backward(grad, sums, links, only=None)
         is the gradient of those sums. `grad` vanishes outside a `Checkerboard`.
+    lattice_sums(terms, batch_axes, factor)
+        adds up each lattice's terms in double precision.
     empty(shape, dtype, like)
         makes room for a result.
 
-`transport`, `bilinear_conv` and their backward passes are kernels of their own.
+`choose_lattices`, `transport`, `bilinear_conv` and the backward passes of those two are kernels of their own.
 """
 
 import hashlib

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lgkernels.backends.compiled.base import Grads, Ops, at_every_site, lattice_sum
+from lgkernels.backends.compiled.base import Grads, Ops, at_every_site
 from lgkernels.formulas import lines, updates
 from lgkernels.geometry.loops import Loops, loops_from, wilson_loops
 from lgkernels.groups import Group
@@ -59,7 +59,7 @@ class ActionOps(Ops):
             sums = (wilson_loops(links.shape[-3]).density, *[()] * (links.shape[-3] - 1))
             before = self._numbers(lines.mean_trace, sums, links, [])
             terms = self._numbers(updates.log_acceptance, sums, proposal, [before, *algebra], step_size, beta)
-        return lattice_sum(terms, links)
+        return self._lattice_sum(terms, links)
 
     def log_acceptance_backward(self, grad: Tensor, links: Tensor, proposal: Tensor, *rest: Any) -> Grads:
         *algebra, step_size, beta = rest
@@ -70,8 +70,19 @@ class ActionOps(Ops):
         per_link = at_every_site(grad, links, links.shape[-3])
         return *grad_links, *self._grads(updates.proposal_ratio_backward, per_link, algebra, step_size)
 
+    def choose_lattices(self, flags: Tensor, new: Tensor, old: Tensor) -> Tensor:
+        return self._kernels.choose_lattices(flags, new, old)
+
+    def choose_lattices_backward(self, grad: Tensor, flags: Tensor, new: Tensor, old: Tensor) -> Grads:
+        zeros = grad.new_zeros(grad.shape)
+        return (
+            flags.new_zeros(flags.shape),
+            self.choose_lattices(flags, grad, zeros),
+            self.choose_lattices(flags, zeros, grad),
+        )
+
     def _action(self, links: Tensor, loops: Loops) -> Tensor:
-        return lattice_sum(self._numbers(lines.mean_trace, (loops.density,), links, []), links)
+        return self._lattice_sum(self._numbers(lines.mean_trace, (loops.density,), links, []), links)
 
     def _action_backward(self, grad: Tensor, links: Tensor, loops: Loops) -> Grads:
         size = links.shape[-1]

@@ -15,7 +15,8 @@ def plain(tensor: Tensor) -> Tensor:
 
 def item_length(tensor: Tensor) -> int:
     """How many reals a matrix or an algebra element has."""
-    return 2 * tensor.shape[-2] * tensor.shape[-1] if tensor.is_complex() else tensor.shape[-1]
+    shape = tensor.shape
+    return 2 * shape[-2] * shape[-1] if tensor.is_complex() else shape[-1]
 
 
 def item_count(tensor: Tensor) -> int:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lgkernels.formulas.records import Formula
@@ -46,12 +45,10 @@ class Ops:
     def _reals(self, like: Tensor, *shape: int) -> Tensor:
         return self._kernels.empty(shape, like.dtype.to_real(), like)
 
-
-def lattice_sum(terms: Tensor, links: Tensor) -> Tensor:
-    """Of each lattice, added up in double precision."""
-    return terms.flatten(links.ndim - links.shape[-3] - 3).sum(-1, dtype=torch.float64).to(terms.dtype)
+    def _lattice_sum(self, terms: Tensor, links: Tensor, factor: float = 1.0) -> Tensor:
+        return self._kernels.lattice_sums(terms, links.ndim - links.shape[-3] - 3, factor)
 
 
 def at_every_site(per_lattice: Tensor, links: Tensor, channels: int) -> Tensor:
-    """`[*batch, *lattice, channels, 1]`: the gradient of `lattice_sum`."""
+    """`[*batch, *lattice, channels, 1]`: the gradient of `_lattice_sum`."""
     return per_lattice.reshape(*per_lattice.shape, *[1] * (links.shape[-3] + 2)).expand(*links.shape[:-3], channels, 1)

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from lgkernels.backends.compiled.base import Grads, Ops, at_every_site, lattice_sum
+from lgkernels.backends.compiled.base import Grads, Ops, at_every_site
 from lgkernels.formulas import clover
 from lgkernels.geometry.paths import Sums, clovers, planes
 from lgkernels.groups import Group
@@ -32,14 +32,16 @@ class CloverOps(Ops):
         return (self._kernels.paths_backward(grad, _clovers(links), links),)
 
     def energy_density(self, links: Tensor, group: Group) -> Tensor:
-        return lattice_sum(self._numbers(clover.energy, _clovers(links), links, [], group), links) / _volume(links)
+        return self._lattice_sum(self._numbers(clover.energy, _clovers(links), links, [], group), links) / _volume(
+            links
+        )
 
     def energy_density_backward(self, grad: Tensor, links: Tensor, group: Group) -> Grads:
         return self._form_backward(2 / _volume(links) * grad, _clovers(links), links, group)
 
     def clover_charge(self, links: Tensor, group: Group) -> Tensor:
         duals = self._field(clover.strength, _DUALS[:3], links, [], group)
-        return _PER_CHARGE * lattice_sum(self._numbers(clover.overlap, _PLANES[:3], links, [duals], group), links)
+        return _PER_CHARGE * self._lattice_sum(self._numbers(clover.overlap, _PLANES[:3], links, [duals], group), links)
 
     def clover_charge_backward(self, grad: Tensor, links: Tensor, group: Group) -> Grads:
         return self._form_backward(_PER_CHARGE * grad, _DUALS, links, group)

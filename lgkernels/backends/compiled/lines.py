@@ -5,7 +5,7 @@ from functools import cache
 
 from torch import Tensor
 
-from lgkernels.backends.compiled.base import Grads, Ops, lattice_sum
+from lgkernels.backends.compiled.base import Grads, Ops
 from lgkernels.formulas import lines
 from lgkernels.geometry.loops import wilson_loops
 from lgkernels.geometry.paths import Path, Sums, one_line_each, planes, rectangle
@@ -40,9 +40,7 @@ class LineOps(Ops):
         return (self._kernels.paths_backward(grad, wilson_loops(links.shape[-3]).staples, links),)
 
     def topological_charge(self, links: Tensor) -> Tensor:
-        return (
-            lattice_sum(self._numbers(lines.flux, _squares(links.shape[-3]), links, []), links) / (2 * math.pi)
-        ).round()
+        return self._lattice_sum(self._numbers(lines.flux, _squares(2), links, []), links, 0.5 / math.pi).round()
 
     def transport(self, links: Tensor, field: Tensor, path: Path) -> Tensor:
         return self._kernels.transport(links, field, path, "matrix")

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lgkernels.backends.compiled.base import Grads, Ops, at_every_site, lattice_sum
+from lgkernels.backends.compiled.base import Grads, Ops, at_every_site
 from lgkernels.formulas import smearing
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.colours import Checkerboard
@@ -29,7 +29,7 @@ class SmearingOps(Ops):
         inputs = [links, _for_each_link(rho, links)]
         outputs = [self._like(links).copy_(links), self._like(inputs[1]).zero_()]
         smeared, log_dets = self._smear(smearing.stout_layer, inputs, outputs, group, only=Checkerboard(*board))
-        return smeared, lattice_sum(log_dets, links)
+        return smeared, self._lattice_sum(log_dets, links)
 
     def stout_layer_backward(
         self, grad: Tensor, grad_log_det: Tensor, links: Tensor, rho: Tensor, group: Group, *board: int

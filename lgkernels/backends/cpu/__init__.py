@@ -2,6 +2,7 @@
 
 from lgkernels.backends.cpu.ops.conv import bilinear_conv, bilinear_conv_backward
 from lgkernels.backends.cpu.ops.elementwise import elementwise, strided_pairs
+from lgkernels.backends.cpu.ops.lattices import choose_lattices, lattice_sums
 from lgkernels.backends.cpu.ops.paths import along_paths, paths_backward
 from lgkernels.backends.cpu.ops.transport import transport, transport_backward
 from lgkernels.backends.cpu.runtime.launch import empty
@@ -12,8 +13,10 @@ __all__ = [
     "along_paths",
     "bilinear_conv",
     "bilinear_conv_backward",
+    "choose_lattices",
     "elementwise",
     "empty",
+    "lattice_sums",
     "paths_backward",
     "strided_pairs",
     "transport",

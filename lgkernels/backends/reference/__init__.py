@@ -10,13 +10,14 @@ from lgkernels.backends.reference.maps import expm, group_exp, group_log, logm, 
 from lgkernels.backends.reference.matrix import matmul, trace
 from lgkernels.backends.reference.smearing import gradient_flow, stout, stout_layer, unsmear
 from lgkernels.backends.reference.transport import transport, transport_columns, wilson_line
-from lgkernels.backends.reference.updates import langevin_step, log_acceptance
+from lgkernels.backends.reference.updates import choose_lattices, langevin_step, log_acceptance
 
 __all__ = [
     "Sweeps",
     "algebra_matrix",
     "algebra_part",
     "bilinear_conv",
+    "choose_lattices",
     "clover_charge",
     "energy_density",
     "expm",

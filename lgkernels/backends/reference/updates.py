@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from lgkernels.backends.reference.action import action_density, lattice_sum
@@ -25,3 +26,8 @@ def log_acceptance(
         return log_ratio
     # Differences come before the sum, which would otherwise round them away.
     return log_ratio - beta * lattice_sum(action_density(proposal) - action_density(links), dims)
+
+
+def choose_lattices(flags: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """`new` where a lattice's flag is 1, and `old` where it is 0."""
+    return torch.where(flags.bool().reshape(*flags.shape, *[1] * (new.ndim - flags.ndim)), new, old).contiguous()

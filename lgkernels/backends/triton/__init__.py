@@ -7,6 +7,7 @@ one site needs what another wrote. Every offset grows from a 64-bit index.
 from lgkernels.backends.triton.launch import empty
 from lgkernels.backends.triton.ops.conv import bilinear_conv, bilinear_conv_backward
 from lgkernels.backends.triton.ops.elementwise import elementwise, strided_pairs
+from lgkernels.backends.triton.ops.lattices import choose_lattices, lattice_sums
 from lgkernels.backends.triton.ops.paths import along_paths, paths_backward
 from lgkernels.backends.triton.ops.transport import transport, transport_backward
 from lgkernels.backends.triton.sweeps.chains import TritonSweeps as Sweeps
@@ -16,8 +17,10 @@ __all__ = [
     "along_paths",
     "bilinear_conv",
     "bilinear_conv_backward",
+    "choose_lattices",
     "elementwise",
     "empty",
+    "lattice_sums",
     "paths_backward",
     "strided_pairs",
     "transport",

@@ -30,7 +30,6 @@ from lgkernels.backends.cpu.simd.sheets import (
     mix,
     padded,
     store_rows,
-    summed_dots,
 )
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.geometry.paths import stencil
@@ -106,12 +105,12 @@ def _sums_backward(grad: Item, row: int, channels: int, near: Field, grad_sums: 
 
 
 @inline
-def _local_backward(outputs: int, channels: int, m: int, sums: Field, grad_sums: Field, grad_near: Field) -> Item:
-    total = _get(grad_near, m)
-    for row in range(0, outputs * (2 * channels + 1), 2 * channels + 1):
-        grad, x, y = _get(grad_sums, row + 2 * channels), _get(sums, row + 2 * m), _get(sums, row + 2 * m + 1)
-        total = formulas.add(total, formulas.layer_product_backward(grad, grad, x, y)[0])
-    return formulas.gradient_from_parts(total)
+def _local_backward(row: int, channels: int, sums: Field, grad_sums: Field, grad_near: Field) -> None:
+    grad = _get(grad_sums, row + 2 * channels)
+    for m in range(channels):
+        # This gradient does not depend on the local channel.
+        share = formulas.layer_product_backward(grad, grad, _get(sums, row + 2 * m), _get(sums, row + 2 * m + 1))[0]
+        _put(grad_near, m, formulas.add(_get(grad_near, m), share))
 
 
 @inline
@@ -165,8 +164,10 @@ def _conv_backward(
         if wanted[1]:
             if not are_sums_kept:
                 mix(weights, near, sums)
+            for output in range(grad.channels):
+                _local_backward(output * (2 * channels + 1), channels, sums, grad_sums, grad_near)
             for m in range(channels):
-                add_to(grads[1], rows, m, _local_backward(grad.channels, channels, m, sums, grad_sums, grad_near))
+                add_to(grads[1], rows, m, formulas.gradient_from_parts(_get(grad_near, m)))
         sums, stacked = from_real(sums, are_sums_kept * len(sums.zero)), stacked + 1
         if stacked == _STACKED or first + width(grad) >= stop:
             if wanted[2]:
@@ -192,7 +193,7 @@ def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int
     """The result, and perhaps the sheets of sums, for the backward pass."""
     links, field, layer = plain(links), plain(field), arranged(weight.shape, item_length(field))
     whole, lanes = _cut(links, layer), lane_count(REALS[field.dtype])
-    sheets = math.ceil((whole.rows / whole.parts + whole.grain * (whole.rows // whole.grain % whole.parts > 0)) / lanes)
+    sheets = -(-whole.longest // lanes)
     sheet = item_length(field), padded(layer.sums), lanes
     keeps = may_keep and whole.parts * sheets * math.prod(sheet) * weight.itemsize <= _MOST_KEPT_BYTES
     sums = empty((whole.parts, sheets if keeps else 1, *sheet), weight.dtype)
@@ -217,4 +218,4 @@ def bilinear_conv_backward(
     of_weights = PerPart(packed_field(shares.numpy()), shares.stride(0) * shares.itemsize)
     weights = layer.blocks.of(weight), layer.transposed.of(weight)
     arguments = field_of(grad, len(weight)), job, wanted, bool(kept), *map(as_weights, weights), sheets, of_weights
-    return *accumulate(_conv_backward, whole, [links, field], *arguments), layer.dots.back(summed_dots(shares), weight)
+    return *accumulate(_conv_backward, whole, [links, field], *arguments), layer.dots.back(shares.numpy(), weight)

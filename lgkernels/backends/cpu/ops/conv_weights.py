@@ -11,23 +11,53 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.backends.cpu.simd.sheets import as_dots, in_blocks
+from lgkernels.backends.cpu.runtime.jit import kernel
+from lgkernels.backends.cpu.runtime.launch import REALS
+from lgkernels.backends.cpu.simd.fields import at
+from lgkernels.backends.cpu.simd.sheets import as_dots, dot_from, in_blocks
 from lgkernels.backends.folding import fold
 
 
+@kernel
+def _gather(weight: np.ndarray, places: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(out)):
+        total = at(signs, k, 0) * at(weight, at(places, k, 0))
+        for term in range(1, 4):
+            total += at(signs, k, term) * at(weight, at(places, k, term))
+        out[k] = total
+
+
+@kernel
+def _scatter(shares: np.ndarray, places: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(places)):
+        total = dot_from(shares, k)
+        for term in range(4):
+            out[at(places, k, term)] += at(signs, k, term) * total
+
+
 class Terms(NamedTuple):
-    places: np.ndarray  # [4, ...], among the weights
+    places: np.ndarray  # [numbers, 4], among the weights
     signs: np.ndarray
+    shape: tuple[int, ...]  # of the numbers
 
     def of(self, weight: Tensor) -> np.ndarray:
-        return (weight.numpy(force=True).take(self.places) * self.signs).sum(0)
+        out = np.empty(self.shape, REALS[weight.dtype])
+        _gather(weight.numpy(force=True).ravel(), self.places, self.signs, out.ravel())
+        return out
 
-    def back(self, grad: np.ndarray, weight: Tensor) -> Tensor:
-        """The weights' gradient."""
-        terms = self.signs.reshape(4, -1) * grad.ravel()
-        return torch.from_numpy(
-            np.bincount(self.places.ravel(), terms.ravel()).astype(grad.dtype).reshape(weight.shape)
-        )
+    def back(self, shares: np.ndarray, weight: Tensor) -> Tensor:
+        """The weights' gradient, from each part's result of `add_dots`."""
+        out = np.zeros(weight.shape, shares.dtype)
+        _scatter(shares.reshape(len(shares), -1, shares.shape[-1]), self.places, self.signs, out.ravel())
+        return torch.from_numpy(out)
+
+
+def _terms(numbers: np.ndarray) -> Terms:
+    """From `[4, ...]`, where a weight stands as its place plus one, with its sign."""
+    flat = numbers.reshape(4, -1).T
+    return Terms(
+        np.maximum(abs(flat) - 1, 0).astype(np.int32, "C"), np.sign(flat).astype(np.float32, "C"), numbers.shape[1:]
+    )
 
 
 class Arranged(NamedTuple):
@@ -50,5 +80,4 @@ def arranged(shape: torch.Size, length: int) -> Arranged:
     rows = folded.reshape(*folded.shape[:-1], 2, 2).transpose(0, 5, 1, 2, 4, 3).reshape(4, 2, outputs, left + 1, -1)
     rows = rows[..., :-1, :].reshape(4, 2, outputs * left, -1)
     orders = in_blocks(rows, length), in_blocks(rows[..., :-1].swapaxes(-1, -2), length), as_dots(rows)
-    terms = (Terms(np.maximum(abs(each) - 1, 0).copy(), np.sign(each).astype(np.float32, "C")) for each in orders)
-    return Arranged(*rows.shape[2:], *terms)
+    return Arranged(*rows.shape[2:], *map(_terms, orders))

@@ -59,7 +59,16 @@ def elementwise(formula: Formula, inputs: list[Tensor], outputs: list[Tensor], *
     read, written = tuple(map(field_of, inputs)), tuple(map(field_of, outputs))
     lengths = tuple([len(field.zero) for field in read + written])
     cost, runs = _cost_and_runs(formula, lengths, len(read), len(numbers), *numbers_and_constants(settings)[1])
-    spread(_elementwise, cut(item_count(inputs[0]), cost), named, numbers, runs, read, written)
+    spread(
+        _elementwise,
+        cut(item_count(inputs[0]), cost),
+        named,
+        numbers,
+        runs,
+        read,
+        written,
+        kind=(named, inputs[0].dtype, lengths),
+    )
 
 
 @compiled

@@ -189,6 +189,11 @@ def _paths_backward(
                 walk_backward(grad_line, periods, links, rows, table, path, trail, out)
 
 
+@lru_cache(maxsize=1024)
+def _walks(sums: Sums, lattice: tuple[int, ...], only: Checkerboard | None) -> tuple[Table, np.ndarray, _Selection]:
+    return table_of(sums), _periods(lattice), _selection(sums, only)
+
+
 def along_paths(
     formula: Formula,
     sums: Sums,
@@ -198,11 +203,15 @@ def along_paths(
     *settings: Any,
     only: Checkerboard | None = None,
 ) -> None:
-    links, inputs, table, chosen = plain(links), list(map(plain, inputs)), table_of(sums), _selection(sums, only)
-    fields = (tuple(field_of(tensor, len(sums)) for tensor in side) for side in (inputs, outputs))
-    arguments = periods_of(links), field_of(links, links.shape[-3]), table, chosen, *fields
-    rows = links.shape[:-3].numel() // chosen.spacing
-    spread(_along_paths, cut(rows, len(table.hops)), *with_settings(formula, settings), *arguments)
+    links, inputs, shape = plain(links), [plain(tensor) for tensor in inputs], links.shape
+    (table, periods, chosen), (named, numbers) = (
+        _walks(sums, shape[-3 - shape[-3] : -3], only),
+        with_settings(formula, settings),
+    )
+    read, written = (tuple([field_of(tensor, len(sums)) for tensor in side]) for side in (inputs, outputs))
+    kind = named, links.dtype, shape[-1], len(table.weights), *[len(field.zero) for field in read + written]
+    whole, arguments = cut(shape[:-3].numel() // chosen.spacing, len(table.hops)), (table, chosen, read, written)
+    spread(_along_paths, whole, named, numbers, periods, field_of(links, shape[-3]), *arguments, kind=kind)
 
 
 def paths_backward(grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None) -> Tensor:

@@ -34,5 +34,5 @@ def kernel(function: F) -> F:
 
 
 def variant_for(dispatcher: Any, *arguments: Any) -> Callable[..., None]:
-    """A kernel for arguments of just these types. Finding it at every call would take longer than a small op."""
+    """A kernel for arguments of just these types."""
     return dispatcher.compile(tuple(map(numba.typeof, arguments)))

@@ -34,6 +34,11 @@ def field_of(tensor: Tensor, channels: int = 1) -> Field:
     return Field(tensor.data_ptr(), channels, zero_item(REALS[tensor.dtype], item_length(tensor)))
 
 
+def numbers_of(tensor: Tensor, channels: int = 1) -> Field:
+    """As `field_of`, with each real as an item."""
+    return Field(tensor.data_ptr(), channels, zero_item(REALS[tensor.dtype], 1))
+
+
 def with_settings(formula: Formula, settings: tuple[Any, ...]) -> tuple[Static, tuple[float, ...]]:
     """The formula with its constant, as `apply` takes them, and its numbers."""
     numbers, constants = numbers_and_constants(settings)

@@ -3,7 +3,7 @@
 Threads that Python started would queue for the GIL, which takes longer than a small op.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,8 +15,7 @@ from torch import Tensor
 from lgkernels.backends.cpu.runtime import openmp
 from lgkernels.backends.cpu.runtime.jit import variant_for
 from lgkernels.backends.cpu.runtime.threads import run_tasks
-from lgkernels.backends.cpu.simd.fields import Field
-from lgkernels.backends.cpu.simd.macros import INT, Static, call_llvm, macro
+from lgkernels.backends.cpu.simd.macros import INT, call_llvm, macro
 
 # A thread pays for its start after about this many 2×2 products.
 _PRODUCTS_PER_THREAD = 8_000
@@ -33,6 +32,11 @@ class Part(NamedTuple):
     parts: int
     rows: int
     grain: int  # a part begins at a multiple of this
+
+    @property
+    def longest(self) -> int:
+        """The rows of the longest part."""
+        return -(-self.rows // self.grain // self.parts) * self.grain
 
 
 def parts_for(rows: int, cost: int) -> int:
@@ -51,34 +55,22 @@ def cut_lattices(links: Tensor, parts: int) -> Part:
     return Part(0, parts, rows, volume if lattices % parts == 0 or lattices >= 4 * parts else 1)
 
 
-def spread(kernel: Any, whole: Part, *arguments: Any) -> None:
-    """Call `kernel(part, *arguments)` for every part."""
-    if (key := (kernel, _kind(arguments))) not in _VARIANTS:
-        _VARIANTS[key] = variant_for(kernel, whole, *arguments)
-    variant = _VARIANTS[key]
+def spread(kernel: Any, whole: Part, *arguments: Any, kind: Hashable = None) -> None:
+    """Call `kernel(part, *arguments)` for every part.
+
+    A `kind` stands for the types of the arguments, which take Numba longer to find than a small op takes.
+    """
+    if kind is not None:
+        if (kernel, kind) not in _VARIANTS:
+            _VARIANTS[kernel, kind] = variant_for(kernel, whole, *arguments)
+        kernel = _VARIANTS[kernel, kind]
     if whole.parts == 1:
-        variant(whole, *arguments)
+        kernel(whole, *arguments)
     elif openmp.is_usable():
         # For why it is not the number of parts, see `openmp.run`.
-        variant((-torch.get_num_threads(), *whole[1:]), *arguments)
+        kernel(Part(-torch.get_num_threads(), *whole[1:]), *arguments)
     else:
-        run_tasks(lambda number: variant((number, *whole[1:]), *arguments), whole.parts)
-
-
-def _kind(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """All that tells a kernel's variants apart. A `zero` comes from a cache, and so stays the same object."""
-    return tuple(
-        [
-            id(x.zero)
-            if type(x) is Field
-            else _kind(x)
-            if isinstance(x, tuple)
-            else x
-            if type(x) is Static
-            else type(x)
-            for x in arguments
-        ]
-    )
+        run_tasks(lambda number: kernel(Part(number, *whole[1:]), *arguments), whole.parts)
 
 
 def _member(kernel: Any, arguments: Any) -> Any:

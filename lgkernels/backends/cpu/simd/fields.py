@@ -111,6 +111,13 @@ def numbers(builder: Any, field: Field, site: Any, channel: Any) -> tuple[Any, .
     return tuple(map(builder.load, pointers(builder, field, site, channel, field.zero[0].type)))
 
 
+@macro
+def store_number(builder: Any, field: Field, site: Any, number: Any) -> None:
+    """A float64, in the field's precision."""
+    kind = field.zero[0].type
+    builder.store(builder.fptrunc(number, kind), pointers(builder, field, site, INT(0), kind)[0])
+
+
 def _entry(builder: Any, table: Array, indices: tuple[Any, ...]) -> Any:
     offset = indices[0]
     for extent, index in zip(table.shape[1:], indices[1:], strict=True):

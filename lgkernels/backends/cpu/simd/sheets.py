@@ -7,10 +7,9 @@ product keeps only those few in the first-level cache that it works on.
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from lgkernels.backends.cpu.runtime.jit import inline, routine
-from lgkernels.backends.cpu.simd.fields import Field, load, numbers, register_type, store, weight_field, zeros
+from lgkernels.backends.cpu.simd.fields import Field, at, load, numbers, register_type, store, weight_field, zeros
 from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, REGISTERS, Item, fold_fours
 from lgkernels.backends.cpu.simd.macros import INT, macro
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
@@ -54,9 +53,14 @@ def dots_shape(rows: int, columns: int) -> tuple[int, ...]:
     return 2 * -(-rows // _LEFT_ROWS), -(-columns // _RIGHT_ROWS), _RIGHT_ROWS
 
 
-def summed_dots(shares: Tensor) -> np.ndarray:
-    """From several results of `add_dots`, in the order of `as_dots`."""
-    return np.einsum("pnik->nk", shares.numpy().reshape(len(shares), -1, shares.shape[-1] // _LEFT_ROWS, _LEFT_ROWS))
+@inline
+def dot_from(shares: np.ndarray, k: int) -> float:
+    """From `[results of add_dots, registers, lanes]`, in the order of `as_dots`."""
+    total = 0.0
+    for result in range(len(shares)):
+        for lane in range(0, shares.shape[2], _LEFT_ROWS):
+            total += at(shares, result, k // _LEFT_ROWS, lane + k % _LEFT_ROWS)
+    return total
 
 
 def as_dots(weights: np.ndarray) -> np.ndarray:

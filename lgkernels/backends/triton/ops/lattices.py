@@ -1,0 +1,13 @@
+"""What takes a lattice as a whole. On a GPU, torch's own kernels serve."""
+
+import torch
+from torch import Tensor
+
+from lgkernels.backends.reference import choose_lattices
+
+__all__ = ["choose_lattices", "lattice_sums"]
+
+
+def lattice_sums(terms: Tensor, batch_axes: int, factor: float) -> Tensor:
+    sums = terms.flatten(batch_axes).sum(-1, dtype=torch.float64)
+    return (sums if factor == 1 else factor * sums).to(terms.dtype)
