@@ -1,7 +1,7 @@
 """How the CPU back end is compiled."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numba
@@ -12,6 +12,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Without Numba's runtime nothing allocates or counts references.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "boundscheck": False, "no_cfunc_wrapper": True}
+
+_variants: dict[Hashable, Callable[..., None]] = {}
 
 
 def inline(function: F) -> F:
@@ -33,6 +35,8 @@ def kernel(function: F) -> F:
     return dispatcher
 
 
-def variant_for(dispatcher: Any, *arguments: Any) -> Callable[..., None]:
-    """A kernel for arguments of just these types."""
-    return dispatcher.compile(tuple(map(numba.typeof, arguments)))
+def variant(dispatcher: Any, kind: Hashable, arguments: tuple[Any, ...]) -> Callable[..., None]:
+    """A kernel for these arguments. `kind` stands for their types, which take Numba longer to find than a small op."""
+    if (dispatcher, kind) not in _variants:
+        _variants[dispatcher, kind] = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+    return _variants[dispatcher, kind]

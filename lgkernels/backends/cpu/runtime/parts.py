@@ -3,7 +3,7 @@
 Threads that Python started would queue for the GIL, which takes longer than a small op.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from numba.core import cgutils
 from torch import Tensor
 
 from lgkernels.backends.cpu.runtime import openmp
-from lgkernels.backends.cpu.runtime.jit import variant_for
+from lgkernels.backends.cpu.runtime.jit import variant
 from lgkernels.backends.cpu.runtime.threads import run_tasks
 from lgkernels.backends.cpu.simd.macros import INT, call_llvm, macro
 
@@ -21,8 +21,6 @@ from lgkernels.backends.cpu.simd.macros import INT, call_llvm, macro
 _PRODUCTS_PER_THREAD = 8_000
 # In LLVM, a kernel's arguments follow its result and its exception.
 _NUMBER = 2
-
-_VARIANTS: dict[Any, Callable[..., None]] = {}
 
 
 class Part(NamedTuple):
@@ -56,14 +54,8 @@ def cut_lattices(links: Tensor, parts: int) -> Part:
 
 
 def spread(kernel: Any, whole: Part, *arguments: Any, kind: Hashable = None) -> None:
-    """Call `kernel(part, *arguments)` for every part.
-
-    A `kind` stands for the types of the arguments, which take Numba longer to find than a small op takes.
-    """
-    if kind is not None:
-        if (kernel, kind) not in _VARIANTS:
-            _VARIANTS[kernel, kind] = variant_for(kernel, whole, *arguments)
-        kernel = _VARIANTS[kernel, kind]
+    """Call `kernel(part, *arguments)` for every part. For `kind`, see `variant`."""
+    kernel = kernel if kind is None else variant(kernel, kind, (whole, *arguments))
     if whole.parts == 1:
         kernel(whole, *arguments)
     elif openmp.is_usable():

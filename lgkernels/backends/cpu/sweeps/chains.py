@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lgkernels import philox
 from lgkernels.backends.compiled.arguments import plain
+from lgkernels.backends.cpu.runtime.jit import variant
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, static, with_settings
 from lgkernels.backends.cpu.runtime.parts import (
     cut,
@@ -106,14 +107,16 @@ class CpuSweeps(PackedSweeps):
         spaces, action, strength = self._workspaces, static(self._action), float(drift.strength)
         weights = None if isinstance(drift, WilsonForce) else spaces.weights(drift)
         colours = self._by_colour(wilson_loops(self._dims)) if Sweep.WEIGHTED_MOVE in program else None
+        kind = self.group.name, self._dtype, action, weights is None, colours is None
+        whole = [(packed_field(array), array.strides[0]) for array in (self._blocks, counts, ratios)]
 
         def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
-            fields = packed_field(self._blocks[blocks]), packed_field(counts[blocks]), packed_field(ratios[blocks])
+            links, *per_block = (each._replace(address=each.address + blocks.start * size) for each, size in whole)
+            fields = links, *(each._replace(channels=blocks.stop - blocks.start) for each in per_block)
             pulls, layers = (None, spaces.layers(*weights, *ranks)) if weights else (spaces.pulls(ranks[0]), None)
-            space = spaces.of(ranks[0])
-            run_program(
-                team, self._layout, stream, *fields, space, pulls, layers, colours, action, strength, sizes, sweeps
-            )
+            arguments = team, self._layout, stream, *fields, spaces.of(ranks[0]), pulls, layers, colours, action
+            arguments += strength, sizes, sweeps
+            variant(run_program, kind, arguments)(*arguments)
 
         self._spread(work, claims=True)
         first_lanes = np.s_[..., : self._per_block * self._layout.parts : self._layout.parts]
@@ -168,7 +171,8 @@ class CpuSweeps(PackedSweeps):
             for crew, blocks, owner in alone, (team, slice(whole, count), 0):
                 if blocks.stop > blocks.start:
                     # The first thread may still be using the workspace that the team is about to share.
-                    meet(crew)
+                    if crew.size > 1:
+                        meet(crew)
                     work(crew, blocks, self._stream(self.step, blocks.start), (owner, team.rank))
 
         run_team(member, threads)

@@ -24,8 +24,14 @@ class Workspaces:
     def __init__(self, group: Group, action: Loops, sites: int, dtype: np.dtype) -> None:
         self._group, self._action, self._sites, self._dtype = group, action, sites, dtype
         self._arrays: dict[tuple[int, str, int], tuple[np.ndarray, Field]] = {}
+        self._spaces: dict[int, Workspace] = {}
 
     def of(self, rank: int) -> Workspace:
+        if rank not in self._spaces:
+            self._spaces[rank] = self._new(rank)
+        return self._spaces[rank]
+
+    def _new(self, rank: int) -> Workspace:
         def field(name: str, channels: int, length: int) -> Field:
             return self._field(rank, name, self._sites, channels, length)
 
