@@ -23,6 +23,8 @@ Place = tuple[Any, Any]
 
 # Parts with no more sites, and no more reals in their links, keep a block's fields in the second-level cache.
 _PART_SITES, _PART_REALS = 256, 6144
+# Three slices of a column with so many stay in the caches of one core. In two dimensions, any slices do.
+_SLICE_REALS = 16_000
 
 
 class Layout(NamedTuple):
@@ -52,6 +54,18 @@ def cuts(lattice: tuple[int, ...], lanes: int, link_length: int) -> tuple[int, .
     return min((cut for cut in product(*divisors) if lanes % math.prod(cut) <= lanes // 8), key=cost)
 
 
+def _in_columns(shape: tuple[int, ...], link_length: int) -> np.ndarray:
+    """The sites of a part, in columns along the first axis whose slices stay in the cache until the next one."""
+    counts = np.ones(len(shape), int)
+    while (
+        len(shape) > 2
+        and math.prod(widths := np.ceil(np.divide(shape, counts))[1:]) * len(shape) * link_length > _SLICE_REALS
+    ):
+        counts[1 + np.argmax(widths)] += 1
+    coordinates = np.indices(shape).reshape(len(shape), -1)
+    return np.lexsort((coordinates * counts[:, None] // np.array(shape)[:, None])[::-1])
+
+
 @lru_cache(maxsize=8)
 def plan(lattice: tuple[int, ...], lanes: int, link_length: int, index_bytes: int) -> Layout:
     cut = cuts(lattice, lanes, link_length)
@@ -61,10 +75,10 @@ def plan(lattice: tuple[int, ...], lanes: int, link_length: int, index_bytes: in
     # Lanes left over after the last whole chain are their own neighbours, and are never read out.
     spare = chains == lanes // parts
 
-    hops, shifts, all_parts = [], [], np.arange(parts).reshape(cut)
+    hops, shifts, all_parts, order = [], [], np.arange(parts).reshape(cut), _in_columns(shape, link_length)
     for mu, step in product(range(dims), (-1, 1)):
-        target = np.roll(np.arange(count).reshape(shape), -step, mu).ravel()
-        position = np.indices(shape)[mu].ravel() + step
+        target = np.roll(np.argsort(order).reshape(shape), -step, mu).ravel()[order]
+        position = np.indices(shape)[mu].ravel()[order] + step
         leaves = (cut[mu] > 1) & ((position < 0) | (position == shape[mu]))
         hops.append(np.where(leaves, ~target, target))
         shifts.append(np.roll(all_parts, -step, mu).ravel())
@@ -75,7 +89,7 @@ def plan(lattice: tuple[int, ...], lanes: int, link_length: int, index_bytes: in
     )
 
     numbers = np.arange(math.prod(lattice)).reshape([n for pair in zip(cut, shape, strict=True) for n in pair])
-    sites = numbers.transpose(*range(1, 2 * dims, 2), *range(0, 2 * dims, 2)).reshape(count, parts)
+    sites = numbers.transpose(*range(1, 2 * dims, 2), *range(0, 2 * dims, 2)).reshape(count, parts)[order]
     homes = np.empty(sites.size, np.int64)
     homes[sites] = np.arange(count)[:, None] * lanes + np.arange(parts)
     tables = np.stack(hops, 1).astype(np.int32), np.stack(shifts, 1), orders, fellows
