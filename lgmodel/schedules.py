@@ -16,6 +16,8 @@ from lgmodel.phases import GENTLE_TIME, Start, suitable_start
 
 # Enough for the energy to settle, even in a chain that rejects many.
 _TRAJECTORIES = 40
+# Levels in two dimensions, where plaquettes are nearly independent and so need no time to order.
+_FLAT_ANNEALING = 15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,11 +73,12 @@ class Schedule:
         # One trajectory a level, of such a length that slow modes relax further than with these single steps.
         single = cls._by_steps(group, beta, lattice)
         adjusted = round(single.levels * single.metropolis_fraction)
-        step_size = 1.4 * _scales(group, beta, lattice).leap
+        scales = _scales(group, beta, lattice)
+        step_size = 1.4 * scales.leap
         langevin_time = adjusted * single.steps_per_level * (single.metropolis_step_size or single.step_size)
         # For a free field, a trajectory of length τ is worth a Langevin time of τ²/2. Interactions leave less.
         steps = math.ceil(math.sqrt(8 * langevin_time / _TRAJECTORIES) / step_size)
-        levels = single.levels - adjusted + _TRAJECTORIES
+        levels = (_FLAT_ANNEALING if scales.dims == 2 else single.levels - adjusted) + _TRAJECTORIES
         return replace(
             single,
             levels=levels,

@@ -123,6 +123,10 @@ def run_sampler(batch, hidden=16):
         chains.wind(18.0)
 
 
+def run_score(batch, hidden=16):
+    triton_chains(batch).langevin(random_score(len(batch.lattice), hidden), 0.01)
+
+
 def launches_of(work, *settings, **batch):
     """What `work` launches, on tensors that have no data."""
     batch = {"group": "U2", "lattice": (16, 16), "size": 256, "seed": 0, "device": torch.device("meta")} | batch
