@@ -6,7 +6,7 @@ from typing import Any
 from lgkernels.formulas.complexes import Complex
 from lgkernels.formulas.elementary import atan2
 from lgkernels.formulas.forms import Link
-from lgkernels.formulas.matrices import Entries, Matrix
+from lgkernels.formulas.matrices import Entries, Matrix, completed
 from lgkernels.formulas.parts import Hermitian
 from lgkernels.formulas.quaternions import Quaternion
 from lgkernels.formulas.reals import Real
@@ -43,6 +43,12 @@ def unit(like: Link) -> Link:
 @formula
 def dagger(u: Link) -> Link:
     return u.dagger
+
+
+@formula
+def with_last_row(rows: Entries) -> Matrix:
+    """The element of SU(3) that begins with these two."""
+    return completed([Entries(*rows.reals[:6]), Entries(*rows.reals[6:])])
 
 
 @formula

@@ -9,18 +9,23 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import item_length, plain
+from lgkernels.backends.triton.runtime.translation import formulas
 
 Item: TypeAlias = tl.tuple
+
+_WARP = tl.constexpr(32)
 
 
 class Part(NamedTuple):
     data: tl.tensor  # [items, length]
     length: tl.constexpr
     width: tl.constexpr  # of the widest access that every item's alignment allows
+    directions: tl.constexpr  # above 1, each `_WARP` sites have their items sorted by direction
+    has_two_rows: tl.constexpr  # of an SU(3) matrix, from which the third follows
 
 
-def _part(data: Tensor, length: int) -> Part:
-    return Part(data, tl.constexpr(length), tl.constexpr(math.gcd(length, 4)))
+def _part(data: Tensor, length: int, directions: int = 1, has_two_rows: bool = False) -> Part:
+    return Part(data, *map(tl.constexpr, (length, math.gcd(length, 4), directions, has_two_rows)))
 
 
 # Of parts. An ordinary tensor has one. Ours have one for every four reals, so that a warp's access has no gaps.
@@ -33,9 +38,10 @@ def field_of(tensor: Tensor) -> Field:
     return (_part(torch.view_as_real(numbers) if tensor.is_complex() else numbers, item_length(tensor)),)
 
 
-def new_field(items: int, length: int, like: Tensor) -> Field:
-    lengths = [min(4, length - first) for first in range(0, length, 4)]
-    return tuple(_part(like.new_empty((items, each)), each) for each in lengths)
+def new_field(items: int, length: int, like: Tensor, directions: int = 1, has_two_rows: bool = False) -> Field:
+    items += -items % (directions * _WARP.value) * (directions > 1)
+    lengths = [min(4, length - first) for first in range(0, 12 if has_two_rows else length, 4)]
+    return tuple(_part(like.new_empty((items, each)), each, directions, has_two_rows) for each in lengths)
 
 
 @triton.jit
@@ -55,7 +61,17 @@ def zeros(like: Field, index: tl.tensor) -> Item:
     for part in tl.static_range(len(like)):
         for _ in tl.static_range(like[part].length):
             item += (zero(like, index),)
-    return item
+    return item + item[:6] if like[0].has_two_rows else item
+
+
+@triton.jit
+def _place(field: Field, index: tl.tensor) -> tl.tensor:
+    """A warp has a site in each thread, and so reads the items of one direction without gaps."""
+    directions: tl.constexpr = field[0].directions
+    if directions > 1:
+        within = (index & (directions * _WARP - 1)).to(tl.uint32)
+        index = (index & -(directions * _WARP)) + (within % directions * _WARP + within // directions)
+    return index
 
 
 @triton.jit
@@ -86,8 +102,8 @@ def _load_part(part: Part, index: tl.tensor) -> Item:
 def load(field: Field, index: tl.tensor) -> Item:
     item: Item = ()
     for part in tl.static_range(len(field)):
-        item += _load_part(field[part], index)
-    return item
+        item += _load_part(field[part], _place(field, index))
+    return formulas.with_last_row(item) if field[0].has_two_rows else item
 
 
 @triton.jit
@@ -114,7 +130,7 @@ def _store_part(part: Part, index: tl.tensor, item: Item, start: tl.constexpr, m
 @triton.jit
 def store(field: Field, index: tl.tensor, item: Item, mask: tl.tensor) -> None:
     for part in tl.static_range(len(field)):
-        _store_part(field[part], index, item, 4 * part, mask)
+        _store_part(field[part], _place(field, index), item, 4 * part, mask)
 
 
 @triton.jit

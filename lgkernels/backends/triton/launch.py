@@ -24,9 +24,13 @@ OPTIONS = {"num_warps": 4, "num_stages": 1, "enable_fp_fusion": True}
 
 
 def options_for(arguments: tuple[Any, ...], is_nvidia: bool = not torch.version.hip) -> dict[str, Any]:
-    """To fit more warps, ptxas spills a few registers in some samplers. A limit that is given outright stops that."""
-    is_asked = any(getattr(argument, "takes_any_registers", False) for argument in arguments)
-    return OPTIONS | {"maxnreg": 255} if is_asked and is_nvidia else OPTIONS
+    """An argument may name the most registers for a thread.
+
+    To fit more warps, ptxas spills a few in some samplers. A limit that is given outright stops that.
+    """
+    limits = [255 for argument in arguments if getattr(argument, "takes_any_registers", False)]
+    limits += [argument.most_registers for argument in arguments if hasattr(argument, "most_registers")]
+    return OPTIONS | {"maxnreg": min(limits)} if limits and is_nvidia else OPTIONS
 
 
 def kernel(function: Callable[..., None]) -> Any:

@@ -1,7 +1,7 @@
 """Triton's interpreter, made to notice what would go wrong unseen on a GPU.
 
 Every load and store must stay within one of the launch's tensors. No address may be written twice, or read by
-one program and written by another. Fresh tensors hold NaN.
+one program and written by another. Fresh tensors hold NaN. A product in TF32 drops the bits that a GPU drops.
 """
 
 from collections import defaultdict
@@ -64,6 +64,7 @@ def watching(arguments):
 @contextmanager
 def checked():
     start, call = launch._start, interpreter.InterpretedFunction.__call__
+    dot = interpreter.interpreter_builder.create_dot
 
     def checked_start(kernel, grid, arguments):
         with watching(arguments):
@@ -75,8 +76,14 @@ def checked():
             return function.rewrite()(*args, **kwargs)
         return call(function, *args, **kwargs)
 
+    def tensor_core(a, b, total, precision, *rest):
+        if precision.name == "TF32":
+            a, b = (type(x)((x.data.view(np.int32) & -0x2000).view(np.float32), x.dtype) for x in (a, b))
+        return dot(a, b, total, precision, *rest)
+
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(launch, "_start", checked_start)
+        patch.setattr(interpreter.interpreter_builder, "create_dot", tensor_core)
         patch.setattr(interpreter.InterpretedFunction, "__call__", quick_call)
         # In this mode torch fills what `empty` returns.
         torch.use_deterministic_algorithms(True)

@@ -19,7 +19,8 @@ def names_in(code):
 def test_the_compiled_work_reaches_every_triton_function():
     modules = [importlib.import_module(m.name) for m in pkgutil.walk_packages(triton.__path__, f"{triton.__name__}.")]
     defined = {value.fn for module in modules for value in vars(module).values() if isinstance(value, KernelInterface)}
-    reached, waiting = set(), {launch.kernel.fn for launch in launches_of(run_ops) + launches_of(run_sampler)}
+    launches = launches_of(run_ops) + launches_of(run_sampler) + launches_of(run_sampler, 4, group="SU3")
+    reached, waiting = set(), {launch.kernel.fn for launch in launches}
     while waiting:
         reached.add(function := waiting.pop())
         used = (function.__globals__.get(name) for name in names_in(function.__code__))
@@ -34,7 +35,8 @@ def hashes(kernels):
 def assert_fit(target, kernels):
     for kernel in kernels:
         assert kernel["shared"] <= TARGETS[target][1], kernel
-        assert not kernel.get("approximate"), kernel
+        # This one makes up for TF32, which `test_a_wide_networks_score_has_single_precision` holds it to.
+        assert kernel.get("approximate", []) in ([], ["tf32"] * (kernel["name"] == "add_products")), kernel
 
 
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])

@@ -1,8 +1,8 @@
-"""The score network in three launches: plaquettes, the hidden layer and the output layer.
+"""The score network: a launch each for the plaquettes, the hidden layer and the output layer.
 
 The weights are folded: see `lgkernels.backends.folding`. Each thread has a site, and keeps the sums X and Y for
 a tile of outputs and local channels in registers while the transported channels stream past. That takes fewer
-instructions than `tl.dot`, which would pad the narrow layers, and needs no shared memory.
+instructions than `tl.dot`, which would pad a narrow layer, and needs no shared memory.
 
 A field has an item of `Parts` for each of `[channels, chains · volume]`.
 """
@@ -14,7 +14,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.triton.fields import Field, field_of, load, store, zeros
+from lgkernels.backends.triton.fields import Field, Item, field_of, load, store, zeros
 from lgkernels.backends.triton.lattice import Site, cross, row_of, walk
 from lgkernels.backends.triton.launch import items, kernel
 from lgkernels.backends.triton.runtime.translation import formulas
@@ -34,6 +34,13 @@ class Layer(NamedTuple):
     tile_channels: tl.constexpr
 
 
+class Flat(NamedTuple):
+    """The hidden layer in two dimensions, for N < 3."""
+
+    weights: Field  # as they are folded
+    outputs: tl.constexpr
+
+
 def tiled(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device) -> Layer:
     """Each tile's weights in the order of use. Only an output's first tile has those of the local unit matrix."""
     outputs, channels, pairs = len(folded), folded.shape[1] - 1, _PAIRS[size] * 4 // dtype.itemsize
@@ -50,9 +57,12 @@ def tiled(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device) -
     )
 
 
-def columns(layer: Layer) -> tuple[int]:
-    """The grid's second axis."""
-    return (triton.cdiv(layer.outputs.value, layer.tile_outputs.value),)
+@triton.jit
+def neighbour(state: State, site: Site, row: tl.tensor, position: tl.tensor) -> tuple[Item, tl.tensor]:
+    """The line to a position of the stencil, and its row in a field."""
+    link, end = cross(state.lattice, state.links, site, tl.maximum(position - 1, 0))
+    line = formulas.choose(position > 0, link, formulas.unit(link))
+    return line, row + tl.where(position > 0, end.place - site.place, 0)
 
 
 @triton.jit
@@ -68,9 +78,7 @@ def _contract(
     for pair in tl.static_range(pairs):
         sums += (formulas.unit_sums(zeros(field, row), load(layer.weights, first + (near * pairs + pair))),)
     for position in range(positions):
-        link, end = cross(state.lattice, state.links, site, tl.maximum(position - 1, 0))
-        line = formulas.choose(position > 0, link, formulas.unit(link))
-        source = row + tl.where(position > 0, end.place - site.place, 0)
+        line, source = neighbour(state, site, row, position)
         for channel in range(layer.channels):
             m = formulas.carry(line, load(field, channel * rows + source))
             before, sums = sums, ()
@@ -100,6 +108,22 @@ def _outputs(state: State, site: Site, row: tl.tensor, rows: tl.tensor, field: F
     return totals
 
 
+@triton.jit
+def _flat_sums(near: tl.tuple, weights: Field, first: tl.tensor) -> tuple[Item, Item]:
+    x, y = formulas.unit_sums(near[0], load(weights, first + len(near)))
+    for n in tl.static_range(len(near)):
+        x, y = formulas.add_to_sums(x, y, near[n], load(weights, first + n))
+    return x, y
+
+
+@triton.jit
+def _store_hidden(
+    out: Field, output: tl.tensor, rows: tl.tensor, row: tl.tensor, m: Item, modulation: tl.tensor, live: tl.tensor
+) -> None:
+    numbers = [tl.load(modulation + (3 * output + j)) for j in (0, 1, 2)]
+    store(out, output * rows + row, formulas.modulated(m, numbers), live)
+
+
 @kernel
 def plaquette_field(count: tl.int64, state: State, copy: tl.int64, squares: Table, out: Field) -> None:
     row, live = items(count)
@@ -118,8 +142,24 @@ def hidden_layer(
     for k in tl.static_range(layer.tile_outputs):
         output = tl.program_id(1) * layer.tile_outputs + k
         if output < layer.outputs:
-            numbers = [tl.load(modulation + (3 * output + j)) for j in (0, 1, 2)]
-            store(out, output * count + row, formulas.modulated(outputs[k], numbers), live)
+            _store_hidden(out, output, count, row, outputs[k], modulation, live)
+
+
+@kernel
+def flat_hidden_layer(
+    count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Flat, modulation: tl.tensor, out: Field
+) -> None:
+    """The five plaquettes that a site of two dimensions sees stay in registers, and the outputs stream past."""
+    row, live = items(count)
+    site, near = site_in(state, row, copy), (load(field, row),)
+    for position in tl.static_range(1, 5):
+        line, source = neighbour(state, site, row, position)
+        near += (formulas.carry(line, load(field, source)),)
+    for output in range(layer.outputs):
+        first = tl.full(row.shape, 0, tl.int64) + 12 * output
+        x, y = _flat_sums(near, layer.weights, first)
+        total = formulas.add_layer_product(_flat_sums(near, layer.weights, first + 6)[0], near[0], x, y)
+        _store_hidden(out, output, count, row, total, modulation, live)
 
 
 @kernel

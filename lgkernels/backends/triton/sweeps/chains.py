@@ -15,6 +15,7 @@ from lgkernels.backends.triton.fields import field_of, new_field
 from lgkernels.backends.triton.lattice import lattice_on, table_on
 from lgkernels.backends.triton.launch import launch
 from lgkernels.backends.triton.runtime.graphs import Call, Run
+from lgkernels.backends.triton.score.wide_layer import WIDE
 from lgkernels.backends.triton.sweeps import noise, state
 from lgkernels.backends.triton.sweeps.queues import Queues
 from lgkernels.backends.triton.sweeps.sizes import Numbers
@@ -33,13 +34,16 @@ class TritonSweeps(PackedSweeps):
         super().__init__(batch, action)
         self._links, like = math.prod(batch.shape[:-2]), self._empty(1)
         counters = torch.tensor([philox.signed(batch.seed), batch.first, 0], device="cpu").to(batch.device)
+        # Sorting by direction takes shifts, and pays where a walk is mostly loads. In three dimensions it would divide.
+        is_sorted = self.group.size == 3 and len(batch.lattice) in (2, 4)
+        field = partial(new_field, like=like, directions=len(batch.lattice) if is_sorted else 1)
         self._state = state.State(
             lattice=lattice_on(batch.lattice, batch.device),
             current=torch.zeros(batch.size, dtype=torch.int32, device=batch.device),
-            links=new_field(state.COPIES.value * self._links, self.link_length, like),
-            drifts=new_field(state.COPIES.value * self._links, self.group.dimension, like),
-            noise=new_field(self._links, self.group.dimension, like),
-            momenta=new_field(self._links, self.group.dimension, like),
+            links=field(state.COPIES.value * self._links, self.link_length, has_two_rows=self.group.name == "SU3"),
+            drifts=field(state.COPIES.value * self._links, self.group.dimension),
+            noise=field(self._links, self.group.dimension),
+            momenta=field(self._links, self.group.dimension),
             log_ratios=self._empty(self._links // len(batch.lattice)),
             numbers=like,  # each drift brings its own
             counters=counters,
@@ -59,6 +63,8 @@ class TritonSweeps(PackedSweeps):
         dims, group, copies = len(batch.lattice), batch.gauge_group, state.COPIES.value
         per_link = copies * link_length(group) + (copies + 2) * group.dimension
         numbers_per_site = per_link * dims + parts_length(group) * (math.comb(dims, 2) + hidden) + 2
+        # A wide network's stencil.
+        numbers_per_site += 12 * (dims + 1) * (hidden >= WIDE)
         return math.prod(batch.lattice) * (batch.size * numbers_per_site * batch.dtype.itemsize // 2 + 8 * dims)
 
     def randomize(self) -> None:

@@ -2,24 +2,21 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any
 
 import torch
 import triton
 from torch import Tensor
 
-from lgkernels.backends.folding import fold_network
 from lgkernels.backends.interface import Batch, Network, Program, Sweep
-from lgkernels.backends.triton.fields import Field, new_field
 from lgkernels.backends.triton.lattice import table_on
 from lgkernels.backends.triton.launch import prepare
 from lgkernels.backends.triton.runtime.graphs import Call
-from lgkernels.backends.triton.score import network as score
+from lgkernels.backends.triton.score.launches import ScoreKernels
 from lgkernels.backends.triton.sweeps import heatbath, updates, weighted, winding
 from lgkernels.backends.triton.sweeps.sizes import SizesOnDevice
 from lgkernels.backends.triton.sweeps.state import State
-from lgkernels.formulas.forms import parts_length
 from lgkernels.geometry.loops import loops_from, wilson_loops
 from lgkernels.geometry.paths import LoopSet
 
@@ -38,7 +35,7 @@ class Queues:
         self._counts = torch.empty(self._sites // 4, dtype=torch.int64, device=batch.device)
         self.log_ratio = torch.empty(batch.size, dtype=torch.float64, device=batch.device)
         self._sizes: dict[Network | None, SizesOnDevice] = {}
-        self._fields: dict[Network, list[Field]] = {}
+        self._scores: dict[Network, ScoreKernels] = {}
 
     def sizes(self, network: Network | None) -> SizesOnDevice:
         if network not in self._sizes:
@@ -114,23 +111,9 @@ class Queues:
         ]
 
     def _score(self, state: State, network: Any, copy: int) -> list[Call]:
-        batch, sizes, dims = self._batch, self.sizes(network), len(self._batch.lattice)
-        first, second = layers = _layers(
-            network, dims, batch.gauge_group.size, self._state.log_ratios.dtype, batch.device
-        )
-        if network not in self._fields:
-            self._fields[network] = [
-                self._field(each.channels.value, parts_length(batch.gauge_group)) for each in layers
-            ]
-        (plaquettes, hidden), squares = self._fields[network], table_on((wilson_loops(dims).terms,), batch.device)
-        common = self._sites, state, copy
-        return [
-            prepare(score.plaquette_field, *common, squares, plaquettes),
-            prepare(
-                score.hidden_layer, *common, plaquettes, first, sizes.modulation, hidden, columns=score.columns(first)
-            ),
-            prepare(score.output_layer, *common, hidden, second, columns=score.columns(second)),
-        ]
+        if network not in self._scores:
+            self._scores[network] = ScoreKernels(self._batch, network, state.log_ratios)
+        return self._scores[network].launches(state, self.sizes(network).modulation, copy)
 
     def _decide(self, state: State) -> Callable[..., None]:
         # The shape of a program, and so the order of its sum, follows from the lattice alone.
@@ -139,11 +122,3 @@ class Queues:
         return prepare(
             updates.decide, self._batch.size, state, self.accepted(), self.log_ratio, chains, sites, block=chains
         )
-
-    def _field(self, channels: int, length: int) -> Field:
-        return new_field(self._sites * channels, length, self._state.log_ratios)
-
-
-@lru_cache(maxsize=4)
-def _layers(network: Network, dims: int, size: int, dtype: torch.dtype, device: torch.device) -> list[score.Layer]:
-    return [score.tiled(weights, size, dtype, device) for weights in fold_network(network, dims)]
