@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sample test test-full test-oldest-triton test-avx2 gpu-check lint bench bench-save bench-compare bench-docs bench-once wheel-check grid models
+.PHONY: setup sample test test-full test-oldest-triton test-avx2 gpu-check costs lint bench bench-save bench-compare bench-docs bench-once wheel-check grid models
 
 setup: $(READY)
 
@@ -42,6 +42,9 @@ AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+f1
 
 test-avx2: $(READY)
 	$(AVX2) $(PYTEST) -k 'not triton'
+
+costs: $(READY)
+	$(BIN)/python -m tests.costs
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ import pytest
 pytest.importorskip("triton")
 
 from benchmarks import machine
-from benchmarks.test_steps import BETA, LATTICE, score_of
+from benchmarks.test_steps import BETA, score_of
 from lgkernels.chains import Batch, WilsonForce
 from tests.kernels.triton import stubs
 from tests.kernels.triton.launches import triton_chains
@@ -23,10 +23,11 @@ UPDATES = {
 
 @pytest.mark.parametrize("name", UPDATES)
 def test_launches_without_graphs(name, stopwatch):
+    """On a lattice that is too large for all steps to be one launch."""
     update, launches = UPDATES[name]
     with stubs.idle_gpu() as driver:
         call = partial(
-            update, triton_chains(Batch(group="U2", lattice=LATTICE, seed=0, size=4)), score_of("u2-small")[0]
+            update, triton_chains(Batch(group="U2", lattice=(32, 32), seed=0, size=4)), score_of("u2-small")[0]
         )
         call()
         assert driver.launches == launches

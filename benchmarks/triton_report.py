@@ -22,7 +22,7 @@ from lgkernels.chains import GROUPS, Batch
 from tests.kernels.triton import compiler, interpreter, launches
 
 LATTICE, CHAINS = (16, 16), 256
-SCORE, BUDGET = ("plaquette_field", "hidden_layer", "output_layer"), 2400
+SCORE, BUDGET = ("plaquette_field", "hidden_layer", "output_layer", "linear_terms", "add_products"), 1000
 
 
 def interpret(work, channels, group):
@@ -45,7 +45,7 @@ def interpret(work, channels, group):
             start(kernel, grid, arguments)
         size = {tensor.data_ptr(): tensor.element_size() for tensor in launch.tensors_in(arguments)}
         moved = sum(
-            size[extent[0]] * len(np.unique(np.concatenate([addresses for addresses, _ in record])))
+            size[extent[0]] * len(np.unique(np.concatenate([addresses for addresses, *_ in record])))
             for extent, record in [*accesses.loads.items(), *accesses.stores.items()]
             if record
         )
@@ -64,10 +64,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--group", default="U2", choices=GROUPS)
     parser.add_argument("--channels", type=int, default=16)
+    parser.add_argument("--works", nargs="+", default=["ops", "sampler"], choices=["ops", "sampler"])
     args = parser.parse_args()
 
     costs = {}
-    for name, work in {"ops": launches.run_ops, "sampler": launches.run_sampler}.items():
+    for name in args.works:
+        work = getattr(launches, f"run_{name}")
         print(f"\n{name:38}{'registers':>10}{'stack':>7}{'shared':>8}{'warp instructions':>19}{'bytes':>8}")
         batch = {"group": args.group, "lattice": LATTICE, "size": CHAINS}
         recorded = launches.launches_of(work, args.channels, **batch)
@@ -81,9 +83,9 @@ def main():
                 costs[each.name] = cost = compiler.executed(facts, trips) * warps / (CHAINS * np.prod(LATTICE))
                 resources = f"{facts['registers']:10}{facts['stack']:7}{facts['shared']:8}"
                 print(f"{each.name:38}{resources}{cost:19.0f}{moved:8.0f}", flush=True)
-    score = sum(costs[name] for name in SCORE)
+    score = sum(costs.get(name, 0) for name in SCORE)
     print(f"\nthe score: {score:.0f} warp instructions per site")
-    return int(args.channels <= 16 and GROUPS[args.group].size < 3 and score > BUDGET)
+    return int(args.channels == 16 and GROUPS[args.group].size < 3 and score > BUDGET)
 
 
 if __name__ == "__main__":

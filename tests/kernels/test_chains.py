@@ -81,6 +81,12 @@ def test_lanes_across_sites_follow_the_reference(lattice, hidden, group, dtype):
     assert_same_history(Batch(group=group, lattice=lattice, seed=1, size=2, dtype=dtype), hidden)
 
 
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+def test_a_launch_for_each_sweep_follows_the_reference(group, backend, monkeypatch):
+    monkeypatch.setattr("lgkernels.backends.triton.sweeps.small.MOST_SITES", 0)
+    assert_same_history(Batch(group=group, lattice=(2, 3), seed=1, size=3), hidden=2)
+
+
 def test_the_papers_width_follows_the_reference(group, fast_backend):
     batch, score = Batch(group=group, lattice=(3, 5), seed=0, size=2), random_score(2, 16)
     chains = started(batch)

@@ -24,13 +24,14 @@ OPTIONS = {"num_warps": 4, "num_stages": 1, "enable_fp_fusion": True}
 
 
 def options_for(arguments: tuple[Any, ...], is_nvidia: bool = not torch.version.hip) -> dict[str, Any]:
-    """An argument may name the most registers for a thread.
+    """An argument may name the `warps` of a program, or the `most_registers` of a thread.
 
     To fit more warps, ptxas spills a few in some samplers. A limit that is given outright stops that.
     """
     limits = [255 for argument in arguments if getattr(argument, "takes_any_registers", False)]
     limits += [argument.most_registers for argument in arguments if hasattr(argument, "most_registers")]
-    return OPTIONS | {"maxnreg": min(limits)} if limits and is_nvidia else OPTIONS
+    options = OPTIONS | {"num_warps": each.warps.value for each in arguments if hasattr(each, "warps")}
+    return options | {"maxnreg": min(limits)} if limits and is_nvidia else options
 
 
 def kernel(function: Callable[..., None]) -> Any:

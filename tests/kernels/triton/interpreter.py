@@ -1,7 +1,7 @@
 """Triton's interpreter, made to notice what would go wrong unseen on a GPU.
 
-Every load and store must stay within one of the launch's tensors. No address may be written twice, or read by
-one program and written by another. Fresh tensors hold NaN. A product in TF32 drops the bits that a GPU drops.
+Every load and store must stay within one of the launch's tensors. No address may be written twice between two barriers, or
+used by one program and written by another. Fresh tensors hold NaN. A product in TF32 drops the bits that a GPU drops.
 """
 
 from collections import defaultdict
@@ -23,6 +23,7 @@ class Accesses:
             (tensor.data_ptr(), tensor.data_ptr() + tensor.nbytes) for tensor in launch.tensors_in(arguments)
         ]
         self.loads, self.stores = defaultdict(list), defaultdict(list)
+        self.barriers = 0
 
     def note(self, record, pointers, mask):
         addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape).astype(bool)]
@@ -30,15 +31,26 @@ class Accesses:
             low, high = int(addresses.min()), int(addresses.max())
             extent = next(((start, stop) for start, stop in self.extents if start <= low and high < stop), None)
             assert extent, "an access is out of bounds"
-            record[extent].append((addresses, hash(interpreter.interpreter_builder.grid_idx)))
+            record[extent].append((addresses, hash(interpreter.interpreter_builder.grid_idx), self.barriers))
+
+    def barrier(self):
+        self.barriers += 1
 
     def assert_no_race(self):
         for extent, stores in self.stores.items():
-            written = np.concatenate([addresses for addresses, _ in stores])
-            writers = np.concatenate([np.full(len(addresses), program) for addresses, program in stores])
-            assert len(np.unique(written)) == len(written), "an address is written twice"
-            for addresses, program in self.loads[extent]:
-                assert not np.isin(addresses, written[writers != program]).any(), "a program reads what another writes"
+            written, writers, phases = (
+                np.concatenate([np.broadcast_to(store[k], len(store[0])).astype(np.int64) for store in stores])
+                for k in range(3)
+            )
+            once = np.unique(np.stack([written, phases]), axis=1).shape[1] if self.barriers else len(np.unique(written))
+            assert once == len(written), "an address is written twice"
+            for program in {program for _, program, _ in [*self.loads[extent], *stores]}:
+                used = np.concatenate(
+                    [addresses for addresses, by, _ in [*self.loads[extent], *stores] if by == program]
+                )
+                assert not np.isin(used.astype(np.int64), written[writers != program]).any(), (
+                    "a program uses what another writes"
+                )
 
 
 @contextmanager
@@ -57,6 +69,7 @@ def watching(arguments):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(builder, "create_masked_load", checked_load)
         patch.setattr(builder, "create_masked_store", checked_store)
+        patch.setattr(builder, "create_barrier", accesses.barrier)
         yield accesses
     accesses.assert_no_race()
 

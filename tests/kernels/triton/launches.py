@@ -11,7 +11,7 @@ import torch
 from lgkernels import backends, use_backend
 from lgkernels.backends.triton import lattice, launch
 from lgkernels.backends.triton.ops import elementwise
-from lgkernels.backends.triton.sweeps import heatbath, winding
+from lgkernels.backends.triton.sweeps import heatbath, small, winding
 from lgkernels.chains import Batch, Chains, WilsonForce
 from lgkernels.ops.conv import weight_shape
 from tests.kernels.cases import POLYNOMIAL, random_score
@@ -39,7 +39,7 @@ def recorded():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(launch, "_start", lambda *call: launches.append(Launch(*call)))
         # The tables keep their values.
-        for module in lattice, winding, heatbath, elementwise:
+        for module in lattice, winding, heatbath, elementwise, small:
             patch.setattr(module, "on_device", lambda values, device, send=lattice.on_device: send(values, "cpu"))
         yield launches
 
@@ -104,6 +104,28 @@ def triton_chains(batch):
         return Chains(batch)
 
 
+@contextmanager
+def launch_by_launch():
+    """As for lattices that do not fit one program."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(small, "MOST_SITES", 0)
+        yield
+
+
+def run_small_sampler(batch, hidden=4):
+    """The updates that can be one launch."""
+    _run_programs(triton_chains(batch), random_score(len(batch.lattice), hidden))
+
+
+def _run_programs(chains, score):
+    chains.langevin(score, 0.01)
+    chains.metropolis(score, 2.0, 0.01)
+    chains.metropolis(WilsonForce(2.0), 2.0, 0.01)
+    chains.hmc(2.0, 0.1, 2)
+    chains.hmc(2.0, 0.1, 2, drift=score)
+
+
+@launch_by_launch()
 def run_sampler(batch, hidden=16):
     """Every update."""
     chains, score = triton_chains(batch), random_score(len(batch.lattice), hidden)
@@ -112,19 +134,11 @@ def run_sampler(batch, hidden=16):
     chains.packed.restore(chains.packed.snapshot())
     chains.packed.noise(0, 0, 1)
     chains.packed.noise(0, 0, 1, normal=True)
-    chains.langevin(score, 0.01)
-    chains.metropolis(score, 2.0, 0.01)
-    chains.metropolis(WilsonForce(2.0), 2.0, 0.01)
-    chains.hmc(2.0, 0.1, 2)
-    chains.hmc(2.0, 0.1, 2, drift=score)
+    _run_programs(chains, score)
     chains.weighted_step(score, 2.0, 0.01)
     chains.heatbath(2.0, 1)
     if chains.has_charge:
         chains.wind(18.0)
-
-
-def run_score(batch, hidden=16):
-    triton_chains(batch).langevin(random_score(len(batch.lattice), hidden), 0.01)
 
 
 def launches_of(work, *settings, **batch):

@@ -9,7 +9,7 @@ from triton.runtime import KernelInterface
 
 import lgkernels.backends.triton as triton
 from tests.kernels.triton.compiler import TARGETS, executed, in_new_process
-from tests.kernels.triton.launches import launches_of, run_ops, run_sampler
+from tests.kernels.triton.launches import launches_of, run_ops, run_sampler, run_small_sampler
 
 
 def names_in(code):
@@ -20,6 +20,7 @@ def test_the_compiled_work_reaches_every_triton_function():
     modules = [importlib.import_module(m.name) for m in pkgutil.walk_packages(triton.__path__, f"{triton.__name__}.")]
     defined = {value.fn for module in modules for value in vars(module).values() if isinstance(value, KernelInterface)}
     launches = launches_of(run_ops) + launches_of(run_sampler) + launches_of(run_sampler, 4, group="SU3")
+    launches += launches_of(run_small_sampler)
     reached, waiting = set(), {launch.kernel.fn for launch in launches}
     while waiting:
         reached.add(function := waiting.pop())
@@ -54,6 +55,20 @@ def test_the_other_sizes_compile(group, work, target, dtype):
     assert_fit(target, in_new_process(target, work, 4, dtype=dtype, group=group))
 
 
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize("target", ["sm_80", "sm_90", "sm_100"])
+def test_a_whole_program_compiles_as_one_kernel(target, dtype):
+    assert_fit(target, in_new_process(target, "small_sampler", 4, dtype=dtype))
+
+
+def test_the_score_of_the_papers_width_takes_at_most_128_registers():
+    names, kernels = (
+        {"plaquette_field", "hidden_layer", "linear_terms", "add_products"},
+        in_new_process("sm_90", "sampler"),
+    )
+    assert {kernel["name"] for kernel in kernels if kernel["registers"] <= 128} >= names
+
+
 def test_the_variants_for_unaligned_pointers_compile():
     usual, unaligned = (in_new_process("sm_90", work) for work in ("ops", "unaligned_ops"))
     assert_fit("sm_90", unaligned)
@@ -85,8 +100,9 @@ def test_the_ops_compile_for_su2_in_four_odd_dimensions():
     ],
     ids=str,
 )
-def test_sampling_spills_nothing_in_single_precision(group, hidden, lattice):
-    kernels = in_new_process("sm_90", "sampler", hidden, group=group, lattice=lattice)
+@pytest.mark.parametrize("work", ["sampler", "small_sampler"])
+def test_sampling_spills_nothing_in_single_precision(work, group, hidden, lattice):
+    kernels = in_new_process("sm_90", work, hidden, group=group, lattice=lattice)
     assert_fit("sm_90", kernels)
     assert not [kernel for kernel in kernels if kernel["stack"]]
 

@@ -11,6 +11,7 @@ import torch
 import lgkernels as lg
 from lgkernels.backends.triton.runtime import graphs
 from lgkernels.backends.triton.sweeps import chains as triton_chains
+from lgkernels.backends.triton.sweeps import small
 from lgkernels.chains import Batch, WilsonForce, chains_type
 from tests.kernels.cases import assert_near, random_score
 from tests.kernels.triton import stubs
@@ -46,9 +47,12 @@ def assert_same_as_the_reference(steps):
     assert step == wanted_step
 
 
-@pytest.mark.parametrize("steps", [2, 5], ids=["whole", "in stretches"])
-def test_one_graph_serves_all_sizes_and_steps(steps, backend, monkeypatch, caplog):
+@pytest.mark.parametrize(
+    ("steps", "most_sites"), [(2, 256), (2, 0), (5, 0)], ids=["one launch", "whole", "in stretches"]
+)
+def test_one_graph_serves_all_sizes_and_steps(steps, most_sites, backend, monkeypatch, caplog):
     monkeypatch.setattr(triton_chains, "_SWEEPS_PER_GRAPH", 11)
+    monkeypatch.setattr(small, "MOST_SITES", most_sites)
     with nullcontext() if torch.cuda.is_available() else stubs.deferring_graphs():
         assert_same_as_the_reference(steps)
     assert not caplog.text

@@ -40,11 +40,11 @@ class TorchWork(TorchDispatchMode):
     ids=["langevin", "langevin by force", "metropolis", "metropolis by force", "leapfrog", "overrelaxation"],
 )
 def test_a_step_is_a_few_kernels_and_no_torch(update, launches_per_step):
-    score = random_score(2, 16)
+    score = random_score(2, 4)
 
     def count(steps):
         with TorchWork() as work:
-            launches = launches_of(lambda batch: update(triton_chains(batch), score, steps))
+            launches = launches_of(lambda batch: update(triton_chains(batch), score, steps), lattice=(32, 32))
         return len(launches), len(work.operators)
 
     count(1)  # fills the caches

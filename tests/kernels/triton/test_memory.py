@@ -10,7 +10,7 @@ from triton.runtime.errors import InterpreterError
 
 from lgkernels.backends.triton import launch
 from tests.kernels.triton import interpreter as checks
-from tests.kernels.triton.launches import launches_of, run_ops, run_sampler
+from tests.kernels.triton.launches import launches_of, run_ops, run_sampler, run_small_sampler
 
 pytestmark = pytest.mark.skipif(not triton.knobs.runtime.interpret, reason="these watch the interpreter")
 
@@ -58,7 +58,7 @@ def run_last_program(recorded):
         recorded.kernel[(1,)](*map(stand_in, recorded.arguments, recorded.kernel.fn.__annotations__.values()))
 
 
-@pytest.mark.parametrize("work", [run_ops, run_sampler])
+@pytest.mark.parametrize("work", [run_ops, run_sampler, run_small_sampler])
 def test_the_last_program_of_a_huge_launch_finds_its_data(work, group):
     with checks.checked():
         for recorded in launches_of(work, 2, group=group, lattice=(2, 3), size=CHAINS):

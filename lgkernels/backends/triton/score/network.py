@@ -1,4 +1,4 @@
-"""The score network: a launch each for the plaquettes, the hidden layer and the output layer.
+"""The score network in three phases: plaquettes, the hidden layer and the output layer.
 
 The weights are folded: see `lgkernels.backends.folding`. Each thread has a site, and keeps the sums X and Y for
 a tile of outputs and local channels in registers while the transported channels stream past. That takes fewer
@@ -34,11 +34,21 @@ class Layer(NamedTuple):
     tile_channels: tl.constexpr
 
 
-class Flat(NamedTuple):
-    """The hidden layer in two dimensions, for N < 3."""
+class Net(NamedTuple):
+    """The layers, and the fields that they pass on."""
 
-    weights: Field  # as they are folded
-    outputs: tl.constexpr
+    squares: Table
+    plaquettes: Field
+    first: Layer
+    modulation: tl.tensor
+    hidden: Field
+    second: Layer | None  # None if it is wide
+    is_flat: tl.constexpr
+
+
+def flat(folded: Tensor, dtype: torch.dtype, device: torch.device) -> Layer:
+    """The hidden layer in two dimensions, for N < 3: one tile, with the weights as they are folded."""
+    return Layer(field_of(folded.to(device, dtype)), *map(tl.constexpr, (len(folded), 1, len(folded), 1)))
 
 
 def tiled(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device) -> Layer:
@@ -89,14 +99,16 @@ def _contract(
 
 
 @triton.jit
-def _outputs(state: State, site: Site, row: tl.tensor, rows: tl.tensor, field: Field, layer: Layer) -> tl.tuple:
-    """Those of the tile that the grid's second axis counts."""
+def _outputs(
+    state: State, site: Site, row: tl.tensor, rows: tl.tensor, field: Field, layer: Layer, column: tl.tensor
+) -> tl.tuple:
+    """Those of one tile."""
     tiles: tl.constexpr = (layer.channels + layer.tile_channels - 1) // layer.tile_channels
     totals: tl.tuple = ()
     for _ in tl.static_range(layer.tile_outputs):
         totals += (zeros(field, row),)
     for tile in range(tiles):
-        sums = _contract(state, site, row, rows, field, layer, tl.program_id(1).to(tl.int64) * tiles + tile)
+        sums = _contract(state, site, row, rows, field, layer, tl.full((), column, tl.int64) * tiles + tile)
         before, totals = totals, ()
         for output in tl.static_range(layer.tile_outputs):
             total = formulas.add(before[output], sums[(output + 1) * (layer.tile_channels + 1) - 1][0])
@@ -124,51 +136,68 @@ def _store_hidden(
     store(out, output * rows + row, formulas.modulated(m, numbers), live)
 
 
-@kernel
-def plaquette_field(count: tl.int64, state: State, copy: tl.int64, squares: Table, out: Field) -> None:
-    row, live = items(count)
+@triton.jit
+def store_plaquettes(
+    count: tl.tensor, row: tl.tensor, live: tl.tensor, state: State, copy: tl.tensor, net: Net
+) -> None:
     site = site_in(state, row, copy)
     for plane in range(state.dims * (state.dims - 1) // 2):
-        loop = walk(state.lattice, state.links, site, squares, plane)[0]
-        store(out, plane * count + row, formulas.to_parts(loop), live)
+        loop = walk(state.lattice, state.links, site, net.squares, plane)[0]
+        store(net.plaquettes, plane * count + row, formulas.to_parts(loop), live)
 
 
-@kernel
-def hidden_layer(
-    count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Layer, modulation: tl.tensor, out: Field
-) -> None:
-    row, live = items(count)
-    outputs = _outputs(state, site_in(state, row, copy), row, count, field, layer)
-    for k in tl.static_range(layer.tile_outputs):
-        output = tl.program_id(1) * layer.tile_outputs + k
-        if output < layer.outputs:
-            _store_hidden(out, output, count, row, outputs[k], modulation, live)
-
-
-@kernel
-def flat_hidden_layer(
-    count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Flat, modulation: tl.tensor, out: Field
-) -> None:
+@triton.jit
+def _store_flat(count: tl.tensor, row: tl.tensor, live: tl.tensor, state: State, site: Site, net: Net) -> None:
     """The five plaquettes that a site of two dimensions sees stay in registers, and the outputs stream past."""
-    row, live = items(count)
-    site, near = site_in(state, row, copy), (load(field, row),)
+    near: tl.tuple = (load(net.plaquettes, row),)
     for position in tl.static_range(1, 5):
         line, source = neighbour(state, site, row, position)
-        near += (formulas.carry(line, load(field, source)),)
-    for output in range(layer.outputs):
+        near += (formulas.carry(line, load(net.plaquettes, source)),)
+    for output in range(net.first.outputs):
         first = tl.full(row.shape, 0, tl.int64) + 12 * output
-        x, y = _flat_sums(near, layer.weights, first)
-        total = formulas.add_layer_product(_flat_sums(near, layer.weights, first + 6)[0], near[0], x, y)
-        _store_hidden(out, output, count, row, total, modulation, live)
+        x, y = _flat_sums(near, net.first.weights, first)
+        total = formulas.add_layer_product(_flat_sums(near, net.first.weights, first + 6)[0], near[0], x, y)
+        _store_hidden(net.hidden, output, count, row, total, net.modulation, live)
+
+
+@triton.jit
+def store_hidden(
+    count: tl.tensor, row: tl.tensor, live: tl.tensor, state: State, copy: tl.tensor, net: Net, column: tl.tensor
+) -> None:
+    site = site_in(state, row, copy)
+    if net.is_flat:
+        _store_flat(count, row, live, state, site, net)
+    else:
+        outputs = _outputs(state, site, row, count, net.plaquettes, net.first, column)
+        for k in tl.static_range(net.first.tile_outputs):
+            output = column * net.first.tile_outputs + k
+            if output < net.first.outputs:
+                _store_hidden(net.hidden, output, count, row, outputs[k], net.modulation, live)
+
+
+@triton.jit
+def store_score(
+    count: tl.tensor, row: tl.tensor, live: tl.tensor, state: State, copy: tl.tensor, net: Net, column: tl.tensor
+) -> None:
+    site = site_in(state, row, copy)
+    outputs = _outputs(state, site, row, count, net.hidden, net.second, column)
+    for k in tl.static_range(net.second.tile_outputs):
+        mu = column * net.second.tile_outputs + k
+        if mu < state.dims:
+            score = formulas.score_of(outputs[k], load_sizes(state.numbers).strength, zeros(state.drifts, row))
+            store(state.drifts, row_of(site) * state.dims + mu, score, live)
 
 
 @kernel
-def output_layer(count: tl.int64, state: State, copy: tl.int64, field: Field, layer: Layer) -> None:
-    row, live = items(count)
-    site = site_in(state, row, copy)
-    outputs = _outputs(state, site, row, count, field, layer)
-    for k in tl.static_range(layer.tile_outputs):
-        mu = tl.program_id(1) * layer.tile_outputs + k
-        if mu < layer.outputs:
-            score = formulas.score_of(outputs[k], load_sizes(state.numbers).strength, zeros(state.drifts, row))
-            store(state.drifts, row_of(site) * layer.outputs + mu, score, live)
+def plaquette_field(count: tl.int64, state: State, copy: tl.int64, net: Net) -> None:
+    store_plaquettes(count, *items(count), state, copy, net)
+
+
+@kernel
+def hidden_layer(count: tl.int64, state: State, copy: tl.int64, net: Net) -> None:
+    store_hidden(count, *items(count), state, copy, net, tl.program_id(1))
+
+
+@kernel
+def output_layer(count: tl.int64, state: State, copy: tl.int64, net: Net) -> None:
+    store_score(count, *items(count), state, copy, net, tl.program_id(1))

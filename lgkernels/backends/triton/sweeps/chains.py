@@ -91,8 +91,9 @@ class TritonSweeps(PackedSweeps):
         )
         self._queues.sizes(network).set(Numbers(*sizes, drift.strength), modulation)
         step, copy, decides = self.step, 0, Sweep.DECIDE in program
-        for first in range(0, len(program), _SWEEPS_PER_GRAPH):
-            stretch, resets = program[first : first + _SWEEPS_PER_GRAPH], decides and not first
+        length = len(program) if self._queues.is_one_launch(program, network) else _SWEEPS_PER_GRAPH
+        for first in range(0, len(program), max(length, 1)):
+            stretch, resets = program[first : first + length], decides and not first
             ticks = stretch.count(Sweep.TICK)
             if (key := (stretch, network, copy, resets)) not in self._runs:
                 calls, self._copy_after[key] = self._queues.sweeps(stretch, network, copy)

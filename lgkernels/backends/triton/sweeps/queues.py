@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends.interface import Batch, Network, Program, Sweep
@@ -14,13 +15,14 @@ from lgkernels.backends.triton.lattice import table_on
 from lgkernels.backends.triton.launch import prepare
 from lgkernels.backends.triton.runtime.graphs import Call
 from lgkernels.backends.triton.score.launches import ScoreKernels
-from lgkernels.backends.triton.sweeps import heatbath, updates, weighted, winding
+from lgkernels.backends.triton.sweeps import heatbath, small, updates, weighted, winding
+from lgkernels.backends.triton.sweeps.passes import passes
 from lgkernels.backends.triton.sweeps.sizes import SizesOnDevice
 from lgkernels.backends.triton.sweeps.state import State
 from lgkernels.geometry.loops import loops_from, wilson_loops
 from lgkernels.geometry.paths import LoopSet
 
-_TERMS_PER_DECISION = 1024
+_TERMS_PER_DECISION, _FEWEST_THREADS = 1024, 128
 
 
 class Queues:
@@ -47,39 +49,54 @@ class Queues:
         """`[chains, places]`: what the last update accepted, in each chain or in each of its tiles."""
         return self._counts[: self._batch.size * places].view(-1, places)
 
+    def is_one_launch(self, program: Program, network: Network | None) -> bool:
+        is_small = self._state.lattice.volume <= small.MOST_SITES and Sweep.WEIGHTED_MOVE not in program
+        return is_small and (network is None or self._score(network).net.second is not None)
+
     def sweeps(self, program: Program, network: Network | None, copy: int) -> tuple[list[Call], int]:
         """The proposal begins in `copy`. Also returns where it ends."""
-        state = self._state._replace(numbers=self.sizes(network).numbers)
-        links, by_force, ticks = self._sites * len(self._batch.lattice), network is None, 0
-        calls: list[Call] = []
+        state, by_force = self._state._replace(numbers=self.sizes(network).numbers), network is None
+        found, copy = passes(program, by_force, copy)
+        if self.is_one_launch(program, network):
+            net, out = (
+                None if network is None else self._score(network).net,
+                self._decisions(_FEWEST_THREADS, small.MOST_SITES),
+            )
+            script = small.script_of(found, out, self._batch.device)
+            return [
+                prepare(small.run_script, self._batch.size, state, net, out, script, len(found), block=out.chains.value)
+            ], copy
 
         @cache
         def ready(kernel: Any, count: int, *constants: Any) -> Callable[..., None]:
             return prepare(kernel, count, state, *constants)
 
-        score_of, decide = cache(partial(self._score, state, network)), cache(partial(self._decide, state))
-        for sweep, following in zip(program, (*program[1:], None), strict=True):
+        @cache
+        def drift_of(source: int) -> list[Call]:
+            return (
+                [ready(updates.force_drift, self._sites)]
+                if network is None
+                else self._score(network).launches(state, source)
+            )
+
+        decide, calls = cache(partial(self._decide, state)), []
+        for sweep, source, target, ticks in found:
             match sweep:
-                case Sweep.DRIFT | Sweep.PROPOSAL_DRIFT if not by_force:
-                    calls += score_of(0 if sweep == Sweep.DRIFT else copy)
-                case Sweep.DRIFT if following != Sweep.FIRST_LEAP:
-                    calls.append(ready(updates.force_drift, self._sites))
+                case Sweep.DRIFT:
+                    calls += drift_of(source)
                 case Sweep.MOVE | Sweep.PROPOSE:
-                    copy = int(sweep == Sweep.PROPOSE)
-                    calls.append(partial(ready(updates.propose, links, copy), ticks))
+                    calls.append(partial(ready(updates.propose, self._sites * len(self._batch.lattice), target), ticks))
                 case Sweep.FIRST_LEAP | Sweep.LEAP:
-                    source, copy = (0, 1) if sweep == Sweep.FIRST_LEAP else (copy, 3 - copy)
-                    calls.append(partial(ready(updates.leap, self._sites, by_force, not source), source, copy, ticks))
+                    calls.append(partial(ready(updates.leap, self._sites, by_force, not source), source, target, ticks))
                 case Sweep.WEIGH_PROPOSAL | Sweep.WEIGH_TRAJECTORY:
-                    is_trajectory = sweep == Sweep.WEIGH_TRAJECTORY
-                    calls.append(partial(ready(updates.weigh, self._sites, by_force, is_trajectory), copy))
+                    calls.append(
+                        partial(ready(updates.weigh, self._sites, by_force, sweep == Sweep.WEIGH_TRAJECTORY), target)
+                    )
                 case Sweep.WEIGHTED_MOVE:
                     # For copy 0, a decision only sums the log ratio.
                     calls += [*self._weighted_move(state, ticks), partial(decide(), 0, ticks)]
                 case Sweep.DECIDE:
-                    calls.append(partial(decide(), copy, ticks))
-                case Sweep.TICK:
-                    ticks += 1
+                    calls.append(partial(decide(), target, ticks))
         return calls, copy
 
     def wind(self, beta: float, stiffness: float, all_tiles: int) -> list[Call]:
@@ -110,15 +127,17 @@ class Queues:
             for mu, places in heatbath.colours_on(wilson.hops, batch.lattice, batch.device)
         ]
 
-    def _score(self, state: State, network: Any, copy: int) -> list[Call]:
+    def _score(self, network: Network) -> ScoreKernels:
         if network not in self._scores:
-            self._scores[network] = ScoreKernels(self._batch, network, state.log_ratios)
-        return self._scores[network].launches(state, self.sizes(network).modulation, copy)
+            self._scores[network] = ScoreKernels(self._batch, network, self.sizes(network).modulation)
+        return self._scores[network]
+
+    def _decisions(self, fewest_terms: int, most_terms: int) -> updates.Decisions:
+        sites = min(max(32, triton.next_power_of_2(self._state.lattice.volume)), most_terms)
+        return updates.Decisions(
+            self.accepted(), self.log_ratio, *map(tl.constexpr, (max(1, fewest_terms // sites), sites))
+        )
 
     def _decide(self, state: State) -> Callable[..., None]:
-        # The shape of a program, and so the order of its sum, follows from the lattice alone.
-        sites = min(max(32, triton.next_power_of_2(self._state.lattice.volume)), _TERMS_PER_DECISION)
-        chains = _TERMS_PER_DECISION // sites
-        return prepare(
-            updates.decide, self._batch.size, state, self.accepted(), self.log_ratio, chains, sites, block=chains
-        )
+        out = self._decisions(_TERMS_PER_DECISION, _TERMS_PER_DECISION)
+        return prepare(updates.decide, self._batch.size, state, out, block=out.chains.value)

@@ -3,6 +3,8 @@
 Those that read a drift last take `by_force`: the drift is then the force, and they compute it on the way.
 """
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 
@@ -13,7 +15,7 @@ from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.action import density, force
 from lgkernels.backends.triton.sweeps.noise import ACCEPT, kick, step_after, uniforms
 from lgkernels.backends.triton.sweeps.sizes import load_sizes
-from lgkernels.backends.triton.sweeps.state import COPIES, State, link_in, site_in
+from lgkernels.backends.triton.sweeps.state import COPIES, State, site_in
 
 
 @triton.jit
@@ -24,39 +26,39 @@ def _drift(state: State, site: Site, mu: tl.tensor, by_force: tl.constexpr) -> I
         return load(state.drifts, row_of(site) * state.dims + mu)
 
 
-@kernel
-def force_drift(count: tl.int64, state: State) -> None:
-    row, live = items(count)
+@triton.jit
+def store_force(state: State, row: tl.tensor, live: tl.tensor) -> None:
     site = site_in(state, row, 0)
     for mu in range(state.dims):
         store(state.drifts, row_of(site) * state.dims + mu, _drift(state, site, mu, True), live)
 
 
-@kernel
-def propose(count: tl.int64, state: State, copy: tl.constexpr, ticks: tl.int64) -> None:
+@triton.jit
+def move_link(
+    state: State, row: tl.tensor, mu: tl.tensor, live: tl.tensor, copy: tl.constexpr, ticks: tl.tensor
+) -> None:
     """A Langevin step into `copy`. One that stays in copy 0 faces no test, so its noise is not kept."""
-    index, live = items(count)
-    here, noise = link_in(state, index, 0), kick(state, ticks, index // state.dims, index % state.dims)
+    here, noise = row_of(site_in(state, row, 0)) * state.dims + mu, kick(state, ticks, row, mu)
     moved = formulas.langevin_move(
         load(state.links, here), load(state.drifts, here), noise, load_sizes(state.numbers).step
     )
-    store(state.links, link_in(state, index, copy), moved, live)
+    store(state.links, row_of(site_in(state, row, copy)) * state.dims + mu, moved, live)
     if copy:
-        store(state.noise, index, noise, live)
+        store(state.noise, row * state.dims + mu, noise, live)
 
 
-@kernel
-def leap(
-    count: tl.int64,
+@triton.jit
+def leap_site(
     state: State,
+    row: tl.tensor,
+    live: tl.tensor,
     by_force: tl.constexpr,
     is_first: tl.constexpr,
-    source: tl.int64,
-    target: tl.int64,
-    ticks: tl.int64,
+    source: tl.tensor,
+    target: tl.tensor,
+    ticks: tl.tensor,
 ) -> None:
     """The links move to another copy, since the force of their neighbours reads them."""
-    row, live = items(count)
     old = site_in(state, row, source)
     # Kept across the loop, the step size and the target would make ptxas spill for SU(2) in four dimensions.
     for mu in tl.range(state.dims, disable_licm=True):
@@ -72,10 +74,11 @@ def leap(
         store(state.momenta, row * state.dims + mu, momentum, live)
 
 
-@kernel
-def weigh(count: tl.int64, state: State, by_force: tl.constexpr, is_trajectory: tl.constexpr, copy: tl.int64) -> None:
-    """Each site's share of the log ratio."""
-    row, live = items(count)
+@triton.jit
+def weigh_site(
+    state: State, row: tl.tensor, live: tl.tensor, by_force: tl.constexpr, is_trajectory: tl.constexpr, copy: tl.tensor
+) -> None:
+    """Its share of the log ratio."""
     old, new, sizes = site_in(state, row, 0), site_in(state, row, copy), load_sizes(state.numbers)
     total = formulas.action_drop(density(state, old), density(state, new), sizes.beta)
     for mu in range(state.dims):
@@ -92,18 +95,20 @@ def weigh(count: tl.int64, state: State, by_force: tl.constexpr, is_trajectory: 
     tl.store(state.log_ratios + row, total, live)
 
 
-@kernel
-def decide(
-    count: tl.int64,
-    state: State,
-    accepted: tl.tensor,
-    log_ratio: tl.tensor,
-    chains: tl.constexpr,
-    sites: tl.constexpr,
-    copy: tl.int64,
-    ticks: tl.int64,
-) -> None:
+class Decisions(NamedTuple):
+    """The shape of a program, and so the order of its sums, follows from the lattice alone."""
+
+    accepted: tl.tensor
+    log_ratio: tl.tensor
+    chains: tl.constexpr  # of a program
+    sites: tl.constexpr
+
+
+@triton.jit
+def decide_chains(count: tl.tensor, state: State, out: Decisions, copy: tl.tensor, ticks: tl.tensor) -> None:
     """Sum each chain's log ratio in a fixed order, and make `copy` current if it passes."""
+    chains: tl.constexpr = out.chains
+    sites: tl.constexpr = out.sites
     chain, live = items(count, chains)
     volume = state.lattice.volume
     sums = tl.full((chains, sites), 0.0, tl.float64)
@@ -112,6 +117,40 @@ def decide(
         sums += tl.load(state.log_ratios + (chain[:, None] * volume + place), place < volume, 0.0)
     total, uniform = tl.sum(sums, 1), uniforms(state, step_after(state, ticks), chain, 0, ACCEPT)[0]
     passes = live & formulas.accepts(uniform, total.to(uniform.dtype), load_sizes(state.numbers).allowance)
-    tl.store(log_ratio + chain, total, live)
+    tl.store(out.log_ratio + chain, total, live)
     tl.store(state.current + chain, (tl.load(state.current + chain) + copy) % COPIES, passes)
-    tl.store(accepted + chain, tl.load(accepted + chain) + 1, passes)
+    tl.store(out.accepted + chain, tl.load(out.accepted + chain) + 1, passes)
+
+
+@kernel
+def force_drift(count: tl.int64, state: State) -> None:
+    store_force(state, *items(count))
+
+
+@kernel
+def propose(count: tl.int64, state: State, copy: tl.constexpr, ticks: tl.int64) -> None:
+    index, live = items(count)
+    move_link(state, index // state.dims, index % state.dims, live, copy, ticks)
+
+
+@kernel
+def leap(
+    count: tl.int64,
+    state: State,
+    by_force: tl.constexpr,
+    is_first: tl.constexpr,
+    source: tl.int64,
+    target: tl.int64,
+    ticks: tl.int64,
+) -> None:
+    leap_site(state, *items(count), by_force, is_first, source, target, ticks)
+
+
+@kernel
+def weigh(count: tl.int64, state: State, by_force: tl.constexpr, is_trajectory: tl.constexpr, copy: tl.int64) -> None:
+    weigh_site(state, *items(count), by_force, is_trajectory, copy)
+
+
+@kernel
+def decide(count: tl.int64, state: State, out: Decisions, copy: tl.int64, ticks: tl.int64) -> None:
+    decide_chains(count, state, out, copy, ticks)
