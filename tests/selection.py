@@ -17,6 +17,10 @@ CASES = {
     r"|^(cpu-)?stout_layer-inverse-U2|^cpu-LoopAction$",
     "test_values_and_gradients_match_the_reference": rf"^(?!.*{HEAVY}).*(cpu|\(3, 5\))"
     rf"|double.*\(3, 2, 2, 3\)-wilson_force-SU2|double-(cpu|triton-\(\)).*{HEAVY}(?!.*SU2)",
+    "test_second_derivatives_match_the_reference": r"double-cpu-(?!.*SU2)|double-triton-(wilson_force|group_exp)-U2",
+    "test_second_derivatives_hold_at_equal_eigenvalues": "double-cpu|single-cpu-(group_exp|logm)",
+    "test_third_derivatives_follow": "cpu",
+    "test_the_second_derivatives_compile": "U2-complex64",
     "test_rubbish_stays_in_its_own_lattice": r"^reference|cpu(?!.*SU2)|nan-(expm|transport|metropolis_step-U2)",
     "test_three_by_three.py": "cpu-single|reference-double",
     "test_every_form_of_nersc": "slabs",

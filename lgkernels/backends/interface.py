@@ -1,7 +1,8 @@
 """What every back end provides.
 
 Ops: the functions that `reference` exports define them. Every other back end has the same names, and for each
-differentiable op a `<name>_backward(grad, *arguments)` that returns a gradient per tensor argument. Arguments
+differentiable op a `<name>_backward(grad, *arguments)` that returns a gradient per tensor argument, and for
+some a `<name>_second`. Arguments
 arrive checked, and broadcast to one batch shape.
 
 Chains: a subclass of `Sweeps`, under that name.

@@ -129,7 +129,7 @@ def log_of_normal(x: Real) -> Real:
     factor = from_bits(bits(x) + (bias << digits) - (exponent << digits))
     power = from_bits(exponent | (bias + digits) << digits) - (2.0**digits + bias)
     s = (factor - 1) / (factor + 1)
-    return power * math.log(2) + 2 * s * series(s * s, ATANHC, 5, 11)
+    return with_slopes(power * math.log(2) + 2 * s * series(s * s, ATANHC, 5, 11), (x, 1 / x))
 
 
 def log(x: Real) -> Real:

@@ -9,6 +9,7 @@ from lgkernels.formulas.forms import Link
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.reals import Real
 from lgkernels.formulas.records import derivative, formula
+from lgkernels.formulas.second import second_derivative
 from lgkernels.formulas.vectors import Vector
 from lgkernels.groups import BY_DIMENSION, Group
 
@@ -82,3 +83,9 @@ group_log_backward = derivative(group_log)
 algebra_matrix_backward = derivative(algebra_matrix)
 algebra_part_backward = derivative(algebra_part)
 project_backward = derivative(project)
+
+expm_second = second_derivative(expm_backward)
+logm_second = second_derivative(logm_backward)
+group_exp_second = second_derivative(group_exp_backward)
+group_log_second = second_derivative(group_log_backward)
+project_second = second_derivative(project_backward)

@@ -51,7 +51,7 @@ def derivative(function: Formula, results: int = 1) -> Formula:
 
     def backward(*given: Any) -> tuple[Any, ...]:
         grad, arguments = given[:results], given[results:]
-        grads = _gradients(list(leaves(_call(function, arguments))), list(leaves(grad)))
+        grads = gradients(list(leaves(_call(function, arguments))), list(leaves(grad)))
         return tuple(tuple(grads.get(x, 0) for x in each) for each in arguments if isinstance(each, tuple))
 
     backward.__name__ = f"{function.__name__}_backward"
@@ -70,7 +70,7 @@ def with_gradient(value: V, argument: Vector, pull_back: Callable[[V], Vector]) 
 def value_and_gradient(function: Callable[[V], Any], argument: V, grad: Vector) -> tuple[Any, V]:
     """`derivative`, within a formula."""
     argument = type(argument)(*map(with_slopes, argument))
-    grads = _gradients(list(value := function(argument)), list(grad))
+    grads = gradients(list(value := function(argument)), list(grad))
     return value, type(argument)(*(grads.get(x, 0) for x in argument))
 
 
@@ -123,14 +123,17 @@ def ancestors(results: Iterable[Real], parents: Callable[[Real], Iterable[Any]])
     return sorted(found, key=lambda x: x.serial)
 
 
-def _gradients(results: list[Real], seeds: list[Real]) -> dict[Real, Real]:
-    """Each is summed in one go, which needs fewer registers than adding its terms as they turn up."""
+def gradients(results: list[Real], seeds: list[Real], within: set[Real] | None = None) -> dict[Real, Real]:
+    """Each is summed in one go, which needs fewer registers than adding its terms as they turn up.
+
+    Given `within`, all other numbers count as constants.
+    """
     terms: defaultdict[Real, list[tuple[Real, Number]]] = defaultdict(list)
     for result, seed in zip(results, seeds, strict=True):
         terms[result].append((seed, 1))
     grads = {}
     for x in reversed(ancestors(results, lambda x: (*x.operands, *(parent for parent, _ in x.slopes or ())))):
-        if x in terms:
+        if x in terms and (within is None or x in within):
             grads[x] = sum((grad * slope for grad, slope in terms[x]), real(0))
             for parent, grad, slope in _terms_for_parents(x, grads):
                 terms[parent].append((grad, slope))

@@ -7,6 +7,7 @@ from lgkernels.formulas.maps import exponential, group_exp
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.reals import Number, Real, real, sqrt, where, with_slopes
 from lgkernels.formulas.records import derivative, formula
+from lgkernels.formulas.second import second_derivative
 from lgkernels.formulas.vectors import Vector
 from lgkernels.groups import BY_DIMENSION
 
@@ -109,3 +110,4 @@ def add_one_where(count: Real, accepted: Real) -> Real:
 
 langevin_step_backward = derivative(langevin_step)
 proposal_ratio_backward = derivative(proposal_ratio)
+langevin_step_second = second_derivative(langevin_step_backward)

@@ -62,6 +62,19 @@ def one_line_each(paths: Sequence[Path]) -> Sums:
     return tuple(((ONE, hops_of(path)),) for path in paths)
 
 
+@lru_cache(maxsize=1024)
+def varied(sums: Sums, dims: int) -> Sums:
+    """The change of sums with constant weights, where direction `dims` + μ holds the change of the links along μ."""
+    return tuple(
+        tuple(
+            (weight, (*hops[:k], hop + 2 * dims, *hops[k + 1 :]))
+            for weight, hops in terms
+            for k, hop in enumerate(hops)
+        )
+        for terms in sums
+    )
+
+
 def planes(dims: int) -> list[tuple[int, int]]:
     """(0, 1), (0, 2), …, (1, 2), …"""
     return [(mu, nu) for mu in range(dims) for nu in range(mu + 1, dims)]

@@ -1,7 +1,8 @@
 """One binding to torch for every op and back end: autograd, `torch.func`, `torch.compile`.
 
 The reference is plain torch, and needs none. For the other back ends an op is a pair of custom operators,
-forward and backward. Derivatives beyond the first differentiate the reference's formula.
+forward and backward. Second derivatives in plain autograd have kernels for some ops. All others, and
+higher ones, differentiate the reference.
 """
 
 import math
@@ -27,6 +28,7 @@ def bind(
     *results: Callable[..., Tensor],
     differentiable: bool = True,
     has_weight: bool = False,
+    of_other_ops: Callable[..., Tensor] | None = None,
 ) -> Callable[..., Any]:
     """Bind the back ends' function `name`.
 
@@ -34,6 +36,7 @@ def bind(
         parameters: its schema, tensors first.
         results: each makes an empty result from its arguments.
         has_weight: the last tensor has no batch axes. All others share theirs.
+        of_other_ops: the same function, for second derivatives where the back ends have no `<name>_second`.
     """
     count = parameters.count("Tensor ")
     plain_torch = getattr(reference, name)
@@ -48,7 +51,9 @@ def bind(
     torch.library.register_vmap(forward, _vmap_rule(forward, has_weight))
     function = direct = None
     if differentiable:
-        function, direct = _with_derivatives(name, parameters, len(results), forward, definition, has_weight)
+        function, direct = _with_derivatives(
+            name, parameters, len(results), forward, definition, has_weight, of_other_ops
+        )
 
     def call(*args: Any) -> Any:
         backend = backends.select(args[0].device)
@@ -140,7 +145,13 @@ def _operator(name: str, schema: str, fake: Callable[..., Any]) -> Any:
 
 
 def _with_derivatives(
-    name: str, parameters: str, results: int, forward: Any, definition: Callable[..., Any], has_weight: bool
+    name: str,
+    parameters: str,
+    results: int,
+    forward: Any,
+    definition: Callable[..., Any],
+    has_weight: bool,
+    of_other_ops: Callable[..., Tensor] | None,
 ) -> Any:
     count = parameters.count("Tensor ")
     tensors = results + count  # those of the backward operator
@@ -156,6 +167,12 @@ def _with_derivatives(
         return pull_back(_alone_or_all(args[:results]))
 
     def second_derivative(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
+        if not torch.is_grad_enabled() and _is_plain((*grads, *args[:tensors])):
+            if of_other_ops:
+                with backends.use_backend(args[-1]):
+                    return _twice_through(of_other_ops, grads, args[0], args[1:tensors], args[tensors:-1])
+            if hasattr(backends.load(args[-1]), f"{name}_second") and (found := _run(f"{name}_second", grads, *args)):
+                return found
         return torch.func.vjp(lambda *inputs: first_derivative(*inputs, *args[tensors:]), *args[:tensors])[1](grads)
 
     kernel_gradient = _function(f"{name}_backward", lambda *args: tuple(backward(*args)), tensors, second_derivative)
@@ -167,6 +184,22 @@ def _with_derivatives(
     function = _function(name, forward, count, gradient)
     torch.library.register_autograd(forward, function.backward, setup_context=function.setup_context)
     return function, _direct(name, count, gradient, has_weight)
+
+
+@torch.enable_grad()
+def _twice_through(
+    function: Callable[..., Tensor],
+    directions: tuple[Tensor, ...],
+    grad: Tensor,
+    inputs: tuple[Tensor, ...],
+    settings: tuple[Any, ...],
+) -> tuple[Tensor, ...]:
+    leaves = [tensor.detach().requires_grad_() for tensor in (grad, *inputs)]
+    first = torch.autograd.grad(
+        function(*leaves[1:], *settings), leaves[1:], leaves[0], create_graph=True, allow_unused=True
+    )
+    used = [pair for pair in zip(first, directions, strict=True) if pair[0] is not None]
+    return torch.autograd.grad([each for each, _ in used], leaves, [each for _, each in used], materialize_grads=True)
 
 
 def _function(name: str, operator: Any, count: int, gradient: Callable[..., tuple[Tensor, ...]]) -> Any:

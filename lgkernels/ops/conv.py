@@ -2,14 +2,24 @@
 
 from torch import Tensor
 
+from lgkernels.backends.reference.conv import weighted_products
+from lgkernels.geometry.paths import stencil
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind
+from lgkernels.ops.transport import transport
+
+
+def _by_transports(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
+    moved = [transport(links, field, path) for path in stencil(links.shape[-3], kernel_size)[1:]]
+    return weighted_products(field, moved, weight)
+
 
 _conv = bind(
     "bilinear_conv",
     "Tensor links, Tensor field, Tensor weight, int kernel_size",
     lambda _, field, weight, __: field.new_empty((*field.shape[:-3], weight.shape[0], *field.shape[-2:])),
     has_weight=True,
+    of_other_ops=_by_transports,
 )
 
 

@@ -2,12 +2,26 @@
 
 from torch import Tensor
 
+from lgkernels.backends.reference.transport import at_end
 from lgkernels.geometry.paths import Path
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind
+from lgkernels.ops.matrix import matmul
 
 _wilson_line = bind("wilson_line", "Tensor links, int[][] path", lambda u, _: u.new_empty(u.shape[:-3] + u.shape[-2:]))
-_transport = bind("transport", "Tensor links, Tensor field, int[][] path", lambda _, w, __: w.new_empty(w.shape))
+
+
+def _by_products(links: Tensor, field: Tensor, path: Path) -> Tensor:
+    line = _wilson_line(links, path).unsqueeze(-3)
+    return matmul(matmul(line, at_end(field, path, links.shape[-3])), line.mH)
+
+
+_transport = bind(
+    "transport",
+    "Tensor links, Tensor field, int[][] path",
+    lambda _, w, __: w.new_empty(w.shape),
+    of_other_ops=_by_products,
+)
 _transport_columns = bind(
     "transport_columns", "Tensor links, Tensor columns, int[][] path", lambda _, v, __: v.new_empty(v.shape)
 )

@@ -1,19 +1,32 @@
 """One Langevin step and its Metropolis test, with the caller's own drift and random numbers."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from lgkernels.backends import reference
 from lgkernels.groups import group_of_algebra
 from lgkernels.ops import checks
+from lgkernels.ops.action import wilson_action
 from lgkernels.ops.binding import bind, empty_like_first, empty_per_lattice
 
 unchecked_langevin_step = bind(
     "langevin_step", "Tensor links, Tensor drift, Tensor noise, float step_size", empty_like_first
 )
+
+
+def _by_actions(links: Tensor, proposal: Tensor, *rest: Any) -> Tensor:
+    drift, proposal_drift, noise, step_size, beta = rest
+    log_ratio = reference.log_acceptance(links, proposal, drift, proposal_drift, noise, step_size, 0.0)
+    return log_ratio + wilson_action(links, beta) - wilson_action(proposal, beta) if beta else log_ratio
+
+
 unchecked_log_acceptance = bind(
     "log_acceptance",
     "Tensor links, Tensor proposal, Tensor drift, Tensor proposal_drift, Tensor noise, float step_size, float beta",
     empty_per_lattice,
+    of_other_ops=_by_actions,
 )
 _choose = bind("choose_lattices", "Tensor flags, Tensor new, Tensor old", lambda _, new, __: new.new_empty(new.shape))
 

@@ -173,6 +173,19 @@ def unusual_torch():
         torch.set_default_dtype(before)
 
 
+def second_derivatives(function, *inputs):
+    """Of the gradients along fixed directions: by the incoming gradient, and by each input."""
+
+    def fixed(like, seed):
+        return normal(*like.shape, dtype=torch.complex128 if like.is_complex() else torch.float64, seed=seed).to(like)
+
+    inputs = [tensor.detach().requires_grad_() for tensor in inputs]
+    value = function(*inputs)
+    incoming = fixed(value, 1).requires_grad_()
+    first = torch.autograd.grad(value, inputs, incoming, create_graph=True)
+    return torch.autograd.grad(first, [incoming, *inputs], [fixed(each, 2) for each in first], materialize_grads=True)
+
+
 def assert_near(actual, expected, roundings=100):
     """Each tensor agrees to so many units of rounding of its largest entry."""
     pairs = [(actual, expected)] if isinstance(actual, torch.Tensor) else zip(actual, expected, strict=True)

@@ -10,6 +10,7 @@
         `Checkerboard`, it leaves all other sites and channels alone.
     paths_backward(grad, sums, links, only=None)
         is the gradient of those sums. `grad` vanishes outside a `Checkerboard`.
+        With `layers=2`, the links of both have each direction twice: see `paths.varied`.
     lattice_sums(terms, batch_axes, factor)
         adds up each lattice's terms in double precision.
     empty(shape, dtype, like)
@@ -25,11 +26,11 @@ from pathlib import Path
 from lgkernels.backends.compiled.action import ActionOps
 from lgkernels.backends.compiled.clover import CloverOps
 from lgkernels.backends.compiled.lines import LineOps
-from lgkernels.backends.compiled.matrix import MatrixOps
+from lgkernels.backends.compiled.second import SecondOps
 from lgkernels.backends.compiled.smearing import SmearingOps
 
 
-class CompiledOps(MatrixOps, LineOps, ActionOps, SmearingOps, CloverOps):
+class CompiledOps(SecondOps, LineOps, ActionOps, SmearingOps, CloverOps):
     """One back end's ops, and its `Sweeps`."""
 
 

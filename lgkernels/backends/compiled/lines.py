@@ -15,7 +15,7 @@ _ALL = True, True, True
 
 
 @cache
-def _squares(dims: int) -> Sums:
+def squares(dims: int) -> Sums:
     return one_line_each([rectangle(mu, nu) for mu, nu in planes(dims)])
 
 
@@ -28,10 +28,10 @@ class LineOps(Ops):
         return (self._kernels.paths_backward(grad, one_line_each([path]), links),)
 
     def plaquettes(self, links: Tensor) -> Tensor:
-        return self._field(lines.itself, _squares(links.shape[-3]), links, [])
+        return self._field(lines.itself, squares(links.shape[-3]), links, [])
 
     def plaquettes_backward(self, grad: Tensor, links: Tensor) -> Grads:
-        return (self._kernels.paths_backward(grad, _squares(links.shape[-3]), links),)
+        return (self._kernels.paths_backward(grad, squares(links.shape[-3]), links),)
 
     def staples(self, links: Tensor) -> Tensor:
         return self._field(lines.itself, wilson_loops(links.shape[-3]).staples, links, [])
@@ -40,7 +40,7 @@ class LineOps(Ops):
         return (self._kernels.paths_backward(grad, wilson_loops(links.shape[-3]).staples, links),)
 
     def topological_charge(self, links: Tensor) -> Tensor:
-        return self._lattice_sum(self._numbers(lines.flux, _squares(2), links, []), links, 0.5 / math.pi).round()
+        return self._lattice_sum(self._numbers(lines.flux, squares(2), links, []), links, 0.5 / math.pi).round()
 
     def transport(self, links: Tensor, field: Tensor, path: Path) -> Tensor:
         return self._kernels.transport(links, field, path, "matrix")

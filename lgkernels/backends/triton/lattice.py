@@ -41,10 +41,10 @@ def table_on(sums: Sums, device: torch.device) -> Table:
 
 
 @lru_cache(maxsize=32)
-def lattice_on(extents: tuple[int, ...], device: torch.device) -> Lattice:
+def lattice_on(extents: tuple[int, ...], device: torch.device, layers: int = 1) -> Lattice:
     places = np.arange(math.prod(extents)).reshape(extents)
-    neighbours = np.stack([np.roll(places, shift, mu) for mu in range(len(extents)) for shift in (1, -1)], -1)
-    return Lattice(on_device(neighbours, device), places.size, tl.constexpr(len(extents)))
+    neighbours = np.stack([np.roll(places, shift, mu) for mu in range(len(extents)) for shift in (1, -1)] * layers, -1)
+    return Lattice(on_device(neighbours, device), places.size, tl.constexpr(layers * len(extents)))
 
 
 @lru_cache(maxsize=32)
@@ -52,12 +52,12 @@ def sites_on(board: Checkerboard, extents: tuple[int, ...], device: torch.device
     return on_device(board.sites(extents), device)
 
 
-def extents_of(links: Tensor) -> tuple[int, ...]:
-    return tuple(links.shape[-3 - links.shape[-3] : -3])
+def extents_of(links: Tensor, layers: int = 1) -> tuple[int, ...]:
+    return tuple(links.shape[-3 - links.shape[-3] // layers : -3])
 
 
-def lattice_of(links: Tensor) -> Lattice:
-    return lattice_on(extents_of(links), links.device)
+def lattice_of(links: Tensor, layers: int = 1) -> Lattice:
+    return lattice_on(extents_of(links, layers), links.device, layers)
 
 
 def site_count(links: Tensor) -> int:

@@ -96,6 +96,19 @@ def run_ops(batch, channels=16, place=torch.clone):
         triton.topological_charge(place(u))
 
 
+def run_second_derivatives(batch, _):
+    triton, group = backends.load("triton"), batch.gauge_group
+    u = torch.ones(batch.shape, dtype=batch.dtype, device=batch.device)
+    x = u.real.new_ones(*u.shape[:-2], group.dimension)
+    triton.expm_second([u], u, u)
+    triton.logm_second([u], u, u)
+    triton.group_exp_second([x], u, x)
+    triton.group_log_second([u], x, u, group)
+    triton.project_second([u], u, u, group)
+    triton.langevin_step_second([u, x, x], u, u, x, x, 0.1)
+    triton.wilson_force_second([u], x, u, group)
+
+
 run_unaligned_ops = partial(run_ops, place=unaligned)
 
 

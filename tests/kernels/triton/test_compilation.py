@@ -69,6 +69,12 @@ def test_the_score_of_the_papers_width_takes_at_most_128_registers():
     assert {kernel["name"] for kernel in kernels if kernel["registers"] <= 128} >= names
 
 
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize("group", ["U2", "U1"])
+def test_the_second_derivatives_compile(group, dtype):
+    assert_fit("sm_90", in_new_process("sm_90", "second_derivatives", group=group, dtype=dtype))
+
+
 def test_the_variants_for_unaligned_pointers_compile():
     usual, unaligned = (in_new_process("sm_90", work) for work in ("ops", "unaligned_ops"))
     assert_fit("sm_90", unaligned)

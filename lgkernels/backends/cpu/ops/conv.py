@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import item_length, plain
 from lgkernels.backends.cpu.ops.conv_weights import Arranged, arranged
-from lgkernels.backends.cpu.ops.paths import add_to, read_if, trail_shape, walk, walk_backward
+from lgkernels.backends.cpu.ops.paths import add_to, lattice_of, read_if, trail_shape, walk, walk_backward
 from lgkernels.backends.cpu.ops.transport import Transport, add_gradients, transport_of
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
@@ -175,8 +175,11 @@ def _conv_backward(
             stacked = 0
 
 
-def _cut(links: Tensor, layer: Arranged) -> Part:
-    return cut_lattices(links, parts_for(links.shape[:-3].numel(), layer.sums * layer.near // 8 + 2 * layer.near))
+def _cut(links: Tensor, layer: Arranged, parts: int = 0) -> Part:
+    rows = links.shape[:-3].numel()
+    return cut_lattices(
+        rows, lattice_of(links), parts or parts_for(rows, layer.sums * layer.near // 8 + 2 * layer.near)
+    )
 
 
 def _stacks(memory: Tensor) -> PerPart:
@@ -208,7 +211,7 @@ def bilinear_conv_backward(
     grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, size: int, wanted: tuple[bool, ...], *kept: Tensor
 ) -> tuple[Tensor, ...]:
     (grad, links, field), layer = map(plain, (grad, links, field)), arranged(weight.shape, item_length(field))
-    job, whole = _job(links, field, size), cut_lattices(links, len(kept[0])) if kept else _cut(links, layer)
+    job, whole = _job(links, field, size), _cut(links, layer, *map(len, kept))
     near, sums, kept = padded(layer.near), padded(layer.sums), tuple(map(plain, kept))
     _memory, fields = room(
         whole, field, (_STACKED, near), (_STACKED, sums), (1, near), trail_shape(job.table), (1, sums)

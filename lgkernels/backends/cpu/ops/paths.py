@@ -25,14 +25,15 @@ from lgkernels.geometry.colours import Checkerboard
 from lgkernels.geometry.paths import Sums, Table, table_of
 
 
-def periods_of(links: Tensor) -> np.ndarray:
-    """After how many rows each axis repeats, and a final 1. Entry μ + 1 is the stride of axis μ."""
-    return _periods(links.shape[-3 - links.shape[-3] : -3])
+def lattice_of(links: Tensor, layers: int = 1) -> tuple[int, ...]:
+    return links.shape[-3 - links.shape[-3] // layers : -3]
 
 
 @lru_cache(maxsize=32)
-def _periods(lattice: tuple[int, ...]) -> np.ndarray:
-    return np.array([math.prod(lattice[mu:]) for mu in range(len(lattice) + 1)], np.float64)
+def periods_of(lattice: tuple[int, ...], layers: int = 1) -> np.ndarray:
+    """For each hop: the rows that it jumps forwards, after how many its axis repeats, and the reciprocal of those."""
+    axes = [(math.prod(lattice[mu + 1 :]), math.prod(lattice[mu:])) for mu in range(len(lattice))] * layers
+    return np.array([(jump, period, 1 / period) for stride, period in axes for jump in (period - stride, stride)])
 
 
 @inline
@@ -48,8 +49,7 @@ def _jumped(rows: Real, jump: Real, period: Real, per_period: Real) -> Real:
 
 @inline
 def _after_hop(periods: np.ndarray, rows: Lanes, hop: int) -> Lanes:
-    period, stride = at(periods, hop >> 1), at(periods, (hop >> 1) + 1)
-    return _jumped(rows, stride if hop & 1 else period - stride, period, 1 / period)
+    return _jumped(rows, at(periods, hop, 0), at(periods, hop, 1), at(periods, hop, 2))
 
 
 @inline
@@ -135,9 +135,9 @@ def _selected(periods: np.ndarray, chosen: _Selection, first: int, stop: int, li
     rows, exists = rows_from(first, stop, like)
     if chosen.spacing == 2:
         # All extents are even, so only the parity of each coordinate is left in the sum.
-        total = _with_coordinate(0.0, rows, 1 / at(periods, 1))
-        for mu in range(2, len(periods) - 1):
-            total = _with_coordinate(total, rows, 1 / at(periods, mu))
+        total = _with_coordinate(0.0, rows, at(periods, 2, 2))
+        for hop in range(4, len(periods), 2):
+            total = _with_coordinate(total, rows, at(periods, hop, 2))
         rows = _within_pair(rows, total, float(chosen.parity))
     return rows, exists
 
@@ -189,11 +189,6 @@ def _paths_backward(
                 walk_backward(grad_line, periods, links, rows, table, path, trail, out)
 
 
-@lru_cache(maxsize=1024)
-def _walks(sums: Sums, lattice: tuple[int, ...], only: Checkerboard | None) -> tuple[Table, np.ndarray, _Selection]:
-    return table_of(sums), _periods(lattice), _selection(sums, only)
-
-
 def along_paths(
     formula: Formula,
     sums: Sums,
@@ -202,21 +197,23 @@ def along_paths(
     outputs: list[Tensor],
     *settings: Any,
     only: Checkerboard | None = None,
+    layers: int = 1,
 ) -> None:
     links, inputs, shape = plain(links), [plain(tensor) for tensor in inputs], links.shape
-    (table, periods, chosen), (named, numbers) = (
-        _walks(sums, shape[-3 - shape[-3] : -3], only),
-        with_settings(formula, settings),
-    )
+    table, chosen, (named, numbers) = table_of(sums), _selection(sums, only), with_settings(formula, settings)
     read, written = (tuple([field_of(tensor, len(sums)) for tensor in side]) for side in (inputs, outputs))
     kind = named, links.dtype, shape[-1], len(table.weights), *[len(field.zero) for field in read + written]
-    whole, arguments = cut(shape[:-3].numel() // chosen.spacing, len(table.hops)), (table, chosen, read, written)
-    spread(_along_paths, whole, named, numbers, periods, field_of(links, shape[-3]), *arguments, kind=kind)
+    walks = periods_of(lattice_of(links, layers), layers), field_of(links, shape[-3]), table, chosen
+    whole = cut(shape[:-3].numel() // chosen.spacing, len(table.hops))
+    spread(_along_paths, whole, named, numbers, *walks, read, written, kind=kind)
 
 
-def paths_backward(grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None) -> Tensor:
-    grad, links, table, chosen = plain(grad), plain(links), table_of(sums), _selection(sums, only)
-    arguments = field_of(grad, len(sums)), periods_of(links), field_of(links, links.shape[-3]), table, chosen
-    whole = cut_lattices(links, parts_for(links.shape[:-3].numel(), 4 * len(table.hops)))
+def paths_backward(
+    grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None, layers: int = 1
+) -> Tensor:
+    grad, links, table, lattice = plain(grad), plain(links), table_of(sums), lattice_of(links, layers)
+    walks = periods_of(lattice, layers), field_of(links, links.shape[-3]), table, _selection(sums, only)
+    rows = links.shape[:-3].numel()
+    whole = cut_lattices(rows, lattice, parts_for(rows, 4 * len(table.hops)))
     _memory, trails = room(whole, links, trail_shape(table))
-    return accumulate(_paths_backward, whole, [links], *arguments, *trails)[0]
+    return accumulate(_paths_backward, whole, [links], field_of(grad, len(sums)), *walks, *trails)[0]

@@ -3,6 +3,7 @@
 Threads that Python started would queue for the GIL, which takes longer than a small op.
 """
 
+import math
 from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from llvmlite import ir
 from numba.core import cgutils
-from torch import Tensor
 
 from lgkernels.backends.cpu.runtime import openmp
 from lgkernels.backends.cpu.runtime.jit import variant
@@ -46,9 +46,9 @@ def cut(rows: int, cost: int) -> Part:
     return Part(0, parts_for(rows, cost), rows, 1)
 
 
-def cut_lattices(links: Tensor, parts: int) -> Part:
+def cut_lattices(rows: int, lattice: tuple[int, ...], parts: int) -> Part:
     """Into whole lattices, if that is fair to the threads."""
-    rows, volume = links.shape[:-3].numel(), links.shape[-3 - links.shape[-3] : -3].numel()
+    volume = math.prod(lattice)
     lattices = rows // volume
     return Part(0, parts, rows, volume if lattices % parts == 0 or lattices >= 4 * parts else 1)
 

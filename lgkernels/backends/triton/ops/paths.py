@@ -104,14 +104,17 @@ def along_paths(
     outputs: list[Tensor],
     *settings: Any,
     only: Checkerboard | None = None,
+    layers: int = 1,
 ) -> None:
-    walks = lattice_of(links), field_of(links), table_on(sums, links.device), len(sums)
+    walks = lattice_of(links, layers), field_of(links), table_on(sums, links.device), len(sums)
     chosen = (sites_on(only, extents_of(links), links.device), only.direction) if only else (None, 0)
     count, fields = site_count(links) // (2 if only else 1), (tuple(map(field_of, side)) for side in (inputs, outputs))
     launch(_along_paths, count, *with_settings(formula, settings), *walks, *chosen, *fields)
 
 
-def paths_backward(grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None) -> Tensor:
+def paths_backward(
+    grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None, layers: int = 1
+) -> Tensor:
     if only:
         sums = tuple(each if mu == only.direction else () for mu, each in enumerate(sums))
     match sums:
@@ -122,7 +125,7 @@ def paths_backward(grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard |
         _paths_backward,
         site_count(links),
         field_of(grad),
-        lattice_of(links),
+        lattice_of(links, layers),
         field_of(links),
         table,
         len(sums),

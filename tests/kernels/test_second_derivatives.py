@@ -1,0 +1,52 @@
+"""The kernels of second derivatives against the reference's, in double precision."""
+
+from functools import partial
+
+import pytest
+import torch
+
+import lgkernels as lg
+from tests.kernels.cases import CASES, assert_near, case, normal, second_derivatives
+
+WITH_KERNELS = (
+    "expm logm group_exp group_log project langevin_step matmul wilson_line plaquettes staples wilson_action "
+    "wilson_force transport metropolis_step bilinear_conv"
+)
+
+
+def assert_like_the_reference(function, inputs, roundings):
+    found = second_derivatives(function, *inputs)
+    with lg.use_backend("reference"):
+        wanted = second_derivatives(function, *(x.to(torch.promote_types(x.dtype, torch.float64)) for x in inputs))
+    assert_near(found, [theirs.to(ours.dtype) for ours, theirs in zip(found, wanted, strict=True)], roundings)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name.partition("-")[0] in WITH_KERNELS.split()])
+def test_second_derivatives_match_the_reference(name, dtype, fast_backend):
+    assert_like_the_reference(*case(name, (2,), (3, 2), dtype), roundings=1000)
+
+
+SIZES = torch.tensor([0, 1e-20, 1e-9, 1e-4, 0.01, 0.2, 0.49, 0.51, 0.99, 1.01, 1.9, 2.1], dtype=torch.float64)
+# Each takes algebra elements of all those lengths, which lie on both sides of every series' end.
+NEAR_THE_UNIT = {
+    "expm": (lg.expm, lg.layouts.to_anti_hermitian),
+    "logm": (lg.logm, lg.group_exp),
+    "group_exp": (lg.group_exp, torch.clone),
+    "group_log": (partial(lg.group_log, group="U2"), lg.group_exp),
+    "project": (partial(lg.project, group="U2"), lg.group_exp),
+}
+
+
+@pytest.mark.parametrize("name", NEAR_THE_UNIT)
+def test_second_derivatives_hold_at_equal_eigenvalues(name, dtype, fast_backend):
+    (function, make), x = NEAR_THE_UNIT[name], normal(3, 1, 4, dtype=torch.float64)
+    x = SIZES[:, None] * x / x[..., :3].norm(dim=-1, keepdim=True).clamp(min=x[..., 3:].abs())
+    assert_like_the_reference(function, [make(x.to(dtype.to_real()))], roundings=100)
+
+
+def test_third_derivatives_follow(fast_backend):
+    def gradient(x):
+        return torch.autograd.grad(lg.wilson_action(lg.group_exp(x), 2.0), x, create_graph=True)[0]
+
+    x = normal(2, 2, 2, 4, dtype=torch.float64).requires_grad_()
+    assert torch.autograd.gradgradcheck(gradient, x, fast_mode=True)
