@@ -1,12 +1,16 @@
-"""Other lattice codes on one SU(3) lattice of 8⁴ at β=6, as processes that work on demand. See docs/benchmarks.md."""
+"""Processes that work on demand: other codes on one SU(3) lattice of 8⁴ at β=6, and our own releases."""
 
 import os
 import subprocess
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import Any
 
 import pytest
+
+_ROOT = Path(__file__).parents[1]
 
 
 def _path_in(variable: str) -> Path:
@@ -16,9 +20,11 @@ def _path_in(variable: str) -> Path:
 
 
 @contextmanager
-def _serving(program: Path) -> Iterator[Callable[..., str]]:
+def _serving(*command: Path | str, **options: Any) -> Iterator[Callable[..., str]]:
     """`ask(text, mark)` sends the text, and waits for the next line that begins with the mark."""
-    with subprocess.Popen([program], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1, **options
+    ) as process:
 
         def ask(text: str, mark: str = "") -> str:
             print(text, file=process.stdin, flush=True)
@@ -49,3 +55,18 @@ def milc(steps: int, step_size: float) -> Iterator[Callable[..., str]]:
 
         trajectory("prompt 0 nx 8 ny 8 nz 8 nt 8 iseed 1", "fresh")
         yield trajectory
+
+
+def checkout(folder: Path = _ROOT) -> AbstractContextManager[Callable[..., str]]:
+    """It takes the requests of release_work.py."""
+    return _serving(
+        sys.executable, _ROOT / "benchmarks" / "release_work.py", env=os.environ | {"PYTHONPATH": str(folder)}
+    )
+
+
+def release(commit: str, folder: Path) -> AbstractContextManager[Callable[..., str]]:
+    files = subprocess.run(["git", "archive", commit, "lgkernels", "lgmodel"], cwd=_ROOT, capture_output=True)
+    if files.returncode:
+        pytest.skip(f"this copy lacks the commit {commit}")
+    subprocess.run(["tar", "-x"], input=files.stdout, cwd=folder, check=True)
+    return checkout(folder)

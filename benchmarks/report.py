@@ -1,4 +1,4 @@
-"""Turn saved benchmark results into tables. With --docs, put them and a chart into docs/performance.md."""
+"""Turn saved benchmark results into tables. With --docs, put them and two charts into docs/performance.md."""
 
 import argparse
 import json
@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 
 DOCS = Path(__file__).parents[1] / "docs"
 OURS = "cpu", "triton"
+# As the benchmarks and as the chart name them.
+PEERS = {name: name for name in ("torch.linalg", "sun-diffusion", "yang-mills", "MILC")}
+PEERS |= {"`torch.linalg.matrix_exp`": "torch.linalg", "compiled reference": "torch.compile of plain torch"}
 
 Record = dict[str, Any]
 
@@ -87,6 +90,15 @@ def limits(records: list[Record]) -> str:
     return table(["limit", "device", "rate"], map(cells, records))
 
 
+def _over_the_reference(records: list[Record]) -> Iterator[Record]:
+    """Of the ops and of their second derivatives: those that miss, and the next one."""
+    speedups = {row.work: row.speedups["reference"] for row in rows(records) if "reference" in row.speedups}
+    for pattern, target in (r"`\w+`(, backward)?", 10), (r"`\w+`, second derivative", 5):
+        ranked = sorted((ratio, work) for work, ratio in speedups.items() if re.fullmatch(pattern, work))
+        for ratio, work in ranked[: 1 + sum(ratio < target for ratio, _ in ranked)]:
+            yield {"what": f"{work}, over the reference", "value": ratio, "form": "{:.1f}×", "at_least": target}
+
+
 def goals(records: list[Record]) -> str:
     def cells(goal: Record) -> list[str]:
         show, value = goal["form"].format, goal["value"]
@@ -101,6 +113,7 @@ def goals(records: list[Record]) -> str:
         for each in records
         if each["target"] and each["contender"] == "cpu" and (limit := limit_of(each))
     ]
+    found += _over_the_reference([each for each in records if each["device"] == "cpu"])
     found += [goal for each in records for goal in each.get("goals", [])]
     return table(["work", "measured", "target"], map(cells, found))
 
@@ -133,6 +146,37 @@ def chart(records: dict[str, list[Record]], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
+def beside_peers(records: list[Record]) -> dict[str, list[tuple[str, float]]]:
+    """For each other code: the work that both do, and how many times as fast ours is."""
+    found: dict[str, list[tuple[str, float]]] = {}
+    for row in rows(records):
+        for peer in row.speedups.keys() & PEERS:
+            found.setdefault(PEERS[peer], []).append((row.work, row.speedups[peer]))
+    for goal in (goal for each in records for goal in each.get("goals", [])):
+        work, _, peer = goal["what"].rpartition(" over ")
+        if peer in PEERS:
+            found.setdefault(PEERS[peer], []).append((work.rstrip(","), goal["value"]))
+    return found
+
+
+def chart_of_peers(records: list[Record], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    peers, names = beside_peers(records), []
+    figure = Figure(figsize=(9, 1 + 0.26 * sum(map(len, peers.values()))), layout="constrained")
+    axes = figure.subplots()
+    for peer, shown in peers.items():
+        works, ratios = zip(*shown, strict=True)
+        bars = axes.barh(range(len(names), len(names) + len(shown)), ratios, label=peer)
+        axes.bar_label(bars, [f"{rounded(ratio)}×" for ratio in ratios], padding=3)
+        names += [work.replace("`", "") for work in works]
+    axes.set(xscale="log", xlim=(1, 1000), xlabel="times faster than the other code", ylim=(len(names), -1))
+    axes.set_yticks(range(len(names)), names)
+    axes.legend(loc="lower right")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+
+
 def update_docs(records: dict[str, list[Record]]) -> None:
     page, found = DOCS / "performance.md", tables(records)
     text, marked = (
@@ -143,6 +187,8 @@ def update_docs(records: dict[str, list[Record]]) -> None:
         raise SystemExit(f"the results have nothing on {', '.join(missing)}: save a run of all benchmarks")
     page.write_text(marked.sub(lambda match: f"{match[1]}\n{found[match[2]]}\n{match[3]}", text), encoding="utf-8")
     chart(records, DOCS / "images" / "performance.png")
+    if beside_peers(everything := [record for each in records.values() for record in each]):
+        chart_of_peers(everything, DOCS / "images" / "peers.png")
 
 
 def main() -> None:

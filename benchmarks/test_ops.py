@@ -9,7 +9,7 @@ import lgkernels as lg
 from benchmarks import machine
 from lgkernels import layouts
 from lgkernels.backends import reference as definitions
-from tests.kernels.cases import CASES, assert_near, normal
+from tests.kernels.cases import CASES, assert_near, normal, second_derivatives
 
 SITES = 256
 PRODUCT = 32  # the multiply-adds of a 2×2 complex product
@@ -106,7 +106,29 @@ def test_backward(name, stopwatch, device, any_backend):
         wanted = backward(in_double(inputs))[0]()
     assert_right(call(), wanted)
     moved = incoming.nbytes + 2 * sum(tensor.nbytes for tensor in inputs)
-    stopwatch.time(f"`{name}`, backward", call, multiply_adds=2 * per_site * len(inputs[0]) * SITES, moved=moved)
+    count, target = 2 * per_site * len(inputs[0]) * SITES, {"bilinear_conv": 0.65}.get(name)
+    stopwatch.time(f"`{name}`, backward", call, multiply_adds=count, moved=moved, target=target)
+
+
+@pytest.mark.parametrize("name", [name for name in OPS if name != "topological_charge"])
+def test_second_derivative(name, stopwatch, device, any_backend):
+    """With the value and the first derivative."""
+
+    def call(inputs):
+        inputs = [tensor.detach().requires_grad_() for tensor in inputs]
+        value = OPS[name][0](*inputs)
+        first = torch.autograd.grad(value, inputs, value.detach(), create_graph=True)
+        return torch.autograd.grad(first, inputs, [each.detach() for each in inputs], materialize_grads=True)
+
+    if not stopwatch.timed and name not in ("group_exp", "wilson_action"):
+        pytest.skip("the tests compile these")
+    few = arguments(name, device, 1)
+    found = second_derivatives(OPS[name][0], *few)
+    with lg.use_backend("reference"):
+        assert_right(found, second_derivatives(OPS[name][0], *in_double(few)))
+    stopwatch.time(
+        f"`{name}`, second derivative", partial(call, arguments(name, device, 16 if "conv" in name else None))
+    )
 
 
 @pytest.mark.rival

@@ -64,12 +64,14 @@ def test_langevin(name, stopwatch, device, any_backend):
 
 def test_langevin_with_the_force(stopwatch, device, any_backend):
     call = checked(lambda chains, n: chains.langevin(WilsonForce(BETA), 1e-3, n), "U2", device, steps=10)
-    stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * sites(device))
+    stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * sites(device), target=0.5)
 
 
 def test_metropolis(stopwatch, device, any_backend):
     call = checked(lambda chains, n: chains.metropolis(WilsonForce(BETA), BETA, 1e-4, n), "U2", device, steps=10)
-    stopwatch.time("10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * sites(device))
+    stopwatch.time(
+        "10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * sites(device), target=0.4
+    )
 
 
 def test_metropolis_with_the_network(stopwatch, device, any_backend):
@@ -93,6 +95,18 @@ def test_hmc_in_four_dimensions(stopwatch, device, any_backend):
     # Per site, six plaquettes take 288, the force 420, and moving four links 190.
     call = trajectory("SU2", device, (8,) * 4, 4)
     stopwatch.time("10 leapfrog steps, SU(2), 4 chains of 8⁴", call, multiply_adds=10 * 898 * 4 * 8**4)
+
+
+@pytest.mark.parametrize("way", ["one launch", "a launch for each sweep"])
+@pytest.mark.parametrize("size", [64, 8192])
+@pytest.mark.parametrize("update", ["Langevin", "leapfrog"])
+def test_launches_for_a_small_lattice(update, size, way, stopwatch, device, fast_backend, monkeypatch):
+    if fast_backend != "triton":
+        pytest.skip("only Triton has launches")
+    if way != "one launch":
+        monkeypatch.setattr("lgkernels.backends.triton.sweeps.small.MOST_SITES", 0)
+    make = partial(langevin, "u2-small") if update == "Langevin" else partial(trajectory, "U2")
+    stopwatch.time(f"20 {update} steps, {size} chains, {way}", make(device, LATTICE, size, 20))
 
 
 def test_winding(stopwatch, device, any_backend):

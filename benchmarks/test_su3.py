@@ -11,6 +11,7 @@ import lgmodel
 from benchmarks.test_ops import assert_right, in_double
 from benchmarks.test_steps import CHAINS, checked, langevin, sites
 from lgkernels import layouts
+from lgkernels.chains import Batch, Chains
 from tests.kernels.cases import normal
 
 PRODUCT = 108  # the multiply-adds of a 3×3 complex product
@@ -113,6 +114,21 @@ def test_leapfrog(stopwatch, device, any_backend):
         against(rival, call, "a leapfrog step of SU(3) on 8⁴ over the reference", stopwatch, 20)
 
 
+@pytest.mark.parametrize("update", ["HMC", "the heatbath"])
+def test_a_lattice_beyond_the_cache(update, stopwatch, device):
+    def call(extent):
+        chains = Chains(Batch(group="SU3", lattice=(extent,) * 4, seed=0, size=1))
+        chains.randomize()
+        return partial(chains.hmc, 6.0, 0.01, 10) if update == "HMC" else partial(chains.heatbath, 6.0, 4)
+
+    extents = (24, 8) if stopwatch.timed else (4, 2)
+    large, small = map(call, extents)
+    stopwatch.time(f"{update} on 24⁴", large, once=True)
+    # As many links for each, so that the small lattice is timed while it is in the cache.
+    ratio = stopwatch.ratio(large, lambda: [small() for _ in range((extents[0] // extents[1]) ** 4)])
+    stopwatch.goal(f"time per link of {update}, SU(3), 24⁴ over 8⁴", ratio, "{:.2f}×", at_most=1.5)
+
+
 # Per site: the sums of 8 rows with 5 channels and 10 rows with 20, then 12 products, and 20 channels to carry.
 NETWORKS = {"su3-small": 36 * 240 + 180 * 12 + 2 * PRODUCT * 20, "u1-small": 4 * 240 + 4 * 12}
 
@@ -120,7 +136,9 @@ NETWORKS = {"su3-small": 36 * 240 + 180 * 12 + 2 * PRODUCT * 20, "u1-small": 4 *
 @pytest.mark.parametrize("name", NETWORKS)
 def test_langevin(name, stopwatch, device, any_backend):
     work = f"a Langevin step, `{name}`, {CHAINS} chains of 16×16"
-    stopwatch.time(work, langevin(name, device), multiply_adds=NETWORKS[name] * sites(device))
+    stopwatch.time(
+        work, langevin(name, device), multiply_adds=NETWORKS[name] * sites(device), target={"su3-small": 0.7}.get(name)
+    )
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""Costs that noise cannot move. `python -m tests.costs` writes them into the table that `test_costs.py` holds them to."""
+"""Costs that noise cannot move. `make costs` writes them into the table that `test_costs.py` holds them to."""
 
 import gc
 import json

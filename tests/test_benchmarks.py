@@ -67,6 +67,17 @@ def test_the_tables(results):
     assert "| steps, of the peak | 50% (missed) | 80% or more |\n| a ratio | 1.5× | 2.0× or less |" in tables["goals"]
 
 
+def test_the_peers_come_from_timings_and_from_goals(results):
+    ours, reference = results["ops"]
+    goal = {"what": "a sweep on one core, over MILC", "value": 7}
+    records = [
+        ours | {"goals": [*ours["goals"], goal]},
+        reference,
+        reference | {"contender": "sun-diffusion", "seconds": 1},
+    ]
+    assert report.beside_peers(records) == {"sun-diffusion": [("ops", 250)], "MILC": [("a sweep on one core", 7)]}
+
+
 def test_the_docs_keep_their_text_and_need_every_table(results, tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")
     monkeypatch.setattr(report, "DOCS", tmp_path)

@@ -1,7 +1,8 @@
 """Triton's interpreter, made to notice what would go wrong unseen on a GPU.
 
-Every load and store must stay within one of the launch's tensors. No address may be written twice between two barriers, or
-used by one program and written by another. Fresh tensors hold NaN. A product in TF32 drops the bits that a GPU drops.
+Every load and store must stay within one of the launch's tensors. No address may be written twice between two
+barriers, or used by one program and written by another. Fresh tensors hold NaN. A product in TF32 drops the bits
+that a GPU drops.
 """
 
 from collections import defaultdict

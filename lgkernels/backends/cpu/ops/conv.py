@@ -216,7 +216,7 @@ def bilinear_conv_backward(
     _memory, fields = room(
         whole, field, (_STACKED, near), (_STACKED, sums), (1, near), trail_shape(job.table), (1, sums)
     )
-    sheets = _Sheets(*fields[:-1], _stacks(*kept) if kept else fields[-1])
+    sheets = _Sheets(*fields)._replace(sums=_stacks(*kept)) if kept else _Sheets(*fields)
     shares = empty((whole.parts, *dots_shape(layer.sums, layer.near), lane_count(REALS[field.dtype])), weight.dtype)
     of_weights = PerPart(packed_field(shares.numpy()), shares.stride(0) * shares.itemsize)
     weights = layer.blocks.of(weight), layer.transposed.of(weight)

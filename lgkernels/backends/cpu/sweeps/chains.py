@@ -114,8 +114,8 @@ class CpuSweeps(PackedSweeps):
             links, *per_block = (each._replace(address=each.address + blocks.start * size) for each, size in whole)
             fields = links, *(each._replace(channels=blocks.stop - blocks.start) for each in per_block)
             pulls, layers = (None, spaces.layers(*weights, *ranks)) if weights else (spaces.pulls(ranks[0]), None)
-            arguments = team, self._layout, stream, *fields, spaces.of(ranks[0]), pulls, layers, colours, action
-            arguments += strength, sizes, sweeps
+            state = team, self._layout, stream, *fields, spaces.of(ranks[0])
+            arguments = *state, pulls, layers, colours, action, strength, sizes, sweeps
             variant(run_program, kind, arguments)(*arguments)
 
         self._spread(work, claims=True)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from lgkernels.backends.reference import choose_lattices
-
-__all__ = ["choose_lattices", "lattice_sums"]
-
 
 def lattice_sums(terms: Tensor, batch_axes: int, factor: float) -> Tensor:
     sums = terms.flatten(batch_axes).sum(-1, dtype=torch.float64)
     return (sums if factor == 1 else factor * sums).to(terms.dtype)
+
+
+def choose_lattices(flags: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    return torch.where(flags.bool()[(..., *[None] * (new.ndim - flags.ndim))], new, old).contiguous()

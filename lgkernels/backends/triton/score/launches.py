@@ -11,9 +11,8 @@ from torch import Tensor
 
 from lgkernels.backends.folding import fold_network
 from lgkernels.backends.interface import Batch, Network
-from lgkernels.backends.triton.fields import new_field
+from lgkernels.backends.triton.fields import Field, new_field
 from lgkernels.backends.triton.lattice import table_on
-from lgkernels.backends.triton.launch import prepare
 from lgkernels.backends.triton.runtime.graphs import Call
 from lgkernels.backends.triton.score import wide_layer
 from lgkernels.backends.triton.score.network import (
@@ -27,6 +26,7 @@ from lgkernels.backends.triton.score.network import (
 )
 from lgkernels.backends.triton.score.wide_layer import WideLayer, in_tiles, is_wide
 from lgkernels.backends.triton.sweeps.state import State
+from lgkernels.backends.triton.sweeps.tuning import prepare_tuned
 from lgkernels.formulas.forms import parts_length
 from lgkernels.geometry.loops import wilson_loops
 
@@ -42,23 +42,23 @@ class ScoreKernels:
             new_field(self._rows * channels, parts_length(group), modulation)
             for channels in (math.comb(dims, 2), len(network.first))
         )
-        self._wide, narrow = (
-            ((second, wide_layer.new_stencil(self._rows, dims, modulation)), None)
-            if isinstance(second, WideLayer)
-            else (None, second)
-        )
+        self._wide: tuple[WideLayer, Field] | None = None
+        if isinstance(second, WideLayer):
+            self._wide = second, wide_layer.new_stencil(self._rows, dims, modulation)
         squares = table_on((wilson_loops(dims).terms,), batch.device)
-        self.net = Net(squares, plaquettes, first, modulation, hidden, narrow, tl.constexpr(is_flat))
+        self.net = Net(
+            squares, plaquettes, first, modulation, hidden, None if self._wide else second, tl.constexpr(is_flat)
+        )
 
     def launches(self, state: State, copy: int) -> list[Call]:
         net, common = self.net, (self._rows, state, copy)
         calls: list[Call] = [
-            prepare(plaquette_field, *common, net),
-            prepare(hidden_layer, *common, net, columns=_columns(net.first)),
+            prepare_tuned(plaquette_field, *common, net),
+            prepare_tuned(hidden_layer, *common, net, columns=_columns(net.first)),
         ]
         if self._wide:
             return calls + wide_layer.launches(*common, net.hidden, *self._wide)
-        return [*calls, prepare(output_layer, *common, net, columns=_columns(net.second))]
+        return [*calls, prepare_tuned(output_layer, *common, net, columns=_columns(net.second))]
 
 
 def _columns(layer: Any) -> tuple[int]:
@@ -73,6 +73,6 @@ def _layers(
     (first, second), is_flat = fold_network(network, dims), dims == 2 and size < 3
     return (
         flat(first, dtype, device) if is_flat else tiled(first, size, dtype, device),
-        in_tiles(second, device) if is_wide(second, size, dtype) else tiled(second, size, dtype, device),
+        in_tiles(second, device) if is_wide(second, size, dtype, device) else tiled(second, size, dtype, device),
         is_flat,
     )

@@ -7,7 +7,7 @@ instructions than `tl.dot`, which would pad a narrow layer, and needs no shared 
 A field has an item of `Parts` for each of `[channels, chains · volume]`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -16,10 +16,10 @@ from torch import Tensor
 
 from lgkernels.backends.triton.fields import Field, Item, field_of, load, store, zeros
 from lgkernels.backends.triton.lattice import Site, cross, row_of, walk
-from lgkernels.backends.triton.launch import items, kernel
+from lgkernels.backends.triton.launch import kernel
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.sizes import load_sizes
-from lgkernels.backends.triton.sweeps.state import State, site_in
+from lgkernels.backends.triton.sweeps.state import State, own_items, site_in
 from lgkernels.geometry.paths import Table
 
 # By N: the sums of this many single-precision pairs of an output and a channel fill half of a thread's registers.
@@ -42,7 +42,7 @@ class Net(NamedTuple):
     first: Layer
     modulation: tl.tensor
     hidden: Field
-    second: Layer | None  # None if it is wide
+    second: Any  # a `Layer`, or None if it is wide
     is_flat: tl.constexpr
 
 
@@ -190,14 +190,14 @@ def store_score(
 
 @kernel
 def plaquette_field(count: tl.int64, state: State, copy: tl.int64, net: Net) -> None:
-    store_plaquettes(count, *items(count), state, copy, net)
+    store_plaquettes(count, *own_items(count, state), state, copy, net)
 
 
 @kernel
 def hidden_layer(count: tl.int64, state: State, copy: tl.int64, net: Net) -> None:
-    store_hidden(count, *items(count), state, copy, net, tl.program_id(1))
+    store_hidden(count, *own_items(count, state), state, copy, net, tl.program_id(1))
 
 
 @kernel
 def output_layer(count: tl.int64, state: State, copy: tl.int64, net: Net) -> None:
-    store_score(count, *items(count), state, copy, net, tl.program_id(1))
+    store_score(count, *own_items(count, state), state, copy, net, tl.program_id(1))

@@ -41,13 +41,16 @@ class WideLayer(NamedTuple):
     outputs: tl.constexpr
     channels: tl.constexpr
 
-    # Left to itself, ptxas takes half as many again, to load early.
-    most_registers = 128  # type: ignore[misc]
+    @property
+    def most_registers(self) -> int:
+        """Left to itself, ptxas takes half as many again, to load early."""
+        return 128
 
 
-def is_wide(folded: Tensor, size: int, dtype: torch.dtype) -> bool:
-    """Of AMD's GPUs, only some have TF32."""
-    return folded.shape[1] - 1 >= WIDE and size == 2 and dtype == torch.float32 and not torch.version.hip
+def is_wide(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device) -> bool:
+    """NVIDIA's GPUs have TF32 from capability 8 on, and only some of AMD's have it."""
+    lacks_tf32 = torch.version.hip or (device.type == "cuda" and torch.cuda.get_device_capability(device)[0] < 8)
+    return folded.shape[1] - 1 >= WIDE and size == 2 and dtype == torch.float32 and not lacks_tf32
 
 
 def in_tiles(folded: Tensor, device: torch.device) -> WideLayer:

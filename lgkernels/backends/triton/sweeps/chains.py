@@ -13,7 +13,7 @@ from lgkernels.backends.interface import Batch, Drift, Program, Score, Sizes, Sw
 from lgkernels.backends.packed import PackedSweeps
 from lgkernels.backends.triton.fields import field_of, new_field
 from lgkernels.backends.triton.lattice import lattice_on, table_on
-from lgkernels.backends.triton.launch import launch
+from lgkernels.backends.triton.launch import OPTIONS, launch
 from lgkernels.backends.triton.runtime.graphs import Call, Run
 from lgkernels.backends.triton.score.wide_layer import WIDE
 from lgkernels.backends.triton.sweeps import noise, state
@@ -50,6 +50,7 @@ class TritonSweeps(PackedSweeps):
             loops=table_on((self.loops.terms,), batch.device),
             through_links=table_on(self.loops.through_links, batch.device),
             takes_any_registers=tl.constexpr(self.group.size != 2),
+            warps=tl.constexpr(OPTIONS["num_warps"]),
             dims=tl.constexpr(len(batch.lattice)),
         )
         # The device's own copy of `step`, and what it will read once all that is queued has run.

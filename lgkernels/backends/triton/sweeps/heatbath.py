@@ -9,10 +9,10 @@ from torch import Tensor
 
 from lgkernels.backends.triton.fields import Item, cast, load, store, zeros
 from lgkernels.backends.triton.lattice import Site, on_device, row_among, row_of, span, walk, weight_of
-from lgkernels.backends.triton.launch import items, kernel
+from lgkernels.backends.triton.launch import kernel
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.noise import link_counter
-from lgkernels.backends.triton.sweeps.state import State, site_in
+from lgkernels.backends.triton.sweeps.state import State, own_items, site_in
 from lgkernels.geometry.colours import by_colour
 from lgkernels.geometry.paths import Hops, Table
 
@@ -44,7 +44,7 @@ def update(
     per_lattice: tl.int64,
     mu: tl.int64,
 ) -> None:
-    index, live = items(count)
+    index, live = own_items(count, state)
     row = row_among(state.lattice, places, per_lattice, index)
     site = site_in(state, row, 0)
     total = staples_at(state, staples, site, mu)

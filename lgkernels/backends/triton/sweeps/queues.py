@@ -19,6 +19,7 @@ from lgkernels.backends.triton.sweeps import heatbath, small, updates, weighted,
 from lgkernels.backends.triton.sweeps.passes import passes
 from lgkernels.backends.triton.sweeps.sizes import SizesOnDevice
 from lgkernels.backends.triton.sweeps.state import State
+from lgkernels.backends.triton.sweeps.tuning import prepare_tuned
 from lgkernels.geometry.loops import loops_from, wilson_loops
 from lgkernels.geometry.paths import LoopSet
 
@@ -69,7 +70,7 @@ class Queues:
 
         @cache
         def ready(kernel: Any, count: int, *constants: Any) -> Callable[..., None]:
-            return prepare(kernel, count, state, *constants)
+            return prepare_tuned(kernel, count, state, *constants)
 
         @cache
         def drift_of(source: int) -> list[Call]:
@@ -115,7 +116,7 @@ class Queues:
         staples = table_on(loops_from(len(batch.lattice), *action).staples, batch.device)
         common = self._state, staples, batch.gauge_group.name, is_heatbath, beta
         return [
-            prepare(heatbath.update, batch.size * len(places), *common, places, len(places), mu)
+            prepare_tuned(heatbath.update, batch.size * len(places), *common, places, len(places), mu)
             for mu, places in heatbath.colours_on(action.hops, batch.lattice, batch.device)
         ]
 

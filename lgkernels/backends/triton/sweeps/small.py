@@ -31,9 +31,10 @@ from lgkernels.backends.triton.sweeps.updates import (
 # known whether the barrier also orders global memory.
 MOST_SITES = 0 if torch.version.hip else 256
 
-_DRIFT, _MOVE, _PROPOSE, _FIRST_LEAP, _LEAP, _WEIGH_PROPOSAL, _WEIGH_TRAJECTORY = (
-    tl.constexpr(Sweep[name].value)
-    for name in ("DRIFT", "MOVE", "PROPOSE", "FIRST_LEAP", "LEAP", "WEIGH_PROPOSAL", "WEIGH_TRAJECTORY")
+# `Sweep` lists those of a kind together, and the decision after these.
+_DRIFT, _PROPOSE, _FIRST_LEAP, _LEAP, _WEIGH_TRAJECTORY = (
+    tl.constexpr(each.value)
+    for each in (Sweep.DRIFT, Sweep.PROPOSE, Sweep.FIRST_LEAP, Sweep.LEAP, Sweep.WEIGH_TRAJECTORY)
 )
 
 
@@ -78,12 +79,12 @@ def _run_pass(sweep: tl.constexpr, count: tl.tensor, state: State, net: Net, out
             store_force(state, row, live)
         else:
             _score(rows, row, live, state, source, net)
-    elif sweep == _MOVE or sweep == _PROPOSE:
+    elif sweep <= _PROPOSE:
         for mu in tl.range(state.dims, disable_licm=True):
             move_link(state, row, mu, live, 1 if sweep == _PROPOSE else 0, ticks)
-    elif sweep == _FIRST_LEAP or sweep == _LEAP:
+    elif sweep <= _LEAP:
         leap_site(state, row, live, net is None, sweep == _FIRST_LEAP, source, target, ticks)
-    elif sweep == _WEIGH_PROPOSAL or sweep == _WEIGH_TRAJECTORY:
+    elif sweep <= _WEIGH_TRAJECTORY:
         weigh_site(state, row, live, net is None, sweep == _WEIGH_TRAJECTORY, target)
     else:
         decide_chains(count, state, out, target, ticks)
@@ -94,7 +95,7 @@ def run_script(count: tl.int64, state: State, net: Net, out: Decisions, script: 
     """`count` is that of the chains. Without a `net`, the drift is the force."""
     for k in tl.range(length, disable_licm=True):
         entry = script.passes + 4 * k
-        for sweep in tl.static_range(9):
+        for sweep in tl.static_range(_WEIGH_TRAJECTORY + 2):
             if script.kinds >> sweep & 1:  # noqa: SIM102 (the first is decided while it compiles)
                 if tl.load(entry) == sweep:
                     _run_pass(sweep, count, state, net, out, entry)

@@ -32,7 +32,14 @@ class State(NamedTuple):
     loops: Table  # the action's, in one channel
     through_links: Table
     takes_any_registers: tl.constexpr  # see `options_for`
+    warps: tl.constexpr  # of a program
     dims: tl.constexpr  # Triton 3.6 forgets the constants in nested tuples, unless the outer one ends in its own.
+
+
+@triton.jit
+def own_items(count: tl.tensor, state: State) -> tuple[tl.tensor, tl.tensor]:
+    """`items`, for kernels that can be tuned."""
+    return items(count, 32 * state.warps)
 
 
 @triton.jit

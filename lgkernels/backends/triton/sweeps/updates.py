@@ -15,7 +15,7 @@ from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.action import density, force
 from lgkernels.backends.triton.sweeps.noise import ACCEPT, kick, step_after, uniforms
 from lgkernels.backends.triton.sweeps.sizes import load_sizes
-from lgkernels.backends.triton.sweeps.state import COPIES, State, site_in
+from lgkernels.backends.triton.sweeps.state import COPIES, State, own_items, site_in
 
 
 @triton.jit
@@ -124,12 +124,12 @@ def decide_chains(count: tl.tensor, state: State, out: Decisions, copy: tl.tenso
 
 @kernel
 def force_drift(count: tl.int64, state: State) -> None:
-    store_force(state, *items(count))
+    store_force(state, *own_items(count, state))
 
 
 @kernel
 def propose(count: tl.int64, state: State, copy: tl.constexpr, ticks: tl.int64) -> None:
-    index, live = items(count)
+    index, live = own_items(count, state)
     move_link(state, index // state.dims, index % state.dims, live, copy, ticks)
 
 
@@ -143,12 +143,12 @@ def leap(
     target: tl.int64,
     ticks: tl.int64,
 ) -> None:
-    leap_site(state, *items(count), by_force, is_first, source, target, ticks)
+    leap_site(state, *own_items(count, state), by_force, is_first, source, target, ticks)
 
 
 @kernel
 def weigh(count: tl.int64, state: State, by_force: tl.constexpr, is_trajectory: tl.constexpr, copy: tl.int64) -> None:
-    weigh_site(state, *items(count), by_force, is_trajectory, copy)
+    weigh_site(state, *own_items(count, state), by_force, is_trajectory, copy)
 
 
 @kernel

@@ -1,0 +1,35 @@
+"""This checkout against the first release. Each has a process of its own, and they take turns."""
+
+import statistics
+
+import pytest
+
+from benchmarks import peers
+
+pytestmark = [pytest.mark.rival, pytest.mark.long]
+
+RELEASE = "a48515b"
+OPS = "wilson_action", "plaquettes", "metropolis_step", "group_exp"
+# what: the request to release_work.py, the turns, and the target
+WORK = {f"`{name}`": (f"op {name}", 40, 2) for name in OPS} | {
+    "a training step with 4 channels": ("training_step 4", 40, 2),
+    "a training step with 16 channels": ("training_step 16", 40, 2),
+    "10,000 U(2) configurations, in 5 turns,": ("main_job 2000", 5, 1.6),
+}
+
+
+@pytest.fixture(scope="module")
+def both(tmp_path_factory):
+    with peers.release(RELEASE, tmp_path_factory.mktemp(RELEASE)) as theirs, peers.checkout() as ours:
+        yield theirs, ours
+
+
+@pytest.mark.parametrize("what", WORK)
+def test_against_the_release(what, both, stopwatch):
+    request, turns, target = WORK[what] if stopwatch.timed else (WORK[what][0].replace("2000", "2"), 1, 0)
+
+    def ratios():
+        return [float(both[0](request)) / float(both[1](request)) for _ in range(turns)]
+
+    ratio = statistics.median(stopwatch.time(f"{what} in turns", ratios, once=True))
+    stopwatch.goal(f"{what} over commit `{RELEASE}`", ratio, "{:.2f}×", at_least=target)
