@@ -149,7 +149,7 @@ def triton_kernels():
     from tests.kernels.triton.compiler import in_new_process
 
     found = {}
-    for work, hidden in ("sampler", 16), ("small_sampler", 4):
+    for work, hidden in ("sampler", 16), ("main_job", 4):
         seen, kernels = Counter(), in_new_process("sm_90", work, hidden, count_instructions=True)
         for kernel in {each["hash"]: each for each in kernels}.values():
             seen[name := f"{kernel['name']}, {hidden} channels"] += 1

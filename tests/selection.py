@@ -17,8 +17,9 @@ CASES = {
     r"|^(cpu-)?stout_layer-inverse-U2|^cpu-LoopAction$",
     "test_values_and_gradients_match_the_reference": rf"^(?!.*{HEAVY}).*(cpu|\(3, 5\))"
     rf"|double.*\(3, 2, 2, 3\)-wilson_force-SU2|double-(cpu|triton-\(\)).*{HEAVY}(?!.*SU2)",
-    "test_second_derivatives_match_the_reference": r"double-cpu-(?!.*SU2)|double-triton-(wilson_force|group_exp)-U2",
-    "test_second_derivatives_hold_at_equal_eigenvalues": "double-cpu|single-cpu-(group_exp|logm)",
+    "test_second_derivatives_match_the_reference": r"double-cpu-(matmul|wilson|transport|metro|bilinear)(?!.*SU2)"
+    r"|double-triton-(wilson_force|group_exp)-U2",
+    "test_second_derivatives_hold_at_equal_eigenvalues": "double-cpu",
     "test_third_derivatives_follow": "cpu",
     "test_the_second_derivatives_compile": "U2-complex64",
     "test_rubbish_stays_in_its_own_lattice": r"^reference|cpu(?!.*SU2)|nan-(expm|transport|metropolis_step-U2)",
@@ -50,8 +51,7 @@ CASES = {
     "test_every_kernel_compiles": "sampler-sm_90-complex64",
     "test_ops": rf"odd-(?!.*{HEAVY})",
     "test_the_number_of_lattices_needs_no_variants": "sampler",
-    "test_sampling_spills_nothing_in_single_precision": "^(sampler-U2-16|small_sampler-U2-4)",
-    "test_a_whole_program_compiles_as_one_kernel": "sm_90-complex64",
+    "test_sampling_spills_nothing_in_single_precision": "^sampler-U2-16",
     "test_a_launch_for_each_sweep_follows_the_reference": "^U2",
     "test_a_wide_networks_score_has_single_precision": r"triton.*(\(3, 5\)|19)",
     "test_the_last_program_of_a_huge_launch_finds_its_data": "^U2",
@@ -108,6 +108,7 @@ CASES_OF_OTHER_SIZES = {
 
 # A test that is left out, and the one of its kind that stays.
 STAND_INS = {
+    "test_a_whole_program_compiles_as_one_kernel": "test_costs_are_those_of_the_table",
     "test_the_variants_for_unaligned_pointers_compile": "test_the_ops_compile_for_su2_in_four_odd_dimensions",
     "test_the_interpreter_draws_the_links_of_the_cpu_back_end": "test_a_batch_follows_the_reference",
     "test_the_default_schedule_suffices_on_a_thin_lattice": "test_the_default_start_traps_nothing",

@@ -161,7 +161,7 @@ def test_opcheck(name, fast_backend):
     with Recorder() as recorder:
         value_and_gradients(function, *inputs)
     calls = [(operator, args) for operator, args in recorder.calls if len(args) > 1]
-    assert len(calls) == (4 if "inverse" in name else 2)
+    assert len(calls) == (4 if "inverse" in name else 3 if "metropolis" in name else 2)
     for k, (operator, args) in enumerate(calls):
         differentiate = k < len(calls) / 2
         args = [a.detach().requires_grad_(differentiate) if isinstance(a, torch.Tensor) else a for a in args]

@@ -101,7 +101,7 @@ def test_the_papers_width_follows_the_reference(group, fast_backend):
     ("group", "lattice", "hidden"), [("U2", (3, 5), 16), ("SU2", (2, 3, 2), 19), ("U2", (2, 2, 2, 3), 12)], ids=str
 )
 def test_a_wide_networks_score_has_single_precision(group, lattice, hidden, fast_backend):
-    """The drift is far larger than the noise, so that TF32 would be off by hundreds of roundings."""
+    """The drift is far larger than the noise, so that TF32 would be off by thousands of roundings."""
     batch, score = Batch(group=group, lattice=lattice, seed=0, size=2), random_score(len(lattice), hidden)
     chains = started(batch)
     with lg.use_backend("reference"):
@@ -109,7 +109,7 @@ def test_a_wide_networks_score_has_single_precision(group, lattice, hidden, fast
         wanted.load(chains.links())
     for each in chains, wanted:
         each.langevin(replace(score, strength=1e16), 1e-16)
-    assert_near(chains.links(), wanted.links().to(batch.dtype), roundings=20)
+    assert_near(chains.links(), wanted.links().to(batch.dtype))
 
 
 def test_a_chain_is_the_same_alone(group, fast_backend):

@@ -1,7 +1,7 @@
 """Triton kernels, for CUDA and ROCm tensors. `backends.compiled` makes the ops of these.
 
-They are written so that they cannot race: no atomics, gathers in place of scatters, and a new launch or a barrier wherever
-one site needs what another wrote. Every offset grows from a 64-bit index.
+They are written so that they cannot race: no atomics, gathers in place of scatters, and a new launch or a barrier
+wherever one site needs what another wrote. Every offset grows from a 64-bit index.
 """
 
 from lgkernels.backends.triton.launch import empty

@@ -30,7 +30,8 @@ def options_for(arguments: tuple[Any, ...], is_nvidia: bool = not torch.version.
     """
     limits = [255 for argument in arguments if getattr(argument, "takes_any_registers", False)]
     limits += [argument.most_registers for argument in arguments if hasattr(argument, "most_registers")]
-    options = OPTIONS | {"num_warps": each.warps.value for each in arguments if hasattr(each, "warps")}
+    warps = [argument.warps.value for argument in arguments if hasattr(argument, "warps")]
+    options = OPTIONS | {"num_warps": warps[-1]} if warps else OPTIONS
     return options | {"maxnreg": min(limits)} if limits and is_nvidia else options
 
 

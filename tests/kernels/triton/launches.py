@@ -130,6 +130,12 @@ def run_small_sampler(batch, hidden=4):
     _run_programs(triton_chains(batch), random_score(len(batch.lattice), hidden))
 
 
+def run_main_job(batch, hidden=4):
+    chains = triton_chains(batch)
+    chains.langevin(random_score(len(batch.lattice), hidden), 0.01)
+    chains.hmc(2.0, 0.1, 2)
+
+
 def _run_programs(chains, score):
     chains.langevin(score, 0.01)
     chains.metropolis(score, 2.0, 0.01)

@@ -56,7 +56,7 @@ def _terms(numbers: np.ndarray) -> Terms:
     """From `[4, ...]`, where a weight stands as its place plus one, with its sign."""
     flat = numbers.reshape(4, -1).T
     return Terms(
-        np.maximum(abs(flat) - 1, 0).astype(np.int32, "C"), np.sign(flat).astype(np.float32, "C"), numbers.shape[1:]
+        np.maximum(abs(flat) - 1, 0).astype(np.int32, "C"), np.sign(flat).astype(np.int8, "C"), numbers.shape[1:]
     )
 
 

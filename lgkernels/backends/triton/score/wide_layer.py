@@ -66,7 +66,7 @@ def in_tiles(folded: Tensor, device: torch.device) -> WideLayer:
 
 
 class Stencil(NamedTuple):
-    """What `linear_terms` finds out about each row. Padded to whole programs, so that a thread's rows share an address."""
+    """What `linear_terms` finds out about each row. Padded to whole programs: a thread's rows share an address."""
 
     lines: Field  # [rows, positions + 1], less their phases
     ends: tl.tensor  # [rows, positions + 1]: the row of each position, and that in the state's drifts

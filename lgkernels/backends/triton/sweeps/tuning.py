@@ -38,7 +38,8 @@ def prepare_tuned(
     key = source_digest(), _name_of(device), kernel.fn.__name__, count.bit_length(), _kinds(everything)
     folder = get_cache_manager(hashlib.sha256(repr(key).encode()).hexdigest())
     if (path := folder.get_file("warps")) is None:
-        later = [0] * (len(kernel.arg_names) - 1 - len(everything))
+        # Those that each call supplies. As copies of the links, they must differ.
+        later = range(len(kernel.arg_names) - 1 - len(everything))
         # Most kernels work in place. The copies wait on the host, since a batch may fill the device.
         saved = [(tensor, tensor.to("cpu", copy=True)) for tensor in tensors_in(everything)]
         try:

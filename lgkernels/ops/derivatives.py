@@ -1,0 +1,122 @@
+"""An op's autograd functions.
+
+Second derivatives in plain autograd have kernels for some ops. The others, and higher ones,
+differentiate the reference.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lgkernels import backends
+from lgkernels.ops.operators import alone_or_all, is_plain, new_operator, run, vmap_rule
+
+
+def with_derivatives(
+    name: str,
+    parameters: str,
+    results: int,
+    forward: Any,
+    definition: Callable[..., Any],
+    has_weight: bool,
+    of_other_ops: Callable[..., Tensor] | None,
+) -> Any:
+    count = parameters.count("Tensor ")
+    tensors = results + count  # those of the backward operator
+    backward = new_operator(
+        f"{name}_backward",
+        f"({''.join(f'Tensor grad{k}, ' for k in range(results))}{parameters}, str backend) -> Tensor[]",
+        lambda *args: [tensor.new_empty(tensor.shape) for tensor in args[results:tensors]],
+    )
+    torch.library.register_vmap(backward, vmap_rule(backward, has_weight))
+
+    def first_derivative(*args: Any) -> tuple[Tensor, ...]:
+        pull_back = torch.func.vjp(lambda *inputs: definition(*inputs, *args[tensors:-1]), *args[results:tensors])[1]
+        return pull_back(alone_or_all(args[:results]))
+
+    def second_derivative(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
+        if not torch.is_grad_enabled() and is_plain((*grads, *args[:tensors])):
+            if of_other_ops:
+                with backends.use_backend(args[-1]):
+                    return _twice_through(of_other_ops, grads, args[0], args[1:tensors], args[tensors:-1])
+            if hasattr(backends.load(args[-1]), f"{name}_second") and (found := run(f"{name}_second", grads, *args)):
+                return found
+        return torch.func.vjp(lambda *inputs: first_derivative(*inputs, *args[tensors:]), *args[:tensors])[1](grads)
+
+    kernel_gradient = _function(f"{name}_backward", lambda *args: tuple(backward(*args)), tensors, second_derivative)
+
+    def gradient(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
+        # Under `create_graph` the gradient must itself be differentiable.
+        return kernel_gradient.apply(*grads, *args) if torch.is_grad_enabled() else backward(*grads, *args)
+
+    function = _function(name, forward, count, gradient)
+    torch.library.register_autograd(forward, function.backward, setup_context=function.setup_context)
+    return function, _direct(name, count, gradient, has_weight)
+
+
+@torch.enable_grad()
+def _twice_through(
+    function: Callable[..., Tensor],
+    directions: tuple[Tensor, ...],
+    grad: Tensor,
+    inputs: tuple[Tensor, ...],
+    settings: tuple[Any, ...],
+) -> tuple[Tensor, ...]:
+    leaves = [tensor.detach().requires_grad_() for tensor in (grad, *inputs)]
+    first = torch.autograd.grad(
+        function(*leaves[1:], *settings), leaves[1:], leaves[0], create_graph=True, allow_unused=True
+    )
+    used = [pair for pair in zip(first, directions, strict=True) if pair[0] is not None]
+    return torch.autograd.grad([each for each, _ in used], leaves, [each for _, each in used], materialize_grads=True)
+
+
+def _function(name: str, operator: Any, count: int, gradient: Callable[..., tuple[Tensor, ...]]) -> Any:
+    """An autograd function whose first `count` arguments are tensors. `torch.func` refuses bare operators."""
+
+    class Function(torch.autograd.Function):
+        generate_vmap_rule = True
+
+        @staticmethod
+        def forward(*args: Any) -> Any:
+            return operator(*args)
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            ctx.save_for_backward(*inputs[:count])
+            ctx.settings = inputs[count:]
+
+        @staticmethod
+        def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+            return *gradient(grads, *ctx.saved_tensors, *ctx.settings), *[None] * len(ctx.settings)
+
+    Function.__name__ = Function.__qualname__ = name
+    return Function
+
+
+def _direct(name: str, count: int, gradient: Callable[..., tuple[Tensor, ...]], has_weight: bool) -> Any:
+    """`_function` for plain autograd, which skips the dispatcher.
+
+    An op with a weight is long, so it learns which gradients are wanted, and may keep tensors for them.
+    """
+
+    class Function(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, *args: Any) -> Any:
+            ctx.settings, ctx.wanted = args[count:], [ctx.needs_input_grad[:count]] * has_weight
+            found = run(f"{name}_keeping", *args[:-1], *ctx.wanted, args[-1]) if has_weight else [run(name, *args)]
+            ctx.save_for_backward(*args[:count], *found[1:])
+            return found[0]
+
+        @staticmethod
+        def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+            saved, (*settings, backend) = ctx.saved_tensors, ctx.settings
+            if torch.is_grad_enabled() or not is_plain(grads):
+                found = gradient(grads, *saved[:count], *ctx.settings)
+            else:
+                found = run(f"{name}_backward", *grads, *saved[:count], *settings, *ctx.wanted, *saved[count:], backend)
+            return *found, *[None] * len(ctx.settings)
+
+    Function.__name__ = Function.__qualname__ = name
+    return Function
