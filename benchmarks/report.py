@@ -172,7 +172,7 @@ def chart_of_peers(records: list[Record], path: Path) -> None:
         names += [work.replace("`", "") for work in works]
     axes.set(xscale="log", xlim=(1, 1000), xlabel="times faster than the other code", ylim=(len(names), -1))
     axes.set_yticks(range(len(names)), names)
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside upper center", ncols=len(peers), frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
 
