@@ -23,6 +23,10 @@ def item_count(tensor: Tensor) -> int:
     return tensor.shape[: -2 if tensor.is_complex() else -1].numel()
 
 
+def extents_of(links: Tensor, layers: int = 1) -> tuple[int, ...]:
+    return tuple(links.shape[-3 - links.shape[-3] // layers : -3])
+
+
 def numbers_and_constants(settings: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[str, ...]]:
     """A kernel is compiled for each constant: a string, or a group by its name."""
     if settings and isinstance(last := settings[-1], Group | str):

@@ -32,9 +32,8 @@ class CloverOps(Ops):
         return (self._kernels.paths_backward(grad, _clovers(links), links),)
 
     def energy_density(self, links: Tensor, group: Group) -> Tensor:
-        return self._lattice_sum(self._numbers(clover.energy, _clovers(links), links, [], group), links) / _volume(
-            links
-        )
+        energies = self._numbers(clover.energy, _clovers(links), links, [], group)
+        return self._lattice_sum(energies, links) / _volume(links)
 
     def energy_density_backward(self, grad: Tensor, links: Tensor, group: Group) -> Grads:
         return self._form_backward(2 / _volume(links) * grad, _clovers(links), links, group)

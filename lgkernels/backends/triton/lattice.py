@@ -10,6 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from lgkernels.backends.compiled.arguments import extents_of
 from lgkernels.backends.triton.fields import Field, Item, load, zeros
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.geometry.colours import Checkerboard
@@ -50,10 +51,6 @@ def lattice_on(extents: tuple[int, ...], device: torch.device, layers: int = 1) 
 @lru_cache(maxsize=32)
 def sites_on(board: Checkerboard, extents: tuple[int, ...], device: torch.device) -> Tensor:
     return on_device(board.sites(extents), device)
-
-
-def extents_of(links: Tensor, layers: int = 1) -> tuple[int, ...]:
-    return tuple(links.shape[-3 - links.shape[-3] // layers : -3])
 
 
 def lattice_of(links: Tensor, layers: int = 1) -> Lattice:

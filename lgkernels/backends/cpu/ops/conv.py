@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import item_length, plain
+from lgkernels.backends.compiled.arguments import extents_of, item_length, plain
 from lgkernels.backends.cpu.ops.conv_weights import Arranged, arranged
-from lgkernels.backends.cpu.ops.paths import add_to, lattice_of, read_if, trail_shape, walk, walk_backward
+from lgkernels.backends.cpu.ops.paths import add_to, read_if, trail_shape, walk, walk_backward
 from lgkernels.backends.cpu.ops.transport import Transport, add_gradients, transport_of
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
@@ -36,7 +36,7 @@ from lgkernels.geometry.paths import stencil
 
 # The weights' gradient is summed over so many registers' worth of sites before it goes to memory.
 _STACKED = 4
-# Beyond this, the sums take about as long to store and to load as to compute again.
+# The sums can be many times the size of the field, so beyond this the backward pass computes them again.
 _MOST_KEPT_BYTES = 2**26
 
 
@@ -178,7 +178,7 @@ def _conv_backward(
 def _cut(links: Tensor, layer: Arranged, parts: int = 0) -> Part:
     rows = links.shape[:-3].numel()
     return cut_lattices(
-        rows, lattice_of(links), parts or parts_for(rows, layer.sums * layer.near // 8 + 2 * layer.near)
+        rows, extents_of(links), parts or parts_for(rows, layer.sums * layer.near // 8 + 2 * layer.near)
     )
 
 

@@ -9,12 +9,7 @@ from torch import Tensor
 from lgkernels.backends.compiled.arguments import Strided, item_count, numbers_and_constants, plain
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.launch import field_of, static, with_settings
-from lgkernels.backends.cpu.runtime.parts import (
-    Part,
-    cut,
-    fork,
-    spread,
-)
+from lgkernels.backends.cpu.runtime.parts import Part, cut, fork, spread
 from lgkernels.backends.cpu.simd.fields import Field, at, width
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes
 from lgkernels.backends.cpu.simd.macros import Static

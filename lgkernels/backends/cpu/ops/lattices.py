@@ -1,4 +1,4 @@
-"""What takes a lattice as a whole. torch needs longer for these than the kernels for all else in a Metropolis step."""
+"""What takes a lattice as a whole. With torch's own kernels, these are a large part of a small op."""
 
 from typing import Any
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import plain
+from lgkernels.backends.compiled.arguments import extents_of, plain
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.launch import field_of, with_settings
 from lgkernels.backends.cpu.runtime.parts import Part, cut, cut_lattices, fork, parts_for, spread
@@ -23,10 +23,6 @@ from lgkernels.formulas.reals import Real, real, where
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.colours import Checkerboard
 from lgkernels.geometry.paths import Sums, Table, table_of
-
-
-def lattice_of(links: Tensor, layers: int = 1) -> tuple[int, ...]:
-    return links.shape[-3 - links.shape[-3] // layers : -3]
 
 
 @lru_cache(maxsize=32)
@@ -203,7 +199,7 @@ def along_paths(
     table, chosen, (named, numbers) = table_of(sums), _selection(sums, only), with_settings(formula, settings)
     read, written = (tuple([field_of(tensor, len(sums)) for tensor in side]) for side in (inputs, outputs))
     kind = named, links.dtype, shape[-1], len(table.weights), *[len(field.zero) for field in read + written]
-    walks = periods_of(lattice_of(links, layers), layers), field_of(links, shape[-3]), table, chosen
+    walks = periods_of(extents_of(links, layers), layers), field_of(links, shape[-3]), table, chosen
     whole = cut(shape[:-3].numel() // chosen.spacing, len(table.hops))
     spread(_along_paths, whole, named, numbers, *walks, read, written, kind=kind)
 
@@ -211,7 +207,7 @@ def along_paths(
 def paths_backward(
     grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None, layers: int = 1
 ) -> Tensor:
-    grad, links, table, lattice = plain(grad), plain(links), table_of(sums), lattice_of(links, layers)
+    grad, links, table, lattice = plain(grad), plain(links), table_of(sums), extents_of(links, layers)
     walks = periods_of(lattice, layers), field_of(links, links.shape[-3]), table, _selection(sums, only)
     rows = links.shape[:-3].numel()
     whole = cut_lattices(rows, lattice, parts_for(rows, 4 * len(table.hops)))

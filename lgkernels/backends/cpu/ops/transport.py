@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import plain
-from lgkernels.backends.cpu.ops.paths import add_to, lattice_of, periods_of, read_if, trail_shape, walk, walk_backward
+from lgkernels.backends.compiled.arguments import extents_of, plain
+from lgkernels.backends.cpu.ops.paths import add_to, periods_of, read_if, trail_shape, walk, walk_backward
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.launch import empty, field_of, static
 from lgkernels.backends.cpu.runtime.parts import Part, cut, cut_lattices, fork, parts_for, spread
@@ -31,7 +31,7 @@ class Transport(NamedTuple):
 def transport_of(links: Tensor, field: Tensor, paths: list[Path]) -> Transport:
     table = table_of(one_line_each(paths))
     return Transport(
-        periods_of(lattice_of(links)), field_of(links, links.shape[-3]), table, field_of(field, field.shape[-3])
+        periods_of(extents_of(links)), field_of(links, links.shape[-3]), table, field_of(field, field.shape[-3])
     )
 
 
@@ -85,6 +85,6 @@ def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path, k
     grad, links, field = map(plain, (grad, links, field))
     job, channels = transport_of(links, field, [path]), field.shape[-3]
     rows = links.shape[:-3].numel()
-    whole = cut_lattices(rows, lattice_of(links), parts_for(rows, 5 * (len(job.table.hops) + channels)))
+    whole = cut_lattices(rows, extents_of(links), parts_for(rows, 5 * (len(job.table.hops) + channels)))
     _memory, trails = room(whole, links, trail_shape(job.table))
     return accumulate(_transport_backward, whole, [links, field], field_of(grad, channels), job, static(kind), *trails)

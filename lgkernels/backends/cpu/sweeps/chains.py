@@ -12,10 +12,7 @@ from lgkernels import philox
 from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.cpu.runtime.jit import variant
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, static, with_settings
-from lgkernels.backends.cpu.runtime.parts import (
-    cut,
-    spread,
-)
+from lgkernels.backends.cpu.runtime.parts import cut, spread
 from lgkernels.backends.cpu.runtime.threads import Team, meet, new_signals, run_team
 from lgkernels.backends.cpu.simd.fields import aligned_zeros, packed_field
 from lgkernels.backends.cpu.simd.lanes import lane_count

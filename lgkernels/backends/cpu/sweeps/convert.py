@@ -1,10 +1,7 @@
 """From ordinary tensors into blocks and back, with a formula on the way."""
 
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
-from lgkernels.backends.cpu.runtime.parts import (
-    Part,
-    fork,
-)
+from lgkernels.backends.cpu.runtime.parts import Part, fork
 from lgkernels.backends.cpu.simd.fields import Field, lanes_at, load, store
 from lgkernels.backends.cpu.simd.lanes import Lanes
 from lgkernels.backends.cpu.simd.macros import Static

@@ -76,8 +76,9 @@ def plan(lattice: tuple[int, ...], lanes: int, link_length: int, index_bytes: in
     spare = chains == lanes // parts
 
     hops, shifts, all_parts, order = [], [], np.arange(parts).reshape(cut), _in_columns(shape, link_length)
+    ranks = np.argsort(order).reshape(shape)
     for mu, step in product(range(dims), (-1, 1)):
-        target = np.roll(np.argsort(order).reshape(shape), -step, mu).ravel()[order]
+        target = np.roll(ranks, -step, mu).ravel()[order]
         position = np.indices(shape)[mu].ravel()[order] + step
         leaves = (cut[mu] > 1) & ((position < 0) | (position == shape[mu]))
         hops.append(np.where(leaves, ~target, target))

@@ -4,10 +4,7 @@ from typing import NamedTuple
 
 from lgkernels import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
-from lgkernels.backends.cpu.runtime.parts import (
-    Part,
-    fork,
-)
+from lgkernels.backends.cpu.runtime.parts import Part, fork
 from lgkernels.backends.cpu.runtime.threads import Team, share
 from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, lanes_at, load, store, width
 from lgkernels.backends.cpu.simd.lanes import halves, join

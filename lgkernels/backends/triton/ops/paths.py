@@ -6,11 +6,11 @@ from typing import Any
 import triton.language as tl
 from torch import Tensor
 
+from lgkernels.backends.compiled.arguments import extents_of
 from lgkernels.backends.triton.fields import Field, field_of, load, load_each, store, store_each, zeros
 from lgkernels.backends.triton.lattice import (
     Lattice,
     Site,
-    extents_of,
     lattice_of,
     move,
     row_among,
