@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import lgkernels as lg
+from lgkernels.geometry.paths import varied
 from tests.kernels.cases import CASES, assert_near, case, normal, second_derivatives
 
 WITH_KERNELS = (
@@ -24,6 +25,12 @@ def assert_like_the_reference(function, inputs, roundings):
 @pytest.mark.parametrize("name", [name for name in CASES if name.partition("-")[0] in WITH_KERNELS.split()])
 def test_second_derivatives_match_the_reference(name, dtype, fast_backend):
     assert_like_the_reference(*case(name, (2,), (3, 2), dtype), roundings=1000)
+
+
+def test_a_long_line_is_not_walked_for_each_of_its_links():
+    links, before = lg.layouts.random_links((2, 3), "U2", seed=0, dtype=torch.complex128), varied.cache_info()
+    assert_like_the_reference(partial(lg.wilson_line, path=[(0, 20), (1, -21)]), [links], roundings=1000)
+    assert varied.cache_info() == before
 
 
 SIZES = torch.tensor([0, 1e-20, 1e-9, 1e-4, 0.01, 0.2, 0.49, 0.51, 0.99, 1.01, 1.9, 2.1], dtype=torch.float64)

@@ -1,6 +1,6 @@
 """Second derivatives. `<name>_second(directions, grad, *arguments)` is the backward pass of `<name>_backward`.
 
-It gives None for 3×3 matrices where their formula repeats.
+It gives None for 3×3 matrices where their formula repeats, and for long lines.
 """
 
 from collections.abc import Sequence
@@ -15,10 +15,13 @@ from lgkernels.backends.compiled.matrix import MatrixOps
 from lgkernels.formulas import lines, maps, updates
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.loops import wilson_loops
-from lgkernels.geometry.paths import Path, Sums, one_line_each, varied
+from lgkernels.geometry.paths import Path, Sums, hops_of, one_line_each, varied
 from lgkernels.groups import Group
 
 Directions = Sequence[Tensor]
+
+# A path is walked once for each of its links, while the reference takes a time in proportion to its length.
+_LONGEST_VARIED = 32
 
 
 class SecondOps(MatrixOps):
@@ -44,7 +47,9 @@ class SecondOps(MatrixOps):
         da, db = directions
         return self.matmul(da, b).add_(self.matmul(a, db)), *self.matmul_backward(grad, da, db)
 
-    def wilson_line_second(self, directions: Directions, grad: Tensor, links: Tensor, path: Path) -> Grads:
+    def wilson_line_second(self, directions: Directions, grad: Tensor, links: Tensor, path: Path) -> Grads | None:
+        if len(hops_of(path)) > _LONGEST_VARIED:
+            return None
         return self._of_sums(lines.itself, one_line_each([path]), *directions, grad, links, self._like(grad))
 
     def plaquettes_second(self, directions: Directions, grad: Tensor, links: Tensor) -> Grads:
