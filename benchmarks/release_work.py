@@ -53,7 +53,7 @@ def main():
             start = time.perf_counter()
             call()
             times.append(time.perf_counter() - start)
-        print(statistics.median(times), flush=True)
+        print(statistics.median(times), lg.__file__, flush=True)
 
 
 if __name__ == "__main__":

@@ -28,8 +28,13 @@ def both(tmp_path_factory):
 def test_against_the_release(what, both, stopwatch):
     request, turns, target = WORK[what] if stopwatch.timed else (WORK[what][0].replace("2000", "2"), 1, 0)
 
+    def one_turn():
+        (before, theirs), (now, ours) = (ask(request).split(maxsplit=1) for ask in both)
+        assert theirs != ours, "both processes have imported the same package"
+        return float(before) / float(now)
+
     def ratios():
-        return [float(both[0](request)) / float(both[1](request)) for _ in range(turns)]
+        return [one_turn() for _ in range(turns)]
 
     ratio = statistics.median(stopwatch.time(f"{what} in turns", ratios, once=True))
     stopwatch.goal(f"{what} over commit `{RELEASE}`", ratio, "{:.2f}×", at_least=target)

@@ -2,7 +2,7 @@
 
 Registers, stack and instructions come from the compiled code. The interpreter runs the same launches to count
 each loop's trips and the distinct bytes that are read and written. Both sides of every branch are counted.
-Exits with status 1 if the 16-channel score exceeds its budget of instructions.
+Exits with status 1 if a score of up to 16 channels exceeds its budget of instructions.
 """
 
 import argparse
@@ -22,7 +22,8 @@ from lgkernels.chains import GROUPS, Batch
 from tests.kernels.triton import compiler, interpreter, launches
 
 LATTICE, CHAINS = (16, 16), 256
-SCORE, BUDGET = ("plaquette_field", "hidden_layer", "output_layer", "linear_terms", "add_products"), 1000
+SCORE = "plaquette_field", "hidden_layer", "output_layer", "linear_terms", "add_products"
+BUDGET, BUDGET_ON_TENSOR_CORES = 2400, 1000
 
 
 def interpret(work, channels, group):
@@ -85,7 +86,8 @@ def main():
                 print(f"{each.name:38}{resources}{cost:19.0f}{moved:8.0f}", flush=True)
     score = sum(costs.get(name, 0) for name in SCORE)
     print(f"\nthe score: {score:.0f} warp instructions per site")
-    return int(args.channels == 16 and GROUPS[args.group].size < 3 and score > BUDGET)
+    budget = BUDGET_ON_TENSOR_CORES if "add_products" in costs else BUDGET
+    return int(args.channels <= 16 and GROUPS[args.group].size < 3 and score > budget)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import torch
 
 import lgkernels as lg
 from lgkernels import philox
+from lgkernels.backends.cpu.sweeps import layout
 from lgkernels.chains import Batch, WilsonForce, chains_type
 from tests.kernels.cases import assert_haar, assert_near, normal, random_score, size_of, unit
 
@@ -79,6 +80,20 @@ def test_any_dimension_and_width_follows_the_reference(lattice, hidden, group, f
 )
 def test_lanes_across_sites_follow_the_reference(lattice, hidden, group, dtype):
     assert_same_history(Batch(group=group, lattice=lattice, seed=1, size=2, dtype=dtype), hidden)
+
+
+def test_sites_in_columns_follow_the_reference(monkeypatch):
+    """No other test has this lattice, so no layout of it is kept from before."""
+    monkeypatch.setattr(layout, "_SLICE_REALS", 100)
+    batch = Batch(group="SU2", lattice=(3, 5, 7), seed=1, size=2, dtype=torch.complex128)
+    assert layout._in_columns(batch.lattice, 4).tolist() != list(range(105))
+    assert_same_history(batch, hidden=2)
+    chains = started(batch)
+    with lg.use_backend("reference"):
+        wanted = started(batch)
+    for each in chains, wanted:
+        each.heatbath(2.0)
+    assert_near(chains.links(), wanted.links(), roundings=1000)
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
