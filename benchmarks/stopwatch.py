@@ -11,6 +11,8 @@ from benchmarks import machine
 from benchmarks.machine import Call
 
 _RETRIES, _RETRY_SECONDS = 5, 1.0
+# The peak is the best of a whole run, and a neighbour can take half of a core for seconds on end.
+_TARGET_SECONDS = 10.0
 
 
 @dataclass
@@ -51,6 +53,8 @@ class Stopwatch:
         if self.timed:
             yardsticks = {name: min(seconds, before[name]) for name, seconds in self._yardsticks(moved).items()}
             seconds = self.benchmark.stats.stats.min
+            if target and self.contender == "cpu":
+                seconds = min(seconds, machine.fastest(function, self.device, _TARGET_SECONDS))
             record = {"work": work, "contender": rival or self.contender, "device": self.device.type, "target": target}
             record |= {"multiply_adds": multiply_adds, "moved": moved, "seconds": seconds, "yardsticks": yardsticks}
             self.benchmark.extra_info |= record

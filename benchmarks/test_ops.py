@@ -110,16 +110,16 @@ def test_backward(name, stopwatch, device, any_backend):
     stopwatch.time(f"`{name}`, backward", call, multiply_adds=count, moved=moved, target=target)
 
 
+def twice(op, inputs):
+    """The value, the first derivative and the second."""
+    inputs = [tensor.detach().requires_grad_() for tensor in inputs]
+    value = op(*inputs)
+    first = torch.autograd.grad(value, inputs, value.detach(), create_graph=True)
+    return torch.autograd.grad(first, inputs, [each.detach() for each in inputs], materialize_grads=True)
+
+
 @pytest.mark.parametrize("name", [name for name in OPS if name != "topological_charge"])
 def test_second_derivative(name, stopwatch, device, any_backend):
-    """With the value and the first derivative."""
-
-    def call(inputs):
-        inputs = [tensor.detach().requires_grad_() for tensor in inputs]
-        value = OPS[name][0](*inputs)
-        first = torch.autograd.grad(value, inputs, value.detach(), create_graph=True)
-        return torch.autograd.grad(first, inputs, [each.detach() for each in inputs], materialize_grads=True)
-
     if not stopwatch.timed and name not in ("group_exp", "wilson_action"):
         pytest.skip("the tests compile these")
     few = arguments(name, device, 1)
@@ -127,7 +127,8 @@ def test_second_derivative(name, stopwatch, device, any_backend):
     with lg.use_backend("reference"):
         assert_right(found, second_derivatives(OPS[name][0], *in_double(few)))
     stopwatch.time(
-        f"`{name}`, second derivative", partial(call, arguments(name, device, 16 if "conv" in name else None))
+        f"`{name}`, second derivative",
+        partial(twice, OPS[name][0], arguments(name, device, 16 if "conv" in name else None)),
     )
 
 

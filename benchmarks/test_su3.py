@@ -8,11 +8,11 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from benchmarks.test_ops import assert_right, in_double
+from benchmarks.test_ops import assert_right, in_double, twice
 from benchmarks.test_steps import CHAINS, checked, langevin, sites
 from lgkernels import layouts
 from lgkernels.chains import Batch, Chains
-from tests.kernels.cases import normal
+from tests.kernels.cases import normal, second_derivatives
 
 PRODUCT = 108  # the multiply-adds of a 3×3 complex product
 # Per link in four dimensions: 4.5 products for the plaquettes, 3 sandwiches of a Hermitian matrix that cost one each,
@@ -58,6 +58,16 @@ def test_a_million(name, stopwatch, device, fast_backend):
     if name == "expm":
         what = "`expm` of 10⁶ 3×3 matrices over `torch.linalg.matrix_exp`"
         against(partial(torch.linalg.matrix_exp, data), partial(op, data), what, stopwatch, 30)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_second_derivative(name, stopwatch, device, any_backend):
+    if not stopwatch.timed:
+        pytest.skip("the tests compile these")
+    op, make = FUNCTIONS[name]
+    data = make(algebra(device, 2**13))
+    assert_right(second_derivatives(op, data[:64]), on_reference(second_derivatives, op, *in_double([data[:64]])))
+    stopwatch.time(f"`{name}`, second derivative, 2¹³ 3×3 matrices", partial(twice, op, [data]))
 
 
 def test_force(stopwatch, device, any_backend):

@@ -20,6 +20,7 @@ CASES = {
     "test_second_derivatives_match_the_reference": r"double-cpu-(matmul|wilson|transport|metro|bilinear)(?!.*SU2)"
     r"|double-triton-(wilson_force|group_exp)-U2",
     "test_second_derivatives_hold_at_equal_eigenvalues": "double-cpu",
+    "test_second_derivatives_of_any_convolution": "cpu|3-1",
     "test_third_derivatives_follow": "cpu",
     "test_the_second_derivatives_compile": "U2-complex64",
     "test_rubbish_stays_in_its_own_lattice": r"^reference|cpu(?!.*SU2)|nan-(expm|transport|metropolis_step-U2)",
@@ -77,6 +78,8 @@ CASES_OF_OTHER_SIZES = {
     "test_three_by_three.py": "cpu-single-SU3|reference-single-U3",
     "test_project": "cpu-single-SU3",
     "test_group_log": "cpu-single-SU3",
+    "test_second_derivatives_match_the_reference": "single-cpu-(logm|group_log-SU3|langevin_step-SU3)",
+    "test_second_derivatives_hold_at_equal_eigenvalues": "single-cpu",
     "test_values_and_gradients_match_the_reference": rf"single-(cpu|triton(?!.*{HEAVY})).*\(3, 5\).*(U1|SU3|N3)",
     "test_log_det_is_that_of_autograds_jacobian": "SU3-cpu.*forwards",
     "test_the_jacobian_averages_to_one_over_the_haar_measure": "SU3",

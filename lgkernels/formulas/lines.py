@@ -11,6 +11,7 @@ from lgkernels.formulas.parts import Hermitian
 from lgkernels.formulas.quaternions import Quaternion
 from lgkernels.formulas.reals import Real
 from lgkernels.formulas.records import derivative, formula, value_and_gradient
+from lgkernels.formulas.second import second_derivative
 from lgkernels.formulas.vectors import Vector, pick
 from lgkernels.groups import BY_DIMENSION, Group
 
@@ -158,3 +159,5 @@ sandwich_backward = derivative(sandwich)
 transported_backward = derivative(transported)
 trace_backward = derivative(trace)
 force_of_loops_backward = derivative(force_of_loops)
+
+sandwich_second = second_derivative(sandwich_backward)

@@ -25,14 +25,15 @@ def second_derivative(backward: Formula) -> Formula:
             if not linear.isdisjoint(x.operands):
                 linear.add(x)
         of_grad = gradients(results, directions, within=linear)
-        changes = _changes(results, dict(zip(leaves(vectors), directions, strict=True)))
+        changes = changes_of(results, dict(zip(leaves(vectors), directions, strict=True)))
         return tuple(of_grad.get(x, 0) for x in grad), *each_leaf(changes.__getitem__, first)
 
     second.__name__ = backward.__name__.replace("_backward", "_second")
     return formula(second)
 
 
-def _changes(results: list[Real], changes: dict[Real, Real]) -> dict[Real, Real]:
+def changes_of(results: list[Real], changes: dict[Real, Real]) -> dict[Real, Real]:
+    """To first order, given those of some numbers. All other inputs count as constants."""
     for x in ancestors(results, lambda x: (*x.operands, *(parent for parent, _ in x.slopes or ()))):
         if x not in changes:
             with only_where(x.guard):

@@ -85,6 +85,13 @@ def rectangle(mu: int, nu: int, length: int = 1) -> Path:
     return (mu, length), (nu, 1), (mu, -length), (nu, -1)
 
 
+@lru_cache(maxsize=1024)
+def are_plaquettes(sums: Sums) -> bool:
+    """Whether each path is empty, or a square that goes forwards first."""
+    paths = [hops for terms in sums for _, hops in terms if hops]
+    return all(len(hops) == 4 and hops[0] & hops[1] & 1 and hops[2:] == (hops[0] - 1, hops[1] - 1) for hops in paths)
+
+
 @lru_cache(maxsize=8)
 def clovers(of_planes: tuple[tuple[int, int], ...]) -> Sums:
     """The mean of the four plaquettes round a site, all in the sense of `rectangle`."""

@@ -33,7 +33,7 @@ def bind(
         parameters: its schema, tensors first.
         results: each makes an empty result from its arguments.
         has_weight: the last tensor has no batch axes. All others share theirs.
-        of_other_ops: the same function, for second derivatives where the back ends have no `<name>_second`.
+        of_other_ops: the same function, for second derivatives that no `<name>_second` of the back ends gives.
     """
     count = parameters.count("Tensor ")
     plain_torch = getattr(reference, name)

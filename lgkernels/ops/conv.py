@@ -1,8 +1,8 @@
 """The bilinear convolution of lattice gauge equivariant networks."""
 
+import torch
 from torch import Tensor
 
-from lgkernels.backends.reference.conv import weighted_products
 from lgkernels.geometry.paths import stencil
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind
@@ -10,8 +10,9 @@ from lgkernels.ops.transport import transport
 
 
 def _by_transports(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
+    """With the transported channels as further ones of the field, which the weight takes on the right alone."""
     moved = [transport(links, field, path) for path in stencil(links.shape[-3], kernel_size)[1:]]
-    return weighted_products(field, moved, weight)
+    return _conv(links, torch.cat([field, *moved], -3), weight, 1)
 
 
 _conv = bind(

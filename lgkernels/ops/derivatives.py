@@ -38,11 +38,11 @@ def with_derivatives(
 
     def second_derivative(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
         if not torch.is_grad_enabled() and is_plain((*grads, *args[:tensors])):
+            if hasattr(backends.load(args[-1]), f"{name}_second") and (found := run(f"{name}_second", grads, *args)):
+                return found
             if of_other_ops:
                 with backends.use_backend(args[-1]):
                     return _twice_through(of_other_ops, grads, args[0], args[1:tensors], args[tensors:-1])
-            if hasattr(backends.load(args[-1]), f"{name}_second") and (found := run(f"{name}_second", grads, *args)):
-                return found
         return torch.func.vjp(lambda *inputs: first_derivative(*inputs, *args[tensors:]), *args[:tensors])[1](grads)
 
     kernel_gradient = _function(f"{name}_backward", lambda *args: tuple(backward(*args)), tensors, second_derivative)

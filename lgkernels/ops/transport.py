@@ -5,15 +5,14 @@ from torch import Tensor
 from lgkernels.backends.reference.transport import at_end
 from lgkernels.geometry.paths import Path
 from lgkernels.ops import checks
-from lgkernels.ops.binding import bind
-from lgkernels.ops.matrix import matmul
+from lgkernels.ops.binding import bind, empty_like_first
 
 _wilson_line = bind("wilson_line", "Tensor links, int[][] path", lambda u, _: u.new_empty(u.shape[:-3] + u.shape[-2:]))
+_sandwich = bind("sandwich", "Tensor line, Tensor m", empty_like_first)
 
 
 def _by_products(links: Tensor, field: Tensor, path: Path) -> Tensor:
-    line = _wilson_line(links, path).unsqueeze(-3)
-    return matmul(matmul(line, at_end(field, path, links.shape[-3])), line.mH)
+    return _sandwich(_wilson_line(links, path).unsqueeze(-3).expand_as(field), at_end(field, path, links.shape[-3]))
 
 
 _transport = bind(

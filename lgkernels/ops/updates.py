@@ -10,9 +10,18 @@ from lgkernels.groups import group_of_algebra
 from lgkernels.ops import checks
 from lgkernels.ops.action import wilson_action
 from lgkernels.ops.binding import bind, empty_like_first, empty_per_lattice
+from lgkernels.ops.matrix import group_exp, matmul
+
+
+def _by_group_exp(links: Tensor, drift: Tensor, noise: Tensor, step_size: float) -> Tensor:
+    return matmul(group_exp(step_size * drift + (2 * step_size) ** 0.5 * noise), links)
+
 
 unchecked_langevin_step = bind(
-    "langevin_step", "Tensor links, Tensor drift, Tensor noise, float step_size", empty_like_first
+    "langevin_step",
+    "Tensor links, Tensor drift, Tensor noise, float step_size",
+    empty_like_first,
+    of_other_ops=_by_group_exp,
 )
 
 

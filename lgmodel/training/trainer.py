@@ -1,5 +1,7 @@
 """One step of training, the validation, and the state that a checkpoint holds."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
@@ -26,6 +28,7 @@ class Trainer:
         # On a CPU, the default would make a dozen calls for each tensor. Users' own may be complex, which this refuses.
         fused = not isinstance(model, OwnModel) and groups[0][0].is_cpu
         self._optimizer = torch.optim.Adam([{"params": group} for group in groups], fused=fused or None)
+        self._parameters = list(model.parameters())
         self._mean, self._averaged = self._weights(), 0
         self.last_good = self._weights()
 
@@ -37,7 +40,7 @@ class Trainer:
         self._optimizer.zero_grad()
         loss = self._objective.losses(self.model.train(), *own).sum() / len(links)
         loss.backward()
-        results = [loss.detach(), *(p.grad for p in self.model.parameters() if p.grad is not None)]
+        results = [loss.detach(), *(p.grad for p in self._parameters if p.grad is not None)]
         self._ranks.add_up(results)
         if not torch.stack([result.sum() for result in results]).isfinite().all():
             return False
@@ -45,8 +48,8 @@ class Trainer:
             self.last_good = self._weights()
         for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
             group["lr"] = rate * self._recipe.decay ** (self.step / self._steps)
-        # The Adam of torch 2.11 would keep its count of steps on the default device.
-        with torch.device("cpu"):
+        # The Adam of torch 2.11 would begin a count of steps on the default device. This slows each call of torch.
+        with torch.device("cpu") if len(self._optimizer.state) < len(self._parameters) else nullcontext():
             self._optimizer.step()
         self.step += 1
         if (
@@ -78,7 +81,7 @@ class Trainer:
         for kind, weights in ("weights", self.model.state_dict()), ("mean", self._mean), ("good", self.last_good):
             state |= {f"{kind}/{name}": weight for name, weight in weights.items()}
         for name, parameter in self.model.named_parameters():
-            state |= {f"adam/{name}/{key}": value for key, value in self._optimizer.state[parameter].items()}
+            state |= {f"adam/{name}/{key}": value for key, value in self._optimizer.state.get(parameter, {}).items()}
         return state
 
     def restore(self, state: dict[str, Tensor]) -> None:

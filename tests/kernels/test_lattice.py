@@ -140,6 +140,25 @@ def test_bilinear_conv(lattice, channels, outputs, kernel_size, size):
     assert_near(value_and_gradients(ours, links, field, weight), value_and_gradients(plain, links, field, weight))
 
 
+def test_a_bad_weight_spoils_its_own_output_alone():
+    links, field = normal(3, 1, 2, 2), normal(3, 1, 2, 2, seed=1)
+    weight = normal(2, 3, 7, dtype=torch.float64)
+    wanted = lg.bilinear_conv(links, field, weight)
+    weight[0, 0, 0] = torch.nan
+    found = lg.bilinear_conv(links, field, weight)
+    assert found[:, 0].isnan().any()
+    assert torch.equal(found[:, 1], wanted[:, 1])
+
+
+def test_plaquettes_are_told_from_other_paths_of_four_hops(backend):
+    links = normal(3, 4, 2, 2, 2)
+    ends = [(mu, steps) for mu in range(2) for steps in (1, -1)]
+    for first, second in product(ends, ends) if backend == "cpu" else [((0, 1), (1, 1))]:
+        for rest in (first, second), (second, first):
+            path = [first, second, *((mu, -steps) for mu, steps in rest)]
+            assert_near(lg.wilson_line(links, path)[2, 3], walk(links, (2, 3), path)[0])
+
+
 def test_gauge_symmetry(group):
     links, field = random_links((3, 4, 2), group, batch=2), normal(2, 3, 4, 2, 2, *[size_of(group)] * 2)
     omega = layouts.random_elements((2, 3, 4, 2), group, seed=1, dtype=DOUBLE)

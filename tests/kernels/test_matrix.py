@@ -51,6 +51,13 @@ def test_exp_over_all_norms_in_one_batch(dtype):
         assert_precise("exp", shapes * (norms / torch.linalg.matrix_norm(shapes))[:, None, None], dtype)
 
 
+def test_exp_at_the_end_of_its_series(dtype):
+    """With eigenvalues ±√z, all round the border in z."""
+    sizes = [(1, 0), (1, 1.5), (2, 1.6), (2, 2.4), (2, math.pi)]
+    roots = [cmath.rect(size * side, angle) ** 0.5 for size, angle in sizes for side in (0.999, 1.001)]
+    assert_precise("exp", with_eigenvalues(*((root, -root) for root in roots)), dtype)
+
+
 def test_exp_does_not_overflow_on_the_way(dtype):
     top = math.log(torch.finfo(dtype).max)
     # cosh of half the gap overflows in the first two, and the larger eigenvalue's exponential in the third.

@@ -7,7 +7,8 @@ import torch
 
 import lgkernels as lg
 from lgkernels.geometry.paths import varied
-from tests.kernels.cases import CASES, assert_near, case, normal, second_derivatives
+from lgkernels.ops.conv import weight_shape
+from tests.kernels.cases import CASES_OF_EVERY_SIZE, assert_near, case, normal, second_derivatives
 
 WITH_KERNELS = (
     "expm logm group_exp group_log project langevin_step matmul wilson_line plaquettes staples wilson_action "
@@ -22,9 +23,19 @@ def assert_like_the_reference(function, inputs, roundings):
     assert_near(found, [theirs.to(ours.dtype) for ours, theirs in zip(found, wanted, strict=True)], roundings)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name.partition("-")[0] in WITH_KERNELS.split()])
+@pytest.mark.parametrize(
+    "name", [name for name in CASES_OF_EVERY_SIZE if name.partition("-")[0] in WITH_KERNELS.split()]
+)
 def test_second_derivatives_match_the_reference(name, dtype, fast_backend):
     assert_like_the_reference(*case(name, (2,), (3, 2), dtype), roundings=1000)
+
+
+@pytest.mark.parametrize(("outputs", "kernel_size"), [(3, 1), (1, 3), (0, 2)])
+def test_second_derivatives_of_any_convolution(outputs, kernel_size, fast_backend):
+    weight = normal(*weight_shape(2, outputs, 1, kernel_size), dtype=torch.float64)
+    inputs = [normal(3, 1, 2, 2), normal(3, 2, 2, 2, seed=1), weight]
+    # Kernel size 1 does not use the links.
+    assert_like_the_reference(lambda u, *rest: lg.bilinear_conv(u, *rest, kernel_size) * u.sum(), inputs, 100)
 
 
 def test_a_long_line_is_not_walked_for_each_of_its_links():
@@ -33,22 +44,23 @@ def test_a_long_line_is_not_walked_for_each_of_its_links():
     assert varied.cache_info() == before
 
 
-SIZES = torch.tensor([0, 1e-20, 1e-9, 1e-4, 0.01, 0.2, 0.49, 0.51, 0.99, 1.01, 1.9, 2.1], dtype=torch.float64)
+SIZES = torch.tensor([0, 1e-20, 1e-9, 1e-4, 0.01, 0.2, 0.49, 0.51, 0.99, 1.01, 1.9, 2.1, 2.8, 2.9], dtype=torch.float64)
 # Each takes algebra elements of all those lengths, which lie on both sides of every series' end.
 NEAR_THE_UNIT = {
-    "expm": (lg.expm, lg.layouts.to_anti_hermitian),
-    "logm": (lg.logm, lg.group_exp),
-    "group_exp": (lg.group_exp, torch.clone),
-    "group_log": (partial(lg.group_log, group="U2"), lg.group_exp),
-    "project": (partial(lg.project, group="U2"), lg.group_exp),
+    "expm": (lambda m, _: lg.expm(m), lg.layouts.to_anti_hermitian),
+    "logm": (lambda m, _: lg.logm(m), lg.group_exp),
+    "group_exp": (lambda x, _: lg.group_exp(x), torch.clone),
+    "group_log": (lg.group_log, lg.group_exp),
+    "project": (lg.project, lg.group_exp),
 }
 
 
 @pytest.mark.parametrize("name", NEAR_THE_UNIT)
-def test_second_derivatives_hold_at_equal_eigenvalues(name, dtype, fast_backend):
-    (function, make), x = NEAR_THE_UNIT[name], normal(3, 1, 4, dtype=torch.float64)
-    x = SIZES[:, None] * x / x[..., :3].norm(dim=-1, keepdim=True).clamp(min=x[..., 3:].abs())
-    assert_like_the_reference(function, [make(x.to(dtype.to_real()))], roundings=100)
+@pytest.mark.parametrize(("group", "length"), [("U2", 4), ("SU3", 8)])
+def test_second_derivatives_hold_at_equal_eigenvalues(name, group, length, dtype, fast_backend):
+    (function, make), x = NEAR_THE_UNIT[name], normal(3, 1, length, dtype=torch.float64)
+    x = SIZES[:, None] * x / x[..., :3].norm(dim=-1, keepdim=True).clamp(min=x[..., 3:].norm(dim=-1, keepdim=True))
+    assert_like_the_reference(lambda m: function(m, group), [make(x.to(dtype.to_real()))], roundings=100)
 
 
 def test_third_derivatives_follow(fast_backend):

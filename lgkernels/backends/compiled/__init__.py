@@ -25,12 +25,11 @@ from pathlib import Path
 
 from lgkernels.backends.compiled.action import ActionOps
 from lgkernels.backends.compiled.clover import CloverOps
-from lgkernels.backends.compiled.lines import LineOps
 from lgkernels.backends.compiled.second import SecondOps
 from lgkernels.backends.compiled.smearing import SmearingOps
 
 
-class CompiledOps(SecondOps, LineOps, ActionOps, SmearingOps, CloverOps):
+class CompiledOps(SecondOps, ActionOps, SmearingOps, CloverOps):
     """One back end's ops, and its `Sweeps`."""
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lgkernels.backends.compiled.base import Grads, Ops, at_every_site
+from lgkernels.backends.compiled.base import Grads, Ops, at_every_site, of_mean_traces
 from lgkernels.formulas import lines, updates
 from lgkernels.geometry.loops import Loops, loops_from, wilson_loops
 from lgkernels.groups import Group
@@ -87,9 +87,7 @@ class ActionOps(Ops):
     def _action_backward(self, grad: Tensor, links: Tensor, loops: Loops) -> Grads:
         size = links.shape[-1]
         if not loops.is_linear:
-            per_site = at_every_site(grad, links, 1)[..., None]
-            unit = torch.eye(size, dtype=links.dtype, device=links.device)
-            return (self._kernels.paths_backward(per_site * (unit / size), (loops.density,), links),)
+            return (self._kernels.paths_backward(of_mean_traces(grad, links), (loops.density,), links),)
         staples = self._field(lines.itself, loops.staples, links, [])
         torch.view_as_real(staples).flatten(links.ndim - links.shape[-3] - 3).mul_(grad[..., None] / -size)
         return (staples,)

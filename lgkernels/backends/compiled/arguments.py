@@ -23,8 +23,9 @@ def item_count(tensor: Tensor) -> int:
     return tensor.shape[: -2 if tensor.is_complex() else -1].numel()
 
 
-def extents_of(links: Tensor, layers: int = 1) -> tuple[int, ...]:
-    return tuple(links.shape[-3 - links.shape[-3] // layers : -3])
+def extents_of(shape: torch.Size, layers: int = 1) -> tuple[int, ...]:
+    """From the shape of links."""
+    return tuple(shape[-3 - shape[-3] // layers : -3])
 
 
 def numbers_and_constants(settings: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[str, ...]]:

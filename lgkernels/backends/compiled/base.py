@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lgkernels.formulas.records import Formula
@@ -52,3 +53,9 @@ class Ops:
 def at_every_site(per_lattice: Tensor, links: Tensor, channels: int) -> Tensor:
     """`[*batch, *lattice, channels, 1]`: the gradient of `_lattice_sum`."""
     return per_lattice.reshape(*per_lattice.shape, *[1] * (links.shape[-3] + 2)).expand(*links.shape[:-3], channels, 1)
+
+
+def of_mean_traces(grad: Tensor, links: Tensor) -> Tensor:
+    """The gradient of one matrix at each site, from that of each lattice's sum of their Re Tr / N."""
+    unit = torch.eye(links.shape[-1], dtype=links.dtype, device=links.device)
+    return at_every_site(grad, links, 1)[..., None] * (unit / len(unit))

@@ -1,52 +1,28 @@
 """Second derivatives. `<name>_second(directions, grad, *arguments)` is the backward pass of `<name>_backward`.
 
-It gives None for 3×3 matrices where their formula repeats, and for long lines.
+Where it gives None, the op's `of_other_ops` or else the reference is differentiated.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from lgkernels.backends.compiled.base import Grads, at_every_site
-from lgkernels.backends.compiled.lines import squares
-from lgkernels.backends.compiled.matrix import MatrixOps
-from lgkernels.formulas import lines, maps, updates
+from lgkernels.backends.compiled.base import Grads, of_mean_traces
+from lgkernels.backends.compiled.lines import LineOps, squares
+from lgkernels.backends.compiled.second_of_maps import Directions, SecondOfMaps
+from lgkernels.formulas import lines
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.loops import wilson_loops
 from lgkernels.geometry.paths import Path, Sums, hops_of, one_line_each, varied
 from lgkernels.groups import Group
 
-Directions = Sequence[Tensor]
-
 # A path is walked once for each of its links, while the reference takes a time in proportion to its length.
 _LONGEST_VARIED = 32
 
 
-class SecondOps(MatrixOps):
-    def expm_second(self, directions: Directions, grad: Tensor, m: Tensor) -> Grads | None:
-        return self._of_map(maps.expm_second, directions, grad, [m])
-
-    def logm_second(self, directions: Directions, grad: Tensor, m: Tensor) -> Grads | None:
-        return self._of_map(maps.logm_second, directions, grad, [m])
-
-    def group_exp_second(self, directions: Directions, grad: Tensor, x: Tensor) -> Grads | None:
-        return self._of_map(maps.group_exp_second, directions, grad, [x])
-
-    def group_log_second(self, directions: Directions, grad: Tensor, u: Tensor, group: Group) -> Grads | None:
-        return self._of_map(maps.group_log_second, directions, grad, [u], group)
-
-    def project_second(self, directions: Directions, grad: Tensor, m: Tensor, group: Group) -> Grads | None:
-        return self._of_map(maps.project_second, directions, grad, [m], group)
-
-    def langevin_step_second(self, directions: Directions, grad: Tensor, *arguments: Any) -> Grads | None:
-        return self._of_map(updates.langevin_step_second, directions, grad, arguments[:-1], arguments[-1])
-
-    def matmul_second(self, directions: Directions, grad: Tensor, a: Tensor, b: Tensor) -> Grads:
-        da, db = directions
-        return self.matmul(da, b).add_(self.matmul(a, db)), *self.matmul_backward(grad, da, db)
-
+class SecondOps(SecondOfMaps, LineOps):
     def wilson_line_second(self, directions: Directions, grad: Tensor, links: Tensor, path: Path) -> Grads | None:
         if len(hops_of(path)) > _LONGEST_VARIED:
             return None
@@ -60,10 +36,8 @@ class SecondOps(MatrixOps):
         return self._of_sums(lines.itself, sums, *directions, grad, links, self._like(grad))
 
     def wilson_action_second(self, directions: Directions, grad: Tensor, links: Tensor) -> Grads:
-        size, sums = links.shape[-1], (wilson_loops(links.shape[-3]).density,)
-        unit = torch.eye(size, dtype=links.dtype, device=links.device) / size
-        per_site, terms = at_every_site(grad, links, 1)[..., None] * unit, self._reals(links, *links.shape[:-3], 1, 1)
-        terms, of_links = self._of_sums(lines.mean_trace, sums, *directions, per_site, links, terms)
+        sums, terms = (wilson_loops(links.shape[-3]).density,), self._reals(links, *links.shape[:-3], 1, 1)
+        terms, of_links = self._of_sums(lines.mean_trace, sums, *directions, of_mean_traces(grad, links), links, terms)
         return self._lattice_sum(terms, links), of_links
 
     def wilson_force_second(self, directions: Directions, grad: Tensor, links: Tensor, group: Group) -> Grads:
@@ -73,14 +47,30 @@ class SecondOps(MatrixOps):
         )
         return self._of_sums(lines.force_of_loops, sums, *directions, of_loops, links, self._like(grad), group)
 
-    def _of_map(
-        self, formula: Formula, directions: Directions, grad: Tensor, inputs: Sequence[Tensor], *settings: Any
+    def bilinear_conv_second(
+        self, directions: Directions, grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, size: int
     ) -> Grads | None:
-        if any(each.is_complex() and each.shape[-1] == 3 for each in (grad, *inputs)):
+        """The change of a layer that transports nothing is itself two such layers, on fields with more channels."""
+        if size > 1:
             return None
-        grads = [self._like(tensor) for tensor in (grad, *inputs)]
-        self._kernels.elementwise(formula, [*directions, grad, *inputs], grads, *settings)
-        return tuple(grads)
+        (_, of_field, of_weight), local, stored = directions, weight.shape[1] // 2, field.shape[-3]
+
+        def layer(fields: Grads, weights: Grads, unit: Tensor) -> Grads:
+            """Its value, the gradient of each field, and those of the second field's weights and the unit's."""
+            blocks = [each[..., :-1].unflatten(-1, (2, each.shape[-1] // 2)) for each in weights]
+            given = links, torch.cat(fields, -3), torch.cat((torch.cat(blocks, -1).flatten(-2), unit), -1), 1
+            value, *kept = self.bilinear_conv_keeping(*given, wanted := (False, True, True))
+            _, of_fields, of_weights = self.bilinear_conv_backward(grad, *given, wanted, *kept)
+            of_second = of_weights[..., :-1].unflatten(-1, (2, given[1].shape[-3]))[..., -stored:].flatten(-2)
+            return value, *of_fields.tensor_split([-stored], -3), of_second, of_weights[..., -1:]
+
+        # The right factors and the weights change, and then the left factors, among which the unit matrix does not.
+        value, grad_field, _, right, _ = layer((field, of_field), (of_weight, weight), of_weight[..., -1:])
+        changing = pad(weight[:, :-1], (0, 0, 0, 1))
+        nothing = weight.new_zeros((*weight.shape[:2], 2 * local + 1))
+        more, _, grad_more, *left = layer((of_field[..., :local, :, :], field), (nothing, changing), changing[..., -1:])
+        grad_weight = pad(right, (0, 1)) + pad(torch.cat(left, -1)[:, :-1], (0, 0, 0, 1))
+        return value + more, links.new_zeros(links.shape), grad_field + grad_more, grad_weight
 
     def _of_sums(
         self, formula: Formula, sums: Sums, direction: Tensor, grad: Tensor, links: Tensor, out: Tensor, *settings: Any

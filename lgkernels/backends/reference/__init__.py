@@ -9,7 +9,7 @@ from lgkernels.backends.reference.loops import loop_action, loop_force
 from lgkernels.backends.reference.maps import expm, group_exp, group_log, logm, project
 from lgkernels.backends.reference.matrix import matmul, trace
 from lgkernels.backends.reference.smearing import gradient_flow, stout, stout_layer, unsmear
-from lgkernels.backends.reference.transport import transport, transport_columns, wilson_line
+from lgkernels.backends.reference.transport import sandwich, transport, transport_columns, wilson_line
 from lgkernels.backends.reference.updates import choose_lattices, langevin_step, log_acceptance
 
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "matmul",
     "plaquettes",
     "project",
+    "sandwich",
     "staples",
     "stout",
     "stout_layer",

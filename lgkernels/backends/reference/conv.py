@@ -13,11 +13,8 @@ from lgkernels.geometry.paths import stencil
 
 def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
     moved = [transport(links, field, path) for path in stencil(links.shape[-3], kernel_size)[1:]]
-    return weighted_products(field, moved, weight)
-
-
-def weighted_products(field: Tensor, moved: list[Tensor], weight: Tensor) -> Tensor:
-    left, right = _extended(field), _extended(torch.cat([field, *moved], -3))
+    # The weight may be for the first few channels on the left alone.
+    left, right = _extended(field[..., : weight.shape[1] // 2, :, :]), _extended(torch.cat([field, *moved], -3))
     # The weights go first, as one real matrix product over the transported channels.
     with _without_autocast(weight.device.type):
         mixed = torch.einsum("lmn,...njk->...lmjk", weight, torch.stack((right.real, right.imag)))

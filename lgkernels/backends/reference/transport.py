@@ -27,8 +27,11 @@ def wilson_line(links: Tensor, path: Path) -> Tensor:
 
 
 def transport(links: Tensor, field: Tensor, path: Path) -> Tensor:
-    line = wilson_line(links, path).unsqueeze(-3)
-    return matmul(matmul(line, at_end(field, path, links.shape[-3])), line.mH)
+    return sandwich(wilson_line(links, path).unsqueeze(-3), at_end(field, path, links.shape[-3]))
+
+
+def sandwich(line: Tensor, m: Tensor) -> Tensor:
+    return matmul(matmul(line, m), line.mH)
 
 
 def transport_columns(links: Tensor, columns: Tensor, path: Path) -> Tensor:

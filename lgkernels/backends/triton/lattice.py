@@ -54,7 +54,7 @@ def sites_on(board: Checkerboard, extents: tuple[int, ...], device: torch.device
 
 
 def lattice_of(links: Tensor, layers: int = 1) -> Lattice:
-    return lattice_on(extents_of(links, layers), links.device, layers)
+    return lattice_on(extents_of(links.shape, layers), links.device, layers)
 
 
 def site_count(links: Tensor) -> int:

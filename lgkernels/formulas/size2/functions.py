@@ -76,7 +76,8 @@ def _exp_terms(m: Matrix) -> tuple[Terms, Complex, Real]:
     small_z = coupling.plus_product(small_half, small_half)
     z = scale * (scale * small_z)
 
-    far = ~(z.norm_squared < 1)
+    # The series loses a small entry to a factor exp(2 Re √z). So it reaches further on the side of unitary results.
+    far = ~(z.norm_squared < where(z.re < 0, 4, 1))
     with only_where(far):
         gap, shift = _split(small_half, coupling, small_z)
         per_gap, shift = shrink * reciprocal(gap), scale * shift
@@ -90,9 +91,9 @@ def _exp_terms(m: Matrix) -> tuple[Terms, Complex, Real]:
         second = exp(lower - headroom)
         slope = (first - second) * per_gap
         slope_by_z = (first + second - 2 * slope) * per_gap * per_gap
-    even, slope = first * series(z, COSH, 6, 10), pick(far, slope, first * series(z, SINHC, 6, 10))
+    even, slope = first * series(z, COSH, 7, 11), pick(far, slope, first * series(z, SINHC, 6, 10))
     terms = Terms(pick(far, first, even), pick(far, second, even), slope, pick(far, shift, -half))
-    return terms, pick(far, slope_by_z, first * series(z, SINHC_SLOPE, 5, 10)), where(huge, math.exp(16), 1)
+    return terms, pick(far, slope_by_z, first * series(z, SINHC_SLOPE, 6, 10)), where(huge, math.exp(16), 1)
 
 
 def _log_terms(m: Matrix) -> tuple[Terms, Real, Real]:

@@ -15,9 +15,10 @@ from lgkernels.formulas.elementary import (
 )
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.parts import Hermitian
-from lgkernels.formulas.reals import Real, by_precision, sqrt
-from lgkernels.formulas.records import value_and_gradient, with_gradient
+from lgkernels.formulas.reals import Real, by_precision, sqrt, with_slopes
+from lgkernels.formulas.records import formula, gradients, value_and_gradient, with_gradient
 from lgkernels.formulas.repetition import repeat
+from lgkernels.formulas.second import changes_of
 from lgkernels.formulas.vectors import Vector
 from lgkernels.groups import BY_DIMENSION
 
@@ -60,15 +61,37 @@ def _is_partial(fraction: Real, *_: Matrix) -> Real:
     return (fraction < 1) & (fraction > 0)
 
 
+def _both_ways(a: Matrix, b: Matrix) -> Matrix:
+    return a @ b + b @ a
+
+
 def _gradient(grad: Matrix, m: Matrix) -> Matrix:
     """The gradient is the change of exp at m† in the direction `grad`, which goes through the squarings forwards."""
 
     def square(fraction: Real, e: Matrix, change: Matrix) -> tuple[Real, Matrix, Matrix]:
-        return 2 * fraction, e @ e, 0.5 * (e @ change + change @ e)
+        return 2 * fraction, e @ e, 0.5 * _both_ways(e, change)
 
     fraction = _fraction_for(_radius(m))
     e, change = value_and_gradient(_small_exp, fraction * m, grad)
     return repeat(square, fraction, e.dagger, change, as_long_as=_is_partial, most=_MOST_SQUARINGS)[2]
+
+
+@formula
+def expm_second_by_squaring(direction: Matrix, grad: Matrix, m: Matrix) -> tuple[Matrix, Matrix]:
+    """What `second_derivative` would give: the changes of exp and of `_gradient` go through the squarings too."""
+
+    def square(fraction: Real, e: Matrix, a: Matrix, b: Matrix, ab: Matrix) -> tuple[Real | Matrix, ...]:
+        mixed = 0.25 * (_both_ways(e, ab) + _both_ways(a, b))
+        return 2 * fraction, e @ e, 0.5 * _both_ways(e, a), 0.5 * _both_ways(e, b), mixed
+
+    fraction = _fraction_for(_radius(m))
+    small = Matrix(*map(with_slopes, fraction * m))
+    grads = gradients(list(e := _small_exp(small)), list(grad))
+    a = Matrix(*map(grads.__getitem__, small))
+    changes = changes_of([*e, *a], dict(zip(small, direction, strict=True)))
+    b, ab = (Matrix(*map(changes.__getitem__, each)) for each in (e, a))
+    *_, b, ab = repeat(square, fraction, e.dagger, a, b.dagger, ab, as_long_as=_is_partial, most=_MOST_SQUARINGS)
+    return b.dagger, ab
 
 
 def expm(m: Matrix) -> Matrix:

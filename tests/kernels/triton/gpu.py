@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from lgkernels import backends
 
@@ -15,7 +15,7 @@ def moved(values, device):
 
 
 def op_on(device, op):
-    return lambda *args: moved(op(*moved(args, device)), args[0].device)
+    return lambda *args: moved(op(*moved(args, device)), tree_leaves(args)[0].device)
 
 
 def homeward(method):

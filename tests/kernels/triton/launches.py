@@ -100,12 +100,17 @@ def run_second_derivatives(batch, _):
     triton, group = backends.load("triton"), batch.gauge_group
     u = torch.ones(batch.shape, dtype=batch.dtype, device=batch.device)
     x = u.real.new_ones(*u.shape[:-2], group.dimension)
+    weight = x.new_ones(u.shape[-3], *[2 * u.shape[-3] + 1] * 2)
     triton.expm_second([u], u, u)
     triton.logm_second([u], u, u)
     triton.group_exp_second([x], u, x)
     triton.group_log_second([u], x, u, group)
     triton.project_second([u], u, u, group)
     triton.langevin_step_second([u, x, x], u, u, x, x, 0.1)
+    triton.bilinear_conv_second([u, u, weight], u, u, u, weight, 1)
+    triton.sandwich(u, u)
+    triton.sandwich_backward(u, u, u)
+    triton.sandwich_second([u, u], u, u, u)
     triton.wilson_force_second([u], x, u, group)
 
 

@@ -70,7 +70,7 @@ def test_the_score_of_the_papers_width_takes_at_most_128_registers():
 
 
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])
-@pytest.mark.parametrize("group", ["U2", "U1"])
+@pytest.mark.parametrize("group", ["U2", "U1", "SU3"])
 def test_the_second_derivatives_compile(group, dtype):
     assert_fit("sm_90", in_new_process("sm_90", "second_derivatives", group=group, dtype=dtype))
 

@@ -5,6 +5,7 @@ each output: X and Y of each local channel, and what multiplies the unit matrix.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 from torch import Tensor
@@ -32,7 +33,7 @@ from lgkernels.backends.cpu.simd.sheets import (
     store_rows,
 )
 from lgkernels.backends.cpu.simd.translation import formulas
-from lgkernels.geometry.paths import stencil
+from lgkernels.geometry.paths import Table, one_line_each, stencil, table_of
 
 # The weights' gradient is summed over so many registers' worth of sites before it goes to memory.
 _STACKED = 4
@@ -76,10 +77,17 @@ def _collect(job: Transport, rows: Lanes, near: Field) -> None:
 
 @kernel
 def _conv(
-    part: Part, job: Transport, weights: Weights, nears: PerPart, all_sums: PerPart, keeps: bool, out: Field
+    part: Part,
+    job: Transport,
+    channels: int,
+    weights: Weights,
+    nears: PerPart,
+    all_sums: PerPart,
+    keeps: bool,
+    out: Field,
 ) -> None:
     start, stop = fork(part)
-    near, sums, channels = own(nears, part), own(all_sums, part), job.field.channels
+    near, sums = own(nears, part), own(all_sums, part)
     for first in range(start, stop, width(out)):
         rows = rows_from(first, stop, out)[0]
         _collect(job, rows, near)
@@ -137,6 +145,7 @@ def _conv_backward(
     part: Part,
     grad: Field,
     job: Transport,
+    channels: int,
     wanted: tuple[bool, bool, bool],
     are_sums_kept: bool,
     weights: Weights,
@@ -148,7 +157,7 @@ def _conv_backward(
 ) -> None:
     start, stop = fork(part)
     nears, all_grad_sums = cleared(sheets.near, part), cleared(sheets.grad_sums, part)
-    sums, grad_near, channels = own(sheets.sums, part), own(sheets.grad_near, part), job.field.channels
+    sums, grad_near = own(sheets.sums, part), own(sheets.grad_near, part)
     grads = cleared(of_links, part), cleared(of_field, part)
     grad_weights, stacked = cleared(of_weights, part), 0
     for first in range(start, stop, width(grad)):
@@ -166,7 +175,7 @@ def _conv_backward(
                 mix(weights, near, sums)
             for output in range(grad.channels):
                 _local_backward(output * (2 * channels + 1), channels, sums, grad_sums, grad_near)
-            for m in range(channels):
+            for m in range(job.field.channels):
                 add_to(grads[1], rows, m, formulas.gradient_from_parts(_get(grad_near, m)))
         sums, stacked = from_real(sums, are_sums_kept * len(sums.zero)), stacked + 1
         if stacked == _STACKED or first + width(grad) >= stop:
@@ -178,7 +187,7 @@ def _conv_backward(
 def _cut(links: Tensor, layer: Arranged, parts: int = 0) -> Part:
     rows = links.shape[:-3].numel()
     return cut_lattices(
-        rows, extents_of(links), parts or parts_for(rows, layer.sums * layer.near // 8 + 2 * layer.near)
+        rows, extents_of(links.shape), parts or parts_for(rows, layer.sums * layer.near // 8 + 2 * layer.near)
     )
 
 
@@ -188,8 +197,13 @@ def _stacks(memory: Tensor) -> PerPart:
     return PerPart(Field(memory.data_ptr(), memory.shape[3], zero), memory.stride(0) * memory.itemsize)
 
 
+@lru_cache(maxsize=16)
+def _table(dims: int, kernel_size: int) -> Table:
+    return table_of(one_line_each(stencil(dims, kernel_size)))
+
+
 def _job(links: Tensor, field: Tensor, kernel_size: int) -> Transport:
-    return transport_of(links, field, stencil(links.shape[-3], kernel_size))
+    return transport_of(links, field, _table(links.shape[-3], kernel_size))
 
 
 def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int, may_keep: bool) -> tuple[Tensor, ...]:
@@ -202,7 +216,7 @@ def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int
     sums = empty((whole.parts, sheets if keeps else 1, *sheet), weight.dtype)
     (_memory, nears), weights = room(whole, field, (1, padded(layer.near))), layer.blocks.of(weight)
     out = empty((*field.shape[:-3], len(weight), *field.shape[-2:]), field.dtype)
-    arguments = _job(links, field, kernel_size), as_weights(weights), *nears, _stacks(sums), keeps
+    arguments = _job(links, field, kernel_size), weight.shape[1] // 2, as_weights(weights), *nears, _stacks(sums), keeps
     spread(_conv, whole, *arguments, field_of(out, len(weight)))
     return (out, sums) if keeps else (out,)
 
@@ -219,6 +233,15 @@ def bilinear_conv_backward(
     sheets = _Sheets(*fields)._replace(sums=_stacks(*kept)) if kept else _Sheets(*fields)
     shares = empty((whole.parts, *dots_shape(layer.sums, layer.near), lane_count(REALS[field.dtype])), weight.dtype)
     of_weights = PerPart(packed_field(shares.numpy()), shares.stride(0) * shares.itemsize)
-    weights = layer.blocks.of(weight), layer.transposed.of(weight)
-    arguments = field_of(grad, len(weight)), job, wanted, bool(kept), *map(as_weights, weights), sheets, of_weights
+    weights = layer.blocks.of(weight, wanted[1] and not kept), layer.transposed.of(weight, any(wanted[:2]))
+    arguments = (
+        field_of(grad, len(weight)),
+        job,
+        weight.shape[1] // 2,
+        wanted,
+        bool(kept),
+        *map(as_weights, weights),
+        sheets,
+        of_weights,
+    )
     return *accumulate(_conv_backward, whole, [links, field], *arguments), layer.dots.back(shares.numpy(), weight)

@@ -36,28 +36,27 @@ def _scatter(shares: np.ndarray, places: np.ndarray, signs: np.ndarray, out: np.
 
 
 class Terms(NamedTuple):
-    places: np.ndarray  # [numbers, 4], among the weights
+    places: np.ndarray  # [numbers, 4], among a zero and then the weights
     signs: np.ndarray
     shape: tuple[int, ...]  # of the numbers
 
-    def of(self, weight: Tensor) -> np.ndarray:
+    def of(self, weight: Tensor, is_needed: bool = True) -> np.ndarray:
         out = np.empty(self.shape, REALS[weight.dtype])
-        _gather(weight.numpy(force=True).ravel(), self.places, self.signs, out.ravel())
+        if is_needed:
+            _gather(np.append(out.dtype.type(0), weight.numpy(force=True)), self.places, self.signs, out.ravel())
         return out
 
     def back(self, shares: np.ndarray, weight: Tensor) -> Tensor:
         """The weights' gradient, from each part's result of `add_dots`."""
-        out = np.zeros(weight.shape, shares.dtype)
-        _scatter(shares.reshape(len(shares), -1, shares.shape[-1]), self.places, self.signs, out.ravel())
-        return torch.from_numpy(out)
+        out = np.zeros(1 + weight.numel(), shares.dtype)
+        _scatter(shares.reshape(len(shares), -1, shares.shape[-1]), self.places, self.signs, out)
+        return torch.from_numpy(out[1:].reshape(weight.shape).copy())
 
 
 def _terms(numbers: np.ndarray) -> Terms:
     """From `[4, ...]`, where a weight stands as its place plus one, with its sign."""
     flat = numbers.reshape(4, -1).T
-    return Terms(
-        np.maximum(abs(flat) - 1, 0).astype(np.int32, "C"), np.sign(flat).astype(np.int8, "C"), numbers.shape[1:]
-    )
+    return Terms(abs(flat).astype(np.int32, "C"), np.sign(flat).astype(np.int8, "C"), numbers.shape[1:])
 
 
 class Arranged(NamedTuple):

@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import extents_of, plain
@@ -22,7 +23,7 @@ from lgkernels.backends.cpu.simd.translation import apply, compiled, formulas
 from lgkernels.formulas.reals import Real, real, where
 from lgkernels.formulas.records import Formula
 from lgkernels.geometry.colours import Checkerboard
-from lgkernels.geometry.paths import Sums, Table, table_of
+from lgkernels.geometry.paths import Sums, Table, are_plaquettes, table_of
 
 
 @lru_cache(maxsize=32)
@@ -64,6 +65,19 @@ def walk(periods: np.ndarray, links: Field, rows: Lanes, table: Table, path: int
         link, rows = _cross(periods, links, rows, at(table.hops, k))
         line = formulas.matmul(line, link) if k > start else link
     return line, rows
+
+
+@inline
+def _square(periods: np.ndarray, links: Field, rows: Lanes, table: Table, path: int) -> Item:
+    """`walk`'s line for a plaquette or an empty path. No hop waits for another, and a trace skips most of the end."""
+    start = at(table.path_starts, path)
+    if start == at(table.path_starts, path + 1):
+        return formulas.unit(zeros(links))
+    mu, nu = at(table.hops, start), at(table.hops, start + 1)
+    after_mu, after_nu = _after_hop(periods, rows, mu), _after_hop(periods, rows, nu)
+    there = formulas.matmul(read(links, rows, mu >> 1), read(links, after_mu, nu >> 1))
+    back = formulas.matmul(read(links, rows, nu >> 1), read(links, after_nu, mu >> 1))
+    return formulas.matmul(there, formulas.dagger(back))
 
 
 @inline
@@ -112,8 +126,20 @@ class _Selection(NamedTuple):
     parity: int
 
 
-def _selection(sums: Sums, only: Checkerboard | None) -> _Selection:
-    return _Selection(only.direction, only.direction + 1, 2, only.parity) if only else _Selection(0, len(sums), 1, 0)
+class _Walks(NamedTuple):
+    periods: np.ndarray
+    table: Table
+    chosen: _Selection
+    rows: int
+    only_squares: bool | None  # Numba leaves out the branch that None rules out
+
+
+@lru_cache(maxsize=256)
+def _walks(sums: Sums, shape: torch.Size, only: Checkerboard | None, layers: int) -> _Walks:
+    """For links of this shape."""
+    chosen = _Selection(only.direction, only.direction + 1, 2, only.parity) if only else _Selection(0, len(sums), 1, 0)
+    periods = periods_of(extents_of(shape, layers), layers)
+    return _Walks(periods, table_of(sums), chosen, shape[:-3].numel(), are_plaquettes(sums) or None)
 
 
 @compiled
@@ -146,6 +172,7 @@ def _along_paths(
     periods: np.ndarray,
     links: Field,
     table: Table,
+    only_squares: bool | None,
     chosen: _Selection,
     inputs: tuple[Field, ...],
     outputs: tuple[Field, ...],
@@ -156,7 +183,10 @@ def _along_paths(
         for channel in range(chosen.first, chosen.stop):
             total = zeros(links)
             for path in _paths_in(table, channel):
-                line = walk(periods, links, rows, table, path)[0]
+                if only_squares is None:
+                    line = walk(periods, links, rows, table, path)[0]
+                else:
+                    line = _square(periods, links, rows, table, path)
                 total = formulas.add_weighted(total, each_at(table.weights, path), line)
             write_each(outputs, rows, channel, apply(formula, read_each(inputs, rows, channel), (total,), settings))
 
@@ -195,21 +225,21 @@ def along_paths(
     only: Checkerboard | None = None,
     layers: int = 1,
 ) -> None:
-    links, inputs, shape = plain(links), [plain(tensor) for tensor in inputs], links.shape
-    table, chosen, (named, numbers) = table_of(sums), _selection(sums, only), with_settings(formula, settings)
-    read, written = (tuple([field_of(tensor, len(sums)) for tensor in side]) for side in (inputs, outputs))
-    kind = named, links.dtype, shape[-1], len(table.weights), *[len(field.zero) for field in read + written]
-    walks = periods_of(extents_of(links, layers), layers), field_of(links, shape[-3]), table, chosen
-    whole = cut(shape[:-3].numel() // chosen.spacing, len(table.hops))
-    spread(_along_paths, whole, named, numbers, *walks, read, written, kind=kind)
+    links, inputs, shape, channels = plain(links), list(map(plain, inputs)), links.shape, len(sums)
+    periods, table, chosen, rows, only_squares = _walks(sums, shape, only, layers)
+    named, numbers = with_settings(formula, settings)
+    fields = tuple([field_of(tensor, channels) for tensor in (*inputs, *outputs)])
+    kind = named, only_squares, links.dtype, shape[-1], len(table.weights), *[len(field.zero) for field in fields]
+    walks = periods, field_of(links, shape[-3]), table, only_squares, chosen
+    whole = cut(rows // chosen.spacing, len(table.hops))
+    spread(_along_paths, whole, named, numbers, *walks, fields[: len(inputs)], fields[len(inputs) :], kind=kind)
 
 
 def paths_backward(
     grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None, layers: int = 1
 ) -> Tensor:
-    grad, links, table, lattice = plain(grad), plain(links), table_of(sums), extents_of(links, layers)
-    walks = periods_of(lattice, layers), field_of(links, links.shape[-3]), table, _selection(sums, only)
-    rows = links.shape[:-3].numel()
-    whole = cut_lattices(rows, lattice, parts_for(rows, 4 * len(table.hops)))
+    grad, links, (periods, table, chosen, rows, _) = plain(grad), plain(links), _walks(sums, links.shape, only, layers)
+    walks = periods, field_of(links, links.shape[-3]), table, chosen
+    whole = cut_lattices(rows, extents_of(links.shape, layers), parts_for(rows, 4 * len(table.hops)))
     _memory, trails = room(whole, links, trail_shape(table))
     return accumulate(_paths_backward, whole, [links], field_of(grad, len(sums)), *walks, *trails)[0]

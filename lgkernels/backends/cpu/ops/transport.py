@@ -28,10 +28,9 @@ class Transport(NamedTuple):
     field: Field
 
 
-def transport_of(links: Tensor, field: Tensor, paths: list[Path]) -> Transport:
-    table = table_of(one_line_each(paths))
+def transport_of(links: Tensor, field: Tensor, table: Table) -> Transport:
     return Transport(
-        periods_of(extents_of(links)), field_of(links, links.shape[-3]), table, field_of(field, field.shape[-3])
+        periods_of(extents_of(links.shape)), field_of(links, links.shape[-3]), table, field_of(field, field.shape[-3])
     )
 
 
@@ -75,7 +74,7 @@ def _transport_backward(
 
 def transport(links: Tensor, field: Tensor, path: Path, kind: str) -> Tensor:
     links, field, out = plain(links), plain(field), empty(field.shape, field.dtype)
-    job, channels = transport_of(links, field, [path]), field.shape[-3]
+    job, channels = transport_of(links, field, table_of(one_line_each([path]))), field.shape[-3]
     cost = len(job.table.hops) + 2 * channels
     spread(_transport, cut(links.shape[:-3].numel(), cost), job, static(kind), field_of(out, channels))
     return out
@@ -83,8 +82,8 @@ def transport(links: Tensor, field: Tensor, path: Path, kind: str) -> Tensor:
 
 def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path, kind: str) -> tuple[Tensor, ...]:
     grad, links, field = map(plain, (grad, links, field))
-    job, channels = transport_of(links, field, [path]), field.shape[-3]
+    job, channels = transport_of(links, field, table_of(one_line_each([path]))), field.shape[-3]
     rows = links.shape[:-3].numel()
-    whole = cut_lattices(rows, extents_of(links), parts_for(rows, 5 * (len(job.table.hops) + channels)))
+    whole = cut_lattices(rows, extents_of(links.shape), parts_for(rows, 5 * (len(job.table.hops) + channels)))
     _memory, trails = room(whole, links, trail_shape(job.table))
     return accumulate(_transport_backward, whole, [links, field], field_of(grad, channels), job, static(kind), *trails)

@@ -87,6 +87,11 @@ def call_llvm(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
 
 
+def opaque(builder: Any, value: Any) -> Any:
+    """The same integer or pointer, of which the optimizer knows nothing."""
+    return builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], side_effect=False)
+
+
 def merged(builder: Any, by_block: dict[Any, Any]) -> Any:
     """The value of whichever block ran last."""
     result = builder.phi(next(iter(by_block.values())).type)

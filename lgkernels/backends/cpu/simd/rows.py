@@ -21,7 +21,7 @@ from lgkernels.backends.cpu.simd.lanes import (
     pieces,
     shuffle,
 )
-from lgkernels.backends.cpu.simd.macros import INT, call_llvm, macro
+from lgkernels.backends.cpu.simd.macros import INT, call_llvm, macro, opaque
 from lgkernels.backends.cpu.simd.translation import write as write_formula
 from lgkernels.formulas.elementary import minimum
 from lgkernels.formulas.reals import Real, bits, from_bits, nearest_integer
@@ -102,7 +102,8 @@ def _row_pointers(builder: Any, field: Field, rows: Lanes, channel: Any) -> list
     size, kind = INT(item_bytes(field)), field.zero[0].type
     offsets = write_formula(builder, _offsets, rows, *_as_floats(builder, builder.mul(field.channels, size)))
     origin = builder.add(builder.sub(field.address, INT(_BITS_OF_2_TO_52)), builder.mul(channel, size))
-    return [builder.inttoptr(builder.add(origin, offset), kind.as_pointer()) for offset in each_lane(builder, offsets)]
+    origin = builder.inttoptr(opaque(builder, origin), cgutils.voidptr_t)
+    return [builder.bitcast(builder.gep(origin, [offset]), kind.as_pointer()) for offset in each_lane(builder, offsets)]
 
 
 def _rows(lanes: Real, first: Real, stop: Real) -> tuple[Real, Real]:

@@ -46,7 +46,7 @@ def _transported(layer: Layer, row: tl.tensor, n: tl.tensor) -> Item:
     """Near channel `n` at the site `row`. The one after the last is the unit matrix."""
     row, n = tl.broadcast(row, n)
     known = tl.minimum(n, layer.shape.near - 1)
-    position, channel = known // layer.shape.channels, known % layer.shape.channels
+    position, channel = known // layer.shape.stored, known % layer.shape.stored
     site, unit = site_at(layer.lattice, row), formulas.unit(zeros(layer.links, row))
     line = unit
     for taken in tl.static_range(layer.reach):
@@ -55,7 +55,7 @@ def _transported(layer: Layer, row: tl.tensor, n: tl.tensor) -> Item:
         link, end = cross(layer.lattice, layer.links, site, ray // layer.reach)
         line = formulas.choose(moves, formulas.matmul(line, link) if taken else link, line)
         site = Site(site.origin, tl.where(moves, end.place, site.place))
-    moved = formulas.sandwich(line, load(layer.field, row_of(site) * layer.shape.channels + channel))
+    moved = formulas.sandwich(line, load(layer.field, row_of(site) * layer.shape.stored + channel))
     return formulas.to_parts(formulas.choose(n < layer.shape.near, moved, unit))
 
 
@@ -86,7 +86,7 @@ def _sums_gradient(layer: Layer, grad: Field, row: tl.tensor, pair: tl.tensor, l
     shape: tl.constexpr = layer.shape
     g = formulas.gradient_to_parts(_load_channel(grad, row, pair // (shape.channels + 1), shape.outputs))
     channel = pair % (shape.channels + 1)
-    m = _load_channel(layer.field, row, channel, shape.channels)
+    m = _load_channel(layer.field, row, channel, shape.stored)
     local = formulas.to_parts(formulas.choose(channel < shape.channels, m, formulas.unit(m)))
     g = g if live is None else formulas.choose(live, g, zeros(grad, g[0]))
     # These two gradients do not depend on X and Y.
@@ -103,7 +103,7 @@ def _conv(count: tl.int64, layer: Layer, out: Field) -> None:
     for first_channel in range(0, shape.channels, shape.tile_channels):
         x, y, linear = _sums(layer, row, first_output, first_channel)
         channel = columns(shape, first_output, first_channel)[1]
-        local = formulas.to_parts(_load_channel(layer.field, row, channel, shape.channels))
+        local = formulas.to_parts(_load_channel(layer.field, row, channel, shape.stored))
         total = formulas.add(total, formulas.add(linear, sum_columns(formulas.layer_product(local, x, y), shape, 2)))
     output = first_output + tl.arange(0, shape.tile_outputs)[None, :]
     store(out, row * shape.outputs + output, formulas.from_parts(total), live[:, None] & (output < shape.outputs))
@@ -180,7 +180,7 @@ def _weight_gradient(count: tl.int64, grad: Field, layer: Layer, out: Field) -> 
 
 
 def _layer(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Layer:
-    shape = shape_of(len(weight), field.shape[-3], weight.shape[2] // 2, field.shape[-1])
+    shape = shape_of(len(weight), weight.shape[1] // 2, field.shape[-3], weight.shape[2] // 2, field.shape[-1])
     return Layer(
         lattice_of(links),
         field_of(links),
@@ -205,7 +205,7 @@ def bilinear_conv_backward(
     grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, kernel_size: int, wanted: tuple[bool, ...]
 ) -> tuple[Tensor, ...]:
     g, layer, sites, width = field_of(grad), _layer(links, field, weight, kernel_size), site_count(links), _WIDTH.value
-    outputs, channels, near, block, _, tile_channels = (size.value for size in layer.shape)
+    outputs, channels, _, near, block, _, tile_channels = (size.value for size in layer.shape)
     grad_links, grad_field, grad_weight = links, field, weight
 
     if wanted[0] or wanted[1]:
@@ -213,9 +213,10 @@ def bilinear_conv_backward(
         launch(_near_gradient, sites, g, layer, field_of(grad_near), block=block, columns=(triton.cdiv(near, width),))
         grad_links, grad_field = transports_backward(grad_near, links, field, stencil(links.shape[-3], kernel_size))
     if wanted[1]:
-        grad_local, tiles = field.new_empty(field.shape), triton.cdiv(channels, tile_channels)
+        of_local = grad_field[..., :channels, :, :]
+        grad_local, tiles = field.new_empty(of_local.shape), triton.cdiv(channels, tile_channels)
         launch(_local_gradient, sites, g, layer, field_of(grad_local), block=block, columns=(tiles,))
-        grad_field += grad_local
+        of_local += grad_local
     if wanted[2]:
         parts = weight.new_empty((triton.cdiv(sites, _SITES_PER_SUM.value), outputs, channels + 1, near + 1, 4))
         grid = triton.cdiv(near + 1, width), triton.cdiv(outputs * (channels + 1), width)

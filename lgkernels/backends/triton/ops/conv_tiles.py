@@ -19,18 +19,19 @@ _TILES = {1: (32, 16), 2: (32, 16), 3: (16, 8)}
 
 class Shape(NamedTuple):
     outputs: tl.constexpr
-    channels: tl.constexpr
-    near: tl.constexpr  # the channels at all positions
+    channels: tl.constexpr  # the local ones, which are the field's first
+    stored: tl.constexpr  # all of the field's
+    near: tl.constexpr  # those at all positions
     sites: tl.constexpr
     tile_outputs: tl.constexpr
     tile_channels: tl.constexpr
 
 
-def shape_of(outputs: int, channels: int, near: int, size: int) -> Shape:
+def shape_of(outputs: int, channels: int, stored: int, near: int, size: int) -> Shape:
     sites, most_columns = _TILES[size]
     tile_channels = min(triton.next_power_of_2(channels), most_columns)
     tile_outputs = min(triton.next_power_of_2(max(outputs, 1)), most_columns // tile_channels)
-    return Shape(*map(tl.constexpr, (outputs, channels, near, sites, tile_outputs, tile_channels)))
+    return Shape(*map(tl.constexpr, (outputs, channels, stored, near, sites, tile_outputs, tile_channels)))
 
 
 @triton.jit

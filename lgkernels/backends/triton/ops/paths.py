@@ -107,7 +107,7 @@ def along_paths(
     layers: int = 1,
 ) -> None:
     walks = lattice_of(links, layers), field_of(links), table_on(sums, links.device), len(sums)
-    chosen = (sites_on(only, extents_of(links), links.device), only.direction) if only else (None, 0)
+    chosen = (sites_on(only, extents_of(links.shape), links.device), only.direction) if only else (None, 0)
     count, fields = site_count(links) // (2 if only else 1), (tuple(map(field_of, side)) for side in (inputs, outputs))
     launch(_along_paths, count, *with_settings(formula, settings), *walks, *chosen, *fields)
 
