@@ -146,8 +146,8 @@ def prefetch(builder: Any, field: Field, row: Any, channel: Any) -> None:
     """Start to load an item for each lane, in the order of memory. They may lie past the end."""
     start = builder.bitcast(pointers(builder, field, row, channel, field.zero[0].type)[0], cgutils.voidptr_t)
     for offset in range(0, item_bytes(field) * register_type(field).count, _CACHE_LINE):
-        for_reading, nearest_cache, is_data = INDEX(0), INDEX(3), INDEX(1)
-        arguments = [builder.gep(start, [INT(offset)]), for_reading, nearest_cache, is_data]
+        for_reading, second_cache, is_data = INDEX(0), INDEX(2), INDEX(1)
+        arguments = [builder.gep(start, [INT(offset)]), for_reading, second_cache, is_data]
         call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
 
