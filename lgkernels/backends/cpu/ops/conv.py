@@ -18,9 +18,9 @@ from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
 from lgkernels.backends.cpu.runtime.parts import Part, cut_lattices, fork, parts_for, spread
 from lgkernels.backends.cpu.runtime.room import PerPart, accumulate, cleared, own, room
-from lgkernels.backends.cpu.simd.fields import Field, packed_field, width, zero_item, zeros
+from lgkernels.backends.cpu.simd.fields import Field, packed_field, prefetch, width, zero_item, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane, lane_count
-from lgkernels.backends.cpu.simd.rows import prefetch, read, rows_from, write
+from lgkernels.backends.cpu.simd.rows import read, rows_from, write
 from lgkernels.backends.cpu.simd.sheets import (
     Weights,
     add_dots,

@@ -11,10 +11,10 @@ from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.launch import empty, field_of, static
 from lgkernels.backends.cpu.runtime.parts import Part, cut, cut_lattices, fork, parts_for, spread
 from lgkernels.backends.cpu.runtime.room import PerPart, accumulate, cleared, own, room
-from lgkernels.backends.cpu.simd.fields import Field, width, zeros
+from lgkernels.backends.cpu.simd.fields import Field, prefetch, width, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane
 from lgkernels.backends.cpu.simd.macros import Static
-from lgkernels.backends.cpu.simd.rows import prefetch, read, rows_from, write
+from lgkernels.backends.cpu.simd.rows import read, rows_from, write
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.geometry.paths import Path, Table, one_line_each, table_of
 

@@ -6,11 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 
 from lgkernels.backends.cpu.runtime.jit import inline
-from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, Lanes, bit_width, broadcast, each_lane, from_lanes
-from lgkernels.backends.cpu.simd.macros import INT, Array, macro
+from lgkernels.backends.cpu.simd.lanes import (
+    INDEX,
+    REGISTER_BYTES,
+    Item,
+    Lanes,
+    bit_width,
+    broadcast,
+    each_lane,
+    from_lanes,
+)
+from lgkernels.backends.cpu.simd.macros import INT, Array, call_llvm, macro
 from lgkernels.formulas.records import leaves
+
+_CACHE_LINE = 64
 
 
 class Field(NamedTuple):
@@ -103,6 +115,17 @@ def load(builder: Any, field: Field, site: Any, channel: Any) -> Item:
 def store(builder: Any, field: Field, site: Any, channel: Any, item: Item) -> None:
     for x, pointer in zip(leaves(item), pointers(builder, field, site, channel, register_type(field)), strict=True):
         builder.store(x, pointer, align=4)
+
+
+@macro
+def prefetch(builder: Any, field: Field, row: Any, channel: Any) -> None:
+    """Start to load an item for each lane of an ordinary tensor, in memory's order. They may lie past the end."""
+    start = builder.bitcast(pointers(builder, field, row, channel, field.zero[0].type)[0], cgutils.voidptr_t)
+    for offset in range(0, len(field.zero) * REGISTER_BYTES, _CACHE_LINE):
+        # More loads can be on their way to the second-level cache than to the first.
+        for_reading, second_cache, is_data = INDEX(0), INDEX(2), INDEX(1)
+        arguments = [builder.gep(start, [INT(offset)]), for_reading, second_cache, is_data]
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
 
 @macro

@@ -8,9 +8,8 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from lgkernels.backends.cpu.simd.fields import Field, item_bytes, pointers, register_type
+from lgkernels.backends.cpu.simd.fields import Field, item_bytes, pointers, prefetch, register_type
 from lgkernels.backends.cpu.simd.lanes import (
-    INDEX,
     REGISTER_BYTES,
     SHUFFLE_BYTES,
     Item,
@@ -21,13 +20,12 @@ from lgkernels.backends.cpu.simd.lanes import (
     pieces,
     shuffle,
 )
-from lgkernels.backends.cpu.simd.macros import INT, call_llvm, macro, opaque
+from lgkernels.backends.cpu.simd.macros import INT, macro, opaque
 from lgkernels.backends.cpu.simd.translation import write as write_formula
 from lgkernels.formulas.elementary import minimum
 from lgkernels.formulas.reals import Real, bits, from_bits, nearest_integer
 from lgkernels.formulas.records import leaves
 
-_CACHE_LINE = 64
 _ROWS_AHEAD = 96
 _BITS_OF_2_TO_52 = 0x4330000000000000
 
@@ -139,16 +137,6 @@ def write_each(builder: Any, fields: tuple[Field, ...], rows: Lanes, channel: An
     registers = leaves(items)
     for field in fields:
         write.function(builder, field, rows, channel, tuple(next(registers) for _ in field.zero))
-
-
-@macro
-def prefetch(builder: Any, field: Field, row: Any, channel: Any) -> None:
-    """Start to load an item for each lane, in the order of memory. They may lie past the end."""
-    start = builder.bitcast(pointers(builder, field, row, channel, field.zero[0].type)[0], cgutils.voidptr_t)
-    for offset in range(0, item_bytes(field) * register_type(field).count, _CACHE_LINE):
-        for_reading, second_cache, is_data = INDEX(0), INDEX(2), INDEX(1)
-        arguments = [builder.gep(start, [INT(offset)]), for_reading, second_cache, is_data]
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
 
 @macro

@@ -11,7 +11,7 @@ from lgkernels.backends.cpu.simd.fields import Field, load, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Item
 from lgkernels.backends.cpu.simd.macros import INT, Static, macro
 from lgkernels.backends.cpu.simd.translation import write
-from lgkernels.backends.cpu.sweeps.layout import Layout, Place, after_hop, fetch
+from lgkernels.backends.cpu.sweeps.layout import Layout, Place, after_hop, fetch, look_ahead
 from lgkernels.formulas import bilinear, lines
 from lgkernels.geometry.loops import Loops, wilson_loops
 from lgkernels.geometry.paths import Hops, Weight, retraced
@@ -46,6 +46,7 @@ class _Walker:
 
     def item(self, field: Field, where: Hops, channel: int) -> Item:
         if not _shortest(where):
+            look_ahead.function(self._builder, self._layout, field, self._site, INT(channel))
             return load.function(self._builder, field, self._site, INT(channel))
         place: Place = self._site, INT(0)
         for hop in _shortest(where):
@@ -72,6 +73,7 @@ def _store_loops(builder: Any, action: Loops, layout: Layout, state: Links, site
     density = zeros.function(builder, state.densities)
     for k, (weight, hops) in enumerate(action.terms):
         loop = _Walker(builder, layout, state.links, site).line(hops)
+        look_ahead.function(builder, layout, out, site, INT(k))
         store.function(builder, out, site, INT(k), form(k, loop))
         density = write(builder, lines.add_density, density, weight, loop)
     store.function(builder, state.densities, site, INT(0), density)
@@ -103,6 +105,7 @@ def _force_at(builder: Any, action: Loops, layout: Layout, state: Links, site: A
             pull = write(builder, lines.carry_algebra, walker.line(route), pull) if route else pull
             # Retracing a loop negates its anti-Hermitian part.
             force = write(builder, lines.add_scaled, force, builder.fneg(beta) if crossing.is_retraced else beta, pull)
+        look_ahead.function(builder, layout, state.drift, site, INT(mu))
         store.function(builder, state.drift, site, INT(mu), force)
 
 

@@ -19,7 +19,7 @@ from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.sweeps import convert, heatbath, winding
 from lgkernels.backends.cpu.sweeps.action import with_plaquettes_first
-from lgkernels.backends.cpu.sweeps.layout import cuts, plan
+from lgkernels.backends.cpu.sweeps.layout import SITES_BEYOND_THE_CACHE, cuts, plan
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw
 from lgkernels.backends.cpu.sweeps.program import run_program
 from lgkernels.backends.cpu.sweeps.weighted import Colours
@@ -36,8 +36,6 @@ from lgkernels.groups import Group
 
 # Fewer sites than this do not pay for a thread's waiting.
 _FEWEST_SITES_PER_MEMBER = 64
-# With this many for each thread, one shared block leaves more of the last cache than a block for each would.
-_SITES_BEYOND_THE_CACHE = 1024
 # Enough to hide the cost of a call, and few enough that Ctrl-C is heard soon.
 _SITES_PER_THREAD = 2**16
 # Four random numbers take about as long as this many matrix products.
@@ -156,7 +154,7 @@ class CpuSweeps(PackedSweeps):
         count, threads = len(self._blocks), torch.get_num_threads()
         if self._sites < threads * _FEWEST_SITES_PER_MEMBER:
             threads, whole = min(count, threads), count
-        elif self._sites < threads * _SITES_BEYOND_THE_CACHE:
+        elif self._sites < threads * SITES_BEYOND_THE_CACHE:
             whole = count - count % threads
         else:
             whole = 0

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lgkernels.backends.cpu.runtime.jit import inline
-from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load
+from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, prefetch, width
 from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, permute
 from lgkernels.backends.cpu.simd.macros import INT, macro, merged
 
@@ -25,6 +25,10 @@ Place = tuple[Any, Any]
 _PART_SITES, _PART_REALS = 256, 6144
 # Three slices of a column with so many stay in the caches of one core. In two dimensions, any slices do.
 _SLICE_REALS = 16_000
+# The fields of a part with so many sites leave the caches between one sweep and the next.
+SITES_BEYOND_THE_CACHE = 1024
+# The heatbath takes every other site.
+_SITES_AHEAD = 2
 
 
 class Layout(NamedTuple):
@@ -111,7 +115,16 @@ def after_hop(builder: Any, layout: Layout, place: Place, hop: Any) -> Place:
 
 
 @macro
+def look_ahead(builder: Any, layout: Layout, field: Field, site: Any, channel: Any) -> None:
+    """Start to load what a later site will want. The processor's own guesses come too late on a large lattice."""
+    with builder.if_then(builder.icmp_signed(">=", layout.hops.shape[0], INT(SITES_BEYOND_THE_CACHE)), likely=False):
+        later, lanes = builder.add(site, INT(_SITES_AHEAD)), width.function(builder, field)
+        prefetch.function(builder, field, builder.mul(later, lanes), builder.mul(channel, lanes))
+
+
+@macro
 def fetch(builder: Any, layout: Layout, field: Field, place: Place, channel: Any) -> Item:
+    look_ahead.function(builder, layout, field, place[0], channel)
     (site, shift), before = place, builder.block
     item = load.function(builder, field, site, channel)
     with builder.if_then(builder.icmp_signed("!=", shift, INT(0))):

@@ -16,7 +16,7 @@ from lgkernels.backends.cpu.simd.lanes import Item, Lanes, permute
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.backends.cpu.sweeps.action import Links, compute_force, compute_loops
-from lgkernels.backends.cpu.sweeps.layout import Layout, block_of
+from lgkernels.backends.cpu.sweeps.layout import Layout, block_of, look_ahead
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw_kicks, stream_of, uniforms
 from lgkernels.backends.cpu.sweeps.weighted import Colours, weighted_move
 from lgkernels.backends.interface import Sizes, Sweep
@@ -43,9 +43,12 @@ def _move(team: Team, sites: int, old: Links, noise: Field, step_size: float, ou
 
 
 @routine
-def _leap(team: Team, sites: int, old: Links, work: Workspace, step_size: float, is_first: bool) -> None:
-    for site in share(team, sites):
+def _leap(team: Team, layout: Layout, old: Links, work: Workspace, step_size: float, is_first: bool) -> None:
+    for site in share(team, len(layout.hops)):
         for mu in range(old.links.channels):
+            look_ahead(layout, old.links, site, mu)
+            look_ahead(layout, old.drift, site, mu)
+            look_ahead(layout, work.momenta, site, mu)
             link, drift = load(old.links, site, mu), load(old.drift, site, mu)
             momentum = (
                 formulas.as_algebra(load(work.noise, site, mu), drift) if is_first else load(work.momenta, site, mu)
@@ -131,7 +134,7 @@ def run_program(
             elif sweep == Sweep.MOVE or sweep == Sweep.PROPOSE:
                 _move(team, sites, old, work.noise, sizes.step, old.links if sweep == Sweep.MOVE else new.links)
             elif sweep == Sweep.FIRST_LEAP or sweep == Sweep.LEAP:
-                _leap(team, sites, source, work, sizes.step, sweep == Sweep.FIRST_LEAP)
+                _leap(team, layout, source, work, sizes.step, sweep == Sweep.FIRST_LEAP)
             elif sweep == Sweep.WEIGH_PROPOSAL or sweep == Sweep.WEIGH_TRAJECTORY:
                 _weigh(team, sites, work, sizes, sweep == Sweep.WEIGH_TRAJECTORY)
             elif sweep == Sweep.WEIGHTED_MOVE:
