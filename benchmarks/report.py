@@ -103,10 +103,11 @@ def goals(records: list[Record]) -> str:
     def cells(goal: Record) -> list[str]:
         show, value = goal["form"].format, goal["value"]
         if "at_least" in goal:
-            target, met = f"{show(goal['at_least'])} or more", value >= goal["at_least"]
+            bound, side, met = show(goal["at_least"]), "more", value >= goal["at_least"]
         else:
-            target, met = f"{show(goal['at_most'])} or less", value <= goal["at_most"]
-        return [goal["what"], show(value) + " (missed)" * (not met), target]
+            bound, side, met = show(goal["at_most"]), "less", value <= goal["at_most"]
+        remark = "" if met else " (just missed)" if show(value) == bound else " (missed)"
+        return [goal["what"], show(value) + remark, f"{bound} or {side}"]
 
     found = [
         {"what": f"{each['work']}, of the {limit[1]}", "value": limit[0], "form": "{:.0%}", "at_least": each["target"]}
@@ -140,7 +141,7 @@ def chart(records: dict[str, list[Record]], path: Path) -> None:
             share.barh(list(bound), list(bound.values()), color=colour, label=f"the {name}"), fmt="{:.0f}%", padding=3
         )
     share.set(xlim=(0, 115), xlabel="speed, in % of the tighter limit", ylim=(len(shown) - 0.4, -0.6))
-    share.legend(loc="lower right")
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
     for axes in faster, share:
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)

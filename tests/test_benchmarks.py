@@ -67,6 +67,11 @@ def test_the_tables(results):
     assert "| steps, of the peak | 50% (missed) | 80% or more |\n| a ratio | 1.5× | 2.0× or less |" in tables["goals"]
 
 
+def test_a_miss_that_rounding_hides_is_named(results):
+    results["ops"][0]["goals"][0]["value"] = 2.04
+    assert "| a ratio | 2.0× (just missed) | 2.0× or less |" in report.tables(results)["goals"]
+
+
 def test_the_peers_come_from_timings_and_from_goals(results):
     ours, reference = results["ops"]
     goal = {"what": "a sweep on one core, over MILC", "value": 7}
