@@ -145,14 +145,29 @@ def test_a_chain_is_the_same_in_any_company(lattice, group, threads):
 
 
 @pytest.mark.parametrize("borrowed", [True, False], ids=["torch's threads", "our own"])
-def test_threads_that_share_each_large_lattice_change_nothing(borrowed, threads, monkeypatch):
-    batch = Batch(group="U2", lattice=(128, 258), seed=3, size=2)
+@pytest.mark.parametrize(("lattice", "size"), [((128, 258), 2), ((16, 16), 37)], ids=["shared", "whole and left over"])
+def test_threads_change_nothing(lattice, size, borrowed, threads, monkeypatch):
+    batch = Batch(group="U2", lattice=lattice, seed=3, size=size)
     threads(1)
     alone = history(batch)
     threads(2)
     if not borrowed:
         monkeypatch.setattr("lgkernels.backends.cpu.runtime.openmp.is_usable", lambda: False)
     assert all(map(torch.equal, history(batch), alone))
+
+
+def test_the_threads_may_change_between_steps(threads):
+    def links_after(*counts):
+        chains, score = started(Batch(group="U2", lattice=(16, 16), seed=3, size=70)), random_score(2, 4)
+        for count in counts:
+            threads(count)
+            chains.metropolis(score, 2.0, 1e-3)
+            chains.hmc(2.0, 0.05, 2)
+            chains.wind(2.0)
+            chains.heatbath(2.0)
+        return chains.links()
+
+    assert torch.equal(links_after(1, 4, 2), links_after(1, 1, 1))
 
 
 def test_loaded_links_come_back(group, dtype, backend):

@@ -10,7 +10,8 @@ import torch
 import lgkernels as lg
 from lgkernels import backends
 from lgkernels.backends.cpu.runtime import openmp
-from lgkernels.backends.cpu.runtime.threads import meet, run_tasks, run_team
+from lgkernels.backends.cpu.runtime.jit import kernel
+from lgkernels.backends.cpu.runtime.threads import barrier, run_tasks, run_team
 from tests.kernels.cases import assert_near, case, normal, value_and_gradients
 
 
@@ -23,6 +24,11 @@ def test_python_threads(name, threads):
         results = list(pool.map(lambda job: value_and_gradients(function, *job), jobs))
     for job, result in zip(jobs, results, strict=True):
         assert_near(result, value_and_gradients(function, *job))
+
+
+@kernel
+def meet(team):
+    barrier(team)
 
 
 @pytest.mark.parametrize("borrowed", [True, False], ids=["torch's threads", "our own"])

@@ -14,6 +14,9 @@ from lgkernels.backends.cpu.simd.fields import Field, row_bytes, zero_item
 from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES
 from lgkernels.backends.cpu.simd.macros import macro
 
+# Any closer, and a core's prefetcher takes away the lines that the next thread is writing.
+_GAP_BYTES = 8192
+
 
 class PerPart(NamedTuple):
     """A field for each part, of so many bytes. With 0, they share the rows of one."""
@@ -25,7 +28,7 @@ class PerPart(NamedTuple):
 def room(whole: Part, like: Tensor, *shapes: tuple[int, int]) -> tuple[Tensor, list[PerPart]]:
     """Packed fields `[sites, channels]` with the items of `like`, which last as long as the tensor."""
     zero = zero_item(REALS[like.dtype], item_length(like))
-    sizes = [sites * channels * len(zero) * REGISTER_BYTES for sites, channels in shapes]
+    sizes = [sites * channels * len(zero) * REGISTER_BYTES + _GAP_BYTES for sites, channels in shapes]
     memory = empty((whole.parts * sum(sizes),), torch.uint8)
     address, fields = memory.data_ptr(), []
     for (_, channels), size in zip(shapes, sizes, strict=True):

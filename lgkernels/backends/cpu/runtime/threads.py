@@ -9,7 +9,7 @@ import numpy as np
 from llvmlite import binding, ir
 
 from lgkernels.backends.cpu.runtime import openmp, own_threads
-from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
+from lgkernels.backends.cpu.runtime.jit import inline, routine
 from lgkernels.backends.cpu.simd.macros import Array, call_llvm, macro
 
 _ARRIVALS, _ABANDONED, _CLAIMED = _SIGNALS = range(3)
@@ -105,9 +105,3 @@ def barrier(team: Team) -> None:
         complete = (_fetch_add(team.signals, _ARRIVALS, 1) // team.size + 1) * team.size
         while _fetch_add(team.signals, _ARRIVALS, 0) < complete and not _fetch_add(team.signals, _ABANDONED, 0):
             _yield_thread()
-
-
-@kernel
-def meet(team: Team) -> None:
-    """`barrier`, for Python."""
-    barrier(team)

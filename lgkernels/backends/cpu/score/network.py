@@ -6,9 +6,12 @@ from lgkernels.backends.cpu.runtime.jit import inline, routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
 from lgkernels.backends.cpu.score.last_layer import LastLayer, add_half
 from lgkernels.backends.cpu.score.layer import output_channel
-from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, load, numbers, store, zeros
+from lgkernels.backends.cpu.simd.fields import Field, fours_in, from_site, in_fours, load, numbers, store, zeros
 from lgkernels.backends.cpu.simd.translation import formulas
-from lgkernels.backends.cpu.sweeps.layout import Layout, after_hop, fetch
+from lgkernels.backends.cpu.sweeps.layout import Layout, after_hop, block_of, fetch
+
+# Threads' rows need a gap between them, as in `runtime.room`.
+ROWS_APART = 16
 
 
 class Layers(NamedTuple):
@@ -22,6 +25,14 @@ class Layers(NamedTuple):
     hidden: Field
     near_plaquettes: Field
     near_hidden: Field
+
+
+@inline
+def layers_of(first: Layers, layout: Layout, block: int, thread: int) -> Layers:
+    """Those of one of the blocks in hand, for one thread."""
+    shared = block_of(first.loops, layout, block), block_of(first.hidden, layout, block)
+    own = from_site(first.near_plaquettes, thread * ROWS_APART), from_site(first.near_hidden, thread * ROWS_APART)
+    return Layers(first.first, first.modulation, first.last, first.halved, *(shared + own))
 
 
 @inline

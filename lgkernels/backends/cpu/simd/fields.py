@@ -58,6 +58,12 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+@inline
+def from_site(packed: Field, site: int) -> Field:
+    size = packed.channels * len(packed.zero) * REGISTER_BYTES
+    return Field(packed.address + site * size, packed.channels, packed.zero)
+
+
 def register_type(field: Field) -> Any:
     return ir.VectorType(element := field.zero[0].type, REGISTER_BYTES * 8 // bit_width(element))
 

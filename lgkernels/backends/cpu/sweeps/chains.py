@@ -1,7 +1,8 @@
-"""Chains packed into SIMD lanes, and how threads share them."""
+"""Chains packed into SIMD lanes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,17 @@ from torch import Tensor
 
 from lgkernels import philox
 from lgkernels.backends.compiled.arguments import plain
-from lgkernels.backends.cpu.runtime.jit import variant
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, static, with_settings
 from lgkernels.backends.cpu.runtime.parts import cut, spread
-from lgkernels.backends.cpu.runtime.threads import Team, meet, new_signals, run_team
 from lgkernels.backends.cpu.simd.fields import aligned_zeros, packed_field
 from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.sweeps import convert, heatbath, winding
 from lgkernels.backends.cpu.sweeps.action import with_plaquettes_first
-from lgkernels.backends.cpu.sweeps.layout import SITES_BEYOND_THE_CACHE, cuts, plan
+from lgkernels.backends.cpu.sweeps.layout import cuts, plan
 from lgkernels.backends.cpu.sweeps.noise import Stream, draw
 from lgkernels.backends.cpu.sweeps.program import run_program
+from lgkernels.backends.cpu.sweeps.sharing import Shares, shares_of, spread_blocks
 from lgkernels.backends.cpu.sweeps.weighted import Colours
 from lgkernels.backends.cpu.sweeps.workspace import Workspaces
 from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweep, WilsonForce
@@ -34,15 +34,10 @@ from lgkernels.geometry.paths import LoopSet, table_of
 from lgkernels.geometry.tiles import tile
 from lgkernels.groups import Group
 
-# Fewer sites than this do not pay for a thread's waiting.
-_FEWEST_SITES_PER_MEMBER = 64
 # Enough to hide the cost of a call, and few enough that Ctrl-C is heard soon.
 _SITES_PER_THREAD = 2**16
 # Four random numbers take about as long as this many matrix products.
 _PRODUCTS_PER_DRAW = 4
-
-# Takes the team, a slice of the blocks, its noise, and which threads' workspaces to share and to own.
-Work = Callable[[Team, slice, Stream, tuple[int, int]], None]
 
 
 class CpuSweeps(PackedSweeps):
@@ -54,7 +49,7 @@ class CpuSweeps(PackedSweeps):
         self._layout = plan(*self._packing)
         self._sites, self._dims = len(self._layout.hops), len(batch.lattice)
         self._blocks = self._zeros(-(-batch.size // self._per_block), self._sites, self._dims, self.link_length)
-        self._workspaces = Workspaces(self.group, self._action, self._sites, self._dtype)
+        self._workspaces = lru_cache(1)(partial(Workspaces, self.group, self._action, self._sites, self._dtype))
 
     @staticmethod
     def memory(batch: Batch, hidden: int) -> int:
@@ -93,87 +88,52 @@ class CpuSweeps(PackedSweeps):
         spread(kernel, cut(len(self._blocks) * self._sites, self._dims * self._lanes), *arguments)
 
     def noise(self, step: int, purpose: int, places: int, normal: bool = False) -> Tensor:
-        out, stream = empty((self.batch.size, places, 4), self.batch.dtype.to_real()), self._stream(step, 0)
+        out, stream = empty((self.batch.size, places, 4), self.batch.dtype.to_real()), self._stream(step)
         spread(draw, cut(self.batch.size * places, _PRODUCTS_PER_DRAW), field_of(out), stream, purpose, places, normal)
         return out
 
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
         (counts, ratios), sweeps = self._zeros(2, len(self._blocks), 1), np.array(program, np.int64)
-        spaces, action, strength = self._workspaces, static(self._action), float(drift.strength)
+        shares = self._shares()
+        spaces, action = self._workspaces(shares.parts, shares.threads), static(self._action)
         weights = None if isinstance(drift, WilsonForce) else spaces.weights(drift)
+        pulls, layers = (None, spaces.layers(*weights)) if weights else (spaces.pulls, None)
         colours = self._by_colour(wilson_loops(self._dims)) if Sweep.WEIGHTED_MOVE in program else None
         kind = self.group.name, self._dtype, action, weights is None, colours is None
-        whole = [(packed_field(array), array.strides[0]) for array in (self._blocks, counts, ratios)]
-
-        def work(team: Team, blocks: slice, stream: Stream, ranks: tuple[int, int]) -> None:
-            links, *per_block = (each._replace(address=each.address + blocks.start * size) for each, size in whole)
-            fields = links, *(each._replace(channels=blocks.stop - blocks.start) for each in per_block)
-            pulls, layers = (None, spaces.layers(*weights, *ranks)) if weights else (spaces.pulls(ranks[0]), None)
-            state = team, self._layout, stream, *fields, spaces.of(ranks[0])
-            arguments = *state, pulls, layers, colours, action, strength, sizes, sweeps
-            variant(run_program, kind, arguments)(*arguments)
-
-        self._spread(work, claims=True)
+        fields = packed_field(counts), packed_field(ratios), spaces.fields, pulls, layers
+        self._spread(run_program, shares, *fields, colours, action, float(drift.strength), sizes, sweeps, kind=kind)
         first_lanes = np.s_[..., : self._per_block * self._layout.parts : self._layout.parts]
         self.log_ratio = self._per_chain(ratios[first_lanes], np.float64)
         return self._per_chain(counts[first_lanes])
 
     def wind(self, beta: float, stiffness: float) -> Tensor:
-        lattice = self.batch.lattice
+        lattice, shares, by_job = self.batch.lattice, self._shares(), []
         offset = philox.shared_site(lattice, self.batch.seed, self.step)
-        shapes = [(tiles, winding.assign(tiles, lattice, offset, self._layout)) for tiles in tile(lattice, stiffness)]
-        counts = [self._zeros(len(self._blocks), len(jobs.tiles), 1) for _, jobs in shapes]
-
-        def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:
-            state = team, self._layout, stream, packed_field(self._blocks[blocks]), blocks.stop - blocks.start
-            for (tiles, jobs), count in zip(shapes, counts, strict=True):
-                axes = self._zeros(len(tiles.edges), 1, axis_length(self.group))
-                winding.wind(*state, packed_field(count[blocks]), packed_field(axes), lattice, tiles, jobs, beta)
-
-        self._spread(work)
-        by_job = [
-            count.reshape(len(count), -1)[:, : len(tiles.numbers) * self._per_block]
-            for (tiles, _), count in zip(shapes, counts, strict=True)
-        ]
+        for tiles in tile(lattice, stiffness):
+            jobs = winding.assign(tiles, lattice, offset, self._layout)
+            counts = self._zeros(len(self._blocks), len(jobs.tiles), 1)
+            axes = self._zeros(shares.threads, len(tiles.edges), axis_length(self.group))
+            arguments = packed_field(counts), packed_field(axes), lattice, tiles, jobs, beta
+            self._spread(winding.wind, shares, *arguments, kind=(self.group.name, self._dtype))
+            by_job.append(counts.reshape(len(counts), -1)[:, : len(tiles.numbers) * self._per_block])
         return self._per_chain(np.hstack(by_job).reshape(len(self._blocks), -1, self._per_block).sum(1))[:, None]
 
     def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
         tables = self._by_colour(loops_from(self._dims, *action))
-
-        def work(team: Team, blocks: slice, stream: Stream, _: object) -> None:
-            state = team, self._layout, stream, packed_field(self._blocks[blocks]), blocks.stop - blocks.start
-            heatbath.sweep(*state, *tables, static(self.group.name), beta, overrelaxations)
-
-        self._spread(work)
+        self._spread(heatbath.sweep, self._shares(), *tables, static(self.group.name), beta, overrelaxations)
 
     def _by_colour(self, loops: Loops) -> Colours:
         return Colours(table_of(loops.staples), heatbath.visits(loops.hops, *self._packing))
 
-    def _spread(self, work: Work, claims: bool = False) -> None:
-        """Give each thread whole blocks, or let its kernel claim them. The team shares those left over by sites."""
-        count, threads = len(self._blocks), torch.get_num_threads()
-        if self._sites < threads * _FEWEST_SITES_PER_MEMBER:
-            threads, whole = min(count, threads), count
-        elif self._sites < threads * SITES_BEYOND_THE_CACHE:
-            whole = count - count % threads
-        else:
-            whole = 0
-        claimed = new_signals()
+    def _shares(self) -> Shares:
+        return shares_of(len(self._blocks), self._sites)
 
-        def member(team: Team) -> None:
-            own = slice(whole * team.rank // team.size, whole * (team.rank + 1) // team.size)
-            alone = Team(0, 1, claimed), slice(0, whole) if claims else own, team.rank
-            for crew, blocks, owner in alone, (team, slice(whole, count), 0):
-                if blocks.stop > blocks.start:
-                    # The first thread may still be using the workspace that the team is about to share.
-                    if crew.size > 1:
-                        meet(crew)
-                    work(crew, blocks, self._stream(self.step, blocks.start), (owner, team.rank))
+    def _spread(self, kernel: Callable[..., None], shares: Shares, *arguments: Any, kind: Hashable = None) -> None:
+        state = self._layout, self._stream(self.step), packed_field(self._blocks)
+        spread_blocks(kernel, shares, *state, *arguments, kind=kind)
 
-        run_team(member, threads)
-
-    def _stream(self, step: int, block: int) -> Stream:
-        return Stream(philox.signed(self.batch.seed), step, self.batch.first + block * self._per_block)
+    def _stream(self, step: int) -> Stream:
+        return Stream(philox.signed(self.batch.seed), step, self.batch.first)
 
     def _per_chain(self, values: np.ndarray, dtype: type = np.int64) -> Tensor:
         return torch.from_numpy(values.ravel()[: self.batch.size].astype(dtype))

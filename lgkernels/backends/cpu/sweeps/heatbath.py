@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
-from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
+from lgkernels.backends.cpu.runtime.parts import Part, fork
+from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
 from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Item
 from lgkernels.backends.cpu.simd.macros import Static
@@ -57,18 +58,22 @@ def staples_at(layout: Layout, links: Field, table: Table, site: int, mu: int) -
 
 @kernel
 def sweep(
+    part: Part,
     team: Team,
+    first_block: int,
     layout: Layout,
     stream: Stream,
     blocks: Field,
-    block_count: int,
     staples: Table,
     order: Visits,
     group: Static,
     beta: float,
     overrelaxations: int,
 ) -> None:
-    for block in range(block_count):
+    fork(part)
+    for block in range(first_block, first_block + part.rows):
+        if not claim(team, block - first_block):
+            continue
         links, now = block_of(blocks, layout, block), stream_of(stream, layout, block)
         for repetition in range(1 + overrelaxations):
             for colour in range(len(order.starts) - 1):

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lgkernels.backends.cpu.runtime.jit import inline
-from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, prefetch, width
-from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, permute
+from lgkernels.backends.cpu.simd.fields import Field, at, from_site, lanes_at, load, prefetch, width
+from lgkernels.backends.cpu.simd.lanes import Item, permute
 from lgkernels.backends.cpu.simd.macros import INT, macro, merged
 
 # A site of a part, and by which shift that part differs from each lane's own.
@@ -103,8 +103,7 @@ def plan(lattice: tuple[int, ...], lanes: int, link_length: int, index_bytes: in
 
 @inline
 def block_of(blocks: Field, layout: Layout, block: int) -> Field:
-    size = len(layout.hops) * blocks.channels * len(blocks.zero) * REGISTER_BYTES
-    return Field(blocks.address + block * size, blocks.channels, blocks.zero)
+    return from_site(blocks, block * len(layout.hops))
 
 
 @macro

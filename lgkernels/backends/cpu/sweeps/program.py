@@ -9,8 +9,9 @@ import numpy as np
 
 from lgkernels import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
+from lgkernels.backends.cpu.runtime.parts import Part, fork
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
-from lgkernels.backends.cpu.score.network import Layers, compute_score
+from lgkernels.backends.cpu.score.network import Layers, compute_score, layers_of
 from lgkernels.backends.cpu.simd.fields import Field, at, in_every_lane, lanes_at, load, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, permute
 from lgkernels.backends.cpu.simd.macros import Static
@@ -23,7 +24,7 @@ from lgkernels.backends.interface import Sizes, Sweep
 
 
 class Workspace(NamedTuple):
-    """The fields of the block in hand."""
+    """The fields of a block in hand. Those of the others follow each in memory."""
 
     drift: Field
     densities: Field
@@ -31,6 +32,19 @@ class Workspace(NamedTuple):
     noise: Field
     momenta: Field
     log_ratios: Field
+
+
+@inline
+def _workspace_of(first: Workspace, layout: Layout, number: int) -> Workspace:
+    links, drift, densities = first.proposal
+    return Workspace(
+        block_of(first.drift, layout, number),
+        block_of(first.densities, layout, number),
+        Links(block_of(links, layout, number), block_of(drift, layout, number), block_of(densities, layout, number)),
+        block_of(first.noise, layout, number),
+        block_of(first.momenta, layout, number),
+        block_of(first.log_ratios, layout, number),
+    )
 
 
 @routine
@@ -95,13 +109,15 @@ def _keep(team: Team, sites: int, accepted: Lanes, new: Field, old: Field) -> No
 
 @kernel
 def run_program(
+    part: Part,
     team: Team,
+    first_block: int,
     layout: Layout,
     stream: Stream,
     blocks: Field,
     counts: Field,
     ratios: Field,
-    work: Workspace,
+    workspaces: Workspace,
     pulls: Field | None,
     layers: Layers | None,
     colours: Colours | None,
@@ -114,9 +130,11 @@ def run_program(
 
     `counts` and `ratios` are `[1, blocks]`.
     """
+    fork(part)
+    work = _workspace_of(workspaces, layout, part.number)
     sites, new = len(layout.hops), work.proposal
-    for block in range(counts.channels):
-        if not claim(team, block):
+    for block in range(first_block, first_block + part.rows):
+        if not claim(team, block - first_block):
             continue
         old, now = Links(block_of(blocks, layout, block), work.drift, work.densities), stream_of(stream, layout, block)
         for k in range(len(program)):
@@ -127,10 +145,11 @@ def run_program(
 
             if sweep == Sweep.DRIFT or sweep == Sweep.PROPOSAL_DRIFT:
                 if pulls is not None:
-                    compute_force(team, layout, action, source, pulls, strength)
+                    compute_force(team, layout, action, source, block_of(pulls, layout, part.number), strength)
                 if layers is not None:
-                    compute_loops(team, layout, action, source, layers.loops)
-                    compute_score(team, layout, source.links, layers, strength, source.drift)
+                    own = layers_of(layers, layout, part.number, part.number + team.rank)
+                    compute_loops(team, layout, action, source, own.loops)
+                    compute_score(team, layout, source.links, own, strength, source.drift)
             elif sweep == Sweep.MOVE or sweep == Sweep.PROPOSE:
                 _move(team, sites, old, work.noise, sizes.step, old.links if sweep == Sweep.MOVE else new.links)
             elif sweep == Sweep.FIRST_LEAP or sweep == Sweep.LEAP:

@@ -6,7 +6,8 @@ import numpy as np
 
 from lgkernels import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
-from lgkernels.backends.cpu.runtime.threads import Team, share
+from lgkernels.backends.cpu.runtime.parts import Part, fork
+from lgkernels.backends.cpu.runtime.threads import Team, claim, share
 from lgkernels.backends.cpu.simd.fields import Field, at, gather, lanes_at, load, look_up, scatter, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Lanes, any_lane, first_lane
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
@@ -56,11 +57,12 @@ def _places(layout: Layout, job: Jobs, sites: Lanes) -> Lanes:
 
 @kernel
 def wind(
+    part: Part,
     team: Team,
+    first_block: int,
     layout: Layout,
     stream: Stream,
     blocks: Field,
-    block_count: int,
     counts: Field,
     axes: Field,
     lattice: tuple[int, ...],
@@ -68,9 +70,15 @@ def wind(
     jobs: Jobs,
     beta: float,
 ) -> None:
-    """No tile changes a link that another reads, so a team need not wait. `counts` is `[blocks, registers]`."""
-    size = len(tiles.edges)
-    for block in range(block_count):
+    """No tile changes a link that another reads, so a team need not wait.
+
+    `counts` is `[blocks, registers]`, and `axes` is `[threads, plaquettes]`.
+    """
+    fork(part)
+    size, thread = len(tiles.edges), part.number + team.rank
+    for block in range(first_block, first_block + part.rows):
+        if not claim(team, block - first_block):
+            continue
         links, now = block_of(blocks, layout, block), stream_of(stream, layout, block)
         for register in share(team, len(jobs.tiles)):
             x, y = lanes_at(jobs.x, register, links), lanes_at(jobs.y, register, links)
@@ -87,7 +95,7 @@ def wind(
                     if side < at(tiles.exits, k):
                         axis = formulas.axis_across(line, axis)
                 axis = formulas.unit_axis(axis)
-                store(axes, k, 0, axis)
+                store(axes, thread, k, axis)
                 drop = formulas.add_winding_drop(drop, loop, entering, turns, beta)
 
             accepted = formulas.accepts(u[3], drop, 0.0)
@@ -95,7 +103,9 @@ def wind(
             # The last plaquette's exit would turn by 2π, which is no change.
             for k in range(size - 1 if any_lane(accepted) else 0):
                 link, sites, mu, forwards = _edge(layout, lattice, job, links, tiles, k, at(tiles.exits, k))
-                turned = formulas.wound(link if forwards else formulas.dagger(link), load(axes, k, 0), turns, k + 1.0)
+                turned = formulas.wound(
+                    link if forwards else formulas.dagger(link), load(axes, thread, k), turns, k + 1.0
+                )
                 turned = turned if forwards else formulas.dagger(turned)
                 if layout.parts == 1:
                     store(links, first_lane(sites), mu, formulas.choose(accepted, turned, link))

@@ -1,12 +1,12 @@
 """The memory that threads work in while they take a block through a program."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from lgkernels import philox
 from lgkernels.backends.cpu.score.last_layer import LastLayer, arrange
-from lgkernels.backends.cpu.score.network import Layers
+from lgkernels.backends.cpu.score.network import ROWS_APART, Layers
 from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, packed_field, weight_field
 from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.sweeps.action import Links
@@ -19,21 +19,17 @@ from lgkernels.groups import Group
 
 
 class Workspaces:
-    """One for each thread, made when it is first needed. The fields last as long as this object."""
+    """For so many blocks in hand and threads, made when first needed. The fields last as long as this object."""
 
-    def __init__(self, group: Group, action: Loops, sites: int, dtype: np.dtype) -> None:
-        self._group, self._action, self._sites, self._dtype = group, action, sites, dtype
-        self._arrays: dict[tuple[int, str, int], tuple[np.ndarray, Field]] = {}
-        self._spaces: dict[int, Workspace] = {}
+    def __init__(self, group: Group, action: Loops, sites: int, dtype: np.dtype, blocks: int, threads: int) -> None:
+        self._group, self._action, self._dtype = group, action, dtype
+        self._sites, self._near_rows = blocks * sites, threads * ROWS_APART
+        self._arrays: dict[tuple[str, int], tuple[np.ndarray, Field]] = {}
 
-    def of(self, rank: int) -> Workspace:
-        if rank not in self._spaces:
-            self._spaces[rank] = self._new(rank)
-        return self._spaces[rank]
-
-    def _new(self, rank: int) -> Workspace:
+    @cached_property
+    def fields(self) -> Workspace:
         def field(name: str, channels: int, length: int) -> Field:
-            return self._field(rank, name, self._sites, channels, length)
+            return self._field(name, self._sites, channels, length)
 
         dims, link, algebra = self._action.dims, link_length(self._group), self._group.dimension
         return Workspace(
@@ -45,17 +41,16 @@ class Workspaces:
             log_ratios=field("log ratios", 1, 1),
         )
 
-    def pulls(self, rank: int) -> Field:
-        return self._field(rank, "pulls", self._sites, len(self._action.terms), self._group.dimension)
+    @cached_property
+    def pulls(self) -> Field:
+        return self._field("pulls", self._sites, len(self._action.terms), self._group.dimension)
 
     def weights(self, score: Score) -> tuple[np.ndarray, np.ndarray, np.ndarray | LastLayer]:
         """For `layers`, whose result does not keep them alive."""
         first, last = _arranged(score.network, self._action.dims, self._dtype, self._group.size)
         return first, score.modulation.numpy(force=True).astype(self._dtype, "C"), last
 
-    def layers(
-        self, first: np.ndarray, modulation: np.ndarray, last: np.ndarray | LastLayer, shared: int, own: int
-    ) -> Layers:
+    def layers(self, first: np.ndarray, modulation: np.ndarray, last: np.ndarray | LastLayer) -> Layers:
         length, near = parts_length(self._group), len(first) * (2 * self._action.dims + 1)
         halved = LastLayer(*map(weight_field, last)) if isinstance(last, LastLayer) else None
         return Layers(
@@ -63,17 +58,16 @@ class Workspaces:
             weight_field(modulation),
             None if isinstance(last, LastLayer) else weight_field(last),
             halved,
-            self._field(shared, "loops", self._sites, len(self._action.terms), length),
-            self._field(shared, "hidden", self._sites, len(first), length),
-            self._field(own, "near plaquettes", 1, first.shape[2] - 1, length),
-            self._field(own, "near hidden", 1, near, 4 if halved else length),
+            self._field("loops", self._sites, len(self._action.terms), length),
+            self._field("hidden", self._sites, len(first), length),
+            self._field("near plaquettes", self._near_rows, first.shape[2] - 1, length),
+            self._field("near hidden", self._near_rows, near, 4 if halved else length),
         )
 
-    def _field(self, rank: int, name: str, sites: int, channels: int, length: int) -> Field:
-        if (key := (rank, name, channels)) not in self._arrays:
+    def _field(self, name: str, sites: int, channels: int, length: int) -> Field:
+        if (key := (name, channels)) not in self._arrays:
             array = aligned_zeros((sites, channels, length, lane_count(self._dtype)), self._dtype)
-            # Two members of a team may get here at once, and must end with the same array.
-            self._arrays.setdefault(key, (array, packed_field(array)))
+            self._arrays[key] = array, packed_field(array)
         return self._arrays[key][1]
 
 
