@@ -220,7 +220,10 @@ def test_empty_batch(name, backend):
 @every_op
 @pytest.mark.parametrize(
     "reduce",
-    [lambda v: v.sum().real, lambda v: torch.cat((v[..., None], 2 * v[..., None].conj()), -1).square().sum().real],
+    [
+        lambda v: ((1 + 1j) * v.sum()).real,
+        lambda v: torch.cat((v[..., None], 2 * v[..., None].conj()), -1).square().sum().real,
+    ],
     ids=["sum", "cat"],
 )
 def test_strided_gradients(name, reduce, fast_backend):
@@ -228,7 +231,7 @@ def test_strided_gradients(name, reduce, fast_backend):
 
     def loss(*tensors):
         # The forces of U(1) add up to zero, which would leave nothing but rounding to compare.
-        return reduce(function(*tensors)) + (tensors[0].real.sum() if name == "wilson_force-U1" else 0)
+        return reduce(function(*tensors)) + (tensors[0].real.sum() if name.endswith("force-U1") else 0)
 
     assert_near(value_and_gradients(loss, *inputs), on_reference(loss, *inputs), roundings=1000)
 

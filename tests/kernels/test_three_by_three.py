@@ -84,6 +84,12 @@ def test_exp_of_a_lopsided_matrix_keeps_its_diagonal(dtype, backend):
     )
 
 
+@pytest.mark.parametrize("factor", [2.0**-40, 2.0**10, 2.0**40])
+def test_the_gradient_of_exp_is_as_precise_at_any_size(factor, dtype):
+    m = normal(4, 3, 3, dtype=dtype)
+    assert_near(value_and_gradients(lambda m: factor * lg.expm(m), m)[1] / factor, value_and_gradients(lg.expm, m)[1])
+
+
 def test_exp_does_not_overflow_on_the_way(dtype):
     top = math.log(torch.finfo(dtype).max)
     m = with_eigenvalues((0, -2 * top, -3 * top))[0].to(dtype)

@@ -5,10 +5,12 @@ value, from detached numbers. An iteration that starts there then gives three de
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from lgkernels._torch_internals import in_forward_mode
 from lgkernels.backends.reference.algebra import from_algebra, to_algebra
 from lgkernels.backends.reference.matrix import determinant, matmul, unit_like
 from lgkernels.groups import Group
@@ -17,8 +19,30 @@ _ROOTS = 8
 _BISECTIONS = 60
 
 
+class _Exponential(torch.autograd.Function):
+    """Torch's own backward pass squares once more for each doubling of the incoming gradient, and so loses a bit."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(m: Tensor) -> Tensor:
+        return torch.linalg.matrix_exp(m.contiguous())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        """The upper right corner of exp [[m†, grad], [0, m†]]."""
+        scale, size = _scaled(grad)[1].clamp(min=1), grad.shape[-1]
+        dagger = ctx.saved_tensors[0].mH
+        rows = torch.cat((dagger, grad / scale), -1), torch.cat((torch.zeros_like(dagger), dagger), -1)
+        return expm(torch.cat(rows, -2))[..., :size, size:] * scale
+
+
 def expm(m: Tensor) -> Tensor:
-    return torch.linalg.matrix_exp(m.contiguous())
+    return _Exponential.forward(m) if in_forward_mode() or torch.compiler.is_compiling() else _Exponential.apply(m)
 
 
 def group_exp(x: Tensor) -> Tensor:
