@@ -8,6 +8,7 @@ import numpy as np
 _MANY_CHAINS = 32
 _WINDOW_FACTOR = 2.0
 _FEWEST_BINS = 64
+_CLEARLY_NEGATIVE = 3.5  # standard errors of an autocorrelation
 
 
 def by_chain(samples: np.ndarray, chain: np.ndarray) -> list[np.ndarray]:
@@ -31,32 +32,66 @@ def error_of_mean(samples: np.ndarray, chain: np.ndarray | None = None) -> float
     chains = by_chain(deviations, chain)
     if has_many_chains(chain):
         return math.sqrt(sum(each.sum() ** 2 for each in chains) * len(chains) / (len(chains) - 1)) / count
-    error, _ = _gamma_method(chains, count)
+    reach = _reach_of_anticorrelation(chains)
+    error, _ = _gamma_method(chains, count, reach)
     # A fast mode, above all one that alternates, closes the window before a slow one shows. Binning removes it.
     while True:
-        chains = [np.add.reduceat(each, np.arange(0, len(each), 2)) for each in chains]
+        chains, reach = [np.add.reduceat(each, np.arange(0, len(each), 2)) for each in chains], math.ceil(reach / 2)
         if sum(map(len, chains)) < _FEWEST_BINS or max(map(len, chains)) < 2:
             return error
-        binned, uncertainty = _gamma_method(chains, count)
+        binned, uncertainty = _gamma_method(chains, count, reach)
         if binned > error * (1 + 2 * uncertainty):
             error = binned
 
 
-def _gamma_method(chains: list[np.ndarray], samples: int) -> tuple[float, float]:
-    """The error of the terms' sum over `samples`, and its own relative error.
+def integrated_time(samples: np.ndarray, error: float) -> float:
+    """The τ_int for which error² = 2τ_int·variance/n."""
+    variance = float(samples.var(ddof=1)) if len(samples) > 1 and np.ptp(samples) else math.nan
+    return len(samples) * error**2 / (2 * variance)
 
-    The window is automatic (U. Wolff, Comput. Phys. Commun. 156 (2004) 143).
+
+def lagged_sums(chains: list[np.ndarray]) -> np.ndarray:
+    """For each lag, the sum of the products of deviations so far apart in one chain.
+
+    Lags thus count by their number of pairs, so that frozen chains give the error of their means.
     """
-    count, longest = sum(map(len, chains)), max(map(len, chains))
+    longest = max(map(len, chains))
     power = sum(np.abs(np.fft.rfft(each, 2 * longest)) ** 2 for each in chains)
-    # Lags are weighted by their number of pairs, so that frozen chains give the error of their means.
-    gamma = np.fft.irfft(np.asarray(power))[:longest]
+    return np.fft.irfft(np.asarray(power))[:longest]
+
+
+def _gamma_method(chains: list[np.ndarray], samples: int, reach: int) -> tuple[float, float]:
+    """The error of the terms' sum over `samples`, and its own relative error."""
+    count, gamma = sum(map(len, chains)), lagged_sums(chains)
     if not gamma[0] > 0:
         return 0.0, 0.0
-    times = np.maximum(0.5 + np.cumsum(gamma[1:]) / gamma[0], 0.5 + 1e-9)
-    windows = np.arange(1, longest)
-    decay = _WINDOW_FACTOR / np.log((2 * times + 1) / (2 * times - 1))
+    times = 0.5 + np.cumsum(gamma[1:]) / gamma[0]
+    window = _window(times, count, _WINDOW_FACTOR)
+    if reach:
+        # The partial sums swing about their limit, and their mean over an even number of lags does not.
+        window = min(max(window, reach), len(times))
+        time = max(times[window - 1 :][: window + window % 2].mean(), 0.5 / math.sqrt(count))
+        window += window // 2
+    else:
+        # Without clear anticorrelation, a smaller time would be chance.
+        time = max(times[window - 1], 0.5)
+    variance = 2 * time * (1 + (2 * window + 1) / count) * gamma[0] * count / (count - 1)
+    return math.sqrt(variance) / samples, math.sqrt((window + 0.5) / count)
+
+
+def _window(times: np.ndarray, count: int, factor: float) -> int:
+    """U. Wolff's automatic one (Comput. Phys. Commun. 156 (2004) 143), from the partial sums of τ_int."""
+    times, windows = np.maximum(times, 0.5 + 1e-9), np.arange(1, len(times) + 1)
+    decay = factor / np.log((2 * times + 1) / (2 * times - 1))
     enough = np.exp(-windows / decay) < decay / np.sqrt(windows * count)
-    best = int(np.argmax(enough)) if enough.any() else -1
-    variance = 2 * times[best] * (1 + (2 * windows[best] + 1) / count) * gamma[0] * count / (count - 1)
-    return math.sqrt(variance) / samples, math.sqrt((windows[best] + 0.5) / count)
+    return int(windows[np.argmax(enough) if enough.any() else -1])
+
+
+def _reach_of_anticorrelation(chains: list[np.ndarray]) -> int:
+    """The lag by which an autocorrelation that turns negative has died out. Zero if it does not clearly turn."""
+    count, gamma = sum(map(len, chains)), lagged_sums(chains)
+    rho = gamma[1:] / gamma[0]
+    squares = 0.5 + np.cumsum(rho**2)
+    # The squares cannot cancel, and decay twice as fast. They also give Bartlett's error at the next lag.
+    reach, errors = _window(squares, count, 2 * _WINDOW_FACTOR), np.sqrt(2 * np.append(0.5, squares[:-1]) / count)
+    return reach if (rho < -_CLEARLY_NEGATIVE * errors)[:reach].any() else 0
