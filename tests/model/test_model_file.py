@@ -9,8 +9,24 @@ import torch
 import lgkernels as lg
 import lgmodel
 from lgmodel.io import safetensors
+from lgmodel.model import fingerprint
 
 FILES = Path(__file__).with_name("files")
+# A stored run continues only with the weights that it began with.
+FINGERPRINTS = {
+    "su2-paper": "3267b9f9",
+    "su2-small-3d": "5f876b2c",
+    "su2-small-4d": "388dd1f6",
+    "su2-small": "d8fb52b7",
+    "su2-weighted": "db6481b9",
+    "su3-small-4d": "a68afae4",
+    "su3-small": "b82c7e15",
+    "su3-weighted": "6c60937d",
+    "u1-small": "fd445369",
+    "u2-paper": "7604249a",
+    "u2-small": "8a6550c8",
+    "u3-small": "a1f96e3a",
+}
 
 
 @pytest.fixture
@@ -25,6 +41,14 @@ def test_a_saved_model_comes_back(file):
     assert (loaded.group, loaded.beta, loaded.hidden) == ("U2", 2, 4)
     torch.testing.assert_close(loaded.state_dict(), original.state_dict(), rtol=0, atol=0)
     assert [path.name for path in file.parent.iterdir()] == [file.name]
+
+
+@pytest.mark.parametrize(("name", "start"), FINGERPRINTS.items())
+def test_a_shipped_model_keeps_its_weights_and_says_how_it_was_trained(name, start):
+    model = lgmodel.load_model(name)
+    assert fingerprint(model).startswith(start)
+    assert model._recipe.keys() >= vars(lgmodel.Recipe()).keys() - {"objective"}
+    assert model.history[-1]["step"] == model._recipe["steps"]
 
 
 def test_format_version_1_keeps_its_meaning():
