@@ -15,7 +15,6 @@ import torch
 
 import lgmodel
 from lgkernels.chains import WilsonForce
-from lgmodel.analysis.measurements import samples_of
 from lgmodel.diffusion import noise_scale
 from lgmodel.sampling.score import RescaledScore
 
@@ -50,8 +49,7 @@ def hmc(theory, n, winding=True):
     charges = results._series["Q"].reshape(HMC_CHAINS, draws)
     if (charges[:, 1:] != charges[:, :-1]).sum() < HMC_CHAINS:
         return results, "frozen"
-    variances = {name: samples_of(name, results._series, results._settings).var() for name in results}
-    two_tau = max(results[name].error ** 2 * len(ensemble) / variance for name, variance in variances.items())
+    two_tau = 2 * max(each.tau_int for each in results.values())
     trajectories = HMC_CHAINS * (schedule.warmup + schedule.trajectories + draws - 1)
     return results, f"{seconds / trajectories * max(1, two_tau):.2g}"
 

@@ -2,6 +2,9 @@
 
 from lgmodel.analysis.combination import combine
 from lgmodel.analysis.exact import exact
+from lgmodel.analysis.flow import Flow
+from lgmodel.analysis.measurements import Measurements
+from lgmodel.analysis.statistics import Estimate
 from lgmodel.ensemble import Ensemble, load
 from lgmodel.model import Model
 from lgmodel.model_files import load_model
@@ -19,9 +22,12 @@ from lgmodel.training.recipe import Recipe
 
 __all__ = [
     "Ensemble",
+    "Estimate",
+    "Flow",
     "HMCSchedule",
     "HeatbathSchedule",
     "LangevinSchedule",
+    "Measurements",
     "Model",
     "Recipe",
     "ReverseSDESchedule",

@@ -2,10 +2,12 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
+from typing import TypeVar
 
 Advance = Callable[[int], object]
+Batch = TypeVar("Batch", bound=Sized)
 
 
 @contextmanager
@@ -21,6 +23,12 @@ def show_progress(label: str, total: int, enabled: bool) -> Iterator[Advance]:
             yield bar.update
     else:
         yield _Lines(label, total)
+
+
+def counted(batches: Iterable[Batch], advance: Advance) -> Iterator[Batch]:
+    for batch in batches:
+        yield batch
+        advance(len(batch))
 
 
 def say(line: str, enabled: bool = True) -> None:

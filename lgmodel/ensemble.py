@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,15 +14,21 @@ from torch import Tensor
 
 from lgkernels.chains import group_named
 from lgmodel import _checks, _memory
-from lgmodel._progress import show_progress
+from lgmodel._progress import counted, show_progress
 from lgmodel.analysis import alarms
+from lgmodel.analysis.choice import Observables, choose
 from lgmodel.analysis.flow import Flow, Histories, Levels, flow_times, follow
+from lgmodel.analysis.kinds import wraps
 from lgmodel.analysis.measurements import Measurements, Remarks
-from lgmodel.analysis.observables import choose, observe, wraps
+from lgmodel.analysis.observables import Series, observe
+from lgmodel.analysis.own import OwnObservable
+from lgmodel.analysis.potential import static_loops
 from lgmodel.analysis.weights import effective_share
 from lgmodel.io import formats
 from lgmodel.io.conventions import LAYOUTS
-from lgmodel.io.stored import Stored
+from lgmodel.io.given import Array, from_arrays
+from lgmodel.io.selection import Index, selected
+from lgmodel.io.stored import Stored, chain_starts
 from lgmodel.plaquette import mean_plaquette
 from lgmodel.schedules import schedule_type
 
@@ -32,7 +38,7 @@ _SITES_ON_A_CPU, _SITES_ON_A_GPU = 2**13, 2**19
 
 
 class Ensemble:
-    """Configurations in memory or in a file, from `sample` or `load`.
+    """Configurations in memory or in a file, from `sample`, `load` or `Ensemble.from_links`.
 
     Attributes:
         group, beta, lattice, action, seed, method, schedule: the settings of the run, or None where unknown.
@@ -46,6 +52,28 @@ class Ensemble:
         self.schedule = schedule_type(self.method)(**settings.schedule) if self.method and settings.schedule else None
         acceptance = stored.acceptance.mean().item()
         self.acceptance = acceptance if math.isfinite(acceptance) else None
+
+    @classmethod
+    def from_links(
+        cls,
+        links: Array,
+        group: str | None = None,
+        beta: float | None = None,
+        chain: Array | None = None,
+        log_weights: Array | None = None,
+    ) -> Self:
+        """An ensemble of a copy of your own configurations.
+
+        Args:
+            links: a tensor or an array, `[n, *lattice, D, N, N]`, within 1e-4 of the group.
+            group: the default is SU(N) if all links lie in it, and else U(N).
+            beta: of the Wilson action, for the exact values. Leave it out for another action.
+            chain: the number of each configuration's Markov chain, `[n]`. Without it they are one chain, in order, and
+                `range(n)` makes them independent. Chains that take turns are sorted, each in its own order.
+            log_weights: the logarithms of importance weights, `[n]`, which every estimate then uses.
+        """
+        beta = None if beta is None else _checks.number("beta", beta)
+        return cls(from_arrays(links, None if group is None else group_named(group).name, beta, chain, log_weights))
 
     @property
     def links(self) -> Tensor:
@@ -66,7 +94,7 @@ class Ensemble:
 
     @property
     def log_weights(self) -> Tensor | None:
-        """Those of "weighted-sde", in float64, `[n]`. The mean of their exponentials estimates Z. Else None."""
+        """In float64, `[n]`, or None without weights. For "weighted-sde" the mean of their exponentials estimates Z."""
         return None if self._stored.log_weights is None else self._stored.log_weights.clone()
 
     @property
@@ -84,6 +112,14 @@ class Ensemble:
 
     def __len__(self) -> int:
         return len(self._stored.links)
+
+    def __getitem__(self, index: Index | tuple[Index, Index]) -> Self:
+        """Some of the configurations, with their chains and weights. Those of a file stay there.
+
+        `ensemble[100::2]` counts all configurations, as `links` does. `ensemble[:, 100::2]` counts the chains, and
+        then the draws of each. An integer or a mask of booleans can stand for a slice.
+        """
+        return type(self)(selected(self._stored, index))
 
     def __repr__(self) -> str:
         facts = [
@@ -103,29 +139,55 @@ class Ensemble:
         """The links, `size` configurations at a time."""
         return self._stored.batches(_checks.integer("size", size))
 
-    def measure(self, observables: Sequence[str] | str | None = None) -> Measurements:
+    def measure(self, observables: Observables | None = None) -> Measurements:
         """Estimates with errors, beside their exact values where those are known.
 
         Args:
-            observables: names such as "W2x3", "creutz2x2", "polyakov", "abs_polyakov" and "chi_top". The default
-                is the square loops up to 4×4 that do not wrap and, for U(N) in two dimensions, χ_top. With weights,
-                which every estimate then uses, there is also "log_z".
+            observables: a list, or a dict that gives each a name. An observable is a function from links
+                `[batch, *lattice, D, N, N]` to real numbers `[batch]`, or a built-in one: "W2x3", "creutz2x2",
+                "polyakov", "abs_polyakov", "chi_polyakov", "chi_top" or "log_z". The default is the square loops up to
+                4×4 that do not wrap, χ_top for U(N) in two dimensions, and log Z for "weighted-sde".
         """
-        names, stored = choose(observables, self.group, self.lattice, self._log_weights is not None), self._stored
+        stored, is_default = self._stored, observables is None
+        chosen = choose(observables, self.group, self.lattice, stored.settings.has_weights)
+        own = {name: OwnObservable(name, each) for name, each in chosen.items() if callable(each)}
+        kinds = {name: each if isinstance(each, str) else own[name].kind for name, each in chosen.items()}
         # Only in two dimensions does a loop of the Wilson action depend on its area alone.
         by_area = len(self.lattice) == 2 and self.action == "wilson"
-        wrapping = [name for name in names if wraps(name, self.lattice) and not by_area]
-        notes = [f"{name} spans the lattice, and is no ordinary loop" for name in wrapping if observables is not None]
-        drift = alarms.plaquette_drift(stored.plaquette_change.numpy())
-        if drift and not alarms.has_exact_values(stored.settings):
-            change = f"{drift.value:+.6f} ± {drift.error:.6f} ({drift.pull:+.1f}σ)"
-            notes.append(f"the plaquette's drift over the second half of thermalization: {change}")
-        streams = frozenset(() if self.seed is None else ((self.seed, k) for k in stored.chain.unique().tolist()))
-        remarks = Remarks([*stored.doubts, *run_alarms(self)], notes, wrapping if observables is None else (), streams)
-        series = observe(stored.batches(), names)
-        if self._log_weights is not None:
-            series["log_weights"] = self._log_weights
-        return Measurements.of(names, series, stored.chain.numpy(), stored.settings, remarks)
+        wrapping = [name for name, kind in kinds.items() if wraps(kind, self.lattice) and not by_area]
+        notes = [f"{name} spans the lattice, and is no ordinary loop" for name in wrapping if not is_default]
+        # The user's weights may have any norm.
+        unlisted = [*wrapping, *["log_z"] * bool(stored.settings.given_weights)] if is_default else []
+        # Beyond two dimensions, the plot shows the phase by the Polyakov loop.
+        for_plot = ["polyakov"] * (is_default and len(self.lattice) > 2)
+        series = observe(stored.batches(), [*kinds.values(), *for_plot], *own.values())
+        return self._results(series, Remarks(notes=notes, unlisted=unlisted, kinds=kinds))
+
+    def measure_potential(
+        self,
+        r_max: int | None = None,
+        t_max: int | None = None,
+        *,
+        time: int | None = None,
+        rho: float = 0.1,
+        steps: int = 10,
+        device: torch.device | str | None = None,
+        progress: bool = True,
+    ) -> Measurements:
+        """Wilson loops with smeared spatial sides, as "W(2,3)", and the static potential, as "V(2)".
+
+        Time is the last axis, and the distances lie along the others.
+
+        Args:
+            r_max, t_max: the longest sides. The default is half the lattice, and at most 8.
+            time: the t of V(r) = ln W(r, t)/W(r, t + 1). The default is 2 if the loops are long enough.
+            rho, steps: of the stout smearing within each time slice.
+            device: the default is a GPU if there is one.
+        """
+        loops = static_loops(self.group, self.lattice, r_max, t_max, time, rho, steps)
+        with show_progress("measuring", len(self), progress) as advance:
+            series = observe(counted(self._batches_on(_checks.device(device)), advance), [], loops)
+        return self._results(series, Remarks(kinds=loops.kinds(), smearing=loops.smearing))
 
     def measure_flow(
         self,
@@ -148,9 +210,8 @@ class Ensemble:
         level = partial(_checks.number, positive=True)
         levels = Levels(level("t0_level", t0_level), level("w0_level", w0_level))
         stored, device = self._stored, _checks.device(device)
-        size = max(1, (_SITES_ON_A_CPU if device.type == "cpu" else _SITES_ON_A_GPU) // math.prod(self.lattice))
         with show_progress("flowing", len(self) * len(t), progress) as advance:
-            energy, *charge = follow((links.to(device) for links in stored.batches(size)), self.group, t, advance)
+            energy, *charge = follow(self._batches_on(device), self.group, t, advance)
         histories = Histories(t, energy, charge[0] if charge else None, stored.chain.numpy(), self._log_weights)
         return Flow(histories, stored.settings, levels, [*stored.doubts, *run_alarms(self)])
 
@@ -162,6 +223,23 @@ class Ensemble:
             force: replace files that exist.
         """
         return formats.write(Path(path).expanduser(), self._stored, format, force)
+
+    def _batches_on(self, device: torch.device) -> Iterator[Tensor]:
+        size = max(1, (_SITES_ON_A_CPU if device.type == "cpu" else _SITES_ON_A_GPU) // math.prod(self.lattice))
+        return (links.to(device) for links in self._stored.batches(size))
+
+    def _results(self, series: Series, remarks: Remarks) -> Measurements:
+        """With all that is known of the run."""
+        stored, notes = self._stored, list(remarks.notes)
+        drift = alarms.plaquette_drift(stored.plaquette_change.numpy())
+        if drift and not alarms.has_exact_values(stored.settings):
+            change = f"{drift.value:+.6f} ± {drift.error:.6f} ({drift.pull:+.1f}σ)"
+            notes.append(f"the plaquette's drift over the second half of thermalization: {change}")
+        if self._log_weights is not None:
+            series["log_weights"] = self._log_weights
+        streams = frozenset(() if self.seed is None else ((self.seed, k) for k in stored.chain.unique().tolist()))
+        remarks = remarks._replace(warnings=[*stored.doubts, *run_alarms(self)], notes=notes, streams=streams)
+        return Measurements(remarks.kinds, series, stored.chain.numpy(), stored.settings, remarks)
 
 
 def load(
@@ -199,7 +277,7 @@ def run_alarms(ensemble: Ensemble) -> list[str]:
     drift = alarms.plaquette_drift(stored.plaquette_change.numpy())
     found = alarms.of_run(stored.settings, stored.acceptance.numpy(), drift)
     if stored.settings.start == "mixed":
-        rows = range(0, len(stored.links), stored.settings.draws)[:_CHAINS_COMPARED]
+        rows = chain_starts(stored.chain)[:_CHAINS_COMPARED].tolist()
         values = np.array([mean_plaquette(stored.links[row : row + 1]).item() for row in rows])
         is_odd = stored.chain.numpy()[rows] % 2 == 1
         found += alarms.of_mixed_start(stored.settings, values[~is_odd], values[is_odd])

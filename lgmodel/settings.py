@@ -34,10 +34,11 @@ class Settings:
     guide: str | None = None
     guide_probe: list[float] | None = None
     guide_couplings: list[float] | None = None  # as the pilot run fitted them
+    given_weights: bool | None = None  # True where they are the user's, and no method's
 
     @property
     def has_weights(self) -> bool:
-        return self.method == "weighted-sde"
+        return self.method == "weighted-sde" or bool(self.given_weights)
 
     @property
     def format_version(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from lgkernels.chains import group_named
 from lgmodel.analysis.autocorrelation import by_chain, has_many_chains
 from lgmodel.analysis.expansion import largest_beta
+from lgmodel.analysis.kinds import is_ratio
 from lgmodel.analysis.statistics import Estimate, mean_estimate
 from lgmodel.analysis.weights import are_reliable, effective_share
 from lgmodel.phases import GENTLE_TIME, coupling_scale, suitable_start
@@ -98,15 +99,17 @@ def of_mixed_start(settings: Settings, hot: np.ndarray, ordered: np.ndarray) -> 
     ]
 
 
-def of_estimate(name: str, estimate: Estimate, samples: np.ndarray, chain: np.ndarray, settings: Settings) -> list[str]:
+def of_estimate(
+    name: str, kind: str, estimate: Estimate, samples: np.ndarray, chain: np.ndarray, settings: Settings
+) -> list[str]:
     count, method = len(samples), settings.method or ""
     if not math.isfinite(estimate.value):
-        cause = "One of its loops is not positive: raise n." if name.startswith("creutz") else "Lower the step_size."
+        cause = "One of its loops is not positive: raise n." if is_ratio(kind) else "Lower the step_size."
         return [f"{name} is not finite. {cause}"]
-    if count < 2 or (name == "log_z" and not np.ptp(samples)):
+    if count < 2 or (kind == "log_z" and not np.ptp(samples)):
         return []
     if not np.ptp(samples) and estimate.error <= 1e-12:
-        cause = "The charge may have frozen" if name == "chi_top" else "The chains may not have moved"
+        cause = "The charge may have frozen" if kind == "chi_top" else "The chains may not have moved"
         return [f"{name} is the same in every configuration, so its error is unknown. {cause}."]
     alarms, chains, freedom = [], len(by_chain(chain, chain)), count - 1.0
     if chains < count and estimate.error > 0:
@@ -116,9 +119,9 @@ def of_estimate(name: str, estimate: Estimate, samples: np.ndarray, chain: np.nd
             alarms.append(f"{name} has few independent draws, so its error is rough: run more or longer chains.")
     pull = abs(estimate.pull or 0)
     # That of χ_top rests on the exact P(Q), and not on an estimated error.
-    if pull > _LARGEST_PULL and (name == "chi_top" or _as_normal(pull, freedom) > _LARGEST_ROUGH_PULL):
+    if pull > _LARGEST_PULL and (kind == "chi_top" or _as_normal(pull, freedom) > _LARGEST_ROUGH_PULL):
         remedy = _REMEDY.get(method, "Check beta, and the run that made these links.")
-        if name == "chi_top" and method in _LENGTH:
+        if kind == "chi_top" and method in _LENGTH:
             remedy = f"The charge may have frozen: use a schedule with winding=True, and more {_LENGTH[method]}."
         elif count < _FEW_CONFIGURATIONS:
             remedy = f"An error from {count} configurations is rough: raise n."

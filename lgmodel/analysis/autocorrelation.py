@@ -15,6 +15,16 @@ def by_chain(samples: np.ndarray, chain: np.ndarray) -> list[np.ndarray]:
     return np.split(samples, np.flatnonzero(np.diff(chain)) + 1)
 
 
+def draw_numbers(chain: np.ndarray) -> np.ndarray:
+    """Each configuration's place in its chain."""
+    return np.concatenate([np.arange(len(each)) for each in by_chain(chain, chain)])
+
+
+def has_histories(chain: np.ndarray) -> bool:
+    """Whether some chain has several draws."""
+    return not np.diff(chain).all()
+
+
 def has_many_chains(chain: np.ndarray) -> bool:
     """Short chains beside long ones hardly count."""
     lengths = np.diff(np.flatnonzero(np.diff(chain)), prepend=-1, append=len(chain) - 1)
@@ -27,7 +37,7 @@ def error_of_mean(samples: np.ndarray, chain: np.ndarray | None = None) -> float
     if count < 2:
         return math.nan
     naive, deviations = samples.std(ddof=1) / math.sqrt(count), samples - samples.mean()
-    if chain is None or np.diff(chain).all() or not naive > 0:
+    if chain is None or not has_histories(chain) or not naive > 0:
         return float(naive)
     chains = by_chain(deviations, chain)
     if has_many_chains(chain):

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgmodel.analysis import alarms
+from lgmodel.analysis import alarms, tables
+from lgmodel.analysis.autocorrelation import has_histories
 from lgmodel.analysis.combination import check_same_theory
-from lgmodel.analysis.measurements import table
 from lgmodel.analysis.statistics import Estimate, as_far_as_reliable, mean_estimate
 from lgmodel.analysis.weights import reweighted
 from lgmodel.settings import Settings
@@ -64,24 +64,26 @@ class Flow:
             *_of_volume(self.t0, settings.lattice),
         ]
         for name, estimate in self._estimates.items():
-            found += alarms.of_estimate(name, estimate, samples[name], chain, settings)
+            found += alarms.of_estimate(name, name, estimate, samples[name], chain, settings)
         self.warnings = tuple(dict.fromkeys(found))
 
     def __repr__(self) -> str:
-        notes = [
-            f"{name} is not reached by t = {self.t[-1]:g}: flow for a longer time"
-            for name in Levels._fields
-            if name not in self._estimates
-        ]
-        lines = table(self._estimates) if self._estimates else []
-        return "\n".join([*lines, *notes, *(f"warning: {warning}" for warning in self.warnings)])
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
 
     def plot(self) -> "Figure":
         """t²⟨E⟩ with its error and its slope, and each configuration's charge, against the flow time."""
         # matplotlib is slow to import.
-        from lgmodel import plots
+        from lgmodel.plots.flow import plot_flow
 
-        return plots.plot_flow(self)
+        return plot_flow(self)
+
+    def _table(self) -> tables.Table:
+        missing = [name for name in Levels._fields if name not in self._estimates]
+        notes = [f"{name} is not reached by t = {self.t[-1]:g}: flow for a longer time" for name in missing]
+        return tables.Table(self._estimates, has_histories(self._histories.chain), notes, self.warnings)
 
     def _curves(self) -> dict[str, list[Estimate]]:
         """At every time, the two quantities that define the scales."""

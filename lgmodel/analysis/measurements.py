@@ -2,21 +2,23 @@
 
 import hashlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lgkernels.chains import group_named
-from lgmodel.analysis import alarms, weights
-from lgmodel.analysis.autocorrelation import by_chain
-from lgmodel.analysis.expansion import Expansion, smallest_probability
-from lgmodel.analysis.observables import Series, loops_in
-from lgmodel.analysis.statistics import Estimate, as_far_as_reliable, mean_estimate, susceptibility_estimate
+from lgmodel.analysis import alarms, export
+from lgmodel.analysis.autocorrelation import has_histories
+from lgmodel.analysis.derived import Derivation, linearise
+from lgmodel.analysis.estimators import estimate_from, estimate_of, samples_of, values_of
+from lgmodel.analysis.kinds import is_ratio, static_sides
+from lgmodel.analysis.observables import Series
+from lgmodel.analysis.statistics import Estimate, as_far_as_reliable, compared, with_time
+from lgmodel.analysis.tables import Table
 from lgmodel.settings import Settings
 
-_SHORTEST_REPLICA = 5  # that pyerrors takes
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Remarks(NamedTuple):
@@ -26,29 +28,31 @@ class Remarks(NamedTuple):
     notes: Sequence[str] = ()
     unlisted: Sequence[str] = ()  # estimates that are given only to those who name them
     streams: frozenset[tuple[int, int]] = frozenset()  # of noise: the seed and the number of each chain
+    kinds: Mapping[str, str] = {}  # by name. Any other name is its own kind.
+    smearing: tuple[float, int] | None = None  # for a potential, ρ and the steps
 
 
 class Measurements(Mapping[str, Estimate]):
-    """Estimates by name, which print as a table. `warnings` lists the reasons to distrust them."""
+    """A mapping from names to each `Estimate`, from `Ensemble.measure`, `Ensemble.measure_potential` or `combine`.
+
+    It prints as a table, in a notebook too.
+
+    Attributes:
+        warnings: the reasons to distrust the estimates.
+    """
 
     def __init__(
-        self, estimates: dict[str, Estimate], series: Series, chain: np.ndarray, settings: Settings, remarks: Remarks
+        self,
+        names: Iterable[str],
+        series: Series,
+        chain: np.ndarray,
+        settings: Settings,
+        remarks: Remarks | None = None,
     ) -> None:
-        self._estimates, self._series, self._chain, self._settings = estimates, series, chain, settings
-        self._remarks, self._listed = remarks, [name for name in estimates if name not in remarks.unlisted]
-        warnings = [*remarks.warnings, *alarms.of_weights(series.get("log_weights"))]
-        for name, estimate in self.items():
-            warnings += alarms.of_estimate(name, estimate, samples_of(name, series, settings), chain, settings)
-        warnings += alarms.of_charges(series["Q"], chain, settings) if "chi_top" in self else []
-        warnings += alarms.of_repeats(series["digest"]) if "digest" in series else []
-        self.warnings = tuple(dict.fromkeys(warnings))
-
-    @classmethod
-    def of(
-        cls, names: list[str], series: Series, chain: np.ndarray, settings: Settings, remarks: Remarks | None = None
-    ) -> Self:
-        estimates = {name: estimate_of(name, series, chain, settings) for name in names}
-        return cls(estimates, series, chain, settings, remarks or Remarks())
+        self._series, self._chain, self._settings, self._remarks = series, chain, settings, remarks or Remarks()
+        self._estimates = {name: estimate_of(self._kind(name), series, chain, settings) for name in names}
+        self._listed = [name for name in self._estimates if name not in self._remarks.unlisted]
+        self.warnings = tuple(dict.fromkeys(self._alarms()))
 
     def __getitem__(self, name: str) -> Estimate:
         return self._estimates[name]
@@ -63,7 +67,53 @@ class Measurements(Mapping[str, Estimate]):
         return len(self._listed)
 
     def __repr__(self) -> str:
-        return "\n".join([*table(self), *self._remarks.notes, *(f"warning: {warning}" for warning in self.warnings)])
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def derive(self, function: Derivation) -> Estimate:
+        """A function of the means, whose error keeps their correlations, the autocorrelation and the weights.
+
+        The error is that of the function's linearisation. It has an exact value if all that it reads have one.
+
+        Args:
+            function: it takes a mapping from the names to numbers, and returns one real number. Its slopes are found
+                numerically, so it may use `math`, numpy or a fit.
+        """
+        value, exact, slopes = linearise(function, self._estimates, self._listed)
+        terms = {name: slope * self._samples(name) for name, slope in slopes.items()}
+        linear = estimate_from(sum(terms.values(), np.zeros(len(self._chain))), None, self._series, self._chain)
+        # Where the charge never changed, the error of χ_top comes from the exact P(Q).
+        unseen = [slopes[name] * self[name].error for name in terms if not np.ptp(terms[name])]
+        estimate = with_time(compared(value, math.hypot(linear.error, *unseen), exact), linear.tau_int)
+        return as_far_as_reliable(estimate, self._series.get("log_weights"))
+
+    def plot(self, names: Sequence[str] | str | None = None) -> "Figure":
+        """A matplotlib figure that suits the data.
+
+        Its first row has the loops, P(Q), the Polyakov loop, the potential and the weights, as far as there are any.
+        Below come the distributions and, for chains, the histories and the autocorrelation.
+
+        Args:
+            names: the observables for the lower part. The default is at most four.
+        """
+        # matplotlib is slow to import.
+        from lgmodel.plots.measurements import plot_measurements
+
+        return plot_measurements(self, names=[names] if isinstance(names, str) else names)
+
+    def to_pandas(self, *, per_configuration: bool = False) -> Any:
+        """A `pandas.DataFrame` with a row for each estimate: `value`, `error`, `exact`, `pull` and `tau_int`.
+
+        Args:
+            per_configuration: give a row for each configuration instead, by `chain` and `draw`. The columns are the
+                observables that are plain means, not reweighted, and any `log_weights`.
+        """
+        if not per_configuration:
+            return export.frame_of_estimates(self)
+        columns = {name: self._values(name) for name in self} | {"log_weights": self._series.get("log_weights")}
+        return export.frame_of_series({name: x for name, x in columns.items() if x is not None}, self._chain)
 
     def to_pyerrors(self, name: str | None = None) -> dict[str, Any]:
         """A `pyerrors.Obs` for each estimate, with the chains as replicas.
@@ -71,92 +121,33 @@ class Measurements(Mapping[str, Estimate]):
         Args:
             name: of the ensemble. The default follows from the configurations, so that other runs are independent.
         """
-        try:
-            import pyerrors
-        except ImportError:
-            raise ImportError("this needs pyerrors: pip install 'lgkernels[pyerrors]'") from None
-        if len(self._chain) < _SHORTEST_REPLICA:
-            raise ValueError(f"pyerrors needs {_SHORTEST_REPLICA} configurations, and there are {len(self._chain)}")
         if alarm := alarms.of_weights(self._series.get("log_weights")):
             raise ValueError(f"pyerrors would give errors that are too small: {alarm[0]}")
         name = name or f"lgmodel-{hashlib.sha256(self._series['digest'].tobytes()).hexdigest()[:12]}"
-        result = {}
-        for key in self:
-            replicas = _replicas(by_chain(samples_of(key, self._series, self._settings), self._chain))
-            result[key] = pyerrors.Obs(replicas, [f"{name}|r{number}" for number in range(len(replicas))])
-        return result
+        return export.pyerrors_observables({key: self._samples(key) for key in self}, self._chain, name)
 
+    def _kind(self, name: str) -> str:
+        return self._remarks.kinds.get(name, name)
 
-def table(estimates: Mapping[str, Estimate]) -> list[str]:
-    width, compared = max([8, *map(len, estimates)]), any(e.exact is not None for e in estimates.values())
-    lines = [f"{'':{width}}{'value':>12}{'error':>12}" + f"{'exact':>12}{'pull':>8}" * compared]
-    for name, e in estimates.items():
-        line = f"{name:{width}}{_decimal(e.value):>12}{_decimal(e.error):>12}"
-        lines.append(line + f"{_decimal(e.exact):>12}{_signed(e.pull):>8}" * compared)
-    return lines
+    def _samples(self, name: str) -> np.ndarray:
+        return samples_of(self._kind(name), self._series, self._settings)
 
+    def _values(self, name: str) -> np.ndarray | None:
+        return values_of(self._kind(name), self._series, self._settings)
 
-def _replicas(chains: list[np.ndarray]) -> list[np.ndarray]:
-    """Chains too short for pyerrors are joined, so that every draw keeps its weight."""
-    long = [each for each in chains if len(each) >= _SHORTEST_REPLICA]
-    short = [each for each in chains if len(each) < _SHORTEST_REPLICA]
-    if not long and len(short) >= _SHORTEST_REPLICA and len(set(map(len, short))) == 1:
-        return [np.mean(short, 1)]
-    if 0 < sum(map(len, short)) < _SHORTEST_REPLICA:
-        short.insert(0, long.pop())
-    return [*long, np.concatenate(short)] if short else long
+    def _table(self) -> Table:
+        smearing = self._remarks.smearing
+        notes = [f"the spatial links had {smearing[1]} stout steps of ρ = {smearing[0]:g}"] if smearing else []
+        return Table(self, has_histories(self._chain), [*notes, *self._remarks.notes], self.warnings)
 
-
-def samples_of(name: str, series: Series, settings: Settings) -> np.ndarray:
-    """A number for each configuration, whose mean and its error are the estimate's. A ratio is linearised."""
-    log_weights = series.get("log_weights")
-    reweighted = partial(weights.reweighted, log_weights=log_weights)
-    if name == "log_z":
-        return weights.log_mean(series["log_weights"]) + weights.relative(series["log_weights"]) - 1
-    if name == "chi_top":
-        return reweighted(series["Q"].astype(float) ** 2 / math.prod(settings.lattice))
-    if name.endswith("polyakov"):
-        return reweighted(np.abs(series["polyakov"]) if name.startswith("abs") else series["polyakov"].real)
-    if name.startswith("creutz"):
-        with np.errstate(all="ignore"):
-            terms = [(sign, reweighted(series[loop])) for loop, (_, _, sign) in loops_in(name).items()]
-            return np.sum([sign * (np.log(values.mean()) + values / values.mean() - 1) for sign, values in terms], 0)
-    return reweighted(series[name])
-
-
-def expansion_of(settings: Settings) -> Expansion | None:
-    if settings.beta is None or not alarms.has_exact_values(settings):
-        return None
-    return Expansion.cached(group_named(settings.group), settings.beta, math.prod(settings.lattice))
-
-
-def estimate_of(name: str, series: Series, chain: np.ndarray, settings: Settings) -> Estimate:
-    return as_far_as_reliable(_estimate(name, series, chain, settings), series.get("log_weights"))
-
-
-def _estimate(name: str, series: Series, chain: np.ndarray, settings: Settings) -> Estimate:
-    expansion, volume, exact = expansion_of(settings), math.prod(settings.lattice), None
-    if expansion and name == "chi_top":
-        distribution, floor = expansion.charge_distribution(), smallest_probability(volume)
-        return susceptibility_estimate(series["Q"], volume, distribution, floor, chain, series.get("log_weights"))
-    if expansion and name == "log_z":
-        exact = expansion.log_z()
-    if expansion and (loops := loops_in(name)):
-        terms = [(sign, expansion.loop(a * b)) for a, b, sign in loops.values()]
-        if not name.startswith("creutz"):
-            exact = terms[0][1]
-        elif all(value > 0 for _, value in terms):
-            exact = sum(sign * math.log(value) for sign, value in terms)
-    return mean_estimate(samples_of(name, series, settings), exact, chain)
-
-
-def _decimal(x: float | None) -> str:
-    if x is None or math.isnan(x):
-        return "-"
-    if abs(x) >= 1e3:
-        return f"{x:.3f}"
-    return f"{x:.6f}" if x == 0 or abs(x) >= 1e-5 else f"{x:.2e}"
-
-
-def _signed(x: float | None) -> str:
-    return "-" if x is None or math.isnan(x) else f"{x:+.1f}"
+    def _alarms(self) -> Iterator[str]:
+        series, chain, settings = self._series, self._chain, self._settings
+        yield from self._remarks.warnings
+        yield from alarms.of_weights(series.get("log_weights"))
+        kinds = {name: self._kind(name) for name in self}
+        for name, kind in kinds.items():
+            # The potential speaks for its many loops.
+            if is_ratio(kind) or not static_sides(kind):
+                yield from alarms.of_estimate(name, kind, self[name], self._samples(name), chain, settings)
+        yield from alarms.of_charges(series["Q"], chain, settings) if "chi_top" in kinds.values() else ()
+        yield from alarms.of_repeats(series["digest"]) if "digest" in series else ()

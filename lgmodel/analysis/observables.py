@@ -1,104 +1,52 @@
 """From configurations to a number for each."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
-from itertools import permutations
 
 import numpy as np
 import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import group_named
-from lgmodel._checks import lattice_name
-from lgmodel.analysis.exact import loop_sizes
+from lgmodel.analysis.kinds import POLYAKOV, loops_in, planes_of
 
-# By name, a value for each configuration: the loops, "polyakov", the charge "Q", and a "digest" of the links.
-# A weighted ensemble adds "log_weights".
+# By name, a value for each configuration: the loops, "polyakov", the charge "Q", the user's own, and a "digest" of
+# the links. A weighted ensemble adds "log_weights", and a mean over ensembles each draw's "source".
 Series = dict[str, np.ndarray]
+# The series of a batch.
+Observer = Callable[[Tensor], Iterable[tuple[str, Tensor]]]
 
 _ENTRIES_AT_ONCE = 2**22
 
 
-def sides(name: str) -> tuple[int, int] | None:
-    """Of a loop or a Creutz ratio."""
-    found = re.fullmatch(r"(?:W|creutz)([1-9]\d*)x([1-9]\d*)", name)
-    return (int(found[1]), int(found[2])) if found else None
-
-
-def loops_in(name: str) -> dict[str, tuple[int, int, int]]:
-    """By its series, each loop's sides and, in a Creutz ratio, the coefficient of its logarithm."""
-    a, b = sides(name) or (0, 0)
-    if not name.startswith("creutz"):
-        return {name: (a, b, 1)} if a else {}
-    terms = (a, b, -1), (a - 1, b - 1, -1), (a - 1, b, 1), (a, b - 1, 1)
-    return {f"W{i}x{j} of {name}": (i, j, sign) for i, j, sign in terms if i and j}
-
-
-def choose(
-    observables: Sequence[str] | str | None, group: str, lattice: tuple[int, ...], has_weights: bool = False
-) -> list[str]:
-    """Their usual spellings, without the loops that do not fit."""
-    has_charge = group_named(group).has_charge(len(lattice))
-
-    def fits(name: str) -> bool:
-        # Round a whole plane, commuting links cancel. That loop is 1, and its error would be mere rounding.
-        can_cancel = group_named(group).size == 1 and name.startswith("W")
-        return any(not can_cancel or sides(name) != (lattice[mu], lattice[nu]) for mu, nu in _planes(name, lattice))
-
-    if observables is None:
-        return [*filter(fits, loop_sizes(lattice)), *["chi_top"] * has_charge, *["log_z"] * has_weights]
-    given = re.split(r"[,\s]+", observables.strip(", ")) if isinstance(observables, str) else observables
-    names = list(dict.fromkeys(re.sub(r"^w(?=\d)", "W", str(name).lower().replace("×", "x")) for name in given))
-    for name in names:
-        if name == "chi_top" and not has_charge:
-            raise ValueError("chi_top is measured only for U1, U2 and U3 in two dimensions")
-        if name == "log_z" and not has_weights:
-            raise ValueError("log_z needs an ensemble with weights: draw one by the method weighted-sde")
-        if not sides(name) and name not in ("chi_top", "log_z", "polyakov", "abs_polyakov"):
-            raise ValueError(
-                f"unknown observable {name!r}: choose from W2x3, creutz2x2, polyakov, abs_polyakov, chi_top"
-            )
-    if names and not any(map(fits, names)):
-        raise ValueError(f"none of {', '.join(names)} fits the lattice {lattice_name(lattice)}: choose smaller loops")
-    return list(filter(fits, names))
-
-
-def wraps(name: str, lattice: tuple[int, ...]) -> bool:
-    """Whether a loop spans the lattice in every plane."""
-    return not _fitting(name, tuple(extent - 1 for extent in lattice))
-
-
-def _planes(name: str, lattice: tuple[int, ...]) -> list[tuple[int, int]]:
-    """The directions of the two sides. A loop that spans the lattice is another quantity, so it is the last resort."""
-    return _fitting(name, tuple(extent - 1 for extent in lattice)) or _fitting(name, lattice)
-
-
-def _fitting(name: str, room: tuple[int, ...]) -> list[tuple[int, int]]:
-    a, b = sides(name) or (1, 1)
-    return [(mu, nu) for mu, nu in permutations(range(len(room)), 2) if a <= room[mu] and b <= room[nu]]
-
-
-def observe(batches: Iterable[Tensor], names: list[str]) -> Series:
-    # Python's numbers: small tensors that outlive the batches would fragment the heap, by gigabytes for a large file.
-    parts: dict[str, list[complex]] = defaultdict(list)
+def observe(batches: Iterable[Tensor], kinds: Iterable[str], *observers: Observer) -> Series:
+    """The series that the built-in `kinds` need, and those of the `observers`."""
+    observers, dtypes = (partial(_built_in, list(kinds)), *observers), {}
+    # Bytes: small tensors that outlive the batches would fragment the heap, by gigabytes for a large file.
+    parts: dict[str, bytearray] = defaultdict(bytearray)
     for links in batches:
-        rectangle = cache(partial(_rectangle, links))
-        for name in names:
-            planes = _planes(name, tuple(links.shape[1:-3]))
-            for key, (a, b, _) in loops_in(name).items():
-                shapes = dict.fromkeys(tuple(sorted([(mu, a), (nu, b)])) for mu, nu in planes)
-                parts[key] += torch.stack([rectangle(*shape) for shape in shapes]).mean(0).tolist()
-        if "chi_top" in names:
-            parts["Q"] += lgkernels.topological_charge(links).tolist()
-        if "polyakov" in names or "abs_polyakov" in names:
-            parts["polyakov"] += _polyakov(links).tolist()
-        # The bits in single precision, so that a converted copy has the same.
-        pieces = links.flatten(1).split(_ENTRIES_AT_ONCE, 1)
-        parts["digest"] += torch.stack([x.to(torch.complex64).view(torch.int64).sum(1) for x in pieces]).sum(0).tolist()
-    return {name: np.array(values) for name, values in parts.items()}
+        for key, values in (pair for observer in observers for pair in observer(links)):
+            array = values.numpy(force=True)
+            parts[key] += array.tobytes()
+            dtypes[key] = array.dtype
+    return {key: np.frombuffer(content, dtypes[key]) for key, content in parts.items()}
+
+
+def _built_in(kinds: list[str], links: Tensor) -> Iterator[tuple[str, Tensor]]:
+    rectangle = cache(partial(_rectangle, links))
+    for kind in dict.fromkeys(kinds):
+        planes = planes_of(kind, tuple(links.shape[1:-3]))
+        for key, (a, b, _) in loops_in(kind).items():
+            shapes = dict.fromkeys(tuple(sorted([(mu, a), (nu, b)])) for mu, nu in planes)
+            yield key, torch.stack([rectangle(*shape) for shape in shapes]).mean(0)
+    if "chi_top" in kinds:
+        yield "Q", lgkernels.topological_charge(links)
+    if set(POLYAKOV) & set(kinds):
+        yield "polyakov", _polyakov(links)
+    # The bits in single precision, so that a converted copy has the same.
+    pieces = links.flatten(1).split(_ENTRIES_AT_ONCE, 1)
+    yield "digest", torch.stack([x.to(torch.complex64).view(torch.int64).sum(1) for x in pieces]).sum(0)
 
 
 def _rectangle(links: Tensor, first: tuple[int, int], second: tuple[int, int]) -> Tensor:

@@ -1,33 +1,48 @@
 """Estimates and their distance from exact values."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgmodel.analysis.autocorrelation import error_of_mean
+from lgmodel.analysis.autocorrelation import error_of_mean, integrated_time
 from lgmodel.analysis.weights import are_reliable, effective_share, reweighted
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean, its standard error, the exact value, and how many σ the mean lies above that.
+    """A measured number with its error.
 
-    Where no exact value is known, `exact` and `pull` are None. One configuration has no error,
-    so that its `error` and its loops' `pull` are NaN. Where importance weights cannot be trusted, `error` is
-    infinite and `pull` NaN.
+    Attributes:
+        value: the mean, or a function of means.
+        error: the standard error. It is NaN for one configuration, and infinite where weights cannot be trusted.
+        exact: the exact value, or None if none is known.
+        pull: how many σ the value lies above that, or None. It is NaN without a finite error.
+        tau_int: the integrated autocorrelation time in draws, such that error² = 2·tau_int·variance/n. It is 0.5 for
+            independent draws, less for anticorrelated ones, and NaN where the draws cannot tell.
     """
 
     value: float
     error: float
     exact: float | None
     pull: float | None
+    # No field, since programs unpack those four.
+    tau_int = math.nan
+
+
+def with_time(estimate: Estimate, tau_int: float) -> Estimate:
+    vars(result := replace(estimate))["tau_int"] = tau_int
+    return result
+
+
+def compared(value: float, error: float, exact: float | None) -> Estimate:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return Estimate(value, error, exact, None if exact is None else float(np.float64(value - exact) / error))
 
 
 def mean_estimate(samples: np.ndarray, exact: float | None, chain: np.ndarray | None = None) -> Estimate:
-    value, error = float(samples.mean()), error_of_mean(samples, chain)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return Estimate(value, error, exact, None if exact is None else float(np.float64(value - exact) / error))
+    error = error_of_mean(samples, chain)
+    return with_time(compared(float(samples.mean()), error, exact), integrated_time(samples, error))
 
 
 def as_far_as_reliable(estimate: Estimate, log_weights: np.ndarray | None) -> Estimate:
@@ -50,6 +65,7 @@ def susceptibility_estimate(
     mean, seen = float(p @ squares), charges.astype(float) ** 2
     samples = reweighted(seen, log_weights)
     value, error = float(samples.mean()), error_of_mean(samples, chain)
+    tau_int = integrated_time(samples, error) if np.ptp(seen) else math.nan
     if error > 0 and np.ptp(seen):
         independent = reweighted((seen - value) ** 2, log_weights).sum() / (len(seen) - 1) / error**2
     else:
@@ -58,7 +74,7 @@ def susceptibility_estimate(
     unlisted = np.unique(seen[seen > squares.max()])
     squares, p = np.append(squares, unlisted), np.append(p, np.full(len(unlisted), floor))
     pull = math.copysign(math.sqrt(2 * independent * _rate(value, squares, p / p.sum())), value - mean)
-    return Estimate(value / volume, error / volume, mean / volume, pull)
+    return with_time(Estimate(value / volume, error / volume, mean / volume, pull), tau_int)
 
 
 def _rate(mean: float, outcomes: np.ndarray, p: np.ndarray) -> float:

@@ -10,7 +10,7 @@ from typing import NoReturn
 import lgkernels
 from lgmodel import _memory
 from lgmodel._ranks import take_own_gpu
-from lgmodel.cli import convert, doctor, exact, flow, measure, reproduce, sample, train
+from lgmodel.cli import convert, doctor, exact, flow, measure, potential, reproduce, sample, train
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="lgmodel", description="Sample lattice gauge fields.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=lgkernels.__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
-    for module in sample, train, measure, flow, exact, convert, reproduce, doctor:
+    for module in sample, train, measure, potential, flow, exact, convert, reproduce, doctor:
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)

@@ -34,6 +34,4 @@ def run(args: Namespace) -> None:
     flow, heading = joined(flows), output.heading(ensemble, len(flows))
     output.show_flow(heading, flow, args.json)
     if plot:
-        from lgmodel import plots
-
-        plots.save(plots.plot_flow(flow, heading), plot)
+        options.save_plot(flow.plot(), heading, plot)

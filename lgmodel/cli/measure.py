@@ -1,16 +1,19 @@
 """Measure files of configurations. Several are combined by the DerSimonian-Laird method."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 
 from lgmodel._progress import show_progress
 from lgmodel.analysis.combination import combine
+from lgmodel.analysis.measurements import Measurements
 from lgmodel.cli import options, output
+from lgmodel.ensemble import Ensemble
 from lgmodel.io.formats import READABLE
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="+", help=READABLE)
-    options.add_plot(parser, "the loops and P(Q)")
+    options.add_plot(parser, "the results")
     options.add_force(parser)
     options.add_file_facts(parser)
     options.add_observables(parser)
@@ -18,15 +21,17 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    report(args, lambda ensemble: ensemble.measure(args.observables))
+
+
+def report(args: Namespace, measure: Callable[[Ensemble], Measurements]) -> None:
     plot, parts = options.plot_file(args), []
-    with show_progress("measuring", len(args.files), True) as advance:
+    with show_progress("files", len(args.files), len(args.files) > 1) as advance:
         for file in args.files:
             ensemble = options.load_file(file, args)
-            parts.append(ensemble.measure(args.observables))
+            parts.append(measure(ensemble))
             advance(1)
     results, heading = combine(parts), output.heading(ensemble, len(parts))
     output.show(heading, results, args.json)
     if plot:
-        from lgmodel import plots
-
-        plots.save(plots.plot(results, heading), plot)
+        options.save_plot(results.plot(), heading, plot)

@@ -1,13 +1,18 @@
 """Options that several commands share."""
 
-from argparse import ArgumentParser, Namespace
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from lgkernels.chains import GROUPS
 from lgmodel.ensemble import Ensemble, load
 from lgmodel.io.atomic import check_writable
 from lgmodel.io.conventions import LAYOUTS
 from lgmodel.theory import BUILT_IN
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def add_theory(parser: ArgumentParser) -> None:
@@ -50,11 +55,19 @@ def plot_file(args: Namespace) -> Path | None:
     return path
 
 
+def save_plot(figure: "Figure", title: str, path: Path) -> None:
+    from lgmodel import plots
+
+    figure.suptitle(title, parse_math=False, wrap=True, fontsize="medium")
+    plots.save(figure, path)
+
+
 def add_observables(parser: ArgumentParser) -> None:
     parser.add_argument("--observables", help="such as W1x1,W2x3,creutz2x2,polyakov (default: square loops, chi_top)")
 
 
 def add_file_facts(parser: ArgumentParser) -> None:
+    parser.add_argument("--draws", type=_slice, metavar="START:STOP:STEP", help="take only these of each chain")
     facts = parser.add_argument_group("what a file may lack")
     facts.add_argument("--lattice", help="the extents, such as 4x4x4x8")
     facts.add_argument("--beta", type=float, help="of the Wilson action, for the exact values")
@@ -63,4 +76,11 @@ def add_file_facts(parser: ArgumentParser) -> None:
 
 
 def load_file(path: str, args: Namespace) -> Ensemble:
-    return load(path, lattice=args.lattice, beta=args.beta, group=args.group, layout=args.layout)
+    ensemble = load(path, lattice=args.lattice, beta=args.beta, group=args.group, layout=args.layout)
+    return ensemble if args.draws is None else ensemble[:, args.draws]
+
+
+def _slice(text: str) -> slice:
+    if not re.fullmatch(r"(-?\d+)?(:(-?\d+)?){1,2}", text):
+        raise ArgumentTypeError(f"{text!r} is no slice, such as 100: or 100:500:2")
+    return slice(*(int(part) if part else None for part in text.split(":")))

@@ -3,11 +3,11 @@
 import json
 import math
 import sys
-from dataclasses import asdict
 
 from lgmodel.analysis.flow import Flow
 from lgmodel.analysis.measurements import Measurements
 from lgmodel.analysis.statistics import Estimate
+from lgmodel.analysis.tables import as_row
 from lgmodel.ensemble import Ensemble
 
 
@@ -19,7 +19,7 @@ def show(heading: str, results: Measurements, as_json: bool) -> None:
     if not as_json:
         print(heading, results, sep="\n")
         return
-    print(heading, *str(results).splitlines()[len(results) + 1 :], sep="\n", file=sys.stderr)
+    print(heading, *results._table().remarks(), sep="\n", file=sys.stderr)
     print(json.dumps({name: _row(estimate) for name, estimate in results.items()}, indent=2))
 
 
@@ -32,7 +32,7 @@ def show_flow(heading: str, flow: Flow, as_json: bool) -> None:
 
 
 def _row(estimate: Estimate) -> dict[str, float | None]:
-    return {key: _finite(x) for key, x in asdict(estimate).items()}
+    return {key: _finite(x) for key, x in as_row(estimate).items()}
 
 
 def _finite(x: float | None) -> float | None:

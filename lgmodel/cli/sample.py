@@ -9,7 +9,7 @@ import torch
 from lgmodel import _checks
 from lgmodel._ranks import Ranks, launched_together
 from lgmodel.analysis.alarms import BIASED
-from lgmodel.analysis.observables import choose
+from lgmodel.analysis.choice import choose
 from lgmodel.cli import options, output
 from lgmodel.io import toml_file
 from lgmodel.sampling.driver import sample

@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_theory(parser)
     parser.add_argument("--out", required=True, type=Path, help="the model file to write, such as mine.safetensors")
     options.add_force(parser)
-    parser.add_argument("--data", nargs="+", metavar="FILE", help="configurations at this beta (default: from HMC)")
+    parser.add_argument("--data", nargs="+", metavar="FILE", help="configurations at this beta (default: fresh ones)")
     parser.add_argument("--hidden", type=int, help="hidden channels (default: the paper's 16, or the recipe's own)")
     parser.add_argument("--depth", type=int, default=2, help="layers (default: 2)")
     parser.add_argument("--kernel-size", type=int, default=2, help="one more than a layer's reach (default: 2)")

@@ -130,7 +130,7 @@ def read(path: Path) -> Stored:
                 f"it has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade lgkernels"
             )
         # In format 1, attributes with the later names are the user's own.
-        names = [name for name in _SETTINGS if version > 1 or not name.startswith("guide")]
+        names = [name for name in _SETTINGS if version > 1 or not name.startswith(("guide", "given_weights"))]
         known = {name: np.asarray(file.attrs[name]).tolist() for name in names if name in file.attrs}
         links, lattice = file["links"], tuple(known["lattice"])
         group = group_named(known["group"])

@@ -42,8 +42,13 @@ def rows_per_read(lattice: tuple[int, ...]) -> int:
     return max(1, _LINKS_PER_READ // (torch.Size(lattice).numel() * len(lattice)))
 
 
+def chain_starts(chain: Tensor) -> np.ndarray:
+    """The row of each chain's first draw."""
+    return np.append(0, np.flatnonzero(np.diff(chain.numpy())) + 1)
+
+
 def from_links(links: Tensor, group: str | None, beta: float | None = None) -> Stored:
-    """Another code's configurations. Nothing says that they are independent, so they count as one chain."""
+    """Configurations from elsewhere. Nothing says that they are independent, so they count as one chain."""
     lattice = tuple(links.shape[1:-3])
     if min(lattice) < 2 or len(lattice) < 2:
         raise ValueError(f"its lattice is {lattice}, but there must be two extents or more, each of at least 2")

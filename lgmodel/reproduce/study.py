@@ -13,9 +13,10 @@ from torch import Tensor
 
 import lgkernels
 from lgmodel._progress import say
+from lgmodel.analysis.choice import choose
 from lgmodel.analysis.combination import combine
 from lgmodel.analysis.measurements import Measurements
-from lgmodel.analysis.observables import choose, observe
+from lgmodel.analysis.observables import observe
 from lgmodel.io import tensor_file
 from lgmodel.io.atomic import replacing
 from lgmodel.model import Model
@@ -101,7 +102,7 @@ class Study:
                     ensemble = self._sample(name, group, beta, extent, n, number, schedule=schedule, out=file)
                     return observe(ensemble.batches(max(1, 2**17 // extent**2)), names)
 
-                yield Measurements.of(names, self._cached(name, compute), np.arange(n), settings)
+                yield Measurements(names, self._cached(name, compute), np.arange(n), settings)
                 (self._work / f"{name}.h5").unlink(missing_ok=True)
 
         return combine(parts())

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import lgmodel
-from lgmodel.analysis.combination import dersimonian_laird
+from lgmodel.analysis.random_effects import dersimonian_laird
 from lgmodel.analysis.statistics import mean_estimate, susceptibility_estimate
 
 pytestmark = pytest.mark.cpu

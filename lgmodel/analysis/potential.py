@@ -1,0 +1,84 @@
+"""Wilson loops W(r, t) with smeared spatial sides, from which the static potential follows. Time is the last axis."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+import lgkernels
+from lgmodel import _checks
+
+_LONGEST_BY_DEFAULT = 8
+
+
+@dataclass(frozen=True)
+class StaticLoops:
+    group: str
+    r_max: int
+    t_max: int
+    time: int
+    smearing: tuple[float, int] | None
+
+    def kinds(self) -> dict[str, str]:
+        """By their names."""
+        distances, times = range(1, self.r_max + 1), range(1, self.t_max + 1)
+        loops = [f"W({r},{t})" for r in distances for t in times]
+        return {f"V({r})": f"V({r},{self.time})" for r in distances} | {name: name for name in loops}
+
+    def __call__(self, links: Tensor) -> Iterator[tuple[str, Tensor]]:
+        dims = links.shape[-3]
+        spatial, columns = self._smeared(links), list(_lines(links[..., -1, :, :], dims, self.t_max))
+        totals = torch.zeros(self.r_max, self.t_max, len(links), dtype=torch.float64, device=links.device)
+        for axis in range(1, dims):
+            for r, row in enumerate(_lines(spatial[..., axis - 1, :, :], axis, self.r_max), 1):
+                for t, column in enumerate(columns, 1):
+                    # The two ways to the far corner make a loop of any size cost two products.
+                    first = lgkernels.matmul(row, column.roll(-r, axis))
+                    second = lgkernels.matmul(column, row.roll(-t, dims))
+                    products = torch.view_as_real(first).mul_(torch.view_as_real(second))
+                    totals[r - 1, t - 1] += products.flatten(1).sum(1, dtype=torch.float64)
+        for r, means in enumerate(totals / spatial[0, ..., 0].numel(), 1):
+            yield from ((f"W({r},{t})", mean) for t, mean in enumerate(means, 1))
+
+    def _smeared(self, links: Tensor) -> Tensor:
+        """Each time slice is smeared alone, which leaves the transfer matrix, and so the potential, as it is."""
+        spatial, dims = links[..., :-1, :, :], links.shape[-3]
+        if not self.smearing:
+            return spatial
+        rho, steps = self.smearing
+        return lgkernels.stout(spatial.movedim(dims, 1), rho, self.group, steps=steps).movedim(1, dims)
+
+
+def static_loops(
+    group: str, lattice: tuple[int, ...], r_max: int | None, t_max: int | None, time: int | None, rho: float, steps: int
+) -> StaticLoops:
+    """With the defaults filled in, and checked against the lattice."""
+    if lattice[-1] < 3:
+        raise ValueError(
+            f"the lattice {_checks.lattice_name(lattice)} is too short in time, its last axis, for a potential"
+        )
+    time = None if time is None else _checks.integer("time", time)
+    r_max = _side("r_max", r_max, 1, min(lattice[:-1]), lattice)
+    t_max = _side("t_max", t_max, (time or 1) + 1, lattice[-1], lattice)
+    rho, steps = _checks.number("rho", rho), _checks.integer("steps", steps, lowest=0)
+    # In two dimensions a time slice has no staples.
+    smearing = (rho, steps) if rho and steps and len(lattice) > 2 else None
+    return StaticLoops(group, r_max, t_max, time or min(2, t_max - 1), smearing)
+
+
+def _side(name: str, given: int | None, shortest: int, extent: int, lattice: tuple[int, ...]) -> int:
+    side = max(shortest, min(extent // 2, _LONGEST_BY_DEFAULT)) if given is None else _checks.integer(name, given)
+    if side < shortest:
+        raise ValueError(f"{name} is {side}, but the potential at the time {shortest - 1} needs {shortest}")
+    if side >= extent:
+        raise ValueError(
+            f"{name} is {side}, but a loop must be shorter than the lattice {_checks.lattice_name(lattice)}"
+        )
+    return side
+
+
+def _lines(links: Tensor, axis: int, longest: int) -> Iterator[Tensor]:
+    """From one direction's links, its straight lines of each length."""
+    return accumulate((links.roll(-k, axis) for k in range(longest)), lgkernels.matmul)

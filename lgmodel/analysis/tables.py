@@ -1,0 +1,62 @@
+"""Estimates as a table, for a terminal or a notebook."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from html import escape
+from typing import NamedTuple
+
+from lgmodel.analysis.statistics import Estimate
+
+_WIDTHS = {"value": 12, "error": 12, "exact": 12, "pull": 8, "tau_int": 9}
+
+
+class Table(NamedTuple):
+    estimates: Mapping[str, Estimate]
+    has_times: bool
+    notes: Sequence[str]
+    warnings: Sequence[str]
+
+    def remarks(self) -> list[str]:
+        return [*self.notes, *(f"warning: {warning}" for warning in self.warnings)]
+
+    def text(self) -> str:
+        width, columns = max([8, *map(len, self.estimates)]), self._columns()
+        lines = [
+            f"{name:{width}}" + "".join(f" {cell:>{_WIDTHS[c] - 1}}" for c, cell in zip(columns, cells, strict=True))
+            for name, cells in [("", columns), *self._rows()]
+        ]
+        return "\n".join([*(lines if self.estimates else []), *self.remarks()])
+
+    def html(self) -> str:
+        head = "".join(f"<th>{column}</th>" for column in ["", *self._columns()])
+        body = "".join(
+            f"<tr><th><code>{escape(name)}</code></th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+            for name, cells in self._rows()
+        )
+        table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>" if body else ""
+        remarks = "".join(f"<p><code>{escape(remark)}</code></p>" for remark in self.remarks())
+        # These classes, and `code`, keep a notebook from taking `$` for mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{remarks}</div>'
+
+    def _columns(self) -> list[str]:
+        is_compared = any(each.exact is not None for each in self.estimates.values())
+        return ["value", "error", *["exact", "pull"] * is_compared, *["tau_int"] * self.has_times]
+
+    def _rows(self) -> list[tuple[str, list[str]]]:
+        columns = self._columns()
+        return [(name, [_cell(c, getattr(each, c)) for c in columns]) for name, each in self.estimates.items()]
+
+
+def as_row(estimate: Estimate) -> dict[str, float | None]:
+    return asdict(estimate) | {"tau_int": estimate.tau_int}
+
+
+def _cell(column: str, x: float | None) -> str:
+    if x is None or math.isnan(x):
+        return "-"
+    if column in ("pull", "tau_int"):
+        return f"{x:+.1f}" if column == "pull" else f"{x:.2f}"
+    if abs(x) >= 1e3:
+        return f"{x:.3f}"
+    return f"{x:.6f}" if x == 0 or abs(x) >= 1e-5 else f"{x:.2e}"

@@ -1,0 +1,25 @@
+"""Measure Wilson loops on smeared links, and the static potential. Time is the last axis."""
+
+from argparse import ArgumentParser, Namespace
+
+from lgmodel.cli import measure, options
+from lgmodel.io.formats import READABLE
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("files", metavar="FILE", nargs="+", help=READABLE)
+    parser.add_argument("--r-max", type=int, help="the longest distance (default: half the lattice, at most 8)")
+    parser.add_argument("--t-max", type=int, help="the longest time (default: the same)")
+    parser.add_argument("--time", type=int, help="the t of V(r) = ln W(r,t)/W(r,t+1) (default: 2)")
+    parser.add_argument("--rho", type=float, default=0.1, help="of the spatial stout smearing (default: 0.1)")
+    parser.add_argument("--steps", type=int, default=10, help="of that smearing (default: 10)")
+    options.add_plot(parser, "the potential and its plateaus")
+    options.add_force(parser)
+    options.add_device(parser)
+    options.add_file_facts(parser)
+    options.add_json(parser)
+
+
+def run(args: Namespace) -> None:
+    settings = {name: getattr(args, name) for name in ("r_max", "t_max", "time", "rho", "steps", "device")}
+    measure.report(args, lambda ensemble: ensemble.measure_potential(**settings, progress=len(args.files) == 1))

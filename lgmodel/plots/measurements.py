@@ -1,0 +1,45 @@
+"""The figure of some results: which panels suit them, and where those go."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from lgmodel.analysis.autocorrelation import by_chain
+from lgmodel.analysis.kinds import is_built_in, sides, static_sides
+from lgmodel.analysis.measurements import Measurements
+from lgmodel.plots import draws, new_figure, overview
+
+_WIDTH, _ROW_HEIGHT, _OVERVIEW_HEIGHT = 11, 2.1, 3.4
+_MOST_BY_DEFAULT, _SHORTEST_HISTORY = 4, 8
+
+
+def plot_measurements(results: Measurements, names: Sequence[str] | None) -> Figure:
+    for name in names or ():
+        if name not in results._estimates:
+            raise ValueError(f"cannot plot {name!r}, which was not measured: there are {', '.join(results)}")
+    panels = overview.panels(results)
+    if names is None:
+        names = [] if panels and len(results._chain) == 1 else _worth_showing(results)
+    rows = [panels] * bool(panels)
+    if max(map(len, by_chain(results._chain, results._chain))) >= _SHORTEST_HISTORY:
+        of_chains = draws.history, draws.distribution, draws.autocorrelation
+        rows += [[partial(panel, name=name) for panel in of_chains] for name in names]
+    else:
+        singles = [partial(draws.distribution, name=name) for name in names]
+        rows += [list(singles[k : k + _MOST_BY_DEFAULT]) for k in range(0, len(singles), _MOST_BY_DEFAULT)]
+    heights = [_OVERVIEW_HEIGHT if row is panels else _ROW_HEIGHT for row in rows] or [_ROW_HEIGHT]
+    figure = new_figure(min(_WIDTH, 5 * max(map(len, rows), default=1)), sum(heights))
+    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    for row, part in zip(rows, parts, strict=False):
+        for panel, axes in zip(row, part.subplots(1, len(row), squeeze=False)[0], strict=True):
+            panel(axes, results)
+    return figure
+
+
+def _worth_showing(results: Measurements) -> list[str]:
+    """Of many loops, the smallest and the largest tell enough. The user's own observables come first."""
+    kinds = {name: results._kind(name) for name in results if results._values(name) is not None}
+    loops = [name for name, kind in kinds.items() if sides(kind) or static_sides(kind)]
+    names = [name for name in kinds if name not in loops[1:-1]]
+    return sorted(names, key=lambda name: is_built_in(kinds[name]))[:_MOST_BY_DEFAULT]
