@@ -237,7 +237,7 @@ class Ensemble:
             notes.append(f"the plaquette's drift over the second half of thermalization: {change}")
         if self._log_weights is not None:
             series["log_weights"] = self._log_weights
-        streams = frozenset(() if self.seed is None else ((self.seed, k) for k in stored.chain.unique().tolist()))
+        streams = [] if self.seed is None else [(self.seed, stored.chain.numpy()[chain_starts(stored.chain)])]
         remarks = remarks._replace(warnings=[*stored.doubts, *run_alarms(self)], notes=notes, streams=streams)
         return Measurements(remarks.kinds, series, stored.chain.numpy(), stored.settings, remarks)
 

@@ -61,9 +61,10 @@ def _seen_first(digests: np.ndarray, source: np.ndarray) -> np.ndarray:
 
 def _remarks(parts: list[Measurements], repeats: int) -> Remarks:
     warnings = [warning for part in parts for warning in part._remarks.warnings]
-    streams = frozenset().union(*(part._remarks.streams for part in parts))
+    streams = [stream for part in parts for stream in part._remarks.streams]
+    by_seed = [np.hstack([chains for other, chains in streams if other == seed]) for seed in dict(streams)]
     if repeats:
         warnings.append(f"{repeats:,} configurations were given more than once, and count once.")
-    if len(streams) < sum(len(part._remarks.streams) for part in parts):
+    if any(len(np.unique(chains)) < len(chains) for chains in by_seed):
         warnings.append("some ensembles share a seed, so they are not independent: give each its own.")
     return parts[0]._remarks._replace(warnings=warnings, notes=(), streams=streams)

@@ -27,7 +27,7 @@ class Remarks(NamedTuple):
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     unlisted: Sequence[str] = ()  # estimates that are given only to those who name them
-    streams: frozenset[tuple[int, int]] = frozenset()  # of noise: the seed and the number of each chain
+    streams: Sequence[tuple[int, np.ndarray]] = ()  # of noise: each seed, with the numbers of its chains
     kinds: Mapping[str, str] = {}  # by name. Any other name is its own kind.
     smearing: tuple[float, int] | None = None  # for a potential, ρ and the steps
 

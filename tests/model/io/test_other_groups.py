@@ -12,10 +12,18 @@ import lgkernels as lg
 import lgmodel
 from lgkernels import layouts
 from lgmodel.io import binary
-from tests.kernels.cases import assert_near
-from tests.model.io.test_formats import draw
+from tests.kernels.cases import assert_near, generators, normal
 
 LATTICE = 2, 3, 2, 5
+
+
+def draw(group, lattice, n=1, dtype=torch.complex128):
+    """Warm links in a random gauge. A sampler would first have to compile."""
+    noise = 0.3 * normal(n, *lattice, len(lattice), len(generators(group)), dtype=torch.float64)
+    omega = layouts.random_elements((n, *lattice), group, seed=0, dtype=torch.complex128)
+    with lg.use_backend("reference"):
+        links = layouts.gauge_transform(lg.group_exp(noise), omega)
+    return lgmodel.Ensemble.from_links(links.to(dtype), group)
 
 
 @pytest.fixture(scope="module")
