@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sample test test-full test-oldest-triton test-avx2 gpu-check costs lint bench bench-save bench-compare bench-docs bench-once wheel-check grid models
+.PHONY: setup sample test test-full test-oldest-triton test-avx2 gpu-check costs lint bench bench-save bench-compare bench-docs bench-once docs wheel-check grid models
 
 setup: $(READY)
 
@@ -52,6 +52,9 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
 RESULTS := .benchmarks
 BENCH := $(BIN)/pytest benchmarks --benchmark-max-time=0.5 --benchmark-min-rounds=3 --benchmark-quiet
 # ONLY=expm picks benchmarks by name, as pytest's -k does.
@@ -78,23 +81,25 @@ bench-docs: $(READY)
 bench-once: $(READY)
 	$(PYTEST) benchmarks --benchmark-disable $(if $(FULL),,-m 'not rival' -k 'not (per_site and Langevin)')
 
+# Without N, each job has its full size.
 wheel-check: $(READY)
-	.ci/check-wheel $(BIN)/python
+	.ci/check-wheel $(BIN)/python $(N)
 
 grid: $(READY)
 	$(BIN)/python benchmarks/grid.py
 
 TRAIN := $(BIN)/lgmodel train --seed 0 --force
 models: $(READY)
-	$(TRAIN) --group U2 --beta 2 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/u2-small.safetensors
-	$(TRAIN) --group SU2 --beta 2 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/su2-small.safetensors
-	$(TRAIN) --group U2 --beta 2 --lattice 16x16 --hidden 16 --out lgmodel/pretrained/u2-paper.safetensors
-	$(TRAIN) --group SU2 --beta 2 --lattice 16x16 --hidden 16 --out lgmodel/pretrained/su2-paper.safetensors
-	$(TRAIN) --group SU2 --beta 4 --lattice 6x6x6 --hidden 4 --out lgmodel/pretrained/su2-small-3d.safetensors
-	$(TRAIN) --group SU2 --beta 2 --lattice 4x4x4x4 --hidden 4 --out lgmodel/pretrained/su2-small-4d.safetensors
-	$(TRAIN) --group U1 --beta 1 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/u1-small.safetensors
-	$(TRAIN) --group SU3 --beta 5 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/su3-small.safetensors
-	$(TRAIN) --group U3 --beta 5 --lattice 16x16 --hidden 4 --out lgmodel/pretrained/u3-small.safetensors
-	$(TRAIN) --group SU3 --beta 5 --lattice 4x4x4x4 --hidden 4 --out lgmodel/pretrained/su3-small-4d.safetensors
-	$(TRAIN) --group SU2 --beta 2.2 --lattice 8x8 --recipe weighted --out lgmodel/pretrained/su2-weighted.safetensors
-	$(TRAIN) --group SU3 --beta 5 --lattice 8x8 --recipe weighted --out lgmodel/pretrained/su3-weighted.safetensors
+	mkdir -p build/models
+	$(TRAIN) --group U2 --beta 2 --lattice 16x16 --hidden 4 --out build/models/u2-small.safetensors
+	$(TRAIN) --group SU2 --beta 2 --lattice 16x16 --hidden 4 --out build/models/su2-small.safetensors
+	$(TRAIN) --group U2 --beta 2 --lattice 16x16 --hidden 16 --out build/models/u2-paper.safetensors
+	$(TRAIN) --group SU2 --beta 2 --lattice 16x16 --hidden 16 --out build/models/su2-paper.safetensors
+	$(TRAIN) --group SU2 --beta 4 --lattice 6x6x6 --hidden 4 --out build/models/su2-small-3d.safetensors
+	$(TRAIN) --group SU2 --beta 2 --lattice 4x4x4x4 --hidden 4 --out build/models/su2-small-4d.safetensors
+	$(TRAIN) --group U1 --beta 1 --lattice 16x16 --hidden 4 --out build/models/u1-small.safetensors
+	$(TRAIN) --group SU3 --beta 5 --lattice 16x16 --hidden 4 --out build/models/su3-small.safetensors
+	$(TRAIN) --group U3 --beta 5 --lattice 16x16 --hidden 4 --out build/models/u3-small.safetensors
+	$(TRAIN) --group SU3 --beta 5 --lattice 4x4x4x4 --hidden 4 --out build/models/su3-small-4d.safetensors
+	$(TRAIN) --group SU2 --beta 2.2 --lattice 8x8 --recipe weighted --out build/models/su2-weighted.safetensors
+	$(TRAIN) --group SU3 --beta 5 --lattice 8x8 --recipe weighted --out build/models/su3-weighted.safetensors
