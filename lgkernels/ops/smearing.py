@@ -48,7 +48,7 @@ def stout_layer(
 
     Args:
         links: in the group, on a lattice with even extents.
-        rho: a number, or a tensor that broadcasts to `[*batch, *lattice]`, with |ρ|·2(D - 1) < 1. The Jacobian
+        rho: a number, or a tensor that broadcasts to `[*batch, *lattice]`, with `|ρ|·2(D - 1) < 1`. The Jacobian
             takes it as given, so it may depend only on the links that this layer leaves alone.
         inverse: undo the layer.
 
