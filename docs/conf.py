@@ -8,7 +8,7 @@ html_theme, html_title, html_show_copyright = "furo", "lgkernels", False
 nitpicky, myst_heading_anchors = True, 3
 
 default_role = "code"
-autodoc_default_options = {"members": True, "undoc-members": False, "special-members": "__call__, __getitem__"}
+autodoc_default_options = {"members": True, "special-members": "__call__, __getitem__"}
 autodoc_typehints, autodoc_member_order, autodoc_inherit_docstrings = "none", "bysource", False
 # Our docstrings name no types, and describe several names in one entry.
 napoleon_use_param, napoleon_custom_sections = False, [("Attributes", "params_style"), "Returns"]

@@ -132,7 +132,7 @@ class ToAlgebra(torch.nn.Module):
 
 
 class StoutFlow(torch.nn.Module):
-    """A normalising flow of `stout_layer`s, each with a learned ρ. `flow(links)` gives `(links, log_det)`.
+    """A normalising flow that stacks `stout_layer` with learned ρ. `flow(links)` gives `(links, log_det)`.
 
     It begins as the identity, serves any lattice with even extents, and follows the links' precision.
 

@@ -121,6 +121,13 @@ class Ensemble:
         """
         return type(self)(selected(self._stored, index))
 
+    # With a length and an index, Python and numpy would take an ensemble for a sequence of ensembles, without end.
+    __iter__ = None
+
+    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        (whole := np.empty((), object))[()] = self
+        return whole
+
     def __repr__(self) -> str:
         facts = [
             self.group,

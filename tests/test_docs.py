@@ -83,3 +83,5 @@ def test_the_site_builds_with_no_broken_link_and_every_public_name(tmp_path):
     )
     inventory = inventories.loads((tmp_path / "objects.inv").read_bytes(), uri="").data
     assert not set(public_names()) - {name for kind in inventory.values() for name in kind}
+    # A backquote that is left over is markup that was not understood.
+    assert not [page for page in tmp_path.glob("reference/*.html") if "`" in page.read_text(encoding="utf-8")]

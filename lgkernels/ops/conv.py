@@ -39,7 +39,7 @@ def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int
             channels, their daggers and the unit matrix. The last runs over blocks of C channels (local; then
             per direction the backward offsets, nearest first, and the forward ones), the same blocks
             daggered, and the unit matrix.
-        kernel_size: K. The layer reaches K - 1 sites along each axis.
+        kernel_size: K, such that the layer reaches K - 1 sites along each axis.
     """
     dims, kernel_size = checks.links(links), checks.count("kernel_size", kernel_size)
     links, field = checks.field_on(links, field)

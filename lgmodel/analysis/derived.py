@@ -73,4 +73,6 @@ def _real(function: Derivation, arguments: _Arguments) -> float:
     if result.shape or result.dtype.kind not in "biuf":
         got = f"has shape {result.shape}" if result.shape else f"is {returned!r}"
         raise ValueError(f"the derived value {got}, but must be one real number")
+    if result.dtype.kind == "f" and result.itemsize < 8:
+        raise ValueError(f"the derived value is {result.dtype}, whose rounding would spoil its slopes: use float64")
     return float(result)

@@ -125,7 +125,8 @@ def _weights(axes: Axes, results: Measurements) -> None:
     axes.hist(finite, bin_edges(finite), weights=np.exp(finite), color="0.75", label="weighted")
     axes.hist(finite, bin_edges(finite), histtype="step", color="C1", label="as drawn")
     axes.set(xlabel="log w/⟨w⟩", yticks=[])
-    axes.set_title(f"ESS {weights.effective_share(log_weights):.1%}", fontsize="medium")
+    verdict = "" if weights.are_reliable(log_weights) else ", too low for errors"
+    axes.set_title(f"ESS {weights.effective_share(log_weights):.1%}{verdict}", fontsize="medium")
     axes.legend(fontsize="small")
 
 

@@ -62,7 +62,7 @@ def sample(
     callback: Callable[[int, float, Tensor], object] | None = None,
     progress: bool = True,
 ) -> Ensemble:
-    """Run `n` independent chains, and keep one configuration from each.
+    """Run `n` independent chains, and keep one configuration from each, or `draws` of them.
 
     Args:
         seed: chain k depends on this alone, not on `n`, `batch_size`, threads or ranks. Without one, one is drawn.

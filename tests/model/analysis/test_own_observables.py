@@ -135,6 +135,7 @@ def test_a_derived_value_keeps_an_error_that_the_draws_do_not_show(chains):
         (lambda r: [r["W1x1"], r["W2x2"]], r"shape \(2,\)"),
         (lambda r: 1j * r["W1x1"], "complex"),
         (lambda r: (-r["W1x1"]) ** 0.5, "NaN or infinite at or near W1x1"),
+        (lambda r: torch.tensor(2.0) * r["W1x1"], "is float32"),
         (lambda r: None, "is None"),
         ("W1x1", "takes a function"),
     ],

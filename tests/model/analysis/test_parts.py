@@ -90,6 +90,11 @@ def test_a_slice_has_those_rows(in_file, chains, tmp_path, monkeypatch):
         assert part.measure("W1x1")["W1x1"].value == same.measure("W1x1")["W1x1"].value
 
 
+def test_an_ensemble_is_one_object_to_numpy(chains):
+    assert np.array([chains, chains])[np.array([False, True])].tolist() == [chains]
+    assert np.asarray(chains).item() is chains and not np.iterable(chains)
+
+
 def test_a_slice_keeps_its_weights(weighted):
     assert torch.equal(weighted[3::2].log_weights, weighted.log_weights[3::2])
     halves = lgmodel.combine([weighted[:32].measure(), weighted[32:].measure()])

@@ -10,8 +10,6 @@ import lgkernels as lg
 import lgmodel
 from lgmodel.cli import main
 
-pytestmark = pytest.mark.cpu
-
 
 def warm(group, lattice, count=3):
     links = lg.layouts.random_links(lattice, group, batch=count, seed=0)
