@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numba
 
 from lgkernels.backends.cpu.runtime.cache import Cache
+from lgkernels.backends.cpu.runtime.linking import ForLinking
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,12 +19,12 @@ _variants: dict[Hashable, Callable[..., None]] = {}
 
 def inline(function: F) -> F:
     """A part of a kernel, compiled into its caller."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=ForLinking, **_OPTIONS)
 
 
 def routine(function: F) -> F:
     """A loop that kernels call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, no_cpython_wrapper=True, pipeline_class=ForLinking, **_OPTIONS)
 
 
 def kernel(function: F) -> F:
