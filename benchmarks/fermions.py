@@ -14,7 +14,7 @@ import numpy as np
 import lgmodel
 from benchmarks.report import table
 from lgkernels.chains import Batch, Chains
-from lgmodel.analysis.autocorrelation import by_chain, error_of_mean
+from lgmodel.analysis.autocorrelation import by_chain, error_of_mean, integrated_time
 from lgmodel.sampling import guides, hmc
 from lgmodel.theory import checked_theory
 from tests.test_docs import ROOT, examples
@@ -26,7 +26,7 @@ NETWORKS = {"network": {}, "network of 4 layers": {"depth": 4, "hidden": 6}}
 
 
 def two_tau(samples, chain):
-    return len(samples) * error_of_mean(samples, chain) ** 2 / samples.var(ddof=1)
+    return 2 * integrated_time(samples, error_of_mean(samples, chain))
 
 
 def slowest(results):

@@ -51,6 +51,11 @@ def lattice_name(extents: Sequence[int]) -> str:
     return "x".join(map(str, extents))
 
 
+def function_name(function: object) -> str:
+    """Also of a `partial`, or of an object that can be called."""
+    return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+
+
 def switch(name: str, value: Any) -> None:
     if value not in (True, False):
         raise TypeError(f"{name} is {value!r}, but must be True or False")

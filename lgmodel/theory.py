@@ -67,7 +67,7 @@ def checked_theory(
     if isinstance(action, str) and action.lower() in BUILT_IN:
         name, action = action.lower(), BUILT_IN[action.lower()]
     elif callable(action):
-        name = getattr(getattr(action, "func", action), "__name__", type(action).__name__)
+        name = _checks.function_name(action)
         name = f"own {name}" if name in _KNOWN_BY_NAME else name
     else:
         raise ValueError(f"action is {action!r}, but must be a function action(links, beta), or {', '.join(BUILT_IN)}")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lgkernels.chains import group_named
-from lgmodel.analysis.autocorrelation import has_many_chains
+from lgmodel.analysis.autocorrelation import chain_lengths, has_many_chains
 from lgmodel.analysis.expansion import largest_beta
 from lgmodel.analysis.kinds import is_ratio
 from lgmodel.analysis.statistics import Estimate, mean_estimate
@@ -111,7 +111,7 @@ def of_estimate(
     if not np.ptp(samples) and estimate.error <= 1e-12:
         cause = "The charge may have frozen" if kind == "chi_top" else "The chains may not have moved"
         return [f"{name} is the same in every configuration, so its error is unknown. {cause}."]
-    alarms, chains, freedom = [], 1 + int(np.count_nonzero(np.diff(chain))), count - 1.0
+    alarms, chains, freedom = [], len(chain_lengths(chain)), count - 1.0
     if chains < count and estimate.error > 0:
         independent = samples.var(ddof=1) / estimate.error**2
         freedom = min(freedom, max(1, chains - 1, independent / 3))

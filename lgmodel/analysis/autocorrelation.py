@@ -15,9 +15,13 @@ def by_chain(samples: np.ndarray, chain: np.ndarray) -> list[np.ndarray]:
     return np.split(samples, np.flatnonzero(np.diff(chain)) + 1)
 
 
+def chain_lengths(chain: np.ndarray) -> np.ndarray:
+    return np.diff(np.flatnonzero(np.diff(chain)), prepend=-1, append=len(chain) - 1)
+
+
 def draw_numbers(chain: np.ndarray) -> np.ndarray:
     """Each configuration's place in its chain."""
-    return np.concatenate([np.arange(len(each)) for each in by_chain(chain, chain)])
+    return np.concatenate([np.arange(length) for length in chain_lengths(chain)])
 
 
 def has_histories(chain: np.ndarray) -> bool:
@@ -27,8 +31,7 @@ def has_histories(chain: np.ndarray) -> bool:
 
 def has_many_chains(chain: np.ndarray) -> bool:
     """Short chains beside long ones hardly count."""
-    lengths = np.diff(np.flatnonzero(np.diff(chain)), prepend=-1, append=len(chain) - 1)
-    return bool(len(chain) ** 2 >= _MANY_CHAINS * (lengths**2).sum())
+    return bool(len(chain) ** 2 >= _MANY_CHAINS * (chain_lengths(chain) ** 2).sum())
 
 
 def error_of_mean(samples: np.ndarray, chain: np.ndarray | None = None) -> float:
@@ -42,14 +45,15 @@ def error_of_mean(samples: np.ndarray, chain: np.ndarray | None = None) -> float
     chains = by_chain(deviations, chain)
     if has_many_chains(chain):
         return math.sqrt(sum(each.sum() ** 2 for each in chains) * len(chains) / (len(chains) - 1)) / count
-    reach = _reach_of_anticorrelation(chains)
-    error, _ = _gamma_method(chains, count, reach)
+    gamma = lagged_sums(chains)
+    reach = _reach_of_anticorrelation(gamma, count)
+    error, _ = _gamma_method(gamma, count, count, reach)
     # A fast mode, above all one that alternates, closes the window before a slow one shows. Binning removes it.
     while True:
         chains, reach = [np.add.reduceat(each, np.arange(0, len(each), 2)) for each in chains], math.ceil(reach / 2)
-        if sum(map(len, chains)) < _FEWEST_BINS or max(map(len, chains)) < 2:
+        if (bins := sum(map(len, chains))) < _FEWEST_BINS or max(map(len, chains)) < 2:
             return error
-        binned, uncertainty = _gamma_method(chains, count, reach)
+        binned, uncertainty = _gamma_method(lagged_sums(chains), bins, count, reach)
         if binned > error * (1 + 2 * uncertainty):
             error = binned
 
@@ -70,9 +74,8 @@ def lagged_sums(chains: list[np.ndarray]) -> np.ndarray:
     return np.fft.irfft(np.asarray(power))[:longest]
 
 
-def _gamma_method(chains: list[np.ndarray], samples: int, reach: int) -> tuple[float, float]:
-    """The error of the terms' sum over `samples`, and its own relative error."""
-    count, gamma = sum(map(len, chains)), lagged_sums(chains)
+def _gamma_method(gamma: np.ndarray, count: int, samples: int, reach: int) -> tuple[float, float]:
+    """From the lagged sums of `count` terms, the error of their sum over `samples`, and its own relative error."""
     if not gamma[0] > 0:
         return 0.0, 0.0
     times = 0.5 + np.cumsum(gamma[1:]) / gamma[0]
@@ -97,9 +100,8 @@ def _window(times: np.ndarray, count: int, factor: float) -> int:
     return int(windows[np.argmax(enough) if enough.any() else -1])
 
 
-def _reach_of_anticorrelation(chains: list[np.ndarray]) -> int:
+def _reach_of_anticorrelation(gamma: np.ndarray, count: int) -> int:
     """The lag by which an autocorrelation that turns negative has died out. Zero if it does not clearly turn."""
-    count, gamma = sum(map(len, chains)), lagged_sums(chains)
     rho = gamma[1:] / gamma[0]
     squares = 0.5 + np.cumsum(rho**2)
     # The squares cannot cancel, and decay twice as fast. They also give Bartlett's error at the next lag.

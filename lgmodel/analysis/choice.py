@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 
 from lgkernels.chains import group_named
-from lgmodel._checks import lattice_name
+from lgmodel._checks import function_name, lattice_name
 from lgmodel.analysis.exact import loop_sizes
 from lgmodel.analysis.kinds import is_built_in, planes_of, sides, usual_spelling
 from lgmodel.analysis.own import Function
@@ -46,8 +46,7 @@ def _named(observables: Observables) -> Iterator[tuple[str, Observable]]:
         observables = re.split(r"[,\s]+", observables.strip(", "))
     if not isinstance(observables, Mapping):
         for each in [observables] if callable(observables) else observables:
-            name = getattr(getattr(each, "func", each), "__name__", type(each).__name__)
-            yield (name, each) if callable(each) else (usual_spelling(each), usual_spelling(each))
+            yield (function_name(each), each) if callable(each) else (usual_spelling(each), usual_spelling(each))
         return
     for name, each in observables.items():
         if not isinstance(name, str) or not name:

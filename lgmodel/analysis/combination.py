@@ -1,5 +1,6 @@
 """One result from several ensembles of the same theory."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -62,9 +63,11 @@ def _seen_first(digests: np.ndarray, source: np.ndarray) -> np.ndarray:
 def _remarks(parts: list[Measurements], repeats: int) -> Remarks:
     warnings = [warning for part in parts for warning in part._remarks.warnings]
     streams = [stream for part in parts for stream in part._remarks.streams]
-    by_seed = [np.hstack([chains for other, chains in streams if other == seed]) for seed in dict(streams)]
+    by_seed = defaultdict(list)
+    for seed, chains in streams:
+        by_seed[seed].append(chains)
     if repeats:
         warnings.append(f"{repeats:,} configurations were given more than once, and count once.")
-    if any(len(np.unique(chains)) < len(chains) for chains in by_seed):
+    if any(len(np.unique(chains)) < len(chains) for chains in map(np.hstack, by_seed.values())):
         warnings.append("some ensembles share a seed, so they are not independent: give each its own.")
     return parts[0]._remarks._replace(warnings=warnings, notes=(), streams=streams)

@@ -5,7 +5,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from lgmodel.analysis.autocorrelation import by_chain
+from lgmodel.analysis.autocorrelation import chain_lengths
 from lgmodel.analysis.kinds import is_built_in, sides, static_sides
 from lgmodel.analysis.measurements import Measurements
 from lgmodel.plots import draws, new_figure, overview
@@ -22,7 +22,7 @@ def plot_measurements(results: Measurements, names: Sequence[str] | None) -> Fig
     if names is None:
         names = [] if panels and len(results._chain) == 1 else _worth_showing(results)
     rows = [panels] * bool(panels)
-    if max(map(len, by_chain(results._chain, results._chain))) >= _SHORTEST_HISTORY:
+    if chain_lengths(results._chain).max() >= _SHORTEST_HISTORY:
         of_chains = draws.history, draws.distribution, draws.autocorrelation
         rows += [[partial(panel, name=name) for panel in of_chains] for name in names]
     else:

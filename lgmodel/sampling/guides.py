@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lgkernels import LoopAction, layouts
 from lgkernels.chains import Batch, Chains, Guide, Trial, WilsonForce, group_named, has_loops
+from lgmodel import _checks
 from lgmodel.diffusion import FORCE_TIME
 from lgmodel.model import Model
 from lgmodel.sampling import hmc, starts
@@ -112,7 +113,7 @@ class Function(Family):
     def __init__(self, function: Callable[[Tensor], Tensor], theory: Theory, device: torch.device) -> None:
         super().__init__(theory, device)
         self._function, self.initial = function, []
-        self.name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+        self.name = _checks.function_name(function)
 
     def guide(self, couplings: Sequence[float]) -> Guide:
         return Guide(self._function)
