@@ -120,6 +120,11 @@ def test_a_singular_matrix_spoils_itself_alone(dtype):
     assert torch.equal(result[finite], clean[finite])
 
 
+def test_the_logs_gradient_is_as_precise_at_any_scale(dtype):
+    m = matrices([0.495 + 0.697j, 0.001 + 0.345j, 0.477, 1.001 - 0.001j])
+    assert_precise("log", torch.cat([scale * m for scale in (1e-12, 1e-6, 1, 1e2, 1e6, 1e12)]), dtype)
+
+
 @properties
 @given(any_matrix(2), st.floats(-12, 1.3), st.complex_numbers(max_magnitude=10))
 def test_exp_anywhere(dtype, shape, exponent, mean):

@@ -23,7 +23,7 @@ from lgkernels.formulas.elementary import (
     series,
 )
 from lgkernels.formulas.matrices import Matrix
-from lgkernels.formulas.reals import Real, by_precision, only_where, where
+from lgkernels.formulas.reals import Number, Real, by_precision, only_where, where
 from lgkernels.formulas.records import with_gradient
 from lgkernels.formulas.vectors import pick
 
@@ -96,10 +96,15 @@ def _exp_terms(m: Matrix) -> tuple[Terms, Complex, Real]:
     return terms, pick(far, slope_by_z, first * series(z, SINHC_SLOPE, 6, 10)), where(huge, math.exp(16), 1)
 
 
-def _log_terms(m: Matrix) -> tuple[Terms, Real, Real]:
-    """The terms for shrink·m, that factor, and where the series served."""
+def _log_scale(m: Matrix) -> tuple[Real, Real]:
+    """A power of two near the larger eigenvalue, and its inverse."""
     a, b, c, d = m.entries
-    scale, shrink = binary_scale(maximum(maximum(a.size, d.size), rough_geometric_mean(b.size, c.size)))
+    return binary_scale(maximum(maximum(a.size, d.size), rough_geometric_mean(b.size, c.size)))
+
+
+def _log_terms(m: Matrix, scale: Number = 1, shrink: Number = 1) -> tuple[Terms, Real]:
+    """The logarithms for m with the other terms for shrink·m, and where the series served."""
+    a, b, c, d = m.entries
     (mean, half), coupling = _mean_and_half(shrink * m), (shrink * b) * (shrink * c)
     z = coupling.plus_product(half, half)
     gap, shift = _split(half, coupling, z)
@@ -110,7 +115,7 @@ def _log_terms(m: Matrix) -> tuple[Terms, Real, Real]:
     inverse = reciprocal(pick(near, mean, gap))
     slope = pick(near, series(z * inverse * inverse, ATANHC, 6, 13), first - second) * inverse
     singular = (shrink * m).determinant.size < by_precision(2.0**-22, 2.0**-51) * coupling.size
-    return Terms(first, second, Complex(where(singular, math.nan, slope.re), slope.im), shift), shrink, near
+    return Terms(first, second, Complex(where(singular, math.nan, slope.re), slope.im), shift), near
 
 
 def expm(m: Matrix) -> Matrix:
@@ -124,13 +129,15 @@ def _exp_gradient(grad: Matrix, m: Matrix) -> Matrix:
 
 
 def logm(m: Matrix) -> Matrix:
-    terms, shrink, _ = _log_terms(m)
+    scale, shrink = _log_scale(m)
+    terms, _ = _log_terms(m, scale, shrink)
     return with_gradient(terms.assemble(shrink * m), m, lambda grad: _log_gradient(grad, m))
 
 
 def _log_gradient(grad: Matrix, m: Matrix) -> Matrix:
-    terms, shrink, near = _log_terms(m)
-    m = shrink * m
+    # Unscaled, both logarithms may be large, and their difference would lose digits.
+    shrink = _log_scale(m)[1]
+    terms, near = _log_terms(m := shrink * m)
     (_, b, c, _), (mean, half), per_det = m.entries, _mean_and_half(m), reciprocal(m.determinant)
     z, even_by_mean = (b * c).plus_product(half, half), mean * per_det
     inverse = reciprocal(pick(near, mean, z))

@@ -71,13 +71,16 @@ def logm(m: Tensor) -> Tensor:
         singular = ((a / scale) * (d / scale) - b * c).abs() < 2 * torch.finfo(scale.dtype).eps * (b * c).abs()
 
     gap, shift = _split(half, b, c, torch.where(near, 1, z))
-    first = principal_log(torch.where(near, a / 2 + d / 2, a + shift * scale))
-    second = principal_log(torch.where(near, a / 2 + d / 2, d - shift * scale))
+    first, second = (torch.where(near, a / 2 + d / 2, each) for each in (a + shift * scale, d - shift * scale))
+    # A common power of four is taken out of the eigenvalues, or the difference of their logarithms would lose digits.
+    exponent = (first.detach().abs().sqrt() * second.detach().abs().sqrt()).log2().div(2).trunc()
+    half_out = torch.exp2(-exponent)
+    first, second = (principal_log(each * half_out * half_out) for each in (first, second))
     mean = torch.where(near, mean, 1)
     w = torch.where(near, z, 0) / (mean * mean)
     slope = torch.where(near, series(w, ATANHC) / mean, (first - second) / gap)
     slope = slope * torch.where(singular, math.nan, torch.ones_like(scale))
-    even, odd = torch.log1p(-w) / 2, slope * torch.where(near, half, -shift)
+    even, odd = torch.log1p(-w) / 2 + math.log(4) * exponent, slope * torch.where(near, half, -shift)
     return from_entries(first + even + odd, slope * b, slope * c, second + even - odd)
 
 
