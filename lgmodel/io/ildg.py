@@ -29,6 +29,7 @@ def read(data: Span, lattice: Sequence[int] | None) -> Tensor:
     if _BODY not in records:
         raise ValueError("it is truncated, or no ILDG file: it has no ildg-binary-data or scidac-binary-data record")
     body, description = records[_BODY], records.get("ildg-format")
+    label = _stated_colours(records)
     stated = [int(extent) for axis in _AXES if (extent := _tag(description, axis, r"\d+"))]
     if len(stated) < len(_AXES):
         stated = list(map(int, _tag(records.get("scidac-private-file-xml"), "dims", r"[\d\s]+").split()))
@@ -39,7 +40,7 @@ def read(data: Span, lattice: Sequence[int] | None) -> Tensor:
     if lattice is None:
         raise ValueError("it does not say what its lattice is: give it with --lattice, or lattice= in Python")
 
-    colours, rows, size = _shape_of_links(records, len(body) / binary.link_count(lattice))
+    colours, rows, size = _shape_of_links(records, len(body) / binary.link_count(lattice), label)
     body, per_site = binary.payload(body, lattice, 2 * rows * colours * size), 2 * rows * colours * size * len(lattice)
     if "scidac-checksum" in records:
         sums = [_tag(records["scidac-checksum"], name, "[0-9a-f]+") for name in ("suma", "sumb")]
@@ -49,14 +50,22 @@ def read(data: Span, lattice: Sequence[int] | None) -> Tensor:
     return binary.read_links(body, lattice, f">f{size}", partial(binary.from_rows, rows=rows, colours=colours))
 
 
-def _shape_of_links(records: dict[str, Span], bytes_per_link: float) -> tuple[int, int, int]:
+def _stated_colours(records: dict[str, Span]) -> int:
+    """Another group's links can be as long as those of SU(2) or SU(3), so only its name tells it apart."""
+    field = _tag(records.get("ildg-format"), "field", r"\w+").lower()
+    field = field or f"su{_tag(records.get('scidac-private-record-xml'), 'colors', '[0-9]+') or 2}gauge"
+    group = re.fullmatch(r"(su|so|sp|u)(\d+)(gauge|phase)", field)
+    name = f"{group[1].upper().replace('SP', 'Sp')}({int(group[2])})" if group else repr(field)
+    if name not in ("SU(2)", "SU(3)"):
+        raise ValueError(f"it holds {name} links, and only SU(2) and SU(3) are read")
+    return int(name[3])
+
+
+def _shape_of_links(records: dict[str, Span], bytes_per_link: float, label: int) -> tuple[int, int, int]:
     """The colours, the rows that are stored, and the bytes of a number."""
     description, scidac = records.get("ildg-format"), records.get("scidac-private-record-xml")
-    label = int(_tag(description, "field", r"su\d+gauge")[2:-5] or _tag(scidac, "colors", r"\d+") or 2)
-    # Some codes label SU(2) data su3gauge, so the size decides.
+    # Some codes label SU(2) data su3gauge, so between those two the size decides.
     colours = 2 if bytes_per_link in (16, 32, 64) else 3 if bytes_per_link in (48, 72, 96, 144) else label
-    if colours not in (2, 3):
-        raise ValueError(f"it holds SU({colours}) links, and only SU(2) and SU(3) are read")
     rows = int(_tag(description, "rows", f"{colours - 1}") or colours)
     bits = _tag(description, "precision", "32|64") or {"F": 32, "D": 64}.get(_tag(scidac, "precision", "F|D").upper())
     return colours, rows, int(bits) // 8 if bits else 4 if bytes_per_link == 8 * rows * colours else 8

@@ -191,6 +191,29 @@ def test_a_wrong_header_is_named(kind, old, new, cause, contents, load):
         load(contents[kind].replace(old, new, 1))
 
 
+@pytest.mark.parametrize(
+    ("field", "name"),
+    [
+        ("su4gauge", "SU(4)"),
+        ("sp4gauge", "Sp(4)"),
+        ("so4gauge", "SO(4)"),
+        (" u2gauge", "U(2)"),
+        ("u1phase ", "U(1)"),
+        ("g2gauge ", "'g2gauge'"),
+        ("SU5GAUGE", "SU(5)"),
+    ],
+)
+def test_an_ildg_file_of_another_group_is_refused_by_its_name(field, name, contents, load):
+    """Here the links are as long as those of SU(2), and even lie in that group."""
+    with pytest.raises(ValueError, match=re.escape(f"it holds {name} links, and only SU(2) and SU(3)")):
+        load(contents["ildg"].replace(b"su2gauge", field.encode()))
+
+
+def test_a_scidac_file_of_another_group_is_refused_by_its_colours(contents, load):
+    with pytest.raises(ValueError, match=r"it holds SU\(4\) links"):
+        load(contents["ildg"].replace(b"ildg-format", b"ildg-ignore").replace(b"<colors>2", b"<colors>4"))
+
+
 def test_hdf5_that_is_newer_or_hollow_is_refused(one, tmp_path):
     with h5py.File(write(one, tmp_path / "newer.h5"), "r+") as file:
         file.attrs["format_version"] = 3
