@@ -57,6 +57,20 @@ def test_a_disabled_compiler_is_named(tmp_path):
     assert "unset NUMBA_DISABLE_JIT" in log.splitlines()[-1]
 
 
+TRAJECTORY = """
+import torch, lgkernels, lgmodel
+schedule = lgmodel.HMCSchedule(trajectories=1, steps=2, step_size=0.1)
+job = dict(group="U1", beta=2, lattice=(4, 4), n=2, seed=0, method="hmc", schedule=schedule, device="cpu")
+links = lgmodel.sample(**job).links
+with lgkernels.use_backend("reference"):
+    torch.testing.assert_close(links, lgmodel.sample(**job).links)
+"""
+
+
+def test_kernels_keep_to_the_instructions_that_numba_may_use(tmp_path):
+    log_of(start(tmp_path, before=TRAJECTORY, NUMBA_ENABLE_AVX="0"))
+
+
 ONE_GROUP = """
 import sys, lgmodel
 from lgkernels.formulas import records

@@ -1,8 +1,11 @@
 """Calls from several threads and from forked workers."""
 
+import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -73,6 +76,27 @@ def test_forked_workers(worker_threads, threads):
 
     loader = torch.utils.data.DataLoader(data, batch_size=None, num_workers=1, timeout=120, collate_fn=in_worker)
     assert_near(list(loader), wanted)
+
+
+NEW_THREADS = """
+import os, torch, lgkernels
+from lgkernels.backends.cpu.runtime.threads import run_tasks
+torch.set_num_threads(2)
+a = torch.ones(200_000, 2, 2, dtype=torch.complex64) + 1
+before = set(os.listdir("/proc/self/task"))
+lgkernels.expm(a), run_tasks(int, 2)
+print(len(set(os.listdir("/proc/self/task")) - before))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it preloads a library")
+def test_kernels_borrow_the_threads_of_a_preloaded_openmp(tmp_path):
+    """A copy of torch's own under another name stands for Intel's, which torch's launcher preloads."""
+    own = Path(re.search(r"/.*/libgomp\S*", Path("/proc/self/maps").read_text())[0])
+    (other := tmp_path / "other.so").write_bytes(own.read_bytes().replace(b"libgomp.so", b"libgamp.so"))
+    variables = os.environ | {"LD_PRELOAD": str(other)}
+    run = subprocess.run([sys.executable, "-c", NEW_THREADS], env=variables, capture_output=True, text=True)
+    assert run.stdout == "0\n", run.stderr
 
 
 def test_importing_loads_no_compiler():

@@ -5,11 +5,15 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numba
+from numba.core.codegen import get_host_cpu_features
 
 from lgkernels.backends.cpu.runtime.cache import Cache
 from lgkernels.backends.cpu.runtime.linking import ForLinking
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# What Numba compiles for. Its settings can make that less than the processor has.
+FEATURES: str = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
 
 # Without Numba's runtime nothing allocates or counts references.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "boundscheck": False, "no_cfunc_wrapper": True}

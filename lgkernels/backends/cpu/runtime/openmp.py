@@ -18,12 +18,14 @@ _Region = ctypes.CFUNCTYPE(None, ctypes.py_object)
 
 _found: tuple[Any, ...]
 try:
-    _library = ctypes.CDLL(EXTENSION_FILE)
+    # As for torch's own calls, a runtime that is preloaded, such as Intel's, comes before the one that torch links to.
+    _file = None if os.name == "posix" and hasattr(ctypes.CDLL(None), "GOMP_parallel") else EXTENSION_FILE
+    _library = ctypes.CDLL(_file)
     # Unlike GOMP_parallel, this pair keeps the calling thread out of a ctypes callback, which would swallow Ctrl-C.
     _start, _end = _library.GOMP_parallel_start, _library.GOMP_parallel_end
     _start.argtypes, _start.restype, _end.restype = (_Region, ctypes.py_object, ctypes.c_uint), None, None
     # These two return at once, so they keep the GIL.
-    _rank, _size = (getattr(ctypes.PyDLL(EXTENSION_FILE), f"omp_get_{x}") for x in ("thread_num", "num_threads"))
+    _rank, _size = (getattr(ctypes.PyDLL(_file), f"omp_get_{x}") for x in ("thread_num", "num_threads"))
     _found = _library.GOMP_parallel, _rank, _size
 except (OSError, AttributeError):
     _found = ()

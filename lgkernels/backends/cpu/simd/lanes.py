@@ -4,24 +4,23 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import config
+from llvmlite import ir
 
+from lgkernels.backends.cpu.runtime.jit import FEATURES
 from lgkernels.backends.cpu.simd.macros import call_llvm, macro
 
 Lanes: TypeAlias = Any
 # A matrix, a link or an algebra element in each lane: a tuple with a register for each of its reals.
 Item: TypeAlias = Any
 
-_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # Narrower processors take two registers for each: some kernels need four lanes of float64.
-REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
-REGISTERS = 32 if "+avx512f" in _FEATURES else 16
+REGISTER_BYTES = 64 if "+avx512f" in FEATURES else 32
+REGISTERS = 32 if "+avx512f" in FEATURES else 16
 # How far one instruction can move the numbers of two registers.
-SHUFFLE_BYTES = 64 if "+avx512f" in _FEATURES else 16
+SHUFFLE_BYTES = 64 if "+avx512f" in FEATURES else 16
 # Left to find this instruction by itself, LLVM moves each number through the stack.
 _PERMUTES = {"+avx512f": "llvm.x86.avx512.permvar.sf.512", "+avx2": "llvm.x86.avx2.permps"}
-_PERMUTE_WORDS = next((name for feature, name in _PERMUTES.items() if feature in _FEATURES), None)
+_PERMUTE_WORDS = next((name for feature, name in _PERMUTES.items() if feature in FEATURES), None)
 
 INDEX = ir.IntType(32)
 
