@@ -1,4 +1,4 @@
-"""Processes that work on demand: other codes on one SU(3) lattice of 8⁴ at β=6, and our own releases."""
+"""Processes that work on demand: other codes' own programs on one SU(3) lattice of 8⁴ at β=6, and our own releases."""
 
 import os
 import subprocess
@@ -34,14 +34,20 @@ def _serving(*command: Path | str, **options: Any) -> Iterator[Callable[..., str
         process.kill()
 
 
-@contextmanager
-def yang_mills(folder: Path) -> Iterator[Callable[..., str]]:
-    """It takes the letters of yang_mills_sweeps.c, which is built in `folder`."""
-    built, source = _path_in("YANG_MILLS"), Path(__file__).with_name("yang_mills_sweeps.c")
-    libraries = [*built.glob("lib/*.o"), "-lm", "-lcrypto"]
-    subprocess.run(["cc", "-O2", f"-I{built}", source, *libraries, "-o", folder / "sweeps"], check=True)
-    with _serving(folder / "sweeps") as ask:
-        yield ask
+def yang_mills(updates: int, overrelaxations: int, folder: Path) -> Callable[[], float]:
+    """Each call is a whole run from an ordered start, and returns its last plaquette."""
+    program = _path_in("YANG_MILLS_LOCAL").resolve()
+    settings = {"size": "8 8 8 8", "beta": 6.0, "start": 0, "randseed": 1, "sample": updates, "thermal": 0}
+    settings |= {"overrelax": overrelaxations, "measevery": updates, "coolsteps": 0, "coolrepeat": 0}
+    settings |= {"saveconf_back_every": 0, "saveconf_analysis_every": 0, "data_file": "data", "log_file": "log"}
+    (folder / "input").write_text("".join(f"{name} {value}\n" for name, value in settings.items()), encoding="ascii")
+
+    def run() -> float:
+        subprocess.run([program, "input"], cwd=folder, check=True)
+        in_space, in_time, *_ = (folder / "data").read_text(encoding="ascii").splitlines()[-1].split()
+        return (float(in_space) + float(in_time)) / 2
+
+    return run
 
 
 @contextmanager

@@ -115,21 +115,22 @@ def test_matmul_of_a_dagger(size, stopwatch, device, fast_backend):
 @pytest.mark.rival
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=["single", "double"])
 def test_against_yang_mills(dtype, stopwatch, device, tmp_path):
-    """That code has double precision alone. Our overrelaxation bears the cost of the heatbath sweep before it."""
-    with peers.yang_mills(tmp_path) as ask, one_thread():
-        chains = thermalized(replace(batch_on(device, stopwatch, dtype), lattice=(8,) * 4))
-        for letter in "ho" * 100:
-            ask(letter)
-        assert abs(float(ask("p")) - mean_plaquette(chains.links())) < 0.008
-        precision = "single" if dtype == torch.complex64 else "double"
-        for work, letters, ours in [
-            ("a heatbath sweep", "h", partial(chains.heatbath, BETA)),
-            ("overrelaxation", "o" * 20, partial(chains.heatbath, BETA, 20)),
-            ("a flow step", "f", partial(lg.gradient_flow, chains.links(), 0.02, "SU3")),
-        ]:
-            what = f"{work} on one core in {precision} precision, over yang-mills"
-            against(lambda letters=letters: list(map(ask, letters)), ours, what, stopwatch, 5)
-        stopwatch.time(f"a heatbath sweep on one core, {precision} precision", partial(chains.heatbath, BETA))
+    """That code has double precision alone. Both runs include their start and one measurement."""
+    batch, updates = replace(batch_on(device, stopwatch, dtype), lattice=(8,) * 4), 50
+
+    def ours():
+        chains = Chains(batch)
+        chains.load(torch.eye(3).expand(batch.shape))
+        for _ in range(updates):
+            chains.heatbath(BETA, 4)
+        return mean_plaquette(chains.links()).item()
+
+    theirs, precision = peers.yang_mills(updates, 4, tmp_path), "single" if dtype == torch.complex64 else "double"
+    with one_thread():
+        assert abs(theirs() - ours()) < 0.008
+        work = f"{updates} heatbath sweeps, each with 4 of overrelaxation, on one core in {precision} precision"
+        against(theirs, ours, f"{work}, over yang-mills", stopwatch, 5)
+        stopwatch.time(work, ours)
 
 
 @pytest.mark.rival
