@@ -6,18 +6,29 @@ Let Ω = ρ C U†, X = TA(Ω) and a = ad X, and let S be the anticommutator wit
 
 K - S is symmetric, and positive while the step can be inverted. K and det φ are series in -a², whose eigenvalues are
 the squared gaps between those of X. They stay below 4, and the series converge up to 4π².
+
+By Cayley and Hamilton, K needs no power of a. Let Z have the squared gaps as its eigenvalues, and write K = 1 + z·q(z)
+for a squared gap z. On traceless matrices, with M[f] the matrix whose eigenvalues i and j have the mean f at their gap,
+
+    K(Y) = Y + {M[z·q], Y}/2 - 2 X Tr(M[q] X Y) - Z Tr(M[q] Y)/3,  symmetrized in the last two terms.
+
+In X's eigenbasis the anticommutator is right off the diagonal, and those two terms cancel it on the diagonal.
 """
 
 import math
 from collections.abc import Callable, Iterable
 from fractions import Fraction
-from functools import cache
+from functools import cache, reduce
+from operator import add, mul
 
 import numpy as np
 
+from lgkernels.formulas.complexes import Complex
 from lgkernels.formulas.elementary import log
 from lgkernels.formulas.matrices import Matrix
+from lgkernels.formulas.parts import Hermitian
 from lgkernels.formulas.reals import Number, Real, by_precision, real, with_slopes
+from lgkernels.formulas.records import value_and_gradient
 from lgkernels.formulas.vectors import Vector
 from lgkernels.groups import Group
 
@@ -34,32 +45,39 @@ _COTANGENT = [-abs(float(_bernoulli(2 * k))) / math.factorial(2 * k) for k in ra
 _LOG_SINC = [coefficient / (2 * k) for k, coefficient in enumerate(_COTANGENT, 1)]
 
 
+def log_det(loops: Matrix, group: Group) -> Real:
+    """Its gradient is taken at once, so that no 8×8 matrix waits in a GPU's registers for the backward pass."""
+    (value,), slopes = value_and_gradient(lambda m: Vector(Jacobian(m, group).log_det), loops, Vector(1))
+    return with_slopes(value, *zip(loops, slopes, strict=True))
+
+
 class Jacobian:
     def __init__(self, loops: Matrix, group: Group) -> None:
-        x, (commutators, anticommutators) = loops.algebra_part(group), _structure(group)
-        count, gaps = group.dimension, math.comb(group.size, 2)
-        self._a = [[_sum(commutators[i, j].tolist(), x) for j in range(count)] for i in range(count)]
-        powers = [_commuting_product(self._a, self._a)][:gaps]
-        while len(powers) < gaps:
-            powers.append(_commuting_product(powers[-1], powers[0]))
-        # Each gap is an eigenvalue twice.
-        traces = [_sum([1] * count, (power[i][i] for i in range(count))) for power in powers]
-        relation = _relation([0.5 * trace for trace in traces])
-        self._log_det_phi, k = _sum(_reduced(_LOG_SINC, relation), traces), _reduced(_COTANGENT, relation)
-        self._k = _symmetric(count, lambda i, j: _sum(k, (power[i][j] for power in powers), i == j))
-        self._factors, self._pivots = _factorized(
-            _symmetric(count, lambda i, j: _sum((-anticommutators[i, j]).tolist(), loops, self._k[i][j]))
-        )
+        self._group, self._x = group, loops.algebra_part(group)
+        traceless = Matrix.from_algebra(Vector(*(x if k < group.size**2 - 1 else 0 for k, x in enumerate(self._x))))
+        gaps = _squared_gaps(traceless)
+        powers = [gaps.unit, gaps, _product(gaps, gaps)][: gaps.size]
+        traces = [gaps.dot(power) for power in powers]
+        relation = _relation(traces)
+        # Each squared gap is an eigenvalue of -a² twice.
+        self._log_det_phi = 2 * _sum(_reduced(_LOG_SINC, relation), traces)
+        self._k = _k_of(traceless, gaps, reduce(add, map(mul, _reduced(_COTANGENT, relation), powers)), group)
+        s = _anticommutator(loops, group)
+        self._k_minus_s = _symmetric(group.dimension, lambda i, j: self._k[i][j] - s[i][j])
+        self._factors, self._pivots = _factorized(self._k_minus_s)
 
     @property
     def log_det(self) -> Real:
-        det = math.prod(self._pivots, start=real(1))
-        return with_slopes(log(det), (det, 1 / det)) + self._log_det_phi
+        # d log det m = Tr(m⁻¹ dm), in which an entry below the diagonal stands for its mirror image too.
+        m, inverse = self._k_minus_s, _inverse(self._factors, self._pivots)
+        slopes = ((row[j], (2 - (i == j)) * inverse[i][j]) for i, row in enumerate(m) for j in range(i + 1))
+        return with_slopes(log(math.prod(self._pivots, start=real(1))), *slopes) + self._log_det_phi
 
     def through_fixed_point(self, grad: Vector) -> Vector:
         """From the gradient of the solution of X = TA(W·exp X), to that of the right side at fixed X."""
         # 1 - ∂/∂X is (K - S)·φ, and the inverse of φ is K + a/2.
-        x = [_sum(k, grad) - 0.5 * _sum(a, grad) for k, a in zip(self._k, self._a, strict=True)]
+        a = [[_sum(entry, self._x) for entry in row] for row in _structure(self._group)[0].tolist()]
+        x = [_sum(of_k, grad) - 0.5 * _sum(of_a, grad) for of_k, of_a in zip(self._k, a, strict=True)]
         for i, row in enumerate(self._factors):
             x[i] -= _sum(row, x[:i])
         for i in reversed(range(len(x))):
@@ -87,9 +105,44 @@ def _symmetric(count: int, entry: Callable[[int, int], Real]) -> Rows:
     return [[lower[max(i, j)][min(i, j)] for j in range(count)] for i in range(count)]
 
 
-def _commuting_product(left: Rows, right: Rows) -> Rows:
-    """left · rightᵀ, where that is symmetric."""
-    return _symmetric(len(left), lambda i, j: _sum(left[i], right[j]))
+def _anticommutator(m: Matrix, group: Group) -> Rows:
+    """With half of the matrix's Hermitian part."""
+    return _symmetric(group.dimension, lambda i, j: _sum(_structure(group)[1][i, j].tolist(), m))
+
+
+def _product(a: Matrix, b: Matrix) -> Matrix:
+    """Of Hermitian matrices that commute."""
+    return Hermitian.of(a @ b).matrix
+
+
+def _squared_gaps(x: Matrix) -> Matrix:
+    """Z, for a traceless X. Below N = 3 it is a single number."""
+    norm = Complex(2 * x.dot(x))
+    # If x₁ + x₂ + x₃ = 0, then (x₁ - x₂)² = 2 Tr X² - 3x₃².
+    return (-3 * _product(x, x)).shifted(norm) if x.size == 3 else Matrix.of(norm)
+
+
+def _k_of(x: Matrix, gaps: Matrix, q: Matrix, group: Group) -> Rows:
+    """K by the formula above, from the traceless X, Z and q(Z)."""
+    means = _with_pair_means(q, x.unit)
+    pairs = [(-2 * x, _product(means, x)), *([(-1 / 3 * gaps, means)] if group.size == 3 else [])]
+    vectors = [[Hermitian.of(m).coefficients(group).reals for m in (group.norm / 2 * a, b)] for a, b in pairs]
+    off_diagonal = _anticommutator(_with_pair_means(_product(gaps, q), x.unit), group)
+
+    def entry(i: int, j: int) -> Real:
+        # The phase of U(N) commutes with everything.
+        if i == group.size**2 - 1:
+            return real(i == j)
+        return sum((u[m] * v[n] for u, v in vectors for m, n in ((i, j), (j, i))), off_diagonal[i][j] + (i == j))
+
+    return _symmetric(group.dimension, entry)
+
+
+def _with_pair_means(of_gaps: Matrix, unit: Matrix) -> Matrix:
+    """M[f], from f(Z)."""
+    if of_gaps.size == 1:
+        return of_gaps[0, 0].re * unit
+    return (-2 * of_gaps).shifted(3 * of_gaps.mean_eigenvalue)
 
 
 def _relation(power_sums: list[Real]) -> list[Real]:
@@ -119,5 +172,18 @@ def _factorized(m: Rows) -> tuple[Rows, list[Real]]:
             scaled.append(row[j] - _sum(scaled, factors[j]))
         factors.append([x * inverse for x, inverse in zip(scaled, inverses, strict=True)])
         pivots.append(row[i] - _sum(scaled, factors[i]))
-        inverses.append(with_slopes(inverse := 1 / pivots[i], (pivots[i], -(inverse * inverse))))
+        inverses.append(1 / pivots[i])
     return factors, pivots
+
+
+def _inverse(factors: Rows, pivots: list[Real]) -> Rows:
+    """Of L·D·Lᵀ. It grows from the last corner, by a row and a column for each column of L."""
+    inverse: Rows = []
+    for i in reversed(range(len(pivots))):
+        column = [row[i] for row in factors[i + 1 :]]
+        edge = [-_sum(column, row) for row in inverse]
+        inverse = [
+            [1 / pivots[i] - _sum(column, edge), *edge],
+            *([x, *row] for x, row in zip(edge, inverse, strict=True)),
+        ]
+    return inverse

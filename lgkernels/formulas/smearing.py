@@ -1,7 +1,7 @@
 """A link's step towards its staples C: U ← exp(ρZ)·U with Z = TA(C U†), and what is made of such steps."""
 
 from lgkernels.formulas.elementary import epsilon, minimum
-from lgkernels.formulas.jacobian import Jacobian
+from lgkernels.formulas.jacobian import Jacobian, log_det
 from lgkernels.formulas.maps import algebra_matrix, group_exp
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.reals import Real, real
@@ -13,6 +13,16 @@ from lgkernels.groups import Group
 _MOST_ITERATIONS = 2**22
 
 
+def _loops(rho: Real, staples: Matrix, link: Matrix) -> Matrix:
+    """Ω = ρ C U†. Its gradient is given by hand, so that C U† need not wait in a GPU's registers for that of ρ."""
+
+    def pull_back(grad: Matrix) -> Vector:
+        carried = grad @ link
+        return Vector(carried.dot(staples), *(rho * carried), *(rho * (grad.dagger @ staples)))
+
+    return with_gradient(rho * (staples @ link.dagger), Vector(rho, *staples, *link), pull_back)
+
+
 @formula
 def stout(link: Matrix, rho: Real, staples: Matrix, group: Group) -> Matrix:
     return group_exp(rho * (staples @ link.dagger).algebra_part(group)) @ link
@@ -20,14 +30,15 @@ def stout(link: Matrix, rho: Real, staples: Matrix, group: Group) -> Matrix:
 
 @formula
 def stout_layer(link: Matrix, rho: Real, staples: Matrix, group: Group) -> tuple[Matrix, Vector]:
-    loops = rho * (staples @ link.dagger)
-    return group_exp(loops.algebra_part(group)) @ link, Vector(Jacobian(loops, group).log_det)
+    loops = _loops(rho, staples, link)
+    volume = Vector(log_det(loops, group))
+    return group_exp(loops.algebra_part(group)) @ link, volume
 
 
 @formula
 def unsmear(smeared: Matrix, rho: Real, staples: Matrix, staple_count: Real, group: Group) -> Matrix:
     """The link that `stout` takes to `smeared`. Its exponent is the fixed point of X ← TA(W·exp X)."""
-    w, rate = rho * (staples @ smeared.dagger), rho * staple_count
+    w, rate = _loops(rho, staples, smeared), rho * staple_count
 
     def step(x: Vector, change: Real) -> tuple[Vector, Real]:
         new = (w @ group_exp(x)).algebra_part(group)

@@ -36,9 +36,10 @@ def _series(x: Matrix, square: Matrix, factor: Complex, is_hermitian: bool = Fal
     return x.unit.times(factor * c0).plus_multiple(factor * c1, x).plus_multiple(factor * c2, square)
 
 
-def _small_exp(m: Matrix) -> Matrix:
+def _small_exp(m: Matrix, is_traceless: bool = False) -> Matrix:
+    """Where the trace vanishes, the first order in it still gives the right derivative."""
     x = m.shifted(-(mean := m.mean_eigenvalue))
-    return _series(x, x @ x, size1.expm(Matrix.of(mean))[0, 0])
+    return _series(x, x @ x, mean + 1 if is_traceless else size1.expm(Matrix.of(mean))[0, 0])
 
 
 def _fraction_for(radius: Real) -> Real:
@@ -65,14 +66,13 @@ def _both_ways(a: Matrix, b: Matrix) -> Matrix:
     return a @ b + b @ a
 
 
-def _gradient(grad: Matrix, m: Matrix) -> Matrix:
+def _gradient(grad: Matrix, m: Matrix, fraction: Real, is_traceless: bool = False) -> Matrix:
     """The gradient is the change of exp at m† in the direction `grad`, which goes through the squarings forwards."""
 
     def square(fraction: Real, e: Matrix, change: Matrix) -> tuple[Real, Matrix, Matrix]:
         return 2 * fraction, e @ e, 0.5 * _both_ways(e, change)
 
-    fraction = _fraction_for(_radius(m))
-    e, change = value_and_gradient(_small_exp, fraction * m, grad)
+    e, change = value_and_gradient(lambda small: _small_exp(small, is_traceless), fraction * m, grad)
     return repeat(square, fraction, e.dagger, change, as_long_as=_is_partial, most=_MOST_SQUARINGS)[2]
 
 
@@ -100,7 +100,7 @@ def expm(m: Matrix) -> Matrix:
 
     fraction = _fraction_for(_radius(m))
     value = repeat(square, fraction, _small_exp(fraction * m), as_long_as=_is_partial, most=_MOST_SQUARINGS)[1]
-    return with_gradient(value, m, lambda grad: _gradient(grad, m))
+    return with_gradient(value, m, lambda grad: _gradient(grad, m, fraction))
 
 
 def exponential(x: Vector) -> Matrix:
@@ -116,4 +116,4 @@ def exponential(x: Vector) -> Matrix:
     start = _series(h, Hermitian.of(h @ h).matrix, phase, is_hermitian=True)
     value = repeat(square, fraction, start, as_long_as=_is_partial, most=_MOST_SQUARINGS)[1]
     m = Matrix.from_algebra(x).times(IMAGINARY_UNIT)
-    return with_gradient(value, m, lambda grad: _gradient(grad, m))
+    return with_gradient(value, m, lambda grad: _gradient(grad, m, fraction, group.is_special))
