@@ -1,5 +1,7 @@
 """Every private name of torch's that lgkernels leans on."""
 
+from contextlib import suppress
+
 import torch
 from torch.autograd import forward_ad
 
@@ -16,6 +18,13 @@ def in_func_transform() -> bool:
 
 def in_dispatch_mode() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0
+
+
+def stop_allocating_to(pool: tuple[int, int]) -> None:
+    """After a failed capture on the current device. Or torch's allocator would never give memory back again."""
+    # It raises where torch has seen to that.
+    with suppress(RuntimeError):
+        torch._C._cuda_endAllocateToPool(torch.cuda.current_device(), pool)
 
 
 def in_autocast() -> bool:

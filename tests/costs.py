@@ -149,12 +149,20 @@ def triton_kernels():
     from tests.kernels.triton.compiler import in_new_process
 
     found = {}
-    for work, hidden in ("sampler", 16), ("main_job", 4):
-        seen, kernels = Counter(), in_new_process("sm_90", work, hidden, count_instructions=True)
+    su3 = {"group": "SU3", "lattice": (4, 4, 4, 4)}
+    for work, hidden, batch in ("sampler", 16, {}), ("main_job", 4, {}), ("layer_backward", 0, su3):
+        seen, kernels = Counter(), in_new_process("sm_90", work, hidden, count_instructions=True, **batch)
         for kernel in {each["hash"]: each for each in kernels}.values():
-            seen[name := f"{kernel['name']}, {hidden} channels"] += 1
+            seen[name := f"{kernel['name']}, {batch.get('group', f'{hidden} channels')}"] += 1
             found[f"{name}, {seen[name]}"] = {key: kernel[key] for key in ("instructions", "registers", "stack")}
     return found
+
+
+def triton_sectors():
+    """None without the emulator."""
+    from tests.kernels.triton import sectors
+
+    return sectors.in_new_process() if sectors.EMULATOR.is_dir() else None
 
 
 # name: how it is measured, and the package whose version decides it
@@ -163,6 +171,7 @@ SECTIONS = {
     "cpu kernels": (cpu_kernels, "llvmlite"),
     "triton calls": (triton_calls, "torch"),
     "triton kernels": (triton_kernels, "triton"),
+    "triton sectors": (triton_sectors, "triton"),
 }
 
 
@@ -171,7 +180,10 @@ def version_of(package):
 
 
 def main():
-    table = {name: {"version": version_of(package)} | measure() for name, (measure, package) in SECTIONS.items()}
+    table = json.loads(TABLE.read_bytes())
+    for name, (measure, package) in SECTIONS.items():
+        if found := measure():
+            table[name] = {"version": version_of(package)} | found
     rows = (
         ",\n".join(f"    {json.dumps({key: row}, ensure_ascii=False)[1:-1]}" for key, row in each.items())
         for each in table.values()

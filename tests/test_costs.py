@@ -29,7 +29,19 @@ def test_costs_are_those_of_the_table(section):
         pytest.importorskip("triton")
     if platform.machine() != "x86_64" or costs.version_of(package) != saved.pop("version"):
         pytest.skip(f"the table is for x86 and the {package} of constraints.txt")
-    assert not list(changes(saved, measure())), "if that is meant, run `make costs` and commit the table"
+    if (now := measure()) is None:
+        pytest.skip("LGKERNELS_PTX names no PTX emulator")
+    assert not list(changes(saved, now)), "if that is meant, run `make costs` and commit the table"
+
+
+def test_a_new_table_still_suits_a_gpu():
+    table = json.loads(costs.TABLE.read_bytes())
+    sectors, kernels = table["triton sectors"], table["triton kernels"]
+    assert max(sectors[op]["sectors"] for op in ("wilson_force", "stout")) <= 250
+    assert sectors["expm"]["sectors"] <= 1.25 * sectors["expm"]["data"]
+    assert kernels["along_paths stout_layer_backward, SU3, 1"]["stack"] == 0
+    for level in (row for name, row in kernels.items() if name.startswith("run_script")):
+        assert level["registers"] <= 128 and level["stack"] == 0
 
 
 def test_the_table_has_the_versions_that_ci_installs():

@@ -8,24 +8,29 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import item_length, plain
+from lgkernels.backends.compiled.arguments import item_count, item_length, plain
+from lgkernels.backends.triton.launch import items, kernel, launch
 from lgkernels.backends.triton.runtime.translation import formulas
+from lgkernels.backends.triton.staging import load_staged, store_staged
 
 Item: TypeAlias = tl.tuple
 
 _WARP = tl.constexpr(32)
+# Repacking is itself a staged read and a write, so it cannot pay for a few reads.
+_READS_TO_REPACK = 4
 
 
 class Part(NamedTuple):
     data: tl.tensor  # [items, length]
     length: tl.constexpr
     width: tl.constexpr  # of the widest access that every item's alignment allows
-    directions: tl.constexpr  # above 1, each `_WARP` sites have their items sorted by direction
+    tile_height: tl.constexpr  # for staged accesses, or 0 if each thread makes its own
+    is_sorted: tl.constexpr  # see `index_of`
     has_two_rows: tl.constexpr  # of an SU(3) matrix, from which the third follows
 
 
-def _part(data: Tensor, length: int, directions: int = 1, has_two_rows: bool = False) -> Part:
-    return Part(data, *map(tl.constexpr, (length, math.gcd(length, 4), directions, has_two_rows)))
+def _part(data: Tensor, length: int, tile_height: int = 0, is_sorted: bool = False, has_two_rows: bool = False) -> Part:
+    return Part(data, *map(tl.constexpr, (length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows)))
 
 
 # Of parts. An ordinary tensor has one. Ours have one for every four reals, so that a warp's access has no gaps.
@@ -34,14 +39,29 @@ Field: TypeAlias = tl.tuple
 
 def field_of(tensor: Tensor) -> Field:
     """A tensor that the kernel writes must be contiguous. All others may be any view."""
-    numbers = plain(tensor.detach())
-    return (_part(torch.view_as_real(numbers) if tensor.is_complex() else numbers, item_length(tensor)),)
+    numbers, length = plain(tensor.detach()), item_length(tensor)
+    tile_height = 0 if length in (1, 2, 4) else triton.next_power_of_2(length)
+    return (_part(torch.view_as_real(numbers) if tensor.is_complex() else numbers, length, tile_height),)
 
 
-def new_field(items: int, length: int, like: Tensor, directions: int = 1, has_two_rows: bool = False) -> Field:
-    items += -items % (directions * _WARP.value) * (directions > 1)
+def new_field(
+    rows: int, length: int, like: Tensor, channels: int = 1, is_sorted: bool = False, has_two_rows: bool = False
+) -> Field:
+    if is_sorted:
+        rows += -rows % _WARP.value
     lengths = [min(4, length - first) for first in range(0, 12 if has_two_rows else length, 4)]
-    return tuple(_part(like.new_empty((items, each)), each, directions, has_two_rows) for each in lengths)
+    return tuple(_part(like.new_empty((rows * channels, each)), each, 0, is_sorted, has_two_rows) for each in lengths)
+
+
+def field_to_gather(tensor: Tensor, channels: int, reads: float) -> Field:
+    """For a kernel that reads each item so many times: the tensor itself, or a sorted copy of it."""
+    source = field_of(tensor)
+    if reads < _READS_TO_REPACK or (channels == 1 and not source[0].tile_height.value):
+        return source
+    rows = item_count(tensor) // channels
+    packed = new_field(rows, item_length(tensor), source[0].data, channels, is_sorted=True)
+    launch(_repack, rows, source, channels, packed)
+    return packed
 
 
 @triton.jit
@@ -65,13 +85,15 @@ def zeros(like: Field, index: tl.tensor) -> Item:
 
 
 @triton.jit
-def _place(field: Field, index: tl.tensor) -> tl.tensor:
-    """A warp has a site in each thread, and so reads the items of one direction without gaps."""
-    directions: tl.constexpr = field[0].directions
-    if directions > 1:
-        within = (index & (directions * _WARP - 1)).to(tl.uint32)
-        index = (index & -(directions * _WARP)) + (within % directions * _WARP + within // directions)
-    return index
+def index_of(field: Field, row: tl.tensor, channel: tl.tensor, channels: tl.tensor) -> tl.tensor:
+    """Where a site's channel or direction lies.
+
+    A warp has a site in each thread. So in a sorted field, each `_WARP` sites have one channel after the other.
+    """
+    if field[0].is_sorted:
+        return (row & -_WARP) * channels + (row & (_WARP - 1)) + channel * _WARP
+    else:
+        return row * channels + channel
 
 
 @triton.jit
@@ -100,18 +122,22 @@ def _load_part(part: Part, index: tl.tensor) -> Item:
 
 @triton.jit
 def load(field: Field, index: tl.tensor) -> Item:
-    item: Item = ()
-    for part in tl.static_range(len(field)):
-        item += _load_part(field[part], _place(field, index))
-    return formulas.with_last_row(item) if field[0].has_two_rows else item
+    """A table of indices is not staged. It repeats its items, or feeds a `tl.dot` in a layout of its own."""
+    if field[0].tile_height > 0 and len(index.shape) == 1:
+        return load_staged(field[0].data, index, field[0].length, field[0].tile_height)
+    else:
+        item: Item = ()
+        for part in tl.static_range(len(field)):
+            item += _load_part(field[part], index)
+        return formulas.with_last_row(item) if field[0].has_two_rows else item
 
 
 @triton.jit
-def load_each(fields: tl.tuple, index: tl.tensor) -> tl.tuple:
-    items: tl.tuple = ()
+def load_each(fields: tl.tuple, row: tl.tensor, channel: tl.tensor, channels: tl.tensor) -> tl.tuple:
+    loaded: tl.tuple = ()
     for k in tl.static_range(len(fields)):
-        items += (load(fields[k], index),)
-    return items
+        loaded += (load(fields[k], index_of(fields[k], row, channel, channels)),)
+    return loaded
 
 
 @triton.jit
@@ -129,11 +155,21 @@ def _store_part(part: Part, index: tl.tensor, item: Item, start: tl.constexpr, m
 
 @triton.jit
 def store(field: Field, index: tl.tensor, item: Item, mask: tl.tensor) -> None:
-    for part in tl.static_range(len(field)):
-        _store_part(field[part], _place(field, index), item, 4 * part, mask)
+    if field[0].tile_height > 0:
+        store_staged(field[0].data, index, item, field[0].tile_height, mask)
+    else:
+        for part in tl.static_range(len(field)):
+            _store_part(field[part], index, item, 4 * part, mask)
 
 
 @triton.jit
-def store_each(fields: tl.tuple, index: tl.tensor, items: tl.tuple, mask: tl.tensor) -> None:
+def store_each(fields: tl.tuple, index: tl.tensor, results: tl.tuple, mask: tl.tensor) -> None:
     for k in tl.static_range(len(fields)):
-        store(fields[k], index, items[k], mask)
+        store(fields[k], index, results[k], mask)
+
+
+@kernel
+def _repack(count: tl.int64, source: Field, channels: tl.int64, out: Field) -> None:
+    row, live = items(count)
+    for channel in range(channels):
+        store(out, index_of(out, row, channel, channels), load(source, row * channels + channel), live)

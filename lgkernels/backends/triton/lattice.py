@@ -1,7 +1,7 @@
 """Sites, and walks between them along the paths of a `Table`."""
 
 import math
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +11,15 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import extents_of
-from lgkernels.backends.triton.fields import Field, Item, load, zeros
+from lgkernels.backends.triton.fields import Field, Item, field_to_gather, index_of, load, zeros
+from lgkernels.backends.triton.runtime.tables import kept, on_device
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.geometry.colours import Checkerboard
 from lgkernels.geometry.paths import Sums, Table, table_of
 
 
 class Lattice(NamedTuple):
-    neighbours: tl.tensor  # [volume, hops]. A table costs less than the divisions that it saves.
+    neighbours: tl.tensor  # [hops, volume]. A table costs less than the divisions that it saves.
     volume: tl.tensor
     dims: tl.constexpr
 
@@ -28,27 +29,21 @@ class Site(NamedTuple):
     place: tl.tensor  # within that lattice
 
 
-def on_device(values: np.ndarray, device: torch.device) -> Tensor:
-    """Numbers that kernels look up. The copy is complete on return, so any stream may read it."""
-    dtype = np.int32 if values.dtype.kind == "i" and values.max(initial=0) < 2**31 else values.dtype
-    return torch.from_numpy(np.ascontiguousarray(values, dtype)).to(device)
-
-
-@lru_cache(maxsize=1024)
+@kept(most=1024)
 def table_on(sums: Sums, device: torch.device) -> Table:
     hops, weights, *starts = table_of(sums)
     send = partial(on_device, device=device)
     return Table(send(hops), tuple(map(send, weights)), *map(send, starts))
 
 
-@lru_cache(maxsize=32)
+@kept(most=32)
 def lattice_on(extents: tuple[int, ...], device: torch.device, layers: int = 1) -> Lattice:
     places = np.arange(math.prod(extents)).reshape(extents)
-    neighbours = np.stack([np.roll(places, shift, mu) for mu in range(len(extents)) for shift in (1, -1)] * layers, -1)
+    neighbours = np.stack([np.roll(places, shift, mu) for mu in range(len(extents)) for shift in (1, -1)] * layers)
     return Lattice(on_device(neighbours, device), places.size, tl.constexpr(layers * len(extents)))
 
 
-@lru_cache(maxsize=32)
+@kept(most=32)
 def sites_on(board: Checkerboard, extents: tuple[int, ...], device: torch.device) -> Tensor:
     return on_device(board.sites(extents), device)
 
@@ -60,6 +55,16 @@ def lattice_of(links: Tensor, layers: int = 1) -> Lattice:
 def site_count(links: Tensor) -> int:
     """Over the whole batch."""
     return links.shape[:-3].numel()
+
+
+def hop_count(table: Table) -> int:
+    """Of all its paths."""
+    return len(table.hops) - 1
+
+
+def links_to_walk(links: Tensor, hops: float) -> Field:
+    """For a kernel that takes so many hops for each site."""
+    return field_to_gather(links, links.shape[-3], hops / links.shape[-3])
 
 
 @triton.jit
@@ -81,15 +86,16 @@ def row_of(site: Site) -> tl.tensor:
 
 @triton.jit
 def move(lattice: Lattice, site: Site, hop: tl.tensor) -> Site:
-    return Site(site.origin, tl.load(lattice.neighbours + (site.place * (2 * lattice.dims) + hop)).to(tl.int64))
+    neighbours = lattice.neighbours + tl.cast(hop, tl.int64) * lattice.volume
+    return Site(site.origin, tl.load(neighbours + site.place).to(tl.int64))
 
 
 @triton.jit
 def cross(lattice: Lattice, links: Field, site: Site, hop: tl.tensor) -> tuple[Item, Site]:
     """The line of one hop, and its end."""
     end, forwards = move(lattice, site, hop), (hop & 1) == 1
-    link = load(links, (site.origin + tl.where(forwards, site.place, end.place)) * lattice.dims + (hop >> 1))
-    return formulas.oriented(link, forwards), end
+    tail = site.origin + tl.where(forwards, site.place, end.place)
+    return formulas.oriented(load(links, index_of(links, tail, hop >> 1, lattice.dims)), forwards), end
 
 
 @triton.jit

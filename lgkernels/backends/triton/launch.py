@@ -29,7 +29,7 @@ def options_for(arguments: tuple[Any, ...], is_nvidia: bool = not torch.version.
     To fit more warps, ptxas spills a few in some samplers. A limit that is given outright stops that.
     """
     limits = [255 for argument in arguments if getattr(argument, "takes_any_registers", False)]
-    limits += [argument.most_registers for argument in arguments if hasattr(argument, "most_registers")]
+    limits += [argument.most_registers for argument in arguments if getattr(argument, "most_registers", None)]
     warps = [argument.warps.value for argument in arguments if hasattr(argument, "warps")]
     options = OPTIONS | {"num_warps": warps[-1]} if warps else OPTIONS
     return options | {"maxnreg": min(limits)} if limits and is_nvidia else options

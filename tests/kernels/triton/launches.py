@@ -114,6 +114,12 @@ def run_second_derivatives(batch, _):
     triton.wilson_force_second([u], x, u, group)
 
 
+def run_layer_backward(batch, _):
+    u = torch.ones(batch.shape, dtype=batch.dtype, device=batch.device)
+    rho = u.real.new_ones(u.shape[:-3])
+    backends.load("triton").stout_layer_backward(u, rho.new_ones(len(u)), u, rho, batch.gauge_group, 1, 0)
+
+
 run_unaligned_ops = partial(run_ops, place=unaligned)
 
 

@@ -3,6 +3,7 @@
 import gc
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -59,7 +60,7 @@ def idle_gpu():
 class _Deferring(TorchDispatchMode):
     def __init__(self, nodes):
         super().__init__()
-        self.nodes = nodes
+        self.nodes, self.is_spoilt = nodes, False
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         assert operator._schema.is_mutable, f"{operator} allocates or reads during a capture"
@@ -69,20 +70,34 @@ class _Deferring(TorchDispatchMode):
 
 @contextmanager
 def deferring_graphs():
-    """Like a CUDA graph, these run nothing while they capture, and then repeat the calls with the same arguments."""
-    capturing = []
+    """Like a CUDA graph, these run nothing while they capture, and then repeat the calls with the same arguments.
+
+    `torch.cuda.synchronize` spoils a capture. As on torch 2.11, that then leaves the generator and the allocator as
+    they were during the capture, which the value of this context shows.
+    """
+    capturing, left = [], SimpleNamespace(generator_captures=False, open_pools=[])
 
     class Graph:
-        def capture_begin(self, capture_error_mode):
-            self.nodes = []
+        def capture_begin(self, pool, capture_error_mode):
+            self.nodes, self.pool, left.generator_captures = [], pool, True
+            left.open_pools.append(pool)
             capturing.append(_Deferring(self.nodes).__enter__())
 
         def capture_end(self):
-            capturing.pop().__exit__(None, None, None)
+            (mode := capturing.pop()).__exit__(None, None, None)
+            if mode.is_spoilt:
+                raise RuntimeError("operation failed due to a previous error during capture")
+            left.open_pools.remove(self.pool)
+            left.generator_captures = False
 
         def replay(self):
             for node in self.nodes:
                 node()
+
+    def synchronize():
+        if capturing:
+            capturing[0].is_spoilt = True
+            raise RuntimeError("operation not permitted when stream is capturing")
 
     def deferred(start):
         return lambda *call: capturing[0].nodes.append(partial(start, *call)) if capturing else start(*call)
@@ -91,7 +106,10 @@ def deferring_graphs():
         direct = CompiledKernel.__getitem__
         patch.setattr(CompiledKernel, "__getitem__", lambda kernel, grid: deferred(direct(kernel, grid)))
         patch.setattr(launch, "_start", deferred(launch._start))
-        yield
+        patch.setattr(torch.cuda, "synchronize", synchronize)
+        patch.setattr(torch.cuda, "current_device", lambda: 0)
+        patch.setattr(torch._C, "_cuda_endAllocateToPool", lambda _, pool: left.open_pools.remove(pool), raising=False)
+        yield left
 
 
 @contextmanager
@@ -101,6 +119,7 @@ def graphs_of(kind):
         patch.setattr(graphs, "_has_graphs", lambda device: True)
         patch.setattr(torch.cuda, "CUDAGraph", kind)
         patch.setattr(torch.cuda, "Stream", object)
+        patch.setattr(torch.cuda, "graph_pool_handle", object)
         patch.setattr(torch.cuda, "stream", nullcontext)
         yield
 

@@ -58,13 +58,22 @@ def test_one_graph_serves_all_sizes_and_steps(steps, most_sites, backend, monkey
     assert not caplog.text
 
 
-def test_a_capture_that_fails_leaves_ordinary_launches(backend, monkeypatch, caplog):
-    def fail(run):
-        raise RuntimeError("operation not permitted")
-
-    monkeypatch.setattr(graphs, "_has_graphs", lambda device: True)
-    monkeypatch.setattr(graphs.Run, "_captured", fail)
-    assert_same_as_the_reference(1)
+def test_a_capture_that_fails_leaves_ordinary_launches_and_torch_in_order(backend, monkeypatch, caplog):
+    """To wait for the device is forbidden during a capture."""
+    monkeypatch.setattr(
+        triton_chains, "Run", lambda calls, device: graphs.Run([*calls, torch.cuda.synchronize], device)
+    )
+    if torch.cuda.is_available():
+        assert_same_as_the_reference(1)
+        assert not torch.equal(torch.rand(9, device="cuda"), torch.rand(9, device="cuda"))
+        torch.empty(2**28, device="cuda")
+        before = torch.cuda.memory_reserved()
+        torch.cuda.empty_cache()
+        assert torch.cuda.memory_reserved() <= before - 2**30
+    else:
+        with stubs.deferring_graphs() as left:
+            assert_same_as_the_reference(1)
+        assert not left.generator_captures and not left.open_pools
     assert "one by one" in caplog.text
 
 

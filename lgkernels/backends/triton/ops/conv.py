@@ -7,8 +7,17 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends.folding import fold, fold_backward
-from lgkernels.backends.triton.fields import Field, Item, field_of, load, store, zeros
-from lgkernels.backends.triton.lattice import Lattice, Site, cross, lattice_of, row_of, site_at, site_count
+from lgkernels.backends.triton.fields import Field, Item, field_of, field_to_gather, load, store, zeros
+from lgkernels.backends.triton.lattice import (
+    Lattice,
+    Site,
+    cross,
+    lattice_of,
+    links_to_walk,
+    row_of,
+    site_at,
+    site_count,
+)
 from lgkernels.backends.triton.launch import items, kernel, launch
 from lgkernels.backends.triton.ops.conv_tiles import (
     DEPTH,
@@ -183,8 +192,9 @@ def _layer(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> La
     shape = shape_of(len(weight), weight.shape[1] // 2, field.shape[-3], weight.shape[2] // 2, field.shape[-1])
     return Layer(
         lattice_of(links),
-        field_of(links),
-        field_of(field),
+        links_to_walk(links, shape.near.value),
+        # The threads of a tile lie along the channels, so those stay together.
+        field_to_gather(field, 1, shape.near.value / shape.stored.value),
         field_of(fold(weight)),
         shape,
         tl.constexpr(kernel_size - 1),

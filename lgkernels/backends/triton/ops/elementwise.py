@@ -1,6 +1,5 @@
 """A formula on every matrix or algebra element by itself."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import Strided, item_count, numbers_and_constants
 from lgkernels.backends.triton.fields import Field, Item, cast, field_of, load, load_each, store, store_each
-from lgkernels.backends.triton.lattice import on_device
 from lgkernels.backends.triton.launch import items, kernel, launch
+from lgkernels.backends.triton.runtime.tables import kept, on_device
 from lgkernels.backends.triton.runtime.translation import apply
 from lgkernels.formulas.records import Formula
 
@@ -40,8 +39,8 @@ def _elementwise(
     outputs: tl.tuple,
 ) -> None:
     index, live = items(count)
-    results = apply(formula, *load_each(inputs, index), *numbers_in_use(used, first, second, inputs[0]), constant)
-    store_each(outputs, index, results, live)
+    numbers = numbers_in_use(used, first, second, inputs[0])
+    store_each(outputs, index, apply(formula, *load_each(inputs, index, 0, 1), *numbers, constant), live)
 
 
 def elementwise(formula: Formula, inputs: list[Tensor], outputs: list[Tensor], *settings: Any) -> None:
@@ -77,7 +76,7 @@ def _strided_pairs(
     store(out, index, apply(formula, first, second, constant)[0], live)
 
 
-@lru_cache(maxsize=1024)
+@kept(most=1024)
 def _axes_on(axes: tuple[tuple[int, int], ...], device: torch.device) -> Tensor:
     return on_device(np.array(axes), device)
 

@@ -7,11 +7,23 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import extents_of
-from lgkernels.backends.triton.fields import Field, field_of, load, load_each, store, store_each, zeros
+from lgkernels.backends.triton.fields import (
+    Field,
+    field_of,
+    field_to_gather,
+    index_of,
+    load,
+    load_each,
+    store,
+    store_each,
+    zeros,
+)
 from lgkernels.backends.triton.lattice import (
     Lattice,
     Site,
+    hop_count,
     lattice_of,
+    links_to_walk,
     move,
     row_among,
     row_of,
@@ -60,16 +72,17 @@ def _along_paths(
     site, numbers = site_at(lattice, row), numbers_in_use(used, first, second, links)
     for channel in range(direction, channels if places is None else direction + 1):
         start, stop = span(table.channel_starts, channel)
-        total, index = zeros(links, row), row * channels + channel
+        total = zeros(links, row)
         for path in range(start, stop):
             line = walk(lattice, links, site, table, path)[0]
             total = formulas.add_weighted(total, weight_of(table, path, links), line)
-        store_each(outputs, index, apply(formula, *load_each(inputs, index), total, *numbers, constant), live)
+        results = apply(formula, *load_each(inputs, row, channel, channels), total, *numbers, constant)
+        store_each(outputs, row * channels + channel, results, live)
 
 
 @kernel
 def _paths_backward(
-    count: tl.int64, grad: Field, lattice: Lattice, links: Field, table: Table, channels: tl.int64, out: Field
+    count: tl.int64, grad: Field, links: Field, lattice: Lattice, table: Table, channels: tl.int64, out: Field
 ) -> None:
     """Each link collects from every line that crosses it."""
     row, live = items(count)
@@ -88,7 +101,7 @@ def _paths_backward(
                         leaving = Site(tail.origin, tl.where(forwards, head.place, tail.place))
                         before, source = walk_between(lattice, links, entry, table, start, k, True)
                         after = walk_between(lattice, links, leaving, table, k + 1, stop, False)[0]
-                        g = load(grad, row_of(source) * channels + channel)
+                        g = load(grad, index_of(grad, row_of(source), channel, channels))
                         line = walk(lattice, links, source, table, path)[0] if len(table.weights) > 1 else g
                         g = formulas.matmul(before, formulas.weighted_gradient(g, weight_of(table, path, links), line))
                         share = formulas.oriented(formulas.matmul(g, formulas.dagger(after)), forwards)
@@ -106,9 +119,12 @@ def along_paths(
     only: Checkerboard | None = None,
     layers: int = 1,
 ) -> None:
-    walks = lattice_of(links, layers), field_of(links), table_on(sums, links.device), len(sums)
+    table = table_on(sums, links.device)
+    gathered = links_to_walk(links, hop_count(table) / (2 * len(sums) if only else 1))
+    walks = lattice_of(links, layers), gathered, table, len(sums)
     chosen = (sites_on(only, extents_of(links.shape), links.device), only.direction) if only else (None, 0)
-    count, fields = site_count(links) // (2 if only else 1), (tuple(map(field_of, side)) for side in (inputs, outputs))
+    count = site_count(links) // (2 if only else 1)
+    fields = tuple(gathered if each is links else field_of(each) for each in inputs), tuple(map(field_of, outputs))
     launch(_along_paths, count, *with_settings(formula, settings), *walks, *chosen, *fields)
 
 
@@ -121,16 +137,13 @@ def paths_backward(
         case ((((1.0,), hops),),) if len(hops) > _LONGEST_WALK:
             return _by_halves(grad.reshape(links.shape[:-3] + links.shape[-2:]), hops, links)
     out, table = links.new_empty(links.shape), table_on(sums, links.device)
-    launch(
-        _paths_backward,
-        site_count(links),
-        field_of(grad),
-        lattice_of(links, layers),
-        field_of(links),
-        table,
-        len(sums),
-        field_of(out),
+    # Each hop reads its channel's gradient, and the other links of its path.
+    count, paths = hop_count(table), max(1, len(table.path_starts) - 1)
+    fields = (
+        field_to_gather(grad, len(sums), count / max(1, len(sums))),
+        links_to_walk(links, count * (count / paths - 1)),
     )
+    launch(_paths_backward, site_count(links), *fields, lattice_of(links, layers), table, len(sums), field_of(out))
     return out
 
 

@@ -7,7 +7,17 @@ from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import item_count
 from lgkernels.backends.triton.fields import Field, field_of, load, store, zeros
-from lgkernels.backends.triton.lattice import Lattice, lattice_of, row_of, site_at, site_count, table_on, walk
+from lgkernels.backends.triton.lattice import (
+    Lattice,
+    hop_count,
+    lattice_of,
+    links_to_walk,
+    row_of,
+    site_at,
+    site_count,
+    table_on,
+    walk,
+)
 from lgkernels.backends.triton.launch import items, kernel, launch
 from lgkernels.backends.triton.ops.paths import paths_backward
 from lgkernels.backends.triton.runtime.translation import formulas
@@ -28,7 +38,8 @@ class Transport(NamedTuple):
 def _transport_of(links: Tensor, field: Tensor, paths: list[Path], kind: str) -> Transport:
     table = table_on(one_line_each(paths), links.device)
     constants = tl.constexpr(kind), tl.constexpr(len(paths))
-    return Transport(lattice_of(links), field_of(links), field_of(field), table, *constants)
+    gathered = links_to_walk(links, hop_count(table) * field.shape[-3])
+    return Transport(lattice_of(links), gathered, field_of(field), table, *constants)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Which kernels compute a network's score."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -24,20 +24,23 @@ from lgkernels.backends.triton.score.network import (
     plaquette_field,
     tiled,
 )
-from lgkernels.backends.triton.score.wide_layer import WideLayer, in_tiles, is_wide
+from lgkernels.backends.triton.score.wide_layer import WIDE, WideLayer, in_tiles, is_wide
 from lgkernels.backends.triton.sweeps.state import State
 from lgkernels.backends.triton.sweeps.tuning import prepare_tuned
 from lgkernels.formulas.forms import parts_length
 from lgkernels.geometry.loops import wilson_loops
+from lgkernels.groups import Group
 
 
 class ScoreKernels:
     """For one batch and one network, with the fields that they pass on."""
 
-    def __init__(self, batch: Batch, network: Network, modulation: Tensor) -> None:
+    def __init__(self, batch: Batch, network: Network, modulation: Tensor, is_small: bool) -> None:
         group, dims = batch.gauge_group, len(batch.lattice)
         self._rows = batch.size * math.prod(batch.lattice)
-        first, second, is_flat = _layers(network, dims, group.size, modulation.dtype, batch.device)
+        # Only a narrow network at N = 2 in single precision can be lean without spilling.
+        is_lean = is_small and group.size == 2 and modulation.dtype == torch.float32 and len(network.first) < WIDE
+        first, second, is_flat = _layers(network, dims, group, modulation.dtype, batch.device, is_lean)
         plaquettes, hidden = (
             new_field(self._rows * channels, parts_length(group), modulation)
             for channels in (math.comb(dims, 2), len(network.first))
@@ -46,9 +49,8 @@ class ScoreKernels:
         if isinstance(second, WideLayer):
             self._wide = second, wide_layer.new_stencil(self._rows, dims, modulation)
         squares = table_on((wilson_loops(dims).terms,), batch.device)
-        self.net = Net(
-            squares, plaquettes, first, modulation, hidden, None if self._wide else second, tl.constexpr(is_flat)
-        )
+        flags = tl.constexpr(is_flat), tl.constexpr(is_lean)
+        self.net = Net(squares, plaquettes, first, modulation, hidden, None if self._wide else second, *flags)
 
     def launches(self, state: State, copy: int) -> list[Call]:
         net, common = self.net, (self._rows, state, copy)
@@ -68,11 +70,12 @@ def _columns(layer: Any) -> tuple[int]:
 
 @lru_cache(maxsize=4)
 def _layers(
-    network: Network, dims: int, size: int, dtype: torch.dtype, device: torch.device
+    network: Network, dims: int, group: Group, dtype: torch.dtype, device: torch.device, is_lean: bool
 ) -> tuple[Layer, WideLayer | Layer, bool]:
-    (first, second), is_flat = fold_network(network, dims), dims == 2 and size < 3
+    (first, second), is_flat = fold_network(network, dims), dims == 2 and group.size < 3
+    narrow = partial(tiled, group=group, dtype=dtype, device=device, is_lean=is_lean)
     return (
-        flat(first, dtype, device) if is_flat else tiled(first, size, dtype, device),
-        in_tiles(second, device) if is_wide(second, size, dtype, device) else tiled(second, size, dtype, device),
+        flat(first, dtype, device) if is_flat else narrow(first),
+        in_tiles(second, device) if is_wide(second, group.size, dtype, device) else narrow(second),
         is_flat,
     )

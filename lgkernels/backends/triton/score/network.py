@@ -19,15 +19,21 @@ from lgkernels.backends.triton.lattice import Site, cross, row_of, walk
 from lgkernels.backends.triton.launch import kernel
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.sizes import load_sizes
-from lgkernels.backends.triton.sweeps.state import State, own_items, site_in
+from lgkernels.backends.triton.sweeps.state import State, link_at, own_items, site_in
+from lgkernels.formulas.forms import parts_length
 from lgkernels.geometry.paths import Table
+from lgkernels.groups import Group
 
 # By N: the sums of this many single-precision pairs of an output and a channel fill half of a thread's registers.
 _PAIRS = {1: 8, 2: 8, 3: 2}
+# A lean network takes no more, so that a multiprocessor holds two programs of 256 sites.
+_LEAN_REGISTERS = 128
 
 
 class Layer(NamedTuple):
     weights: Field  # [output tiles, channel tiles, near + 1, tile outputs, tile channels + 1, 4]
+    # The channels again. As an `int` it keeps their loop from being unrolled, which would take more registers.
+    trips: Any
     outputs: tl.constexpr
     channels: tl.constexpr
     tile_outputs: tl.constexpr
@@ -44,16 +50,23 @@ class Net(NamedTuple):
     hidden: Field
     second: Any  # a `Layer`, or None if it is wide
     is_flat: tl.constexpr
+    is_lean: tl.constexpr
+
+    @property
+    def most_registers(self) -> int | None:
+        return _LEAN_REGISTERS if self.is_lean.value else None
 
 
 def flat(folded: Tensor, dtype: torch.dtype, device: torch.device) -> Layer:
     """The hidden layer in two dimensions, for N < 3: one tile, with the weights as they are folded."""
-    return Layer(field_of(folded.to(device, dtype)), *map(tl.constexpr, (len(folded), 1, len(folded), 1)))
+    return Layer(field_of(folded.to(device, dtype)), *map(tl.constexpr, (1, len(folded), 1, len(folded), 1)))
 
 
-def tiled(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device) -> Layer:
+def tiled(folded: Tensor, group: Group, dtype: torch.dtype, device: torch.device, is_lean: bool) -> Layer:
     """Each tile's weights in the order of use. Only an output's first tile has those of the local unit matrix."""
-    outputs, channels, pairs = len(folded), folded.shape[1] - 1, _PAIRS[size] * 4 // dtype.itemsize
+    outputs, channels = len(folded), folded.shape[1] - 1
+    # A pair has two sums, and all of them fill half of the registers.
+    pairs = _LEAN_REGISTERS // (4 * parts_length(group)) if is_lean else _PAIRS[group.size] * 4 // dtype.itemsize
     tile_channels = triton.cdiv(channels, triton.cdiv(channels, pairs))
     # Beside one channel, the unit matrix's sums count too.
     tile_outputs = min(outputs, max(1, pairs // max(tile_channels, 2)))
@@ -62,9 +75,8 @@ def tiled(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device) -
     weights = torch.nn.functional.pad(own.unflatten(1, (-1, tile_channels)), (0, 0, 0, 0, 0, 1))
     weights[:, 0, -1] = padded[:, -1]
     weights = weights.unflatten(0, (-1, tile_outputs)).permute(0, 2, 4, 1, 3, 5).contiguous()
-    return Layer(
-        field_of(weights.to(device, dtype)), *map(tl.constexpr, (outputs, channels, tile_outputs, tile_channels))
-    )
+    sizes = map(tl.constexpr, (outputs, channels, tile_outputs, tile_channels))
+    return Layer(field_of(weights.to(device, dtype)), channels if is_lean else tl.constexpr(channels), *sizes)
 
 
 @triton.jit
@@ -89,7 +101,7 @@ def _contract(
         sums += (formulas.unit_sums(zeros(field, row), load(layer.weights, first + (near * pairs + pair))),)
     for position in range(positions):
         line, source = neighbour(state, site, row, position)
-        for channel in range(layer.channels):
+        for channel in range(layer.trips):
             m = formulas.carry(line, load(field, channel * rows + source))
             before, sums = sums, ()
             for pair in tl.static_range(pairs):
@@ -185,7 +197,7 @@ def store_score(
         mu = column * net.second.tile_outputs + k
         if mu < state.dims:
             score = formulas.score_of(outputs[k], load_sizes(state.numbers).strength, zeros(state.drifts, row))
-            store(state.drifts, row_of(site) * state.dims + mu, score, live)
+            store(state.drifts, link_at(state, row_of(site), mu), score, live)
 
 
 @kernel

@@ -19,7 +19,7 @@ from lgkernels.backends.triton.runtime.graphs import Call
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.score.network import neighbour
 from lgkernels.backends.triton.sweeps.sizes import load_sizes
-from lgkernels.backends.triton.sweeps.state import State, site_in
+from lgkernels.backends.triton.sweeps.state import State, link_at, site_in
 
 # With fewer channels, a tile would hold too much padding.
 WIDE = 12
@@ -110,7 +110,7 @@ def linear_terms(
             total = formulas.add_scaled(total, weight, load(field, channel * count + source))
         strength = load_sizes(state.numbers).strength
         score = formulas.add(score, formulas.score_of(formulas.carry(line, total), strength, score))
-    store(state.drifts, row_of(site) * layer.outputs + mu, score, live)
+    store(state.drifts, link_at(state, row_of(site), mu), score, live)
     tl.store(stencil.ends + (first + positions), row_of(site), takes_notes)
 
 
@@ -190,7 +190,6 @@ def add_products(count: tl.int64, state: State, field: Field, layer: WideLayer, 
         terms = formulas.score_of(product, load_sizes(state.numbers).strength, score)
         score = formulas.add(score, [tl.sum(tl.reshape(each, (_SITES, 2, _CHANNELS)), 2) for each in terms])
     mu = 2 * pair + tl.arange(0, 2)[None, :]
-    link = tl.load(
-        stencil.ends + (_in_stencil(state, _SITES)[:, None] + (2 * state.dims + 1))
-    ) * layer.outputs + tl.minimum(mu, layer.outputs - 1)
+    row_in_drifts = tl.load(stencil.ends + (_in_stencil(state, _SITES)[:, None] + (2 * state.dims + 1)))
+    link = link_at(state, row_in_drifts, tl.minimum(mu, layer.outputs - 1))
     store(state.drifts, link, formulas.add(load(state.drifts, link), score), live & (mu < layer.outputs))

@@ -34,17 +34,17 @@ class TritonSweeps(PackedSweeps):
         super().__init__(batch, action)
         self._links, like = math.prod(batch.shape[:-2]), self._empty(1)
         counters = torch.tensor([philox.signed(batch.seed), batch.first, 0], device="cpu").to(batch.device)
-        # Sorting by direction takes shifts, and pays where a walk is mostly loads. In three dimensions it would divide.
-        is_sorted = self.group.size == 3 and len(batch.lattice) in (2, 4)
-        field = partial(new_field, like=like, directions=len(batch.lattice) if is_sorted else 1)
+        sites = batch.size * math.prod(batch.lattice)
+        # Sorting by direction takes a few instructions, and pays where a walk is mostly loads.
+        field = partial(new_field, like=like, channels=len(batch.lattice), is_sorted=self.group.size == 3)
         self._state = state.State(
             lattice=lattice_on(batch.lattice, batch.device),
             current=torch.zeros(batch.size, dtype=torch.int32, device=batch.device),
-            links=field(state.COPIES.value * self._links, self.link_length, has_two_rows=self.group.name == "SU3"),
-            drifts=field(state.COPIES.value * self._links, self.group.dimension),
-            noise=field(self._links, self.group.dimension),
-            momenta=field(self._links, self.group.dimension),
-            log_ratios=self._empty(self._links // len(batch.lattice)),
+            links=field(state.COPIES.value * sites, self.link_length, has_two_rows=self.group.name == "SU3"),
+            drifts=field(state.COPIES.value * sites, self.group.dimension),
+            noise=field(sites, self.group.dimension),
+            momenta=field(sites, self.group.dimension),
+            log_ratios=self._empty(sites),
             numbers=like,  # each drift brings its own
             counters=counters,
             loops=table_on((self.loops.terms,), batch.device),

@@ -8,11 +8,12 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends.triton.fields import Item, cast, load, store, zeros
-from lgkernels.backends.triton.lattice import Site, on_device, row_among, row_of, span, walk, weight_of
+from lgkernels.backends.triton.lattice import Site, row_among, row_of, span, walk, weight_of
 from lgkernels.backends.triton.launch import kernel
+from lgkernels.backends.triton.runtime.tables import on_device
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.noise import link_counter
-from lgkernels.backends.triton.sweeps.state import State, own_items, site_in
+from lgkernels.backends.triton.sweeps.state import State, link_at, own_items, site_in
 from lgkernels.geometry.colours import by_colour
 from lgkernels.geometry.paths import Hops, Table
 
@@ -48,9 +49,9 @@ def update(
     row = row_among(state.lattice, places, per_lattice, index)
     site = site_in(state, row, 0)
     total = staples_at(state, staples, site, mu)
-    link = load(state.links, row_of(site) * state.dims + mu)
+    link = load(state.links, link_at(state, row_of(site), mu))
     if is_heatbath:
         link = formulas.heatbath(link, total, cast(beta, state.links), link_counter(state, row, mu), group)
     else:
         link = formulas.overrelaxation(link, total, group)
-    store(state.links, row_of(site) * state.dims + mu, link, live)
+    store(state.links, link_at(state, row_of(site), mu), link, live)

@@ -34,6 +34,7 @@ class Queues:
 
     def __init__(self, batch: Batch, state: State) -> None:
         self._batch, self._state, self._sites = batch, state, batch.size * math.prod(batch.lattice)
+        self._is_small = state.lattice.volume <= small.MOST_SITES
         # A tile has four sites or more.
         self._counts = torch.empty(self._sites // 4, dtype=torch.int64, device=batch.device)
         self.log_ratio = torch.empty(batch.size, dtype=torch.float64, device=batch.device)
@@ -51,8 +52,8 @@ class Queues:
         return self._counts[: self._batch.size * places].view(-1, places)
 
     def is_one_launch(self, program: Program, network: Network | None) -> bool:
-        is_small = self._state.lattice.volume <= small.MOST_SITES and Sweep.WEIGHTED_MOVE not in program
-        return is_small and (network is None or self._score(network).net.second is not None)
+        fits = self._is_small and Sweep.WEIGHTED_MOVE not in program
+        return fits and (network is None or self._score(network).net.second is not None)
 
     def sweeps(self, program: Program, network: Network | None, copy: int) -> tuple[list[Call], int]:
         """The proposal begins in `copy`. Also returns where it ends."""
@@ -122,7 +123,7 @@ class Queues:
 
     def _weighted_move(self, state: State, ticks: int) -> list[Call]:
         batch, wilson = self._batch, wilson_loops(len(self._batch.lattice))
-        common = state, table_on(wilson.staples, batch.device)
+        common = state._replace(takes_any_registers=tl.constexpr(True)), table_on(wilson.staples, batch.device)
         return [prepare(weighted.take_force, self._sites, *common)] + [
             prepare(weighted.move_colour, batch.size * len(places), *common, places, len(places), mu, ticks)
             for mu, places in heatbath.colours_on(wilson.hops, batch.lattice, batch.device)
@@ -130,7 +131,7 @@ class Queues:
 
     def _score(self, network: Network) -> ScoreKernels:
         if network not in self._scores:
-            self._scores[network] = ScoreKernels(self._batch, network, self.sizes(network).modulation)
+            self._scores[network] = ScoreKernels(self._batch, network, self.sizes(network).modulation, self._is_small)
         return self._scores[network]
 
     def _decisions(self, fewest_terms: int, most_terms: int) -> updates.Decisions:

@@ -13,8 +13,8 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends.interface import Sweep
-from lgkernels.backends.triton.lattice import on_device
 from lgkernels.backends.triton.launch import kernel
+from lgkernels.backends.triton.runtime.tables import on_device
 from lgkernels.backends.triton.score.network import Net, store_hidden, store_plaquettes, store_score
 from lgkernels.backends.triton.sweeps.passes import Pass
 from lgkernels.backends.triton.sweeps.state import State

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from lgkernels.backends.triton.fields import Field, load, store
+from lgkernels.backends.triton.fields import Field, index_of, load, store
 from lgkernels.backends.triton.lattice import Lattice, Site, row_of
 from lgkernels.backends.triton.launch import items, kernel
 from lgkernels.backends.triton.runtime.translation import apply
@@ -54,9 +54,15 @@ def site_in(state: State, row: tl.tensor, copy: tl.tensor) -> Site:
 
 
 @triton.jit
+def link_at(state: State, row: tl.tensor, mu: tl.tensor) -> tl.tensor:
+    """A link's index in any of the state's fields."""
+    return index_of(state.links, row, mu, state.dims)
+
+
+@triton.jit
 def link_in(state: State, index: tl.tensor, copy: tl.tensor) -> tl.tensor:
     """`index` counts the links of all chains."""
-    return row_of(site_in(state, index // state.dims, copy)) * state.dims + index % state.dims
+    return link_at(state, row_of(site_in(state, index // state.dims, copy)), index % state.dims)
 
 
 @kernel

@@ -15,7 +15,7 @@ from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.action import density, force
 from lgkernels.backends.triton.sweeps.noise import ACCEPT, kick, step_after, uniforms
 from lgkernels.backends.triton.sweeps.sizes import load_sizes
-from lgkernels.backends.triton.sweeps.state import COPIES, State, own_items, site_in
+from lgkernels.backends.triton.sweeps.state import COPIES, State, link_at, own_items, site_in
 
 
 @triton.jit
@@ -23,14 +23,14 @@ def _drift(state: State, site: Site, mu: tl.tensor, by_force: tl.constexpr) -> I
     if by_force:
         return force(state, site, mu, load_sizes(state.numbers).strength)
     else:
-        return load(state.drifts, row_of(site) * state.dims + mu)
+        return load(state.drifts, link_at(state, row_of(site), mu))
 
 
 @triton.jit
 def store_force(state: State, row: tl.tensor, live: tl.tensor) -> None:
     site = site_in(state, row, 0)
     for mu in range(state.dims):
-        store(state.drifts, row_of(site) * state.dims + mu, _drift(state, site, mu, True), live)
+        store(state.drifts, link_at(state, row_of(site), mu), _drift(state, site, mu, True), live)
 
 
 @triton.jit
@@ -38,13 +38,13 @@ def move_link(
     state: State, row: tl.tensor, mu: tl.tensor, live: tl.tensor, copy: tl.constexpr, ticks: tl.tensor
 ) -> None:
     """A Langevin step into `copy`. One that stays in copy 0 faces no test, so its noise is not kept."""
-    here, noise = row_of(site_in(state, row, 0)) * state.dims + mu, kick(state, ticks, row, mu)
+    here, noise = link_at(state, row_of(site_in(state, row, 0)), mu), kick(state, ticks, row, mu)
     moved = formulas.langevin_move(
         load(state.links, here), load(state.drifts, here), noise, load_sizes(state.numbers).step
     )
-    store(state.links, row_of(site_in(state, row, copy)) * state.dims + mu, moved, live)
+    store(state.links, link_at(state, row_of(site_in(state, row, copy)), mu), moved, live)
     if copy:
-        store(state.noise, row * state.dims + mu, noise, live)
+        store(state.noise, link_at(state, row, mu), noise, live)
 
 
 @triton.jit
@@ -65,13 +65,13 @@ def leap_site(
         drift = _drift(state, old, mu, by_force)
         if is_first:
             momentum = kick(state, ticks, row, mu)
-            store(state.noise, row * state.dims + mu, momentum, live)
+            store(state.noise, link_at(state, row, mu), momentum, live)
         else:
-            momentum = load(state.momenta, row * state.dims + mu)
-        link = load(state.links, row_of(old) * state.dims + mu)
+            momentum = load(state.momenta, link_at(state, row, mu))
+        link = load(state.links, link_at(state, row_of(old), mu))
         link, momentum = formulas.leap(link, momentum, drift, load_sizes(state.numbers).step, 0.5 if is_first else 1.0)
-        store(state.links, row_of(site_in(state, row, target)) * state.dims + mu, link, live)
-        store(state.momenta, row * state.dims + mu, momentum, live)
+        store(state.links, link_at(state, row_of(site_in(state, row, target)), mu), link, live)
+        store(state.momenta, link_at(state, row, mu), momentum, live)
 
 
 @triton.jit
@@ -82,16 +82,16 @@ def weigh_site(
     old, new, sizes = site_in(state, row, 0), site_in(state, row, copy), load_sizes(state.numbers)
     total = formulas.action_drop(density(state, old), density(state, new), sizes.beta)
     for mu in range(state.dims):
-        there, noise = _drift(state, new, mu, by_force), load(state.noise, row * state.dims + mu)
+        there, noise = _drift(state, new, mu, by_force), load(state.noise, link_at(state, row, mu))
         if is_trajectory:
             total = formulas.add_kinetic_drop(
-                total, noise, load(state.momenta, row * state.dims + mu), there, sizes.step
+                total, noise, load(state.momenta, link_at(state, row, mu)), there, sizes.step
             )
         else:
-            here = load(state.drifts, row_of(old) * state.dims + mu)
+            here = load(state.drifts, link_at(state, row_of(old), mu))
             total = formulas.add_proposal_ratio(total, here, there, noise, sizes.step)
             if by_force:
-                store(state.drifts, row_of(new) * state.dims + mu, there, live)
+                store(state.drifts, link_at(state, row_of(new), mu), there, live)
     tl.store(state.log_ratios + row, total, live)
 
 

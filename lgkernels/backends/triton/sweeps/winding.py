@@ -8,11 +8,11 @@ import triton
 import triton.language as tl
 
 from lgkernels.backends.triton.fields import Item, cast, load, store, zero, zeros
-from lgkernels.backends.triton.lattice import on_device
 from lgkernels.backends.triton.launch import items, kernel
+from lgkernels.backends.triton.runtime.tables import on_device
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.noise import WINDING, shared_uniforms, step_after, uniforms
-from lgkernels.backends.triton.sweeps.state import State, origin_of
+from lgkernels.backends.triton.sweeps.state import State, link_at, origin_of
 from lgkernels.geometry.tiles import Tiles, tile
 
 
@@ -36,7 +36,7 @@ def _edge(
     """A side of plaquette `k` as the snake walks it, its link's index, and whether the two point the same way."""
     edge = tiles.edges + 4 * (4 * k + side)
     place = formulas.site_in_plane(corner.x, corner.y, tl.load(edge), tl.load(edge + 1), corner.width, corner.height)
-    index, forwards = 2 * (corner.origin + place) + tl.load(edge + 2), tl.load(edge + 3) == 1
+    index, forwards = link_at(state, corner.origin + place, tl.load(edge + 2)), tl.load(edge + 3) == 1
     return formulas.oriented(load(state.links, index), forwards), index, forwards
 
 
