@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sample test test-full test-oldest-triton test-avx2 gpu-check costs lint bench bench-save bench-compare bench-docs bench-once docs wheel-check grid models
+.PHONY: setup sample test test-full test-oldest-triton test-avx2 gpu-probe gpu-check costs lint bench bench-save bench-compare bench-docs bench-once docs wheel-check grid models
 
 setup: $(READY)
 
@@ -33,9 +33,14 @@ test-oldest-triton: $(OLDEST_TRITON)
 	PYTHONPATH=$(CURDIR)/$< $(PYTEST) tests/kernels/triton \
 		-k 'every_kernel_compiles and sm_90$(if $(FULL),, and complex128) or one_chain$(if $(FULL),, and SU2)'
 
-# It installs nothing. PARTS picks among those of docs/gpu-check.md, and OUT names a folder for the reports.
+# These two install nothing. OUT names a folder for the reports, and PARTS picks among those of docs/gpu-check.md.
+ON_A_GPU := PATH="$(CURDIR)/$(BIN):$$PATH" $(PYTHON) -m benchmarks.gpu_check $(if $(OUT),--out '$(OUT)')
+
+gpu-probe:
+	@$(ON_A_GPU) --probe
+
 gpu-check:
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(PYTHON) -m benchmarks.gpu_check $(if $(PARTS),--parts $(PARTS)) $(if $(OUT),--out '$(OUT)')
+	@$(ON_A_GPU) $(if $(PARTS),--parts $(PARTS))
 
 # As on a processor without AVX-512. Its narrower lanes also change lgmodel's batch sizes and memory estimates.
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+lzcnt,+popcnt,+sse4.2

@@ -1,14 +1,17 @@
-"""`make gpu-check` reports whatever happens. Small jobs on the CPU stand in for its parts."""
+"""`make gpu-check` and `make gpu-probe` report whatever happens. Small jobs on the CPU stand in for their parts."""
 
 import json
 import os
+import re
+import signal
 import subprocess
 import sys
 
 import pytest
 
 import lgmodel
-from benchmarks import gpu_check
+from benchmarks import gpu_check, gpu_parts, gpu_timings
+from lgkernels import backends
 
 SMALL_JOB = "sample --group U2 --beta 6 --lattice 4x4 -n 256 --seed 0 --device cpu --json"
 TESTS = """
@@ -21,12 +24,17 @@ def test_absent(): pytest.skip()
 
 @pytest.fixture
 def any_machine(monkeypatch):
-    monkeypatch.setattr(gpu_check, "DESCRIBE", """print('a warning\\n{"GPU": "none"}\\nanother')""")
+    monkeypatch.setattr(gpu_parts, "DESCRIBE", """print('a warning\\n{"GPU": "none"}\\nanother')""")
     monkeypatch.setattr(gpu_check, "MAIN_JOB", SMALL_JOB)
 
 
+def check(folder, *parts):
+    return gpu_check.main(["--out", str(folder), "--parts", *parts]) == 0
+
+
 def reports(folder):
-    return json.loads((folder / "gpu-check.json").read_bytes()), (folder / "gpu-check.md").read_text(encoding="utf-8")
+    (record,), (page,) = folder.glob("gpu-*.json"), folder.glob("gpu-*.md")
+    return json.loads(record.read_bytes()), page.read_text(encoding="utf-8")
 
 
 def states(folder):
@@ -35,15 +43,18 @@ def states(folder):
 
 def without_a_gpu(*command):
     environment = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
-    return subprocess.run(command, cwd=gpu_check.ROOT, env=environment, capture_output=True, text=True)
+    return subprocess.run(command, cwd=gpu_parts.ROOT, env=environment, capture_output=True, text=True)
 
 
-def test_it_fails_without_a_gpu_and_says_so(tmp_path):
-    assert without_a_gpu("make", "gpu-check", f"PYTHON={sys.executable}", f"OUT={tmp_path / 'a folder'}").returncode
+@pytest.mark.parametrize("target", ["gpu-probe", "gpu-check"])
+def test_it_fails_without_a_gpu_and_says_so_in_one_line(target, tmp_path):
+    run = without_a_gpu("make", "--silent", target, f"PYTHON={sys.executable}", f"OUT={tmp_path / 'a folder'}")
+    (line,) = (line for line in (run.stdout + run.stderr).splitlines() if not line.startswith("make"))
+    assert run.returncode and line.startswith(f"{target} FAILED: ") and "torch finds none" in line
     record, page = reports(tmp_path / "a folder")
-    assert not record["passed"]
-    assert states(tmp_path / "a folder") == ["FAILED"] + 6 * ["not run"]
-    assert page.startswith("# GPU check FAILED") and "torch finds none" in page
+    first, *others = states(tmp_path / "a folder")
+    assert not record["passed"] and first == "FAILED" and set(others) == {"not run"}
+    assert page.startswith(f"# {target} FAILED") and "torch finds none" in page
 
 
 def test_the_gpus_tests_fail_without_one():
@@ -52,27 +63,27 @@ def test_the_gpus_tests_fail_without_one():
 
 
 def test_a_right_main_job_passes(any_machine, tmp_path):
-    assert gpu_check.check(["main-job"], tmp_path)
+    assert check(tmp_path, "main-job")
     record, page = reports(tmp_path)
     assert record["passed"] and record["parts"]["machine"]["results"] == {"GPU": "none"}
     assert f"| W1x1 | {record['parts']['main-job']['results']['W1x1']['value']:.6g} |" in page
 
 
 def test_the_other_jobs_sample_their_own_groups(any_machine, tmp_path):
-    assert gpu_check.check(["u1-job"], tmp_path)
+    assert check(tmp_path, "u1-job")
     exact = lgmodel.exact(group="U1", beta=7, lattice="4x4")["W1x1"]
     assert reports(tmp_path)[0]["parts"]["u1-job"]["results"]["W1x1"]["exact"] == pytest.approx(exact)
 
 
-def test_the_doctor_fails_for_any_one_group(any_machine, tmp_path, monkeypatch):
-    monkeypatch.setattr(gpu_check, "DOCTOR", "-c exit(__import__('sys').argv[-1]=='SU3')")
-    assert not gpu_check.check(["doctor"], tmp_path)
-    assert reports(tmp_path)[0]["parts"]["doctor"]["problems"] == ["SU3: exit status 1: "]
+def test_the_doctor_fails_for_any_one_group_and_precision(any_machine, tmp_path, monkeypatch):
+    monkeypatch.setattr(gpu_check, "DOCTOR", "-c exit(__import__('sys').argv[-3::2]==['SU3','double'])")
+    assert not check(tmp_path, "doctor")
+    assert [name for name, part in reports(tmp_path)[0]["parts"].items() if part["problems"]] == ["doctor-su3-double"]
 
 
 def test_a_biased_main_job_fails(any_machine, tmp_path, monkeypatch):
     monkeypatch.setattr(gpu_check, "MAIN_JOB", f"{SMALL_JOB} --method reverse-sde --beta 30")
-    assert not gpu_check.check(["main-job"], tmp_path)
+    assert not check(tmp_path, "main-job")
     assert "W1x1 is not within 4 errors" in reports(tmp_path)[1]
 
 
@@ -85,8 +96,7 @@ def test_failures_are_named_and_spare_the_other_parts(any_machine, tmp_path, mon
         "leaves nothing": lambda part, scratch: (scratch / "results").read_bytes(),
         "passes": lambda part, scratch: part.pytest(scratch, tmp_path, "-k", "good"),
     }
-    monkeypatch.setattr(gpu_check, "PARTS", parts)
-    assert not gpu_check.check(list(parts), tmp_path)
+    assert not gpu_parts.Check("gpu-check", [parts], tmp_path).run()
     record, page = reports(tmp_path)
     assert states(tmp_path) == ["passed", *4 * ["FAILED"], "passed"]
     assert record["parts"]["fails"]["results"] == {"passed": 1, "failed": 1, "skipped": 1}
@@ -94,14 +104,71 @@ def test_failures_are_named_and_spare_the_other_parts(any_machine, tmp_path, mon
     assert all(line.startswith("    ") for line in page.splitlines() if "<b>" in line)
 
 
-def test_a_check_that_is_stopped_leaves_its_reports(any_machine, tmp_path, monkeypatch):
-    def interrupted(part, scratch):
-        assert states(tmp_path) == ["passed", "not finished", "not run"]
-        part.python("-c", "print('so far')")
-        raise KeyboardInterrupt
+def test_a_word_stands_for_the_parts_that_begin_with_it():
+    assert [name for stage in gpu_check.named(["tests", "main-job"]) for name in stage] == [
+        "main-job",
+        *gpu_check.TESTS,
+    ]
+    with pytest.raises(SystemExit, match="no part 'test': choose among main-job"):
+        gpu_check.named(["test"])
 
-    monkeypatch.setitem(gpu_check.PARTS, "tests", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        gpu_check.check(["tests", "doctor"], tmp_path)
-    assert states(tmp_path) == ["passed", "not finished", "not run"]
-    assert "so far" in reports(tmp_path)[1]
+
+def test_each_test_falls_to_one_part(tmp_path):
+    def chosen(expression):
+        command = sys.executable, "-m", "pytest", "--collect-only", "-q", "-k", expression
+        return re.findall(r"::test_(\w+)", subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout)
+
+    names = "fish", "fish_and_bird", "bird", "tree", "bird_stone"
+    (tmp_path / "test_some.py").write_text("".join(f"def test_{name}(): pass\n" for name in names))
+    parts = gpu_check.apart({"first": "fish", "second": "bird"}, last="rest", never="stone")
+    assert list(map(chosen, parts.values())) == [["fish", "fish_and_bird"], ["bird"], ["tree"]]
+
+
+KILLED = """
+import sys
+from pathlib import Path
+from benchmarks import gpu_check, gpu_parts
+gpu_parts.DESCRIBE = 'print("{}")'
+gpu_check.TIMINGS = sys.argv[2]
+stages = [{"quick": gpu_check.python("-c pass")}, {"timings": gpu_check.timings}, {"last": gpu_check.python("-c pass")}]
+gpu_parts.Check("gpu-probe", stages, Path(sys.argv[1])).run()
+"""
+ONE_TIMING = """
+print('{"work": "the first", "seconds": 0.002, "reference": 0.1}')
+input()
+"""
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda how: how.name)
+def test_a_probe_that_is_killed_leaves_all_that_had_finished(how, tmp_path):
+    (script := tmp_path / "timings.py").write_text(ONE_TIMING)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    command = sys.executable, "-c", KILLED, tmp_path, script
+    with subprocess.Popen(command, cwd=gpu_parts.ROOT, start_new_session=True, **pipes) as run:
+        assert any("the first" in line for line in run.stdout)
+        os.killpg(run.pid, how)
+        run.communicate()
+    record, page = reports(tmp_path)
+    assert not record["passed"] and states(tmp_path)[:2] + states(tmp_path)[3:] == ["passed", "passed", "not run"]
+    assert "| the first | 2.0 ms | 100 ms | 50× |" in page
+
+
+@pytest.fixture
+def small_timings(monkeypatch):
+    monkeypatch.setattr(gpu_timings, "LATTICES", 1)
+    monkeypatch.setattr(gpu_timings, "LATTICE", (4, 4, 4, 4))
+    monkeypatch.setattr(gpu_timings, "CHAINS", 10)
+    monkeypatch.setattr(gpu_timings, "MAIN_JOB", gpu_timings.MAIN_JOB | {"beta": 2, "lattice": (2, 2)})
+
+
+def test_the_probe_times_each_work_beside_the_reference(small_timings, capsys):
+    gpu_timings.main(["--device", "cpu"])
+    records = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    assert ["reference" in record for record in records] == [False] + 5 * [True]
+    assert all(record["seconds"] > 0 for record in records)
+
+
+def test_the_probe_times_no_wrong_result(small_timings, monkeypatch):
+    monkeypatch.setattr(backends.load("cpu"), "stout", lambda links, rho, group: links.clone())
+    with pytest.raises(SystemExit, match="`stout` differs from the reference"):
+        gpu_timings.main(["--device", "cpu", "--check", "stout"])

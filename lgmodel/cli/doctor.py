@@ -11,14 +11,18 @@ import lgkernels
 from lgkernels.chains import GROUPS, group_named, survey
 from lgmodel.cli.diagnosis import examine
 
+_DTYPES = {"single": torch.complex64, "double": torch.complex128}
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--backend", choices=["triton", "cpu"], help="check only this one, and fail if it cannot run")
     parser.add_argument("--group", help="check only this one, which compiles fewer kernels (default: all five)")
+    parser.add_argument("--precision", choices=_DTYPES, help="check only this one (default: both)")
 
 
 def run(args: Namespace) -> int:
     groups = [group_named(args.group).name] if args.group else list(GROUPS)
+    dtypes = [_DTYPES[args.precision]] if args.precision else list(_DTYPES.values())
     print(f"lgkernels {lgkernels.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(f"{package} {_version(package)}" for package in ("torch", "triton", "numba", "numpy")))
     print(f"cpu: {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads")
@@ -34,7 +38,7 @@ def run(args: Namespace) -> int:
     for backend in backends:
         if backend.device is None or backend.name == "reference":
             continue
-        for group, dtype in product(groups, (torch.complex64, torch.complex128)):
+        for group, dtype in product(groups, dtypes):
             print(f"\n{f'{backend.name}, {group}, {dtype}':32}{'roundings':>10}{'ms':>10}{'reference':>10}", flush=True)
             for finding in examine(backend, dtype, group):
                 numbers = (f"{x:10.3g}" if x is not None else f"{'-':>10}" for x in finding[1:4])
