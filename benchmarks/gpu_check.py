@@ -89,9 +89,9 @@ TESTS = apart(
     {
         "tests-model-3x3": "model and (U3 or N3 or su3)",
         "tests-model": "model",
-        "tests-su3-samplers": f"SU3 and ({_SAMPLERS})",
+        # These take minutes each. They are so few that each gets a process.
+        "tests-3x3-chains": "U3 and (test_a_batch_follows or test_any_dimension_and_width)",
         "tests-3x3-samplers": f"(U3 or N3) and ({_SAMPLERS})",
-        "tests-su3-variants": "SU3 and test_variants.py",
         "tests-su3": "SU3",
         "tests-u3": "U3",
         "tests-3x3": "N3 or three_by_three",

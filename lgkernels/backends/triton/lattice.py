@@ -19,8 +19,9 @@ from lgkernels.geometry.paths import Sums, Table, table_of
 
 
 class Lattice(NamedTuple):
-    neighbours: tl.tensor  # [hops, volume]. A table costs less than the divisions that it saves.
+    neighbours: tl.tensor  # [volume, hops]. A table costs less than the divisions that it saves.
     volume: tl.tensor
+    is_sorted: tl.constexpr  # the table is then [hops, volume], which a warp reads without gaps
     dims: tl.constexpr
 
 
@@ -37,10 +38,11 @@ def table_on(sums: Sums, device: torch.device) -> Table:
 
 
 @kept(most=32)
-def lattice_on(extents: tuple[int, ...], device: torch.device, layers: int = 1) -> Lattice:
+def lattice_on(extents: tuple[int, ...], device: torch.device, layers: int = 1, is_sorted: bool = True) -> Lattice:
     places = np.arange(math.prod(extents)).reshape(extents)
-    neighbours = np.stack([np.roll(places, shift, mu) for mu in range(len(extents)) for shift in (1, -1)] * layers)
-    return Lattice(on_device(neighbours, device), places.size, tl.constexpr(layers * len(extents)))
+    by_hop = [np.roll(places, shift, mu) for mu in range(len(extents)) for shift in (1, -1)] * layers
+    neighbours = on_device(np.stack(by_hop, 0 if is_sorted else -1), device)
+    return Lattice(neighbours, places.size, tl.constexpr(is_sorted), tl.constexpr(layers * len(extents)))
 
 
 @kept(most=32)
@@ -86,8 +88,11 @@ def row_of(site: Site) -> tl.tensor:
 
 @triton.jit
 def move(lattice: Lattice, site: Site, hop: tl.tensor) -> Site:
-    neighbours = lattice.neighbours + tl.cast(hop, tl.int64) * lattice.volume
-    return Site(site.origin, tl.load(neighbours + site.place).to(tl.int64))
+    if lattice.is_sorted:
+        entry = lattice.neighbours + tl.cast(hop, tl.int64) * lattice.volume + site.place
+    else:
+        entry = lattice.neighbours + (site.place * (2 * lattice.dims) + hop)
+    return Site(site.origin, tl.load(entry).to(tl.int64))
 
 
 @triton.jit

@@ -29,7 +29,6 @@ from lgkernels.backends.triton.sweeps.state import State
 from lgkernels.backends.triton.sweeps.tuning import prepare_tuned
 from lgkernels.formulas.forms import parts_length
 from lgkernels.geometry.loops import wilson_loops
-from lgkernels.groups import Group
 
 
 class ScoreKernels:
@@ -38,9 +37,9 @@ class ScoreKernels:
     def __init__(self, batch: Batch, network: Network, modulation: Tensor, is_small: bool) -> None:
         group, dims = batch.gauge_group, len(batch.lattice)
         self._rows = batch.size * math.prod(batch.lattice)
-        # Only a narrow network at N = 2 in single precision can be lean without spilling.
+        # At N = 3, or in double precision, a lean network would spill.
         is_lean = is_small and group.size == 2 and modulation.dtype == torch.float32 and len(network.first) < WIDE
-        first, second, is_flat = _layers(network, dims, group, modulation.dtype, batch.device, is_lean)
+        first, second, is_flat = _layers(network, dims, group.size, modulation.dtype, batch.device, is_lean)
         plaquettes, hidden = (
             new_field(self._rows * channels, parts_length(group), modulation)
             for channels in (math.comb(dims, 2), len(network.first))
@@ -70,12 +69,12 @@ def _columns(layer: Any) -> tuple[int]:
 
 @lru_cache(maxsize=4)
 def _layers(
-    network: Network, dims: int, group: Group, dtype: torch.dtype, device: torch.device, is_lean: bool
+    network: Network, dims: int, size: int, dtype: torch.dtype, device: torch.device, is_lean: bool
 ) -> tuple[Layer, WideLayer | Layer, bool]:
-    (first, second), is_flat = fold_network(network, dims), dims == 2 and group.size < 3
-    narrow = partial(tiled, group=group, dtype=dtype, device=device, is_lean=is_lean)
+    (first, second), is_flat = fold_network(network, dims), dims == 2 and size < 3
+    narrow = partial(tiled, size=size, dtype=dtype, device=device, is_lean=is_lean)
     return (
         flat(first, dtype, device) if is_flat else narrow(first),
-        in_tiles(second, device) if is_wide(second, group.size, dtype, device) else narrow(second),
+        in_tiles(second, device) if is_wide(second, size, dtype, device) else narrow(second),
         is_flat,
     )

@@ -20,14 +20,12 @@ from lgkernels.backends.triton.launch import kernel
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.sweeps.sizes import load_sizes
 from lgkernels.backends.triton.sweeps.state import State, link_at, own_items, site_in
-from lgkernels.formulas.forms import parts_length
 from lgkernels.geometry.paths import Table
-from lgkernels.groups import Group
 
 # By N: the sums of this many single-precision pairs of an output and a channel fill half of a thread's registers.
 _PAIRS = {1: 8, 2: 8, 3: 2}
-# A lean network takes no more, so that a multiprocessor holds two programs of 256 sites.
-_LEAN_REGISTERS = 128
+# A lean network has half as many, so that a multiprocessor has the registers for two programs of 256 sites.
+_LEAN_PAIRS, _LEAN_REGISTERS = 4, 128
 
 
 class Layer(NamedTuple):
@@ -62,11 +60,10 @@ def flat(folded: Tensor, dtype: torch.dtype, device: torch.device) -> Layer:
     return Layer(field_of(folded.to(device, dtype)), *map(tl.constexpr, (1, len(folded), 1, len(folded), 1)))
 
 
-def tiled(folded: Tensor, group: Group, dtype: torch.dtype, device: torch.device, is_lean: bool) -> Layer:
+def tiled(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device, is_lean: bool) -> Layer:
     """Each tile's weights in the order of use. Only an output's first tile has those of the local unit matrix."""
     outputs, channels = len(folded), folded.shape[1] - 1
-    # A pair has two sums, and all of them fill half of the registers.
-    pairs = _LEAN_REGISTERS // (4 * parts_length(group)) if is_lean else _PAIRS[group.size] * 4 // dtype.itemsize
+    pairs = _LEAN_PAIRS if is_lean else _PAIRS[size] * 4 // dtype.itemsize
     tile_channels = triton.cdiv(channels, triton.cdiv(channels, pairs))
     # Beside one channel, the unit matrix's sums count too.
     tile_outputs = min(outputs, max(1, pairs // max(tile_channels, 2)))

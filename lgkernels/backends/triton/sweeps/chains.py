@@ -36,9 +36,10 @@ class TritonSweeps(PackedSweeps):
         counters = torch.tensor([philox.signed(batch.seed), batch.first, 0], device="cpu").to(batch.device)
         sites = batch.size * math.prod(batch.lattice)
         # Sorting by direction takes a few instructions, and pays where a walk is mostly loads.
-        field = partial(new_field, like=like, channels=len(batch.lattice), is_sorted=self.group.size == 3)
+        is_sorted = self.group.size == 3
+        field = partial(new_field, like=like, channels=len(batch.lattice), is_sorted=is_sorted)
         self._state = state.State(
-            lattice=lattice_on(batch.lattice, batch.device),
+            lattice=lattice_on(batch.lattice, batch.device, is_sorted=is_sorted),
             current=torch.zeros(batch.size, dtype=torch.int32, device=batch.device),
             links=field(state.COPIES.value * sites, self.link_length, has_two_rows=self.group.name == "SU3"),
             drifts=field(state.COPIES.value * sites, self.group.dimension),

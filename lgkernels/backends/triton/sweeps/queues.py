@@ -60,6 +60,8 @@ class Queues:
         state, by_force = self._state._replace(numbers=self.sizes(network).numbers), network is None
         found, copy = passes(program, by_force, copy)
         if self.is_one_launch(program, network):
+            # Of the scripts, ptxas leaves only those of U(2) unspilt by itself.
+            state = state._replace(takes_any_registers=tl.constexpr(self._batch.gauge_group.name != "U2"))
             net, out = (
                 None if network is None else self._score(network).net,
                 self._decisions(_FEWEST_THREADS, small.MOST_SITES),
@@ -123,7 +125,7 @@ class Queues:
 
     def _weighted_move(self, state: State, ticks: int) -> list[Call]:
         batch, wilson = self._batch, wilson_loops(len(self._batch.lattice))
-        common = state._replace(takes_any_registers=tl.constexpr(True)), table_on(wilson.staples, batch.device)
+        common = state, table_on(wilson.staples, batch.device)
         return [prepare(weighted.take_force, self._sites, *common)] + [
             prepare(weighted.move_colour, batch.size * len(places), *common, places, len(places), mu, ticks)
             for mu, places in heatbath.colours_on(wilson.hops, batch.lattice, batch.device)
