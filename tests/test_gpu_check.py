@@ -125,9 +125,11 @@ def test_each_test_falls_to_one_part(tmp_path):
 
 
 KILLED = """
-import sys
+import signal, sys
 from pathlib import Path
 from benchmarks import gpu_check, gpu_parts
+# A job in the background starts with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 gpu_parts.DESCRIBE = 'print("{}")'
 gpu_check.TIMINGS = sys.argv[2]
 stages = [{"quick": gpu_check.python("-c pass")}, {"timings": gpu_check.timings}, {"last": gpu_check.python("-c pass")}]
