@@ -104,7 +104,6 @@ TESTS = apart(
 # Training and the reference's whole runs would take minutes.
 BENCHMARKS = apart(
     {
-        "benchmarks-compiled": "test_compiled_reference",
         "benchmarks-ops": "test_ops.py",
         "benchmarks-3x3": "test_su3.py and (a_million or second_derivative or convolution)",
         "benchmarks-su3": "test_su3.py",
