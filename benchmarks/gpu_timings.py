@@ -51,7 +51,7 @@ WORKS = {
 
 
 def seconds(call: Call, device: torch.device) -> float:
-    """The mean over at least a fifth of a second of calls in a row."""
+    """The mean over at least 0.2 s of calls in a row. `machine.turns` would repeat a slow reference thirty times."""
 
     def clock() -> float:
         torch.get_device_module(device).synchronize()

@@ -21,8 +21,8 @@ def in_dispatch_mode() -> bool:
 
 
 def stop_allocating_to(pool: tuple[int, int]) -> None:
-    """After a failed capture on the current device. Or torch's allocator would never give memory back again."""
-    # It raises where torch has seen to that.
+    """Close the pool of a failed capture. While one is open, torch's allocator gives no memory back."""
+    # This raises if torch has closed the pool itself.
     with suppress(RuntimeError):
         torch._C._cuda_endAllocateToPool(torch.cuda.current_device(), pool)
 

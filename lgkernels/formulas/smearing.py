@@ -31,8 +31,9 @@ def stout(link: Matrix, rho: Real, staples: Matrix, group: Group) -> Matrix:
 @formula
 def stout_layer(link: Matrix, rho: Real, staples: Matrix, group: Group) -> tuple[Matrix, Vector]:
     loops = _loops(rho, staples, link)
-    volume = Vector(log_det(loops, group))
-    return group_exp(loops.algebra_part(group)) @ link, volume
+    # The Jacobian comes first, so that the exponential does not hold a GPU's registers meanwhile.
+    log_jacobian = Vector(log_det(loops, group))
+    return group_exp(loops.algebra_part(group)) @ link, log_jacobian
 
 
 @formula

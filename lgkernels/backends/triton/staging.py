@@ -10,7 +10,7 @@ import triton.language as tl
 
 @triton.jit
 def _as_row(index: tl.tensor) -> tl.tensor:
-    """Triton cannot see through the sum. Or each thread would work out the indices of all its columns by itself."""
+    """The sum changes nothing, but keeps Triton from computing each index again in every thread that needs it."""
     return tl.sum(index[:, None], 1)[None, :]
 
 

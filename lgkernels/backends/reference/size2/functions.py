@@ -74,8 +74,9 @@ def logm(m: Tensor) -> Tensor:
     first, second = (torch.where(near, a / 2 + d / 2, each) for each in (a + shift * scale, d - shift * scale))
     # A common power of four is taken out of the eigenvalues, or the difference of their logarithms would lose digits.
     exponent = (first.detach().abs().sqrt() * second.detach().abs().sqrt()).log2().div(2).trunc()
-    half_out = torch.exp2(-exponent)
-    first, second = (principal_log(each * half_out * half_out) for each in (first, second))
+    # It is divided out in two steps, since its inverse may overflow.
+    shrink = torch.exp2(-exponent)
+    first, second = (principal_log(each * shrink * shrink) for each in (first, second))
     mean = torch.where(near, mean, 1)
     w = torch.where(near, z, 0) / (mean * mean)
     slope = torch.where(near, series(w, ATANHC) / mean, (first - second) / gap)

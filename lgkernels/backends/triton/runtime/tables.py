@@ -1,4 +1,4 @@
-"""Numbers that kernels look up. They are sent to the device once, and may outlive a user's CUDA graph or serve one."""
+"""Numbers that kernels look up. They are sent to the device once, and are safe to use in a user's CUDA graph."""
 
 import threading
 from collections.abc import Callable
@@ -20,11 +20,11 @@ _in_graphs: dict[int, Any] = {}
 def on_device(values: np.ndarray, device: torch.device) -> Tensor:
     """The copy is complete on return, so any stream may read it.
 
-    Another thread makes it. Under `torch.compile(mode="reduce-overhead")`, this one allocates from a graph's pool,
-    where nothing but the graph's results may stay.
+    A new thread makes the copy. Under `torch.compile(mode="reduce-overhead")`, the calling thread allocates from a
+    graph's pool, where nothing but the graph's results may stay.
     """
     dtype = np.int32 if values.dtype.kind == "i" and values.max(initial=0) < 2**31 else values.dtype
-    # Each thread has its own current device, so this one must name it.
+    # Each thread has its own current device, so the caller's is named by its index.
     host, device = torch.from_numpy(np.ascontiguousarray(values, dtype)), torch.empty(0, device=device).device
     sent: Future[Tensor] = Future()
 

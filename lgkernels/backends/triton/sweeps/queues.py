@@ -60,7 +60,7 @@ class Queues:
         state, by_force = self._state._replace(numbers=self.sizes(network).numbers), network is None
         found, copy = passes(program, by_force, copy)
         if self.is_one_launch(program, network):
-            # Of the scripts, ptxas leaves only those of U(2) unspilt by itself.
+            # Without a stated limit, ptxas spills registers in SU(2)'s one-launch kernels. U(2)'s need none.
             state = state._replace(takes_any_registers=tl.constexpr(self._batch.gauge_group.name != "U2"))
             net, out = (
                 None if network is None else self._score(network).net,
