@@ -20,6 +20,11 @@ def in_dispatch_mode() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0
 
 
+def is_batched_gradient(grad: torch.Tensor) -> bool:
+    """Such are those of `is_grads_batched` and `vectorize`, which use an older vmap than `torch.func`."""
+    return torch._C._functorch.is_legacy_batchedtensor(grad)
+
+
 def stop_allocating_to(pool: tuple[int, int]) -> None:
     """Close the pool of a failed capture. While one is open, torch's allocator gives no memory back."""
     # This raises if torch has closed the pool itself.

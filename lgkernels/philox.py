@@ -1,6 +1,6 @@
 """The source of all noise: Philox4x32-10, keyed by the seed and counted by (place, step, chain, purpose).
 
-A place is a link (site · D + direction), a tile, or 0 for what a whole chain draws once.
+A place is a link (site · D + direction), a tile, a direction, or 0 for what a whole chain draws once.
 """
 
 from typing import Any
@@ -11,7 +11,7 @@ ROUNDS = 10
 WORD = 0xFFFFFFFF
 
 # Purposes
-START, START_PHASE, KICK, ACCEPT, WINDING, SHARED, HEATBATH = range(7)
+START, START_PHASE, KICK, ACCEPT, WINDING, SHARED, HEATBATH, CENTRE, SECTOR = range(9)
 # A counter gives four numbers. For each further four, the purpose grows by this.
 NEXT_DRAW = 256
 # The heatbath's first two draws give axes. Then each round of trials has a draw for each of four subgroups.

@@ -11,6 +11,7 @@ from lgkernels.chains.own_action import Action, action_force, action_value, fuse
 from lgkernels.chains.samplers import Chains, Drift, Guide, Trial, chains_type
 from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, winding_stiffness
 from lgkernels.groups import GROUPS, Group, group_named
+from lgkernels.ops.smearing import flow_steps
 from lgkernels.philox import shared_uniforms
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "action_value",
     "chains_type",
     "default_device",
+    "flow_steps",
     "fused_loops",
     "group_named",
     "has_loops",

@@ -10,7 +10,7 @@ from torch import Tensor
 from lgkernels import philox
 from lgkernels.backends.eager import keep
 from lgkernels.backends.interface import Sweeps
-from lgkernels.geometry.colours import colouring
+from lgkernels.geometry.colours import clashes
 from lgkernels.geometry.paths import LoopSet
 from lgkernels.geometry.tiles import tile, tile_count, tile_owners
 from lgkernels.groups import group_named
@@ -47,7 +47,7 @@ def linear_loops(action: Action | None, lattice: tuple[int, ...]) -> LoopSet:
     loops = action._loops_in(len(lattice))
     if len(loops.weights) > len(loops.hops):
         raise ValueError("the heatbath needs an action that is linear in each link, but this one has powers: use hmc")
-    colouring(loops.hops, lattice)
+    clashes(loops.hops, lattice)
     return loops
 
 

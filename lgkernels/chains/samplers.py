@@ -1,4 +1,4 @@
-"""Langevin, Metropolis-adjusted Langevin and HMC as programs of `interface.Sweep`, the heatbath, and winding."""
+"""Langevin, Metropolis-adjusted Langevin and HMC as programs of `interface.Sweep`, the heatbath, and sector moves."""
 
 import math
 from collections.abc import Callable
@@ -13,10 +13,11 @@ from lgkernels.backends import interface, requirements
 from lgkernels.backends.eager import EagerRun, Ops, keep
 from lgkernels.backends.interface import Batch, Program, Sizes, Sweep, Sweeps, WilsonForce
 from lgkernels.chains.own_action import Action, action_force, action_value, fused_loops, linear_loops, wind_tile_by_tile
+from lgkernels.chains.sectors import centre_turned, with_flux
 from lgkernels.geometry.tiles import winding_stiffness
 from lgkernels.layouts import from_anti_hermitian
 from lgkernels.ops import checks
-from lgkernels.ops.action import staples
+from lgkernels.ops.action import staples, wilson_action
 from lgkernels.ops.loops import LoopAction
 from lgkernels.ops.matrix import group_exp, matmul, project
 from lgkernels.ops.updates import unchecked_langevin_step, unchecked_log_acceptance
@@ -145,11 +146,8 @@ class Chains:
     @torch.no_grad()
     def guided_hmc(self, guide: Guide, beta: float, step_size: float, steps: int) -> Trial:
         """Leapfrog along any force is reversible and keeps volume, so one value of the action makes it exact."""
-        value_of = partial(action_value, LoopAction.wilson() if self._action is None else self._action, beta=beta)
-        if (before := self._values.get((self.step, beta))) is None:
-            before = value_of(self.links()).double()
-        scout = self._scouted(guide, step_size, steps)
-        after, kinetic_drop = value_of(proposal := scout.links()).double(), scout.packed.log_ratio.clone()
+        before, scout = self._value(beta), self._scouted(guide, step_size, steps)
+        after, kinetic_drop = self._value_of(proposal := scout.links(), beta), scout.packed.log_ratio.clone()
         accepted = self.packed.noise(self.step, philox.ACCEPT, 1)[:, 0, 0].log() < kinetic_drop - (after - before)
         self.packed.restore(keep(accepted, scout.packed.snapshot(), self.packed.snapshot()))
         self.step += 1
@@ -187,6 +185,47 @@ class Chains:
             accepted = wind_tile_by_tile(self.packed, self._action, beta, stiffness)[:, None]
         self.step += 1
         return accepted.sum(1) if counted else None
+
+    @torch.no_grad()
+    def links_in_any_centre_sector(self) -> Tensor:
+        """A copy of the links, turned by a random element of the centre. That is a symmetry of every loop action."""
+        turns = self.packed.noise(self.step, philox.CENTRE, len(self.batch.lattice))[..., 0]
+        return centre_turned(self.links(), self.packed.group, turns)
+
+    @torch.no_grad()
+    def turn_centre(self, beta: float) -> Tensor:
+        """Offer each chain another sector of the centre, for an action that may prefer one. Returns which accepted."""
+        turns, coins, *_ = self.packed.noise(self.step, philox.SECTOR, len(self.batch.lattice)).unbind(-1)
+        # If U(N) turned in all directions at once, one that the action pins would hold back the others.
+        turns = turns if self.packed.group.is_special else turns * (coins < 0.5)
+        return self._offer(centre_turned(self.links(), self.packed.group, turns), beta)
+
+    @torch.no_grad()
+    def add_flux(self, beta: float, plane: tuple[int, int], most: int = 1) -> Tensor:
+        """Offer each chain up to so many units of U(1) flux through the plane, either way. Returns which accepted."""
+        size, sense, *_ = self.packed.noise(self.step, philox.SECTOR, 1)[:, 0].unbind(-1)
+        units = (most * size).ceil() * torch.where(sense < 0.5, 1, -1)
+        return self._offer(with_flux(self.links(), plane, units), beta)
+
+    def _offer(self, proposal: Tensor, beta: float) -> Tensor:
+        """The Metropolis test of a proposal that is as likely as its reverse."""
+        before, unchanged = self._value(beta), self.packed.snapshot()
+        self.packed.load(proposal)
+        after = self._value_of(self.links(), beta)
+        accepted = self.packed.noise(self.step, philox.ACCEPT, 1)[:, 0, 0].log() < before - after
+        self.packed.restore(keep(accepted, self.packed.snapshot(), unchanged))
+        self.step += 1
+        self._values = {(self.step, beta): keep(accepted, after, before)}
+        return accepted
+
+    def _value(self, beta: float) -> Tensor:
+        known = self._values.get((self.step, beta))
+        return self._value_of(self.links(), beta) if known is None else known
+
+    def _value_of(self, links: Tensor, beta: float) -> Tensor:
+        if self._action is None:
+            return wilson_action(links.to(torch.complex128), beta)
+        return action_value(self._action, links, beta).double()
 
     @torch.no_grad()
     def _run(self, program: Program, drift: Drift, sizes: Sizes) -> Any:

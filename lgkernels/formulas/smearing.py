@@ -11,6 +11,8 @@ from lgkernels.formulas.vectors import Vector
 from lgkernels.groups import Group
 
 _MOST_ITERATIONS = 2**22
+# Links in the group stay far below this. One that has blown up could take all the iterations.
+_LARGEST_CHANGE = 1e6
 
 
 def _loops(rho: Real, staples: Matrix, link: Matrix) -> Matrix:
@@ -51,8 +53,11 @@ def unsmear(smeared: Matrix, rho: Real, staples: Matrix, staple_count: Real, gro
         adjoint = Jacobian(w @ turn, group).through_fixed_point(grad)
         return algebra_matrix(1 / group.norm * adjoint, real(0)) @ turn.dagger
 
+    def is_converging(_: Vector, change: Real) -> Real:
+        return (change > epsilon() ** 2) & (change < _LARGEST_CHANGE)
+
     x = w.algebra_part(group)
-    x = repeat(step, x, x.dot(x), as_long_as=lambda _, change: change > epsilon() ** 2, most=_MOST_ITERATIONS)[0]
+    x = repeat(step, x, x.dot(x), as_long_as=is_converging, most=_MOST_ITERATIONS)[0]
     return group_exp(-with_gradient(x, w, pull_back)) @ smeared
 
 

@@ -23,8 +23,8 @@ class Checkerboard(NamedTuple):
 def colouring(loops: tuple[Hops, ...], lattice: tuple[int, ...]) -> np.ndarray:
     """`[volume, D]`, numbered from 0. No two links of a colour lie in one of the loops, or differ in direction."""
     colours, used = [], 0
-    for mu in range(len(lattice)):
-        colours.append(used + _site_colours(_offsets(loops, lattice, mu), lattice).ravel())
+    for offsets in clashes(loops, lattice):
+        colours.append(used + _site_colours(offsets, lattice).ravel())
         used = colours[-1].max() + 1
     return np.stack(colours, 1)
 
@@ -33,6 +33,12 @@ def by_colour(loops: tuple[Hops, ...], lattice: tuple[int, ...]) -> list[tuple[i
     """Each colour's direction and sites."""
     colours = colouring(loops, lattice).T
     return [(mu, np.flatnonzero(each == colour)) for mu, each in enumerate(colours) for colour in np.unique(each)]
+
+
+@lru_cache(maxsize=8)
+def clashes(loops: tuple[Hops, ...], lattice: tuple[int, ...]) -> list[set[tuple[int, ...]]]:
+    """For each direction, the offsets between links that share a loop. A loop that holds a link twice is refused."""
+    return [_offsets(loops, lattice, mu) for mu in range(len(lattice))]
 
 
 def _offsets(loops: tuple[Hops, ...], lattice: tuple[int, ...], mu: int) -> set[tuple[int, ...]]:
@@ -56,11 +62,11 @@ def _site_colours(offsets: set[tuple[int, ...]], lattice: tuple[int, ...]) -> np
     axes = range(len(lattice))
     labels = [_labels(lattice[nu], max((abs(offset[nu]) for offset in offsets), default=0)) for nu in axes]
     classes = np.ravel_multi_index(np.ix_(*labels), [each.max() + 1 for each in labels])
-    clashes = np.zeros((classes.max() + 1,) * 2, bool)
+    clash = np.zeros((classes.max() + 1,) * 2, bool)
     for offset in offsets:
-        clashes[classes, np.roll(classes, offset, axes)] = True
-    colours = np.zeros(len(clashes), np.int64)
-    for k, row in enumerate(clashes):
+        clash[classes, np.roll(classes, offset, axes)] = True
+    colours = np.zeros(len(clash), np.int64)
+    for k, row in enumerate(clash):
         colours[k] = np.setdiff1d(range(k + 1), colours[:k][row[:k]])[0]
     return colours[classes]
 

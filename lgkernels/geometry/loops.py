@@ -97,12 +97,13 @@ def without_backtracks(loop: Hops) -> Hops:
 
 def images(loop: Hops, dims: int) -> list[Hops]:
     """Under the lattice's rotations and reflections, each once whatever its start and its sense."""
-    moves = product(permutations(range(dims)), product((0, 1), repeat=dims))
+    used = 1 + max(loop) // 2
+    moves = product(permutations(range(dims), used), product((0, 1), repeat=used))
     moved = {tuple(2 * axes[hop >> 1] + (hop & 1 ^ flips[hop >> 1]) for hop in loop) for axes, flips in moves}
     return sorted(set(map(_standard, moved)))
 
 
 def _standard(loop: Hops) -> Hops:
     """The way round that goes forwards first, as `rectangle` does."""
-    ways = (way[k:] + way[:k] for way in (loop, retraced(loop)) for k in range(len(loop)))
-    return min(ways, key=lambda way: ([~hop & 1 for hop in way], way))
+    ways = [(bytes(~hop & 1 for hop in way), bytes(way)) for way in (loop, retraced(loop))]
+    return tuple(min((back[k:] + back[:k], way[k:] + way[:k]) for back, way in ways for k in range(len(loop)))[1])

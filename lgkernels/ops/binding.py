@@ -44,7 +44,7 @@ def bind(
     def fake(*args: Any) -> Any:
         return alone_or_all(tuple(result(*args[:-1]) for result in results))
 
-    forward = new_operator(name, f"({parameters}, str backend) -> ({', '.join(['Tensor'] * len(results))})", fake)
+    forward = new_operator(name, f"({parameters}, str backend)", len(results), fake)
     torch.library.register_vmap(forward, vmap_rule(forward, has_weight))
     function = direct = None
     if differentiable:

@@ -15,6 +15,8 @@ _COMPLEX = torch.complex64, torch.complex128
 # torch.compile cannot trace `to_real`.
 REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 _LONGEST_PATH = 2**20
+# Of steps, channels and the like.
+LARGEST_COUNT = 10**6
 # In a list, a symbolic size is found too.
 _ALGEBRA_LENGTHS = list(BY_DIMENSION)
 
@@ -126,6 +128,8 @@ def count(name: str, value: int) -> int:
         raise TypeError(f"{name} is {value!r}, but must be an integer")
     if value < 1:
         raise ValueError(f"{name} is {value}, but must be at least 1")
+    if value > LARGEST_COUNT:
+        raise ValueError(f"{name} is {value}, but must be at most {LARGEST_COUNT:,}")
     return operator.index(value)
 
 

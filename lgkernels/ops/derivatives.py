@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lgkernels import backends
+from lgkernels._torch_internals import is_batched_gradient
 from lgkernels.ops.operators import alone_or_all, is_plain, new_operator, run, vmap_rule
 
 
@@ -25,19 +26,24 @@ def with_derivatives(
 ) -> Any:
     count = parameters.count("Tensor ")
     tensors = results + count  # those of the backward operator
-    backward = new_operator(
+    # It returns no list, since torch's batched gradients can loop only over an operator that returns tensors.
+    operator = new_operator(
         f"{name}_backward",
-        f"({''.join(f'Tensor grad{k}, ' for k in range(results))}{parameters}, str backend) -> Tensor[]",
-        lambda *args: [tensor.new_empty(tensor.shape) for tensor in args[results:tensors]],
+        f"({''.join(f'Tensor grad{k}, ' for k in range(results))}{parameters}, str backend)",
+        count,
+        lambda *args: alone_or_all(tuple(tensor.new_empty(tensor.shape) for tensor in args[results:tensors])),
     )
-    torch.library.register_vmap(backward, vmap_rule(backward, has_weight))
+    torch.library.register_vmap(operator, vmap_rule(operator, has_weight))
+
+    def backward(*args: Any) -> tuple[Tensor, ...]:
+        return (operator(*args),) if count == 1 else tuple(operator(*args))
 
     def first_derivative(*args: Any) -> tuple[Tensor, ...]:
         pull_back = torch.func.vjp(lambda *inputs: definition(*inputs, *args[tensors:-1]), *args[results:tensors])[1]
         return pull_back(alone_or_all(args[:results]))
 
     def second_derivative(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
-        if not torch.is_grad_enabled() and is_plain((*grads, *args[:tensors])):
+        if not torch.is_grad_enabled() and _are_plain(grads) and is_plain(args[:tensors]):
             if hasattr(backends.load(args[-1]), f"{name}_second") and (found := run(f"{name}_second", grads, *args)):
                 return found
             if of_other_ops:
@@ -45,7 +51,7 @@ def with_derivatives(
                     return _twice_through(of_other_ops, grads, args[0], args[1:tensors], args[tensors:-1])
         return torch.func.vjp(lambda *inputs: first_derivative(*inputs, *args[tensors:]), *args[:tensors])[1](grads)
 
-    kernel_gradient = _function(f"{name}_backward", lambda *args: tuple(backward(*args)), tensors, second_derivative)
+    kernel_gradient = _function(f"{name}_backward", backward, tensors, second_derivative)
 
     def gradient(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
         # Under `create_graph` the gradient must itself be differentiable.
@@ -54,6 +60,10 @@ def with_derivatives(
     function = _function(name, forward, count, gradient)
     torch.library.register_autograd(forward, function.backward, setup_context=function.setup_context)
     return function, _direct(name, count, gradient, has_weight)
+
+
+def _are_plain(grads: tuple[Tensor, ...]) -> bool:
+    return is_plain(grads) and not any(map(is_batched_gradient, grads))
 
 
 @torch.enable_grad()
@@ -112,7 +122,7 @@ def _direct(name: str, count: int, gradient: Callable[..., tuple[Tensor, ...]], 
         @staticmethod
         def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
             saved, (*settings, backend) = ctx.saved_tensors, ctx.settings
-            if torch.is_grad_enabled() or not is_plain(grads):
+            if torch.is_grad_enabled() or not _are_plain(grads):
                 found = gradient(grads, *saved[:count], *ctx.settings)
             else:
                 found = run(f"{name}_backward", *grads, *saved[:count], *settings, *ctx.wanted, *saved[count:], backend)

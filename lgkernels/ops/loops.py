@@ -17,6 +17,8 @@ _force = bind("loop_force", "Tensor links, int[][] hops, float[] weights, str gr
 
 # Of a path. Up to here the images are found at once, since torch.compile would have to trace the search.
 _MOST_DIMS = 4
+# Of a loop. The tables of its force grow as the square of this.
+_MOST_LINKS = 256
 
 
 class LoopAction:
@@ -101,6 +103,8 @@ def _checked_term(term: tuple[Path, float | Sequence[float]]) -> tuple[Path, Wei
     path, given = checks.path(term[0], _MOST_DIMS), term[1]
     if any(end := [sum(steps for nu, steps in path if nu == mu) for mu in range(_MOST_DIMS)]):
         raise ValueError(f"the path {list(path)} is open: it ends {tuple(end)} from its start, so it is no loop")
+    if (length := sum(abs(steps) for _, steps in path)) > _MOST_LINKS:
+        raise ValueError(f"a path has {length:,} steps, but a loop of an action may have at most {_MOST_LINKS}")
     if not without_backtracks(hops_of(path)):
         raise ValueError(f"the path {list(path)} only retraces itself, and encloses nothing")
     if isinstance(given, Tensor):

@@ -25,7 +25,11 @@ unchecked_algebra_part = bind("algebra_part", "Tensor m, bool is_hermitian, str 
 
 
 def expm(a: Tensor) -> Tensor:
-    """The exponential of complex matrices `[..., N, N]`. It replaces `torch.linalg.matrix_exp`."""
+    """The exponential of complex matrices `[..., N, N]`. It replaces `torch.linalg.matrix_exp`.
+
+    One that overflows has non-finite entries. At N = 3 the kernels also give those where the eigenvalues lie over
+    about 10⁷ apart, or 10¹⁶ in double precision, since rounding would leave no digit.
+    """
     checks.matrices("a", a)
     return _expm(a)
 

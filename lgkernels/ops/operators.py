@@ -1,7 +1,6 @@
 """The back ends' functions as torch operators, and the way past the dispatcher."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -36,9 +35,13 @@ def is_plain(tensors: tuple[Tensor, ...]) -> bool:
     return not (in_dispatch_mode() or torch.jit.is_tracing()) and _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
-def new_operator(name: str, schema: str, fake: Callable[..., Any]) -> Any:
-    library.define(name + schema)
-    library.impl(name, partial(run, name), "CompositeExplicitAutograd")
+def new_operator(name: str, parameters: str, results: int, fake: Callable[..., Any]) -> Any:
+    def implementation(*args: Any) -> Any:
+        found = run(name, *args)
+        return found if isinstance(found, Tensor) else alone_or_all(tuple(found))
+
+    library.define(f"{name}{parameters} -> ({', '.join(['Tensor'] * results)})")
+    library.impl(name, implementation, "CompositeExplicitAutograd")
     operator = getattr(torch.ops.lgkernels, name).default
     torch.library.register_fake(operator, fake)
     return operator
@@ -59,6 +62,6 @@ def vmap_rule(operator: Any, has_weight: bool) -> Callable[..., Any]:
         results = [operator(*items, *settings) for items in zip(*stacked, strict=True)]
         if isinstance(results[0], Tensor):
             return torch.stack(results), 0
-        return [torch.stack(parts) for parts in zip(*results, strict=True)], 0
+        return tuple(torch.stack(parts) for parts in zip(*results, strict=True)), 0
 
     return rule

@@ -85,9 +85,17 @@ def gradient_flow(links: Tensor, time: float, group: str, *, step: float = 0.02)
             f"step is {step}, but must be positive, and in {dims} dimensions the flow is stable only up to "
             f"{_STABLE_STEP / dims:.3g}"
         )
-    # A time that is a multiple of the step but for rounding takes no extra one.
-    steps = math.ceil(time / step * (1 - 1e-12))
+    steps = flow_steps(time, step)
     return _flow(links, time / steps, steps, group) if steps else links.clone()
+
+
+def flow_steps(time: float, step: float) -> int:
+    if time > step * checks.LARGEST_COUNT:
+        raise ValueError(
+            f"time is {time:g} and step {step:g}, but a flow may have at most {checks.LARGEST_COUNT:,} steps"
+        )
+    # A time that is a multiple of the step but for rounding takes no extra one.
+    return math.ceil(time / step * (1 - 1e-12))
 
 
 def _expanded(rho: float | Tensor, links: Tensor, shape: torch.Size, staples: int = 0) -> Tensor:

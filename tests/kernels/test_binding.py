@@ -255,3 +255,21 @@ def test_compiled_code_heeds_a_forced_back_end():
     with lg.use_backend("reference"):
         compiled()
     assert found == [1, 0]
+
+
+@pytest.mark.parametrize(
+    "op",
+    [lg.expm, lambda u: lg.matmul(u, u), lambda u: lg.stout_layer(u, 0.2, "U2", direction=0, parity=0)[1]],
+    ids=["expm", "matmul", "stout_layer"],
+)
+def test_batched_gradients_are_the_plain_ones(op, fast_backend):
+    pairs = torch.view_as_real(lg.layouts.random_links((2, 2), "U2", seed=0, dtype=torch.complex128))
+
+    def function(x):
+        return op(torch.view_as_complex(x)).real.flatten()[:3]
+
+    jacobian, hessian = torch.autograd.functional.jacobian, torch.autograd.functional.hessian
+    torch.testing.assert_close(jacobian(function, pairs, vectorize=True), jacobian(function, pairs))
+    if fast_backend == "cpu":
+        both = (hessian(lambda x: function(x).sin().sum(), pairs, vectorize=each) for each in (True, False))
+        torch.testing.assert_close(*both)

@@ -138,3 +138,10 @@ def test_log_anywhere(dtype, shape, exponent, phase, magnitude):
     eigenvalues = torch.linalg.eigvals(m)
     assume(eigenvalues.angle().abs().max() < 3.13 and eigenvalues.abs().min() > 1e-3 * 10**magnitude)
     assert_precise("log", m[None], dtype)
+
+
+@pytest.mark.parametrize("power", [0.2, 0.53, 0.9])
+def test_an_exponential_that_overflows_is_not_finite(power, backend, dtype, size):
+    m = torch.zeros(size, size, dtype=dtype)
+    m[0, 0] = torch.finfo(dtype).max ** power
+    assert not lg.expm(m).isfinite().all()

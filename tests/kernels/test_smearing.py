@@ -176,3 +176,11 @@ def test_a_long_flows_backward_pass_keeps_few_fields():
     with Census() as census:
         lg.backends.load("cpu").gradient_flow_backward(links, links, 0.02, 128, lg.groups.GROUPS["U2"])
     assert len(saved) == 1 and 7 < census.peak / links.nbytes < 20, "of 384 stages"
+
+
+def test_an_inverse_layer_ends_on_a_link_that_has_blown_up(backend):
+    """Its iteration would run four million times. The other lattice keeps its result."""
+    links = lg.layouts.random_links((4, 2), "U2", batch=2, seed=0, dtype=torch.complex128)
+    wanted = lg.stout_layer(links, 0.2, "U2", direction=0, parity=0, inverse=True)[0]
+    links[0, 1, 1, 0] = 1e200
+    assert torch.equal(lg.stout_layer(links, 0.2, "U2", direction=0, parity=0, inverse=True)[0][1], wanted[1])

@@ -1,5 +1,6 @@
 """The exponential: a power series for a fraction 2⁻ˢ of the matrix, squared s times."""
 
+import math
 from itertools import combinations
 
 from lgkernels.formulas import size1
@@ -15,7 +16,7 @@ from lgkernels.formulas.elementary import (
 )
 from lgkernels.formulas.matrices import Matrix
 from lgkernels.formulas.parts import Hermitian
-from lgkernels.formulas.reals import Real, by_precision, sqrt, with_slopes
+from lgkernels.formulas.reals import Real, by_precision, sqrt, where, with_slopes
 from lgkernels.formulas.records import formula, gradients, value_and_gradient, with_gradient
 from lgkernels.formulas.repetition import repeat
 from lgkernels.formulas.second import changes_of
@@ -58,6 +59,12 @@ def _radius(m: Matrix) -> Real:
     return maximum(sqrt(pairs + n[0, 0] + n[1, 1] + n[2, 2]), 1.6 * exp(1 / 6 * log_of_normal(positive(triples))))
 
 
+def _fraction_of_matrix(m: Matrix) -> Real:
+    """NaN where the eigenvalues lie so far apart that the squarings would leave no digit."""
+    radius = _radius(m)
+    return where(radius < by_precision(2.0**23, 2.0**52), _fraction_for(radius), math.nan)
+
+
 def _is_partial(fraction: Real, *_: Matrix) -> Real:
     return (fraction < 1) & (fraction > 0)
 
@@ -84,7 +91,7 @@ def expm_second_by_squaring(direction: Matrix, grad: Matrix, m: Matrix) -> tuple
         mixed = 0.25 * (_both_ways(e, ab) + _both_ways(a, b))
         return 2 * fraction, e @ e, 0.5 * _both_ways(e, a), 0.5 * _both_ways(e, b), mixed
 
-    fraction = _fraction_for(_radius(m))
+    fraction = _fraction_of_matrix(m)
     small = Matrix(*map(with_slopes, fraction * m))
     grads = gradients(list(e := _small_exp(small)), list(grad))
     a = Matrix(*map(grads.__getitem__, small))
@@ -98,7 +105,7 @@ def expm(m: Matrix) -> Matrix:
     def square(fraction: Real, e: Matrix) -> tuple[Real, Matrix]:
         return 2 * fraction, e @ e
 
-    fraction = _fraction_for(_radius(m))
+    fraction = _fraction_of_matrix(m)
     value = repeat(square, fraction, _small_exp(fraction * m), as_long_as=_is_partial, most=_MOST_SQUARINGS)[1]
     return with_gradient(value, m, lambda grad: _gradient(grad, m, fraction))
 
