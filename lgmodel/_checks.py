@@ -11,6 +11,8 @@ import torch
 
 from lgkernels.chains import default_device
 
+_LARGEST_COUNT, _LARGEST_BETA, _MOST_DIMS = 10**9, 10**6, 10
+
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
     try:
@@ -24,11 +26,20 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     return result
 
 
-def integer(name: str, value: Any, lowest: int = 1) -> int:
+def beta(value: Any) -> float:
+    """Of a theory that is to be sampled."""
+    if (result := number("beta", value)) > _LARGEST_BETA:
+        raise ValueError(f"beta is {value}, but must be at most {_LARGEST_BETA:,}")
+    return result
+
+
+def integer(name: str, value: Any, lowest: int = 1, highest: int = _LARGEST_COUNT) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} is {value!r}, but must be an integer")
     if value < lowest:
         raise ValueError(f"{name} is {value}, but must be at least {lowest}")
+    if value > highest:
+        raise ValueError(f"{name} is {value}, but must be at most {highest:,}")
     return operator.index(value)
 
 
@@ -40,6 +51,8 @@ def lattice(value: Sequence[int] | str) -> tuple[int, ...]:
         raise ValueError(f"lattice is {value!r}, but needs whole extents, such as 16x16 or (16, 16)") from None
     if len(extents) < 2:
         raise ValueError(f"lattice is {value!r}, but needs two extents or more, such as 16x16 or 4x4x4x8")
+    if len(extents) > _MOST_DIMS:
+        raise ValueError(f"lattice is {value!r}, but may have at most {_MOST_DIMS} extents")
     if min(extents) < 2:
         raise ValueError(f"lattice is {value!r}, but every extent must be at least 2")
     if math.prod(extents) * len(extents) > 2**32:
@@ -65,9 +78,7 @@ def seed(value: int | None) -> int:
     """The seed, or a fresh one."""
     if value is None:
         return secrets.randbits(48)
-    if integer("seed", value, lowest=0) >= 2**64:
-        raise ValueError(f"seed is {value}, but must be below 2**64")
-    return operator.index(value)
+    return integer("seed", value, lowest=0, highest=2**64 - 1)
 
 
 def dtype(value: torch.dtype) -> torch.dtype:

@@ -1,9 +1,11 @@
-"""Leaving the modes of torch that the caller is in."""
+"""Keeping the caller's modes of torch, and the habits of the user's own code, from changing a result."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
 
 import torch
+from torch import Tensor
 
 
 @contextmanager
@@ -26,3 +28,21 @@ def evaluating(network: torch.nn.Module) -> Iterator[None]:
     finally:
         for module, training in before.items():
             module.training = training
+
+
+def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The user's function of the links, which may write into them, reuse its result, or belong to a module."""
+    inner = getattr(function, "func", function)
+    owner = inner if isinstance(inner, torch.nn.Module) else getattr(inner, "__self__", None)
+
+    def call(links: Tensor, *rest: Any, **named: Any) -> Any:
+        with evaluating(owner) if isinstance(owner, torch.nn.Module) else nullcontext():
+            result = function(links.clone(), *rest, **named)
+        return result.clone() if isinstance(result, Tensor) else result
+
+    return call
+
+
+def uncompiled(module: Any) -> Any:
+    """What `torch.compile` has wrapped. Anything else is returned as it is."""
+    return getattr(module, "_orig_mod", module)

@@ -2,9 +2,8 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator, Sequence
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,13 +16,13 @@ from lgmodel import _checks, _memory
 from lgmodel._progress import counted, show_progress
 from lgmodel.analysis import alarms
 from lgmodel.analysis.choice import Observables, choose
-from lgmodel.analysis.flow import Flow, Histories, Levels, flow_times, follow
+from lgmodel.analysis.flow import Flow, Histories, Levels, flow_times, follow, usual_level
 from lgmodel.analysis.kinds import wraps
 from lgmodel.analysis.measurements import Measurements, Remarks
 from lgmodel.analysis.observables import Series, observe
 from lgmodel.analysis.own import OwnObservable
-from lgmodel.analysis.potential import static_loops
-from lgmodel.analysis.weights import effective_share
+from lgmodel.analysis.potential import SITES_TRIED, static_loops
+from lgmodel.analysis.weights import effective_share, require_some
 from lgmodel.io import formats
 from lgmodel.io.conventions import LAYOUTS
 from lgmodel.io.given import Array, from_arrays
@@ -68,8 +67,8 @@ class Ensemble:
             links: a tensor or an array, `[n, *lattice, D, N, N]`, within 1e-4 of the group.
             group: the default is SU(N) if all links lie in it, and else U(N).
             beta: of the Wilson action, for the exact values. Leave it out for another action.
-            chain: the number of each configuration's Markov chain, `[n]`. Without it they are one chain, in order, and
-                `range(n)` makes them independent. Chains that take turns are sorted, each in its own order.
+            chain: the number or name of each configuration's Markov chain, `[n]`. Without it they are one chain, in
+                order, and `range(n)` makes them independent. Chains that take turns are sorted, each in its own order.
             log_weights: the logarithms of importance weights, `[n]`, which every estimate then uses.
         """
         beta = None if beta is None else _checks.number("beta", beta)
@@ -177,7 +176,7 @@ class Ensemble:
         *,
         time: int | None = None,
         rho: float = 0.1,
-        steps: int = 10,
+        steps: int | None = None,
         device: torch.device | str | None = None,
         progress: bool = True,
     ) -> Measurements:
@@ -187,22 +186,31 @@ class Ensemble:
 
         Args:
             r_max, t_max: the longest sides. The default is half the lattice, and at most 8.
-            time: the t of V(r) = ln W(r, t)/W(r, t + 1). The default is 2 if the loops are long enough.
-            rho, steps: of the stout smearing within each time slice.
+            time: the t of V(r) = ln W(r, t)/W(r, t + 1). By default each distance is read on its plateau, and
+                withheld if it has none.
+            rho, steps: of the stout smearing within each time slice. By default the steps are those that bring the
+                first configurations' longest lines nearest to the ground state.
             device: the default is a GPU if there is one.
         """
-        loops = static_loops(self.group, self.lattice, r_max, t_max, time, rho, steps)
+        loops = static_loops(self.group, self.lattice, r_max, t_max, time, rho, 0 if steps is None else steps)
+        device, chooses = _checks.device(device), steps is None and rho > 0 and len(self.lattice) > 2
+        if chooses:
+            some = self._stored.links[: max(1, SITES_TRIED // math.prod(self.lattice))]
+            loops = loops.with_best_smearing(some.to(device), float(rho))
+        if time is None and alarms.has_exact_values(self._stored.settings):
+            # There are no excited states, and the exact values allow for the torus.
+            loops = replace(loops, time=min(2, loops.t_max - 1))
         with show_progress("measuring", len(self), progress) as advance:
-            series = observe(counted(self._batches_on(_checks.device(device)), advance), [], loops)
-        return self._results(series, Remarks(kinds=loops.kinds(), smearing=loops.smearing))
+            series = observe(counted(self._batches_on(device), advance), [], loops)
+        return self._results(series, Remarks(kinds=loops.kinds(), smearing=loops.smearing, chose_smearing=chooses))
 
     def measure_flow(
         self,
         time: float = 3.0,
         step: float = 0.05,
         *,
-        t0_level: float = 0.3,
-        w0_level: float = 0.3,
+        t0_level: float | None = None,
+        w0_level: float | None = None,
         device: torch.device | str | None = None,
         progress: bool = True,
     ) -> Flow:
@@ -210,13 +218,16 @@ class Ensemble:
 
         Args:
             time, step: it ends at `time`, and is measured after each of its equal steps of at most `step`.
-            t0_level, w0_level: t²⟨E⟩ at t₀, and t·d(t²⟨E⟩)/dt at w₀². The defaults are those usual for SU(3).
+            t0_level, w0_level: t²⟨E⟩ at t₀, and t·d(t²⟨E⟩)/dt at w₀². For SU(N) in four dimensions, both defaults
+                are 0.3·(3/8)(N² - 1)/N. Other theories have none, and get a scale only with its level.
             device: the default is a GPU if there is one.
         """
         t = flow_times(_checks.number("time", time), _checks.number("step", step, positive=True))
-        level = partial(_checks.number, positive=True)
-        levels = Levels(level("t0_level", t0_level), level("w0_level", w0_level))
+        usual, given = usual_level(self.group, len(self.lattice)), {"t0_level": t0_level, "w0_level": w0_level}
+        levels = Levels(*(usual if x is None else _checks.number(name, x, positive=True) for name, x in given.items()))
         stored, device = self._stored, _checks.device(device)
+        require_some(self._log_weights)
+        _memory.require(200 * len(self) * len(t), torch.device("cpu"), "this flow's results", "lengthen its step")
         with show_progress("flowing", len(self) * len(t), progress) as advance:
             energy, *charge = follow(self._batches_on(device), self.group, t, advance)
         histories = Histories(t, energy, charge[0] if charge else None, stored.chain.numpy(), self._log_weights)
@@ -238,13 +249,15 @@ class Ensemble:
     def _results(self, series: Series, remarks: Remarks) -> Measurements:
         """With all that is known of the run."""
         stored, notes = self._stored, list(remarks.notes)
+        require_some(self._log_weights)
         drift = alarms.plaquette_drift(stored.plaquette_change.numpy())
         if drift and not alarms.has_exact_values(stored.settings):
             change = f"{drift.value:+.6f} ± {drift.error:.6f} ({drift.pull:+.1f}σ)"
             notes.append(f"the plaquette's drift over the second half of thermalization: {change}")
         if self._log_weights is not None:
             series["log_weights"] = self._log_weights
-        streams = [] if self.seed is None else [(self.seed, stored.chain.numpy()[chain_starts(stored.chain)])]
+        seed = stored.settings.seed_of_noise
+        streams = [] if seed is None else [(seed, stored.chain.numpy()[chain_starts(stored.chain)])]
         remarks = remarks._replace(warnings=[*stored.doubts, *run_alarms(self)], notes=notes, streams=streams)
         return Measurements(remarks.kinds, series, stored.chain.numpy(), stored.settings, remarks)
 
@@ -257,21 +270,19 @@ def load(
     group: str | None = None,
     layout: str | None = None,
 ) -> Ensemble:
-    """Read our HDF5 files, NERSC, ILDG, MILC, HiRep, yang-mills, .npy, .npz or .pt. The content tells which.
+    """Read our HDF5 files, NERSC, ILDG, MILC, openQCD, HiRep, yang-mills, .npy, .npz or .pt.
 
-    The folder of an unfinished run gives the batches that are finished.
+    The content tells which, and time becomes the last axis. The folder of an unfinished run gives its finished batches.
 
     Args:
         lattice, beta, group: supply what the file lacks, and must agree with what it has.
-        layout: "direction-last" or "direction-first", for an array whose shape fits both.
+        layout: "direction-last", "direction-first" or "pyquda", for an array whose plaquette does not tell.
     """
     if layout not in (None, *LAYOUTS):
         raise ValueError(f"layout is {layout!r}, but must be {' or '.join(LAYOUTS)}")
     extents = None if lattice is None else _checks.lattice(lattice)
     beta = None if beta is None else _checks.number("beta", beta)
     stored = formats.read(Path(path).expanduser(), extents, beta, group and group_named(group).name, layout)
-    for doubt in stored.doubts:
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     try:
         return Ensemble(stored)
     except (TypeError, ValueError) as error:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lgmodel._modes import ordinary_torch
+from lgmodel._modes import ordinary_torch, uncompiled
 from lgmodel.fading_model import FadingModel
 from lgmodel.io import tensor_file
 from lgmodel.model import Model
@@ -45,7 +45,7 @@ def load_model(name: str | os.PathLike[str], *, network: torch.nn.Module | None 
     settings, tensors = tensor_file.read(path, "model")
     if (kind := settings.pop("kind", None)) == OwnModel._kind:
         return _own(path, settings, tensors, network)
-    if network is not None:
+    if network is not None and not isinstance(uncompiled(network), Model):
         raise ValueError(f"{path} holds a built-in network: leave out `network`")
     try:
         model = (FadingModel if kind == FadingModel._kind else Model)(**settings, generator=torch.Generator())
@@ -62,6 +62,9 @@ def _own(path: Path, settings: dict[str, Any], tensors: dict[str, Tensor], netwo
     if network is None:
         raise ValueError(f"{path} holds only the weights of a {name}: use lgmodel.load_model(…, network={name}(…))")
     model = OwnModel(network, **settings)
+    # `torch.compile` puts this into the names, and the network may be compiled at only one of the two times.
+    names = {name.replace("_orig_mod.", ""): name for name in model.state_dict()}
+    tensors = {names.get(plain := key.replace("_orig_mod.", ""), plain): x for key, x in tensors.items()}
     # torch would load those that fit before it refuses the others.
     there, here = ({key: tuple(x.shape) for key, x in each.items()} for each in (tensors, model.state_dict()))
     if found := "; ".join(differences(there, here)):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lgkernels import layouts
 from lgkernels.chains import group_named
+from lgmodel._modes import uncompiled
 from lgmodel.io.safetensors import can_hold
 from lgmodel.model import Model
 from lgmodel.network import time_of_each
@@ -24,7 +25,8 @@ class OwnModel(Model):
     def __init__(self, network: torch.nn.Module, *, group: str, dims: int, **training: Any) -> None:
         self.check(network)
         torch.nn.Module.__init__(self)
-        self.network, self.network_name, self.group, self.dims = network, type(network).__name__, group, dims
+        self.network, self.group, self.dims = network, group, dims
+        self.network_name = type(uncompiled(network)).__name__
         self._note(**training)
 
     @staticmethod
@@ -40,12 +42,13 @@ class OwnModel(Model):
         t, batch = time_of_each(links, t, self.group, self.dims), links.shape[: -3 - self.dims]
         is_double = any(each.dtype == torch.float64 for each in self.parameters())
         flat = links.reshape(-1, *links.shape[len(batch) :]).to(torch.complex128 if is_double else torch.complex64)
-        score = self.network(flat, t.expand(batch).reshape(-1).to(flat.real.dtype))
+        # The network may write into its arguments, or reuse its result.
+        score = self.network(flat.clone(), t.expand(batch).reshape(-1).to(flat.real.dtype, copy=True))
         shape = *flat.shape[:-2], group_named(self.group).dimension
         if not isinstance(score, Tensor) or score.shape != shape or not score.is_floating_point():
             got = f"{score.dtype} of shape {tuple(score.shape)}" if isinstance(score, Tensor) else type(score).__name__
             raise ValueError(f"the network {self.network_name} returns {got}, but must return real algebra, {shape}")
-        return score.to(links.real.dtype).reshape(*batch, *shape[1:])
+        return score.to(links.real.dtype, copy=True).reshape(*batch, *shape[1:])
 
     def _warn_of_what_is_not_saved(self, path: object) -> None:
         """Its code comes with the network that `load_model` is given."""

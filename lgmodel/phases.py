@@ -1,4 +1,4 @@
-"""Where the end of a run depends on its start. docs/sampling.md has the reasons and the evidence."""
+"""A guess at where the end of a run depends on its start, for chains that have no pilot run to tell."""
 
 import math
 from typing import Literal

@@ -1,7 +1,8 @@
 """How long each method runs, and with which step sizes.
 
 The tuned schedules are formulas in β and the lattice. They never look at a run's own acceptance, which
-would make a chain depend on the others in its batch.
+would make a chain depend on the others in its batch. Beyond the Wilson action in two dimensions, a default run
+takes its length from a pilot run, and not from these formulas.
 """
 
 import math
@@ -18,6 +19,8 @@ from lgmodel.phases import GENTLE_TIME, Start, suitable_start
 _TRAJECTORIES = 40
 # Levels in two dimensions, where plaquettes are nearly independent and so need no time to order.
 _FLAT_ANNEALING = 15
+# Annealing from this time on leaves nothing of the start.
+MELTING_TIME = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +107,7 @@ class Schedule:
             metropolis_step_size=0.7 * math.sqrt(dims - 1) / ((curvature + 1) * noise_terms ** (1 / 3)),
             metropolis_drift="force",
             winding=has_charge,
-            t_max=0.3 if start == "hot" else GENTLE_TIME,
+            t_max=MELTING_TIME if start == "hot" else GENTLE_TIME,
             t_min=1e-3,
         )
 

@@ -10,6 +10,8 @@ from lgmodel.phases import Start
 _PROBE_TOLERANCE = 1e-5
 # Format 1 lacks this field of a schedule, so it is recorded only where it is not 1.
 _LEAPFROG = "leapfrog_steps"
+SINCE_FORMAT_2 = "guide", "guide_probe", "guide_couplings", "given_weights"
+SINCE_FORMAT_3 = "noise_seed", "sector_moves", "piloted", "frozen_charge"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,14 @@ class Settings:
     guide_probe: list[float] | None = None
     guide_couplings: list[float] | None = None  # as the pilot run fitted them
     given_weights: bool | None = None  # True where they are the user's, and no method's
+    noise_seed: int | None = None  # for chains from given links, the seed mixed with their hash
+    sector_moves: bool | None = None  # True where the centre and the flux have their moves
+    piloted: bool | None = None  # True where a pilot run has found the schedule's length
+    frozen_charge: bool | None = None  # in four dimensions, as that pilot run found it
+
+    @property
+    def seed_of_noise(self) -> int | None:
+        return self.seed if self.noise_seed is None else self.noise_seed
 
     @property
     def has_weights(self) -> bool:
@@ -43,14 +53,16 @@ class Settings:
     @property
     def format_version(self) -> int:
         """The oldest that can hold them."""
+        if any(getattr(self, name) is not None for name in SINCE_FORMAT_3):
+            return 3
         return 2 if self.has_weights or self.guide or _LEAPFROG in (self.schedule or {}) else 1
 
     def known(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     def differences(self, wanted: Self) -> list[str]:
-        """What keeps `wanted` from continuing this run. A run keeps the start and the couplings that it has."""
-        ignored = {"default_schedule": None, "start": None, "guide_couplings": None}
+        """What keeps `wanted` from continuing this run. A run keeps what it has chosen for itself."""
+        ignored = dict.fromkeys(("default_schedule", "start", "guide_couplings", *SINCE_FORMAT_3))
         return list(differences(asdict(self) | ignored, asdict(wanted) | ignored))
 
 

@@ -1,7 +1,7 @@
 """What is sampled: a group, a lattice, and an action at a coupling."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +11,7 @@ import lgkernels
 from lgkernels import LoopAction, layouts
 from lgkernels.chains import Action, action_force, fused_loops, group_named, has_loops, seeded_generator
 from lgmodel import _checks, _memory
+from lgmodel._modes import guarded
 from lgmodel.phases import Start, suitable_start
 
 BUILT_IN: dict[str, Action | None] = {
@@ -36,7 +37,13 @@ class Theory:
 
     @property
     def start(self) -> Start:
+        """For chains that have no pilot run to choose one."""
         return suitable_start(self.group, self.stiffness, self.lattice, self.action_name)
+
+    @property
+    def has_centre_symmetry(self) -> bool:
+        """Whether that is known. A function may hold Polyakov loops or fermions."""
+        return self.action is None or has_loops(self.action)
 
     @property
     def is_fused(self) -> bool:
@@ -56,10 +63,8 @@ def checked_theory(
     action: Action | str | None,
     dtype: torch.dtype,
     device: torch.device,
-    *,
-    needs_force: bool,
 ) -> Theory:
-    group, beta, lattice = group_named(group).name, _checks.number("beta", beta), _checks.lattice(lattice)
+    group, beta, lattice = group_named(group).name, _checks.beta(beta), _checks.lattice(lattice)
     if action is None or action is lgkernels.wilson_action:
         action = "wilson"
     if has_loops(action):
@@ -69,6 +74,7 @@ def checked_theory(
     elif callable(action):
         name = _checks.function_name(action)
         name = f"own {name}" if name in _KNOWN_BY_NAME else name
+        action = action if has_loops(action) else guarded(action)
     else:
         raise ValueError(f"action is {action!r}, but must be a function action(links, beta), or {', '.join(BUILT_IN)}")
     if action is None:
@@ -77,15 +83,13 @@ def checked_theory(
     _memory.require(2048 * math.prod(lattice) * len(lattice), device, what, "use a smaller lattice")
     links = layouts.random_links(lattice, group, batch=3, seed=0, dtype=dtype, device=device)
     _check_action(action, name, links, beta, group)
-    if needs_force:
-        _check_force(action, name, links, beta, group)
     probe = None if name in _KNOWN_BY_NAME else _probe(action, links, beta, group)
     return Theory(group, beta, lattice, action, name, _stiffness(action, links, beta, group), probe)
 
 
 @torch.no_grad()
 def _check_action(action: Action, name: str, links: Tensor, beta: float, group: str) -> None:
-    value = action(links.clone(), beta)
+    value = action(links, beta)
     if not isinstance(value, Tensor) or value.shape != (len(links),):
         got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
         raise ValueError(f"the action {name} returns {got} for {len(links)} lattices, but must return S, [batch]")
@@ -94,6 +98,7 @@ def _check_action(action: Action, name: str, links: Tensor, beta: float, group: 
         raise ValueError(f"the action {name} returns {value.dtype}, but must return float32 or float64{hint}")
     if not value.isfinite().all():
         raise ValueError(f"the action {name} returns NaN or infinity for random links")
+    require_own_links(lambda each: action(each, beta), f"the action {name}", links[:1], group)
     omega = layouts.random_elements(links.shape[:-3], group, seed=1, dtype=links.dtype, device=links.device)
     change = (action(layouts.gauge_transform(links, omega), beta) - value).abs().max().item()
     # Rounding of the total, and of its terms, which may cancel.
@@ -104,9 +109,25 @@ def _check_action(action: Action, name: str, links: Tensor, beta: float, group: 
         )
 
 
-def _check_force(action: Action, name: str, links: Tensor, beta: float, group: str) -> None:
+@torch.no_grad()
+def require_own_links(function: Callable[[Tensor], Tensor], what: str, links: Tensor, group: str) -> None:
+    """Refuse a function whose value for this one lattice changes with the rest of its batch, or from call to call."""
+    alone, among = (function(torch.cat((links, _noisy_links(links, group, size))))[0] for size in (10, 0.3))
+    scale = alone.double().norm() + math.sqrt(links.numel())
+    if not (among - alone).double().norm() <= 1e-4 * scale:
+        raise ValueError(
+            f"{what} gives other values for the same links, so a Metropolis test cannot be exact. "
+            "If it calls a module with dropout or a norm over the batch, call that module's eval()"
+        )
+
+
+def require_force(theory: Theory, dtype: torch.dtype, device: torch.device) -> None:
+    if theory.action is None or has_loops(theory.action):
+        return
+    links = layouts.random_links(theory.lattice, theory.group, batch=3, seed=0, dtype=dtype, device=device)
+    name = theory.action_name
     try:
-        finite = action_force(action, links, beta, group).isfinite().all()
+        finite = theory.force(links).isfinite().all()
     except RuntimeError as error:
         raise ValueError(f"the action {name} needs a gradient here, and torch cannot take it: {error}") from None
     if not finite:

@@ -61,7 +61,8 @@ CASES = {
     "test_the_plaquette_in_three_and_four_dimensions": "lattice1.*hmc",
     "test_an_adjoint_term_gives_its_own_exact_plaquette": "own-hmc|loops",
     "test_back_ends_draw_the_same_ensemble": "cpu",
-    "test_examples": "README|sampling|measuring|analysis|files|swapping|architecture|back-ends|benchmarks|gpu-check",
+    "test_examples": "README|sampling|equilibrium|measuring|analysis|files|swapping|architecture|back-ends|benchmarks"
+    "|gpu-check",
     "test_errors_cover_the_truth": r"^(0\.03|5)$",
     "test_errors_cover_the_truth_with_several_chains_and_weights": r"0\.4",
     "test_correlated_draws_get_larger_errors_and_agree_with_exact_values": "^(?!1-)",
@@ -75,7 +76,8 @@ CASES = {
     "test_deeper_and_wider_networks_learn_and_sample": "kernel_size",
     "test_a_short_run_learns_most_of_the_force": "^U2",
     "test_the_network_alone_comes_near_the_exact_plaquette": "small",
-    "test_the_default_start_traps_nothing": "4D",
+    "test_the_default_start_traps_nothing": "in 3D",
+    "test_a_second_minimum_traps_nothing_unless_it_is_as_deep": "maala",
 }
 
 # Each group compiles kernels of its own. So a case with N = 1 or 3 stays only where this names it, in the same way.
@@ -113,6 +115,10 @@ CASES_OF_OTHER_SIZES = {
     "test_the_exact_log_z": "",
     "test_the_slope_of_the_exact_log_z_is_the_action": "",
     "test_the_analytic_forward_process": "SU3-0.1",
+    "test_every_draw_has_any_sector_of_the_centre": "U1|SU3",
+    "test_the_usual_level_follows_the_group": "",
+    "test_sectors.py": "cpu",
+    "test_an_exponential_that_overflows_is_not_finite": "cpu-single",
 }
 
 # A test that is left out, and the one of its kind that stays.

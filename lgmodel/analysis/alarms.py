@@ -5,23 +5,23 @@ import math
 import numpy as np
 
 from lgkernels.chains import group_named
-from lgmodel.analysis.autocorrelation import chain_lengths, has_many_chains
+from lgmodel.analysis.autocorrelation import standard_error
 from lgmodel.analysis.expansion import largest_beta
-from lgmodel.analysis.kinds import is_ratio
-from lgmodel.analysis.statistics import Estimate, mean_estimate
+from lgmodel.analysis.statistics import Estimate, compared
 from lgmodel.analysis.weights import are_reliable, effective_share
-from lgmodel.phases import GENTLE_TIME, coupling_scale, suitable_start
+from lgmodel.phases import GENTLE_TIME, suitable_start
 from lgmodel.plaquette import plaquette_count
 from lgmodel.settings import Settings
 
 _LARGEST_PULL = 4
 _LARGEST_ROUGH_PULL = 3.5  # as a normal deviate, where the error is itself uncertain
 _LOWEST_ACCEPTANCE = 0.2
-_FEW_CONFIGURATIONS, _FEW_INDEPENDENT, _FEW_CHANGES = 30, 25, 10
-_FREEZING_BETA = 8.0
-_HARMLESS_REPEATS = 0.01
+_FEW_CONFIGURATIONS = 30
+_HARMLESS_SHARE = 0.01  # of chains that stall, or configurations that repeat
 
 BIASED = "so the ensemble may be biased"
+# A warning with these words takes the value from every estimate.
+WITHHELD = "so all estimates are withheld"
 _LENGTH = {"maala": "levels", "hmc": "trajectories", "heatbath": "sweeps", "langevin": "steps"}
 _REMEDY = {
     "maala": "Raise the schedule's levels, or use hmc.",
@@ -43,7 +43,7 @@ def plaquette_drift(changes: np.ndarray) -> Estimate | None:
     """The chains' mean change over the second half of their thermalization, which should be zero."""
     if len(changes) < 3 or not np.isfinite(changes).all():
         return None
-    estimate = mean_estimate(changes, 0.0)
+    estimate = compared(changes.mean(), standard_error(changes)[0], 0.0)
     return Estimate(estimate.value, estimate.error, 0.0, _as_normal(estimate.pull or 0, len(changes) - 1))
 
 
@@ -55,11 +55,12 @@ def _as_normal(t: float, freedom: float) -> float:
 def of_run(settings: Settings, acceptances: np.ndarray, drift: Estimate | None) -> list[str]:
     """From each chain's acceptance."""
     alarms, step_size = [], "metropolis_step_size" if settings.method == "maala" else "step_size"
-    remedy = f"Lower the schedule's {step_size}, or use the default schedule."
+    remedy = f"Lower the schedule's {step_size}" + ("." if settings.piloted else ", or use the default schedule.")
     if len(acceptances) and (acceptance := acceptances.mean()) < _LOWEST_ACCEPTANCE:
         alarms.append(f"only {acceptance:.1%} of the Metropolis proposals were accepted, {BIASED}. {remedy}")
     elif (settings.start in ("mixed", "ordered") or settings.guide) and (stalled := np.count_nonzero(acceptances == 0)):
-        alarms.append(f"{stalled:,} chains accepted no proposal, and may be near their start, {BIASED}. {remedy}")
+        outcome = WITHHELD if stalled > _HARMLESS_SHARE * len(acceptances) and settings.piloted else BIASED
+        alarms.append(f"{stalled:,} chains accepted no proposal, and may be near their start, {outcome}. {remedy}")
     if drift and abs(drift.pull or 0) > _LARGEST_PULL and not has_exact_values(settings):
         alarms.append(
             f"the plaquette was still drifting ({drift.pull:+.1f}σ), {BIASED}. "
@@ -69,13 +70,16 @@ def of_run(settings: Settings, acceptances: np.ndarray, drift: Estimate | None) 
 
 
 def _of_start(settings: Settings) -> list[str]:
-    if settings.method not in _LENGTH or settings.beta is None:
+    """Where no pilot run has chosen or tried it."""
+    if settings.method not in _LENGTH or settings.beta is None or settings.piloted:
         return []
     suitable = suitable_start(settings.group, settings.stiffness or settings.beta, settings.lattice, settings.action)
-    remedy = f"Use the default start, with a warmup for hmc, and for maala a t_max of at most {GENTLE_TIME}."
+    remedy = (
+        f"Use the default schedule, or an ordered start with a warmup for hmc, and t_max ≤ {GENTLE_TIME} for maala."
+    )
     if suitable == "ordered" and (settings.start == "hot" or not (settings.start or settings.start_sha256)):
         return [f"a hot start can trap flux or centre domains at this coupling, {BIASED}. {remedy}"]
-    if suitable == "mixed" and settings.start != "mixed" and settings.action == "wilson":
+    if suitable == "mixed" and settings.start != "mixed" and not settings.start_sha256 and settings.action == "wilson":
         return [f"a first-order transition may be near, where chains keep their start's phase, {BIASED}. {remedy}"]
     return []
 
@@ -95,38 +99,32 @@ def of_mixed_start(settings: Settings, hot: np.ndarray, ordered: np.ndarray) -> 
         return []
     return [
         f"hot and ordered starts gave the plaquettes {hot.mean():.4f} and {ordered.mean():.4f}, as near a first-order "
-        f"transition, {BIASED}. Run much longer, or choose one phase with `start`."
+        f"transition, {WITHHELD}. Use the default schedule, or choose one phase with `start`."
     ]
 
 
-def of_estimate(
-    name: str, kind: str, estimate: Estimate, samples: np.ndarray, chain: np.ndarray, settings: Settings
-) -> list[str]:
+def of_estimate(name: str, kind: str, estimate: Estimate, samples: np.ndarray, settings: Settings) -> list[str]:
     count, method = len(samples), settings.method or ""
-    if not math.isfinite(estimate.value):
-        cause = "One of its loops is not positive: raise n." if is_ratio(kind) else "Lower the step_size."
-        return [f"{name} is not finite. {cause}"]
     if count < 2 or (kind == "log_z" and not np.ptp(samples)):
         return []
-    if not np.ptp(samples) and estimate.error <= 1e-12:
+    if not np.ptp(samples) and not (kind == "chi_top" and estimate.error > 1e-12):
         cause = "The charge may have frozen" if kind == "chi_top" else "The chains may not have moved"
         return [f"{name} is the same in every configuration, so its error is unknown. {cause}."]
-    alarms, chains, freedom = [], len(chain_lengths(chain)), count - 1.0
-    if chains < count and estimate.error > 0:
-        independent = samples.var(ddof=1) / estimate.error**2
-        freedom = min(freedom, max(1, chains - 1, independent / 3))
-        if independent < _FEW_INDEPENDENT and not has_many_chains(chain):
-            alarms.append(f"{name} has few independent draws, so its error is rough: run more or longer chains.")
     pull = abs(estimate.pull or 0)
     # That of χ_top rests on the exact P(Q), and not on an estimated error.
-    if pull > _LARGEST_PULL and (kind == "chi_top" or _as_normal(pull, freedom) > _LARGEST_ROUGH_PULL):
-        remedy = _REMEDY.get(method, "Check beta, and the run that made these links.")
-        if kind == "chi_top" and method in _LENGTH:
-            remedy = f"The charge may have frozen: use a schedule with winding=True, and more {_LENGTH[method]}."
-        elif count < _FEW_CONFIGURATIONS:
-            remedy = f"An error from {count} configurations is rough: raise n."
-        alarms.append(f"{name} is {pull:.1f}σ from exact. {remedy}")
-    return alarms
+    if not pull > _LARGEST_PULL or (kind != "chi_top" and _as_normal(pull, count - 1) <= _LARGEST_ROUGH_PULL):
+        return []
+    remedy = _REMEDY.get(method, "Check beta, and the run that made these links.")
+    if kind == "chi_top" and method in _LENGTH:
+        remedy = f"The charge may have frozen: use a schedule with winding=True, and more {_LENGTH[method]}."
+    elif count < _FEW_CONFIGURATIONS:
+        remedy = f"An error from {count} configurations is rough: raise n."
+    return [f"{name} is {pull:.1f}σ from exact. {remedy}"]
+
+
+def is_off(estimate: Estimate) -> bool:
+    """Whether it has no exact value to vouch for it, or one that refutes it."""
+    return estimate.pull is None or abs(estimate.pull) > _LARGEST_PULL
 
 
 def of_weights(log_weights: np.ndarray | None) -> list[str]:
@@ -134,28 +132,17 @@ def of_weights(log_weights: np.ndarray | None) -> list[str]:
         return []
     count = len(log_weights)
     return [
-        f"the effective sample size is too low for errors, at most {effective_share(log_weights) * count:,.1f} of "
-        f"{count:,} draws, {BIASED}. "
+        f"the effective sample size is too low, at most {effective_share(log_weights) * count:,.1f} of "
+        f"{count:,} draws, {WITHHELD}. "
         "Raise n or the schedule's steps, or train a model with Recipe.weighted() at this beta."
     ]
 
 
-def of_charges(charges: np.ndarray, chain: np.ndarray, settings: Settings) -> list[str]:
-    """Where there is an exact χ_top, its pull tells more."""
-    if has_exact_values(settings) or not np.ptp(charges**2):
-        return []
-    within = np.diff(chain) == 0
-    if within.sum() >= 10 * _FEW_CHANGES:
-        frozen = int(np.count_nonzero(np.diff(charges)[within])) < _FEW_CHANGES
-    else:
-        winding = (settings.schedule or {}).get("winding", True)
-        frozen = not winding and (settings.stiffness or 0) >= _FREEZING_BETA * coupling_scale(settings.group)
-    return ["the charge may have frozen, which would bias chi_top: use a schedule with winding=True."] * frozen
-
-
-def of_repeats(digests: np.ndarray) -> list[str]:
-    """A rejected proposal repeats a configuration too, but at once."""
+def of_repeats(digests: np.ndarray) -> tuple[float, list[str]]:
+    """The factor by which repeats widen an error, and a warning. A rejected proposal repeats its links too, at once."""
     moves = digests[np.append(True, digests[1:] != digests[:-1])]
-    if (repeats := len(moves) - len(np.unique(moves))) > _HARMLESS_REPEATS * len(moves):
-        return [f"{repeats:,} configurations occur again later, so the errors are too small: remove the repeats."]
-    return []
+    counts = np.unique(moves, return_counts=True)[1]
+    if (repeats := len(moves) - len(counts)) <= _HARMLESS_SHARE * len(moves):
+        return 1.0, []
+    factor = math.sqrt(counts @ counts / len(moves))
+    return factor, [f"{repeats:,} configurations occur again later, so the errors are widened {factor:.2f} times."]

@@ -1,6 +1,7 @@
 """The error of a mean over Markov chains."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,6 +9,8 @@ import numpy as np
 _MANY_CHAINS = 32
 _WINDOW_FACTOR = 2.0
 _FEWEST_BINS = 64
+# With so many degrees of freedom, an error needs no widening.
+_ENOUGH_FREEDOM = 14
 _CLEARLY_NEGATIVE = 3.5  # standard errors of an autocorrelation
 
 
@@ -34,34 +37,65 @@ def has_many_chains(chain: np.ndarray) -> bool:
     return bool(len(chain) ** 2 >= _MANY_CHAINS * (chain_lengths(chain) ** 2).sum())
 
 
+def unit_of(values: np.ndarray) -> float:
+    """A power of two near the largest. In its units no square overflows or underflows, and nothing is rounded."""
+    return math.ldexp(0.5, math.frexp(np.abs(values).max())[1])
+
+
 def error_of_mean(samples: np.ndarray, chain: np.ndarray | None = None) -> float:
     """Without `chain`, the samples are independent. One sample has the error NaN."""
+    return widened(*standard_error(samples, chain))
+
+
+def widened(error: float, freedom: float) -> float:
+    """An error that is itself uncertain, times what makes three of them cover 99% of Student's distribution."""
+    return error * max(1, _students_factor(min(max(1, round(freedom)), _ENOUGH_FREEDOM)))
+
+
+@lru_cache
+def _students_factor(freedom: int) -> float:
+    # With t = √ν·tan θ, the density is cos θ to the power ν - 1.
+    edges = np.linspace(0, math.pi / 2, 4097)
+    covered = np.cumsum(np.cos((edges[1:] + edges[:-1]) / 2) ** (freedom - 1))
+    return math.sqrt(freedom) * math.tan(np.interp(0.99, covered / covered[-1], edges[1:])) / 3
+
+
+def standard_error(samples: np.ndarray, chain: np.ndarray | None = None) -> tuple[float, float]:
+    """That of the mean, and its degrees of freedom."""
+    if len(samples) < 2:
+        return math.nan, 0
+    error, freedom = _in_own_units(samples / (unit := unit_of(samples)), chain)
+    return unit * error, freedom
+
+
+def _in_own_units(samples: np.ndarray, chain: np.ndarray | None) -> tuple[float, float]:
     count = len(samples)
-    if count < 2:
-        return math.nan
     naive, deviations = samples.std(ddof=1) / math.sqrt(count), samples - samples.mean()
     if chain is None or not has_histories(chain) or not naive > 0:
-        return float(naive)
+        return float(naive), count - 1
     chains = by_chain(deviations, chain)
     if has_many_chains(chain):
-        return math.sqrt(sum(each.sum() ** 2 for each in chains) * len(chains) / (len(chains) - 1)) / count
+        squares = sum(each.sum() ** 2 for each in chains) * len(chains) / (len(chains) - 1)
+        return math.sqrt(squares) / count, len(chains) - 1
     gamma = lagged_sums(chains)
     reach = _reach_of_anticorrelation(gamma, count)
-    error, _ = _gamma_method(gamma, count, count, reach)
+    error, freedom = _gamma_method(gamma, count, count, reach)
     # A fast mode, above all one that alternates, closes the window before a slow one shows. Binning removes it.
     while True:
         chains, reach = [np.add.reduceat(each, np.arange(0, len(each), 2)) for each in chains], math.ceil(reach / 2)
         if (bins := sum(map(len, chains))) < _FEWEST_BINS or max(map(len, chains)) < 2:
-            return error
-        binned, uncertainty = _gamma_method(lagged_sums(chains), bins, count, reach)
-        if binned > error * (1 + 2 * uncertainty):
-            error = binned
+            return error, max(freedom, len(chains) - 1)
+        binned, its_freedom = _gamma_method(lagged_sums(chains), bins, count, reach)
+        if binned > error * (1 + math.sqrt(2 / its_freedom)):
+            error, freedom = binned, its_freedom
 
 
 def integrated_time(samples: np.ndarray, error: float) -> float:
     """The τ_int for which error² = 2τ_int·variance/n."""
-    variance = float(samples.var(ddof=1)) if len(samples) > 1 and np.ptp(samples) else math.nan
-    return len(samples) * error**2 / (2 * variance)
+    if len(samples) < 2 or not np.ptp(samples):
+        return math.nan
+    unit = unit_of(samples)
+    return len(samples) * (error / unit) ** 2 / (2 * float((samples / unit).var(ddof=1)))
 
 
 def lagged_sums(chains: list[np.ndarray]) -> np.ndarray:
@@ -75,9 +109,9 @@ def lagged_sums(chains: list[np.ndarray]) -> np.ndarray:
 
 
 def _gamma_method(gamma: np.ndarray, count: int, samples: int, reach: int) -> tuple[float, float]:
-    """From the lagged sums of `count` terms, the error of their sum over `samples`, and its own relative error."""
+    """From the lagged sums of `count` terms, the error of their sum over `samples`, and its degrees of freedom."""
     if not gamma[0] > 0:
-        return 0.0, 0.0
+        return 0.0, count
     times = 0.5 + np.cumsum(gamma[1:]) / gamma[0]
     window = _window(times, count, _WINDOW_FACTOR)
     if reach:
@@ -89,7 +123,8 @@ def _gamma_method(gamma: np.ndarray, count: int, samples: int, reach: int) -> tu
         # Without clear anticorrelation, a smaller time would be chance.
         time = max(times[window - 1], 0.5)
     variance = 2 * time * (1 + (2 * window + 1) / count) * gamma[0] * count / (count - 1)
-    return math.sqrt(variance) / samples, math.sqrt((window + 0.5) / count)
+    # The mean takes one degree of freedom. That matters where a short chain wanders, and seems faster than it is.
+    return math.sqrt(variance) / samples, max(min(2, count - 1), count / (2 * window + 1) - (time > 1))
 
 
 def _window(times: np.ndarray, count: int, factor: float) -> int:

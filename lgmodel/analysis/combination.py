@@ -1,5 +1,6 @@
 """One result from several ensembles of the same theory."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -13,7 +14,8 @@ def combine(measurements: Iterable[Measurements]) -> Measurements:
     """The DerSimonian-Laird mean of `measure()` results, as over independently trained models.
 
     Its error grows where they scatter by more than their own errors allow. Results of one configuration each,
-    which have no errors, count as one Markov chain in the order given. What is given twice counts once.
+    which have no errors, count as one Markov chain in the order given. What is given twice counts once,
+    but a configuration may follow itself, as after a rejected proposal.
     Weighted ensembles are pooled instead, since all their weights have the same mean.
     """
     parts = list(measurements)
@@ -22,7 +24,9 @@ def combine(measurements: Iterable[Measurements]) -> Measurements:
     if len(parts) == 1:
         return parts[0]
     check_same_theory([part._settings for part in parts])
-    if len({(*((name, part._kind(name)) for name in part), part._remarks.smearing) for part in parts}) > 1:
+    kinds = {tuple((name, part._remarks.kinds.get(name, name)) for name in part) for part in parts}
+    # The potential is the same for any smearing, so each part may have chosen its own.
+    if len(kinds) > 1 or len({part._remarks.smearing for part in parts if not part._remarks.chose_smearing}) > 1:
         raise ValueError("measurements of different observables cannot be combined")
     settings, are_single = parts[0]._settings, all(len(part._chain) == 1 for part in parts)
     names = [name for name in parts[0]._estimates if all(name in part._estimates for part in parts)]
@@ -33,6 +37,8 @@ def combine(measurements: Iterable[Measurements]) -> Measurements:
     chain = np.concatenate([part._chain for part in parts]) + starts[source]
 
     new = _seen_first(series["digest"], source) if "digest" in series else np.ones(len(source), bool)
+    first_place = {id(part): k for k, part in reversed(list(enumerate(parts)))}
+    new &= np.isin(source, list(first_place.values()))
     series, source, chain = {key: values[new] for key, values in series.items()}, source[new], chain[new]
     remarks = _remarks(parts, repeats=int(np.sum(~new)))
     if "log_weights" in series:
@@ -55,9 +61,10 @@ def check_same_theory(parts: list[Settings]) -> None:
 
 
 def _seen_first(digests: np.ndarray, source: np.ndarray) -> np.ndarray:
-    """Which configurations no earlier part has."""
+    """Which configurations no earlier part has, or have stood still since their first time."""
     _, first, which = np.unique(digests, return_index=True, return_inverse=True)
-    return source[first[which]] == source
+    moves = np.cumsum(np.append(0, digests[1:] != digests[:-1]))
+    return (source[first[which]] == source) | (moves[first[which]] == moves)
 
 
 def _remarks(parts: list[Measurements], repeats: int) -> Remarks:
@@ -68,6 +75,12 @@ def _remarks(parts: list[Measurements], repeats: int) -> Remarks:
         by_seed[seed].append(chains)
     if repeats:
         warnings.append(f"{repeats:,} configurations were given more than once, and count once.")
-    if any(len(np.unique(chains)) < len(chains) for chains in map(np.hstack, by_seed.values())):
-        warnings.append("some ensembles share a seed, so they are not independent: give each its own.")
-    return parts[0]._remarks._replace(warnings=warnings, notes=(), streams=streams)
+    sharing = max((np.unique(np.hstack(each), return_counts=True)[1].max() for each in by_seed.values()), default=1)
+    # At worst, chains with the same noise are the same. Those that really are have been dropped.
+    if (widening := 1.0 if repeats else math.sqrt(sharing)) > 1:
+        warnings.append(
+            f"some ensembles share a seed, so the errors are widened {widening:.2f} times: give each its own."
+        )
+    first = parts[0]._remarks
+    smearing = first.smearing if all(part._remarks.smearing == first.smearing for part in parts) else None
+    return first._replace(warnings=warnings, notes=(), streams=streams, smearing=smearing, widening=widening)

@@ -2,22 +2,32 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 
+from lgmodel.analysis.autocorrelation import error_of_mean, unit_of
 from lgmodel.analysis.statistics import Estimate
 
 Derivation = Callable[[Mapping[str, float]], SupportsFloat]
 
 # In errors: too short for curvature to count, and long beside the tolerance of a fit.
 _STEP = 0.02
+# Of a mean: a shorter step would be lost in its rounding.
+_SHORTEST_STEP = 1e-12
 
 
 class Linearised(NamedTuple):
     value: float
     exact: float | None
-    slopes: dict[str, float]
+    samples: np.ndarray  # numbers whose mean has the linear error
+    unseen: float = 0.0  # the error from means whose samples never change
+    bend: float = 0.0  # the error from the second derivatives
+
+
+class Withheld(Exception):
+    """The function has read an estimate that has no value."""
 
 
 class _Arguments(Mapping[str, float]):
@@ -30,6 +40,8 @@ class _Arguments(Mapping[str, float]):
     def __getitem__(self, name: str) -> float:
         if name not in self._values:
             raise KeyError(f"{name!r} was not measured: there are {', '.join(map(repr, self))}")
+        if math.isnan(self._values[name]):
+            raise Withheld
         self.read.add(name)
         # With numpy's numbers, a pole or the root of a negative number is no exception and no complex number.
         return np.float64(self._values[name])
@@ -41,28 +53,63 @@ class _Arguments(Mapping[str, float]):
         return len(self._listed)
 
 
-def linearise(function: Derivation, estimates: dict[str, Estimate], listed: list[str]) -> Linearised:
+def linearise(
+    function: Derivation,
+    estimates: dict[str, Estimate],
+    listed: list[str],
+    samples_of: Callable[[str], np.ndarray],
+    chain: np.ndarray,
+) -> Linearised:
+    """The steps follow the means' own fluctuations. A step in one mean alone would undo a cancellation between them."""
     if not callable(function):
         raise TypeError(f"derive takes a function of the values by name, and not {function!r}")
-    means = {name: each.value for name, each in estimates.items()}
-    value = _real(function, arguments := _Arguments(means, listed))
+    values = {name: each.value for name, each in estimates.items()}
+    value = _real(function, arguments := _Arguments(values, listed))
     read = {name: each for name, each in estimates.items() if name in arguments.read}
+    series = {name: samples_of(name) for name, each in read.items() if 0 < each.error < math.inf}
+    means = np.array([values[name] for name in series])
 
-    def at(changes: dict[str, float]) -> float:
-        return _real(function, _Arguments(means | changes, listed))
+    def at(shift: np.ndarray) -> float:
+        return _real(function, _Arguments(values | dict(zip(series, means + shift, strict=True)), listed))
 
-    slopes = {}
-    for name, each in read.items():
-        if 0 < each.error < math.inf:
-            step = max(_STEP * each.error, 1e-9 * abs(each.value))
-            near, far = (at({name: each.value + h}) - at({name: each.value - h}) for h in (step, 2 * step))
-            slopes[name] = (8 * near - far) / (12 * step)
-    if not np.isfinite([value, *slopes.values()]).all():
+    def slope(shift: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            step = max(_STEP, _SHORTEST_STEP * np.nanmin(np.abs(means / shift)))
+        near, far = (at(h * shift) - at(-h * shift) for h in (step, 2 * step))
+        return (8 * near - far) / (12 * step)
+
+    def bend(shift: np.ndarray) -> float:
+        # A whole error away, the function may have no value.
+        with suppress(ValueError, ArithmeticError):
+            return np.nan_to_num(at(shift) + at(-shift) - 2 * value, nan=0, posinf=0, neginf=0) / math.sqrt(2)
+        return 0.0
+
+    modes = _modes(list(series.values()), chain)
+    samples = sum((slope(shift) * amplitudes for shift, amplitudes in modes), np.zeros(len(chain)))
+    # Where the charge never changed, the error of χ_top comes from the exact P(Q).
+    alone = zip(np.diag([read[name].error for name in series]), series.values(), strict=True)
+    unseen = math.hypot(*(slope(shift) for shift, each in alone if not np.ptp(each)))
+    if not np.isfinite([value, unseen, samples.sum()]).all():
         where = ", ".join(f"{name} = {each.value:.6g} ± {each.error:.2g}" for name, each in read.items())
         raise ValueError(f"the derived value is NaN or infinite at or near {where or 'any values'}")
     known = {name: each.exact for name, each in read.items() if each.exact is not None}
-    exact = at(known) if known and len(known) == len(read) else math.nan
-    return Linearised(value, exact if math.isfinite(exact) else None, slopes)
+    exact = _real(function, _Arguments(values | known, listed)) if known and len(known) == len(read) else math.nan
+    curvature = math.hypot(*(bend(shift) for shift, _ in modes))
+    return Linearised(value, exact if math.isfinite(exact) else None, samples, unseen, curvature)
+
+
+def _modes(series: list[np.ndarray], chain: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The principal components: a shift of the means by one error, and how much of it each configuration has."""
+    if not series:
+        return []
+    deviations = np.array([each - each.mean() if np.ptp(each) else 0 * each for each in series])
+    units = np.array(list(map(unit_of, deviations)))
+    directions, sizes, amplitudes = np.linalg.svd(deviations / units[:, None], full_matrices=False)
+    modes = []
+    for k in np.flatnonzero(sizes > 1e-14 * sizes[0]):
+        if (error := error_of_mean(amplitudes[k], chain)) > 0:
+            modes.append((units * directions[:, k] * sizes[k] * error, amplitudes[k] / error))
+    return modes
 
 
 def _real(function: Derivation, arguments: _Arguments) -> float:

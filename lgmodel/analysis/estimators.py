@@ -7,12 +7,15 @@ import numpy as np
 
 from lgkernels.chains import group_named
 from lgmodel.analysis import alarms, weights
+from lgmodel.analysis.autocorrelation import error_of_mean
 from lgmodel.analysis.expansion import Expansion, smallest_probability
 from lgmodel.analysis.kinds import is_ratio, loops_in
 from lgmodel.analysis.observables import Series
 from lgmodel.analysis.random_effects import across_sources
-from lgmodel.analysis.statistics import Estimate, as_far_as_reliable, mean_estimate, susceptibility_estimate
+from lgmodel.analysis.statistics import Estimate, mean_estimate, susceptibility_estimate
 from lgmodel.settings import Settings
+
+_CLEAR_OF_ZERO = 3  # errors
 
 
 def values_of(kind: str, series: Series, settings: Settings) -> np.ndarray | None:
@@ -39,6 +42,12 @@ def samples_of(kind: str, series: Series, settings: Settings) -> np.ndarray:
         return np.sum([sign * (np.log(loop.mean()) + loop / loop.mean() - 1) for sign, loop in terms], 0)
 
 
+def is_lost_in_noise(kind: str, series: Series, chain: np.ndarray) -> bool:
+    """Whether a loop of this ratio may be zero, so that its logarithm could be anything."""
+    loops = (weights.reweighted(series[loop], series.get("log_weights")) for loop in loops_in(kind))
+    return any(loop.mean() <= _CLEAR_OF_ZERO * np.nan_to_num(error_of_mean(loop, chain)) for loop in loops)
+
+
 def expansion_of(settings: Settings) -> Expansion | None:
     if settings.beta is None or not alarms.has_exact_values(settings):
         return None
@@ -55,14 +64,12 @@ def estimate_of(kind: str, series: Series, chain: np.ndarray, settings: Settings
     if "source" in series:
         # The pooled pull knows the exact P(Q), which matters where charges are rare.
         return across_sources(pooled, samples, chain, series["source"], keeps_pull=True)
-    return as_far_as_reliable(pooled, log_weights)
+    return pooled
 
 
 def estimate_from(samples: np.ndarray, exact: float | None, series: Series, chain: np.ndarray) -> Estimate:
     pooled = mean_estimate(samples, exact, chain)
-    if "source" in series:
-        return across_sources(pooled, samples, chain, series["source"])
-    return as_far_as_reliable(pooled, series.get("log_weights"))
+    return across_sources(pooled, samples, chain, series["source"]) if "source" in series else pooled
 
 
 def _exact(kind: str, expansion: Expansion) -> float | None:

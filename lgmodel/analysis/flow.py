@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgmodel.analysis import alarms, tables
+from lgkernels.chains import flow_steps, group_named
+from lgmodel.analysis import alarms, freezing, tables
 from lgmodel.analysis.autocorrelation import has_histories
 from lgmodel.analysis.combination import check_same_theory
-from lgmodel.analysis.statistics import Estimate, as_far_as_reliable, mean_estimate
+from lgmodel.analysis.statistics import Estimate, mean_estimate, with_larger_error, withheld
 from lgmodel.analysis.weights import reweighted
 from lgmodel.settings import Settings
 
@@ -24,10 +25,16 @@ _STENCIL = 5
 
 
 class Levels(NamedTuple):
-    """The values that define the scales."""
+    """The values that define the scales, or None where the theory has no usual one and the user has given none."""
 
-    t0: float  # of t²⟨E⟩
-    w0: float  # of t·d(t²⟨E⟩)/dt
+    t0: float | None  # of t²⟨E⟩
+    w0: float | None  # of t·d(t²⟨E⟩)/dt
+
+
+def usual_level(group: str, dims: int) -> float | None:
+    """It is 0.3 for SU(3), and keeps the 't Hooft coupling fixed as N changes."""
+    size = group_named(group).size
+    return 0.3 * (3 * (size**2 - 1)) / (8 * size) if dims == 4 and group_named(group).is_special else None
 
 
 class Histories(NamedTuple):
@@ -44,9 +51,9 @@ class Flow:
     Attributes:
         t: the flow times, `[times]`.
         energy, charge: `energy_density` and `clover_charge`, `[n, times]`. Outside four dimensions the charge is None.
-        t0, w0: the scales t₀/a² and w₀/a as estimates, or None where the flow ends too early.
+        t0, w0: the scales t₀/a² and w₀/a as estimates, or None without a level, or where the flow ends before it.
         chi_top: ⟨Q²⟩/V at t₀, or None without either.
-        warnings: the reasons to distrust them.
+        warnings: why an estimate is withheld, and the reasons to distrust the others.
     """
 
     def __init__(self, histories: Histories, settings: Settings, levels: Levels, doubts: Sequence[str] = ()) -> None:
@@ -55,16 +62,16 @@ class Flow:
         self.t, self.energy = torch.from_numpy(t), torch.from_numpy(energy)
         self.charge = None if charge is None else torch.from_numpy(charge)
         samples = _samples(histories, levels, math.prod(settings.lattice))
-        self._estimates = {name: self._estimate(values) for name, values in samples.items()}
+        widening, repeats = alarms.of_repeats(energy[:, 0])
+        found = [*doubts, *alarms.of_weights(log_weights), *repeats]
+        self._estimates = dict.fromkeys(samples, withheld())
+        for name in () if any(alarms.WITHHELD in warning for warning in found) else samples:
+            if cause := _why_withheld(name, samples, histories, settings):
+                found.append(f"{name} is withheld: {cause}.")
+            else:
+                self._estimates[name] = with_larger_error(mean_estimate(samples[name], None, chain), widening)
+                found += alarms.of_estimate(name, name, self._estimates[name], samples[name], settings)
         self.t0, self.w0, self.chi_top = map(self._estimates.get, ("t0", "w0", "chi_top"))
-        found = [
-            *doubts,
-            *alarms.of_weights(log_weights),
-            *alarms.of_repeats(energy[:, 0]),
-            *_of_volume(self.t0, settings.lattice),
-        ]
-        for name, estimate in self._estimates.items():
-            found += alarms.of_estimate(name, name, estimate, samples[name], chain, settings)
         self.warnings = tuple(dict.fromkeys(found))
 
     def __repr__(self) -> str:
@@ -81,23 +88,26 @@ class Flow:
         return plot_flow(self)
 
     def _table(self) -> tables.Table:
-        missing = [name for name in Levels._fields if name not in self._estimates]
-        notes = [f"{name} is not reached by t = {self.t[-1]:g}: flow for a longer time" for name in missing]
+        notes = [
+            f"{name} is not reached by t = {self.t[-1]:g}: flow for a longer time"
+            if level
+            else f"{name} has a usual level only for SU(N) in four dimensions: give {name}_level"
+            for name, level in self._levels._asdict().items()
+            if name not in self._estimates
+        ]
         return tables.Table(self._estimates, has_histories(self._histories.chain), notes, self.warnings)
 
     def _curves(self) -> dict[str, list[Estimate]]:
         """At every time, the two quantities that define the scales."""
         t, energy = self._histories.t, reweighted(self._histories.energy, self._histories.log_weights)
         curves = {name: _curve(name, t, energy) for name in Levels._fields}
-        return {name: [self._estimate(curve(x)) for x in t] for name, curve in curves.items()}
-
-    def _estimate(self, samples: np.ndarray) -> Estimate:
-        return as_far_as_reliable(mean_estimate(samples, None, self._histories.chain), self._histories.log_weights)
+        chain = self._histories.chain
+        return {name: [mean_estimate(curve(x), None, chain) for x in t] for name, curve in curves.items()}
 
 
 def flow_times(time: float, step: float) -> np.ndarray:
     """Equal steps of at most `step`."""
-    return np.linspace(0, time, 1 + math.ceil(time / step * (1 - 1e-12)))
+    return np.linspace(0, time, 1 + flow_steps(time, step))
 
 
 @torch.no_grad()
@@ -160,10 +170,10 @@ def _curve(name: str, t: np.ndarray, energy: np.ndarray) -> Callable[..., np.nda
     return scaled_slope if name == "w0" else lambda x, order=0: _between(t, values, x, order)
 
 
-def _crossing(name: str, t: np.ndarray, energy: np.ndarray, level: float) -> np.ndarray | None:
+def _crossing(name: str, t: np.ndarray, energy: np.ndarray, level: float | None) -> np.ndarray | None:
     """The time at which the mean curve first reaches `level`, linearised in each configuration."""
     mean = _curve(name, t, energy.mean(0, keepdims=True))
-    if (k := next((k for k in range(1, len(t)) if mean(t[k]).item() >= level), None)) is None:
+    if level is None or (k := next((k for k in range(1, len(t)) if mean(t[k]).item() >= level), None)) is None:
         return None
     low, high = t[k - 1], t[k]
     while low < (middle := (low + high) / 2) < high:
@@ -172,7 +182,16 @@ def _crossing(name: str, t: np.ndarray, energy: np.ndarray, level: float) -> np.
     return high - (values - values.mean()) / mean(high, 1).item()
 
 
-def _of_volume(t0: Estimate | None, lattice: tuple[int, ...]) -> list[str]:
-    if t0 is None or (radius := math.sqrt(2 * len(lattice) * t0.value)) <= min(lattice) / 2:
-        return []
-    return [f"at t0 the flow smooths over {radius:.1f} sites, more than half the lattice: the volume affects it."]
+def _why_withheld(name: str, samples: dict[str, np.ndarray], histories: Histories, settings: Settings) -> str | None:
+    lattice, time = settings.lattice, samples["w0"].mean() ** 2 if name == "w0" else samples["t0"].mean()
+    if (radius := math.sqrt(2 * len(lattice) * time)) > min(lattice) / 2:
+        return (
+            f"the flow then smooths over {radius:.1f} sites, more than half the lattice, so the volume would set it. "
+            "Use a larger lattice, or a lower level"
+        )
+    # The clover charge of U(1) is no whole number, and has no sectors.
+    if name != "chi_top" or histories.charge is None or settings.group == "U1" or len(histories.chain) == 1:
+        return None
+    return freezing.in_four_dimensions(
+        _between(histories.t, histories.charge, time).round(), histories.chain, settings, time
+    )

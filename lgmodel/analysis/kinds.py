@@ -1,4 +1,7 @@
-"""What an estimate is of, whatever the user calls it: a built-in name, "own NAME", "W(r,t)" or "V(r,t)"."""
+"""What an estimate is of, whatever the user calls it: a built-in name, "own NAME", "W(r,t)" or "V(r,t)".
+
+"V(r)" is a potential whose time the data are still to choose.
+"""
 
 import re
 from itertools import permutations
@@ -29,6 +32,11 @@ def static_sides(kind: str) -> tuple[int, int] | None:
     """The distance and the time of a loop on smeared links, or of the potential."""
     found = re.fullmatch(r"[WV]\((\d+),(\d+)\)", kind)
     return (int(found[1]), int(found[2])) if found else None
+
+
+def distance_of(kind: str) -> int | None:
+    """Of a potential that names no time."""
+    return int(found[1]) if (found := re.fullmatch(r"V\((\d+)\)", kind)) else None
 
 
 def loops_in(kind: str) -> dict[str, tuple[int, int, int]]:

@@ -44,9 +44,19 @@ def _built_in(kinds: list[str], links: Tensor) -> Iterator[tuple[str, Tensor]]:
         yield "Q", lgkernels.topological_charge(links)
     if set(POLYAKOV) & set(kinds):
         yield "polyakov", _polyakov(links)
-    # The bits in single precision, so that a converted copy has the same.
+    yield "digest", _digest(links)
+
+
+def _digest(links: Tensor) -> Tensor:
+    """It tells a repeated configuration. It leaves out the links that a turn of the centre changes."""
+    turned = (links.select(1 + mu, -1)[..., mu, :, :] for mu in range(links.shape[-3]))
+    return _sum_of_bits(links) - sum(map(_sum_of_bits, turned))
+
+
+def _sum_of_bits(links: Tensor) -> Tensor:
+    """In single precision, so that a converted copy has the same."""
     pieces = links.flatten(1).split(_ENTRIES_AT_ONCE, 1)
-    yield "digest", torch.stack([x.to(torch.complex64).view(torch.int64).sum(1) for x in pieces]).sum(0)
+    return torch.stack([x.to(torch.complex64).view(torch.int64).sum(1) for x in pieces]).sum(0)
 
 
 def _rectangle(links: Tensor, first: tuple[int, int], second: tuple[int, int]) -> Tensor:

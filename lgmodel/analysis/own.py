@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lgmodel._modes import guarded
+
 Function = Callable[[Tensor], Tensor | np.ndarray]
 
 
@@ -13,7 +15,7 @@ class OwnObservable:
     """It calls the function on the batches of one ensemble in turn, and checks what that returns."""
 
     def __init__(self, name: str, function: Function) -> None:
-        self.kind, self._name, self._function, self._seen = f"own {name}", name, function, 0
+        self.kind, self._name, self._function, self._seen = f"own {name}", name, guarded(function), 0
 
     def __call__(self, links: Tensor) -> Iterator[tuple[str, Tensor]]:
         # The first goes alone, or a wrong axis that is as long as the batch would pass for it.
@@ -24,7 +26,7 @@ class OwnObservable:
     def _values(self, links: Tensor) -> Tensor:
         what = f"the observable {self._name!r}"
         try:
-            values = self._function(links.clone())
+            values = self._function(links)
         except Exception as error:
             error.add_note(f"while measuring {what} on links of shape {tuple(links.shape)}")
             raise

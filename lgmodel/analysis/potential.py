@@ -1,7 +1,7 @@
 """Wilson loops W(r, t) with smeared spatial sides, from which the static potential follows. Time is the last axis."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import torch
@@ -11,6 +11,9 @@ import lgkernels
 from lgmodel import _checks
 
 _LONGEST_BY_DEFAULT = 8
+_MOST_STEPS = 10**4
+# A smearing that is chosen has one of these numbers of steps. A few configurations of so many sites tell which.
+_STEPS_TRIED, SITES_TRIED = [0, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024], 2**16
 
 
 @dataclass(frozen=True)
@@ -18,18 +21,20 @@ class StaticLoops:
     group: str
     r_max: int
     t_max: int
-    time: int
+    time: int | None
     smearing: tuple[float, int] | None
 
     def kinds(self) -> dict[str, str]:
         """By their names."""
         distances, times = range(1, self.r_max + 1), range(1, self.t_max + 1)
         loops = [f"W({r},{t})" for r in distances for t in times]
-        return {f"V({r})": f"V({r},{self.time})" for r in distances} | {name: name for name in loops}
+        potentials = {f"V({r})": f"V({r},{self.time})" if self.time else f"V({r})" for r in distances}
+        return potentials | {name: name for name in loops}
 
     def __call__(self, links: Tensor) -> Iterator[tuple[str, Tensor]]:
         dims = links.shape[-3]
-        spatial, columns = self._smeared(links), list(_lines(links[..., -1, :, :], dims, self.t_max))
+        spatial = _smeared(links, self.group, self.smearing)
+        columns = list(_lines(links[..., -1, :, :], dims, self.t_max))
         totals = torch.zeros(self.r_max, self.t_max, len(links), dtype=torch.float64, device=links.device)
         for axis in range(1, dims):
             for r, row in enumerate(_lines(spatial[..., axis - 1, :, :], axis, self.r_max), 1):
@@ -42,13 +47,26 @@ class StaticLoops:
         for r, means in enumerate(totals / spatial[0, ..., 0].numel(), 1):
             yield from ((f"W({r},{t})", mean) for t, mean in enumerate(means, 1))
 
-    def _smeared(self, links: Tensor) -> Tensor:
-        """Each time slice is smeared alone, which leaves the transfer matrix, and so the potential, as it is."""
-        spatial, dims = links[..., :-1, :, :], links.shape[-3]
-        if not self.smearing:
-            return spatial
-        rho, steps = self.smearing
-        return lgkernels.stout(spatial.movedim(dims, 1), rho, self.group, steps=steps).movedim(1, dims)
+    def with_best_smearing(self, links: Tensor, rho: float) -> "StaticLoops":
+        """The one with the largest W(r_max, 1) on these links, whose lines are nearest to the ground state."""
+        probe, links, overlaps = replace(self, t_max=1, smearing=None), links.clone(), []
+        for done, steps in zip([0, *_STEPS_TRIED], _STEPS_TRIED, strict=False):
+            links[..., :-1, :, :] = _smeared(links, self.group, (rho, steps - done) if steps else None)
+            overlaps.append(dict(probe(links))[f"W({self.r_max},1)"].mean().item())
+            # Beyond its best the overlap falls. On a small or weakly coupled lattice it only stops rising.
+            if len(overlaps) > 3 and overlaps[-1] < (1 + 1e-3) * overlaps[-3]:
+                break
+        best = _STEPS_TRIED[overlaps.index(max(overlaps))]
+        return replace(self, smearing=(rho, best) if best else None)
+
+
+def _smeared(links: Tensor, group: str, smearing: tuple[float, int] | None) -> Tensor:
+    """Each time slice is smeared alone, which leaves the transfer matrix, and so the potential, as it is."""
+    spatial, dims = links[..., :-1, :, :], links.shape[-3]
+    if not smearing:
+        return spatial
+    rho, steps = smearing
+    return lgkernels.stout(spatial.movedim(dims, 1), rho, group, steps=steps).movedim(1, dims)
 
 
 def static_loops(
@@ -62,10 +80,10 @@ def static_loops(
     time = None if time is None else _checks.integer("time", time)
     r_max = _side("r_max", r_max, 1, min(lattice[:-1]), lattice)
     t_max = _side("t_max", t_max, (time or 1) + 1, lattice[-1], lattice)
-    rho, steps = _checks.number("rho", rho), _checks.integer("steps", steps, lowest=0)
+    rho, steps = _checks.number("rho", rho), _checks.integer("steps", steps, 0, _MOST_STEPS)
     # In two dimensions a time slice has no staples.
     smearing = (rho, steps) if rho and steps and len(lattice) > 2 else None
-    return StaticLoops(group, r_max, t_max, time or min(2, t_max - 1), smearing)
+    return StaticLoops(group, r_max, t_max, time, smearing)
 
 
 def _side(name: str, given: int | None, shortest: int, extent: int, lattice: tuple[int, ...]) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgmodel.analysis.autocorrelation import by_chain, error_of_mean
+from lgmodel.analysis.autocorrelation import by_chain, standard_error, unit_of, widened
 from lgmodel.analysis.statistics import Estimate, compared, with_time
 
 
@@ -29,15 +29,17 @@ def across_sources(
     whole: Estimate, samples: np.ndarray, chain: np.ndarray, source: np.ndarray, keeps_pull: bool = False
 ) -> Estimate:
     """`whole` is the estimate from all the draws, pooled."""
-    groups, chains = by_chain(samples, source), by_chain(chain, source)
+    unit = unit_of(samples)
+    groups, chains = by_chain(samples / unit, source), by_chain(chain, source)
     values, counts = np.array([(each.mean(), len(each)) for each in groups]).T
-    errors = np.nan_to_num([error_of_mean(*each) for each in zip(groups, chains, strict=True)])
+    errors, freedoms = np.nan_to_num([standard_error(*each) for each in zip(groups, chains, strict=True)]).T
     # Draws of one theory have one variance. Weights from each part's own would favour the parts that saw few
     # large charges.
     per_draw = (errors**2 * counts) @ (counts - 1) / max(1, (counts - 1).sum())
     if len(groups) < 2 or not per_draw > 0:
         return whole
     mean, error, _, _ = dersimonian_laird(values, per_draw / counts)
+    mean, error = unit * mean, unit * widened(error, freedoms.sum())
     estimate = compared(mean, error, whole.exact)
     if keeps_pull and whole.pull is not None and math.isclose(mean, whole.value):
         estimate = replace(estimate, pull=whole.pull * min(1, whole.error / error))

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgmodel.analysis.autocorrelation import error_of_mean, integrated_time
-from lgmodel.analysis.weights import are_reliable, effective_share, reweighted
+from lgmodel.analysis.autocorrelation import integrated_time, standard_error, unit_of, widened
+from lgmodel.analysis.weights import effective_share, reweighted
 
 
 @dataclass(frozen=True)
@@ -14,12 +14,13 @@ class Estimate:
     """A measured number with its error.
 
     Attributes:
-        value: the mean, or a function of means.
-        error: the standard error. It is NaN for one configuration, and infinite where weights cannot be trusted.
+        value: the mean, or a function of means. It is NaN if it is withheld, and a warning then says why.
+        error: the standard error, widened by Student's distribution where it rests on few independent draws. It is
+            NaN for one configuration, and infinite for a value that is withheld.
         exact: the exact value, or None if none is known.
         pull: how many σ the value lies above that, or None. It is NaN without a finite error.
-        tau_int: the integrated autocorrelation time in draws, such that error² = 2·tau_int·variance/n. It is 0.5 for
-            independent draws, less for anticorrelated ones, and NaN where the draws cannot tell.
+        tau_int: the integrated autocorrelation time in draws, such that error² = 2·tau_int·variance/n before any
+            widening. It is 0.5 for independent draws, less for anticorrelated ones, and NaN where they cannot tell.
     """
 
     value: float
@@ -41,15 +42,18 @@ def compared(value: float, error: float, exact: float | None) -> Estimate:
 
 
 def mean_estimate(samples: np.ndarray, exact: float | None, chain: np.ndarray | None = None) -> Estimate:
-    error = error_of_mean(samples, chain)
-    return with_time(compared(float(samples.mean()), error, exact), integrated_time(samples, error))
+    (error, freedom), unit = standard_error(samples, chain), unit_of(samples)
+    estimate = compared(unit * float((samples / unit).mean()), widened(error, freedom), exact)
+    return with_time(estimate, integrated_time(samples, error))
 
 
-def as_far_as_reliable(estimate: Estimate, log_weights: np.ndarray | None) -> Estimate:
-    """Where a few weights dominate, the scatter says nothing of the error."""
-    if are_reliable(log_weights):
-        return estimate
-    return Estimate(estimate.value, math.inf, estimate.exact, None if estimate.exact is None else math.nan)
+def withheld(exact: float | None = None) -> Estimate:
+    return compared(math.nan, math.inf, exact)
+
+
+def with_larger_error(estimate: Estimate, factor: float) -> Estimate:
+    pull = None if estimate.pull is None else estimate.pull / factor
+    return with_time(replace(estimate, error=factor * estimate.error, pull=pull), estimate.tau_int)
 
 
 def susceptibility_estimate(
@@ -64,10 +68,11 @@ def susceptibility_estimate(
     squares, p = np.array(list(distribution), float) ** 2, np.array(list(distribution.values()))
     mean, seen = float(p @ squares), charges.astype(float) ** 2
     samples = reweighted(seen, log_weights)
-    value, error = float(samples.mean()), error_of_mean(samples, chain)
+    value, (error, freedom) = float(samples.mean()), standard_error(samples, chain)
     tau_int = integrated_time(samples, error) if np.ptp(seen) else math.nan
     if error > 0 and np.ptp(seen):
         independent = reweighted((seen - value) ** 2, log_weights).sum() / (len(seen) - 1) / error**2
+        error = widened(error, freedom)
     else:
         independent = len(seen) * (1 if log_weights is None else effective_share(log_weights))
         error = math.sqrt(p @ (squares - mean) ** 2 / independent) if len(seen) > 1 else error

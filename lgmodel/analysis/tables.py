@@ -21,11 +21,10 @@ class Table(NamedTuple):
         return [*self.notes, *(f"warning: {warning}" for warning in self.warnings)]
 
     def text(self) -> str:
-        width, columns = max([8, *map(len, self.estimates)]), self._columns()
-        lines = [
-            f"{name:{width}}" + "".join(f" {cell:>{_WIDTHS[c] - 1}}" for c, cell in zip(columns, cells, strict=True))
-            for name, cells in [("", columns), *self._rows()]
-        ]
+        first, columns = max([8, *map(len, self.estimates)]), self._columns()
+        rows = [("", columns), *self._rows()]
+        widths = [max(_WIDTHS[c], *(1 + len(cells[k]) for _, cells in rows)) for k, c in enumerate(columns)]
+        lines = [name.ljust(first) + "".join(map(str.rjust, cells, widths)) for name, cells in rows]
         return "\n".join([*(lines if self.estimates else []), *self.remarks()])
 
     def html(self) -> str:
@@ -45,18 +44,21 @@ class Table(NamedTuple):
 
     def _rows(self) -> list[tuple[str, list[str]]]:
         columns = self._columns()
-        return [(name, [_cell(c, getattr(each, c)) for c in columns]) for name, each in self.estimates.items()]
+        return [(name, [_cell(c, each) for c in columns]) for name, each in self.estimates.items()]
 
 
 def as_row(estimate: Estimate) -> dict[str, float | None]:
     return asdict(estimate) | {"tau_int": estimate.tau_int}
 
 
-def _cell(column: str, x: float | None) -> str:
-    if x is None or math.isnan(x):
+def _cell(column: str, estimate: Estimate) -> str:
+    x = getattr(estimate, column)
+    if x is None or not math.isfinite(x):
         return "-"
     if column in ("pull", "tau_int"):
         return f"{x:+.1f}" if column == "pull" else f"{x:.2f}"
-    if abs(x) >= 1e3:
-        return f"{x:.3f}"
-    return f"{x:.6f}" if x == 0 or abs(x) >= 1e-5 else f"{x:.2e}"
+    # A number goes on at least to its error's second digit.
+    last = math.floor(math.log10(estimate.error)) - 1 if 0 < estimate.error < math.inf else math.inf
+    if x and not 1e-5 <= abs(x) < 1e9:
+        return f"{x:.{min(max(2, math.floor(math.log10(abs(x))) - last), 16)}e}"
+    return f"{x:.{min(max(3 if abs(x) >= 1e3 else 6, -last), 16)}f}"

@@ -1,5 +1,6 @@
 """Follow configurations along the gradient flow, for the scales t0 and w0 and the charge. Several files are pooled."""
 
+import os
 from argparse import ArgumentParser, Namespace
 
 from lgmodel.analysis.combination import check_same_theory
@@ -12,8 +13,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="+", help=READABLE)
     parser.add_argument("--time", type=float, default=3.0, help="where the flow ends (default: 3)")
     parser.add_argument("--step", type=float, default=0.05, help="of the integration (default: 0.05)")
-    parser.add_argument("--t0-level", type=float, default=0.3, help="the value of t^2 E at t0 (default: 0.3)")
-    parser.add_argument("--w0-level", type=float, default=0.3, help="that of t d(t^2 E)/dt at w0^2 (default: 0.3)")
+    parser.add_argument("--t0-level", type=float, help="the value of t^2 E at t0 (default: the usual one of SU(N))")
+    parser.add_argument("--w0-level", type=float, help="that of t d(t^2 E)/dt at w0^2 (default: the same)")
     options.add_plot(parser, "t^2 E and the charge")
     options.add_force(parser)
     options.add_device(parser)
@@ -28,7 +29,7 @@ def run(args: Namespace) -> None:
         check_same_theory([options.load_file(file, args)._stored.settings for file in args.files])
     settings = {name: getattr(args, name) for name in ("time", "step", "t0_level", "w0_level", "device")}
     flows = []
-    for file in args.files:
+    for file in dict.fromkeys(map(os.path.abspath, args.files)):
         ensemble = options.load_file(file, args)
         flows.append(ensemble.measure_flow(**settings))
     flow, heading = joined(flows), output.heading(ensemble, len(flows))

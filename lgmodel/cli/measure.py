@@ -1,5 +1,6 @@
 """Measure files of configurations. Several are combined by the DerSimonian-Laird method."""
 
+import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 
@@ -25,13 +26,15 @@ def run(args: Namespace) -> None:
 
 
 def report(args: Namespace, measure: Callable[[Ensemble], Measurements]) -> None:
-    plot, parts = options.plot_file(args), []
+    plot, paths, parts = options.plot_file(args), list(map(os.path.abspath, args.files)), {}
     with show_progress("files", len(args.files), len(args.files) > 1) as advance:
-        for file in args.files:
-            ensemble = options.load_file(file, args)
-            parts.append(measure(ensemble))
+        for file, path in zip(args.files, paths, strict=True):
+            # A file that is named twice gives the same results, and so is not taken for a rejected proposal.
+            if path not in parts:
+                ensemble = options.load_file(file, args)
+                parts[path] = measure(ensemble)
             advance(1)
-    results, heading = combine(parts), output.heading(ensemble, len(parts))
+    results, heading = combine(parts[path] for path in paths), output.heading(ensemble, len(paths))
     output.show(heading, results, args.json)
     if plot:
         options.save_plot(results.plot(), heading, plot)

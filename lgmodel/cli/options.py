@@ -72,7 +72,7 @@ def add_file_facts(parser: ArgumentParser) -> None:
     facts.add_argument("--lattice", help="the extents, such as 4x4x4x8")
     facts.add_argument("--beta", type=float, help="of the Wilson action, for the exact values")
     facts.add_argument("--group", help="default: SU(N) if all links lie in it, else U(N)")
-    facts.add_argument("--layout", choices=LAYOUTS, help="of an array whose shape fits both")
+    facts.add_argument("--layout", choices=LAYOUTS, help="of an array whose plaquette does not tell")
 
 
 def load_file(path: str, args: Namespace) -> Ensemble:

@@ -2,7 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
+from lgmodel.analysis.measurements import Measurements
 from lgmodel.cli import measure, options
+from lgmodel.ensemble import Ensemble
 from lgmodel.io.formats import READABLE
 
 
@@ -10,9 +12,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="+", help=READABLE)
     parser.add_argument("--r-max", type=int, help="the longest distance (default: half the lattice, at most 8)")
     parser.add_argument("--t-max", type=int, help="the longest time (default: the same)")
-    parser.add_argument("--time", type=int, help="the t of V(r) = ln W(r,t)/W(r,t+1) (default: 2)")
+    parser.add_argument("--time", type=int, help="the t of V(r) = ln W(r,t)/W(r,t+1) (default: on the plateau)")
     parser.add_argument("--rho", type=float, default=0.1, help="of the spatial stout smearing (default: 0.1)")
-    parser.add_argument("--steps", type=int, default=10, help="of that smearing (default: 10)")
+    parser.add_argument("--steps", type=int, help="of that smearing (default: the best for the data)")
     options.add_plot(parser, "the potential and its plateaus")
     options.add_force(parser)
     options.add_device(parser)
@@ -22,4 +24,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     settings = {name: getattr(args, name) for name in ("r_max", "t_max", "time", "rho", "steps", "device")}
-    measure.report(args, lambda ensemble: ensemble.measure_potential(**settings, progress=len(args.files) == 1))
+
+    def potential(ensemble: Ensemble) -> Measurements:
+        results = ensemble.measure_potential(**settings, progress=len(args.files) == 1)
+        # The first file chooses the smearing for all.
+        settings["steps"] = (results._remarks.smearing or (0, 0))[1]
+        return results
+
+    measure.report(args, potential)

@@ -2,29 +2,35 @@
 
 import warnings
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 from pathlib import Path
 
 import torch
 
 from lgmodel import _checks
 from lgmodel._ranks import Ranks, launched_together
-from lgmodel.analysis.alarms import BIASED
+from lgmodel.analysis.alarms import BIASED, WITHHELD
 from lgmodel.analysis.choice import choose
 from lgmodel.cli import options, output
+from lgmodel.ensemble import load
 from lgmodel.io import toml_file
 from lgmodel.sampling.driver import sample
-from lgmodel.sampling.methods import fast_schedule
+from lgmodel.sampling.methods import default_method, fast_schedule, implied_method
+from lgmodel.sampling.starts import NAMED, AnyStart
 from lgmodel.schedules import SCHEDULES, AnySchedule, Schedule, schedule_type
 from lgmodel.theory import checked_theory
+
+_DEFAULT_METHOD = "maala in two dimensions or with a model, and else the heatbath"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_theory(parser)
     parser.add_argument("-n", required=True, type=int, help="the number of chains")
-    parser.add_argument("--method", default="maala", type=str.lower, help=f"{', '.join(SCHEDULES)} (default: maala)")
+    parser.add_argument("--method", type=str.lower, help=f"{', '.join(SCHEDULES)} (default: {_DEFAULT_METHOD})")
     parser.add_argument("--schedule", default="fast", help="fast (default), paper, or a TOML file of changes to fast")
     parser.add_argument("--model", help="a model file, or a shipped one such as u2-paper (default: the small one)")
     parser.add_argument("--guide", help="for hmc, a cheap force that steers: wilson, or a model")
+    parser.add_argument("--start", help="hot, ordered, or a file whose chains go on (default: chosen for the theory)")
     parser.add_argument("--draws", type=int, default=1, help="configurations per chain, except for the SDEs")
     parser.add_argument("--thin", type=int, help="levels, trajectories, sweeps or steps between them")
     parser.add_argument("--batch-size", type=int, help="how many chains run at once")
@@ -55,8 +61,8 @@ def run(args: Namespace) -> None:
     settings = {name: getattr(args, name) for name in (*names, "out", "force")}
     # The measurement repeats these.
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f".* {BIASED}")
-        ensemble = sample(**settings, schedule=_schedule(args), distributed=launched_together())
+        warnings.filterwarnings("ignore", f".* ({BIASED}|{WITHHELD})")
+        ensemble = sample(**settings, schedule=_schedule(args), start=_start(args), distributed=launched_together())
     if Ranks(launched_together()).rank == 0:
         output.show(output.heading(ensemble), ensemble.measure(args.observables), args.json)
 
@@ -65,9 +71,21 @@ def _schedule(args: Namespace) -> AnySchedule | None:
     if args.schedule.lower() == "fast":
         return None
     if args.schedule.lower() == "paper":
-        if schedule_type(args.method) is not Schedule:
+        if schedule_type(args.method or "maala") is not Schedule:
             raise ValueError("the paper's schedule is for the method maala: leave out --schedule or --method")
         return Schedule.paper()
     cpu = torch.device("cpu")
-    theory = checked_theory(args.group, args.beta, args.lattice, args.action, torch.complex64, cpu, needs_force=False)
-    return toml_file.read(Path(args.schedule).expanduser(), fast_schedule(args.method, theory))
+    theory = checked_theory(args.group, args.beta, args.lattice, args.action, torch.complex64, cpu)
+    path = Path(args.schedule).expanduser()
+    method = args.method or implied_method(None, args.model, args.guide)
+    if method is None:
+        # A file of MAALA's keys asks for that method.
+        with suppress(toml_file.UnknownKey):
+            return toml_file.read(path, fast_schedule("maala", theory))
+    return toml_file.read(path, fast_schedule(method or default_method(theory), theory))
+
+
+def _start(args: Namespace) -> AnyStart | None:
+    if args.start is None or args.start in NAMED:
+        return args.start
+    return load(args.start, lattice=args.lattice, group=args.group)

@@ -21,7 +21,7 @@ from lgmodel import _memory
 from lgmodel.io import conventions, hdf5
 from lgmodel.io.atomic import replacing
 from lgmodel.io.hdf5_access import is_hdf5
-from lgmodel.io.stored import Stored, from_links
+from lgmodel.io.stored import Stored, from_links, made_periodic
 
 _STARTS = b"\x93NUMPY", b"PK\x03\x04", b"\x80\x02\x8a\n"
 _NO_MATRICES = "and no complex matrices of up to 3×3"
@@ -37,9 +37,7 @@ def read(path: Path, start: bytes, lattice: tuple[int, ...] | None, group: str |
         array = _as_tensor(_array(path, start))
     array, has_quaternions = _as_matrices(array, group)
     links = conventions.in_our_order(array, lattice, layout).contiguous()
-    stored = from_links(links, group)
-    doubts = conventions.doubts(links, has_quaternions)
-    return stored._replace(doubts=tuple(f"{path} may be in another convention: {doubt}" for doubt in doubts))
+    return from_links(links if group == "U3" else made_periodic(links), group, from_quaternions=has_quaternions)
 
 
 def _as_matrices(array: Tensor, group: str | None) -> tuple[Tensor, bool]:

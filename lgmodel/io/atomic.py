@@ -3,8 +3,8 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,19 +18,41 @@ def target_of(path: Path) -> Path:
 @contextmanager
 def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
     """The file is written in `folder`, by default its own, and then takes the place of what `path` leads to."""
-    target = target_of(path)
-    draft = (folder or target.parent) / f".{secrets.token_hex(8)}.draft"
-    try:
-        with draft.open("w+b") as file:
+    with replacing_together() as replace, replace(path, folder) as file:
+        yield file
+
+
+@contextmanager
+def replacing_together() -> Iterator[Callable[[Path, Path | None], AbstractContextManager[BinaryIO]]]:
+    """It gives a function like `replacing`. No file takes its place until all are written."""
+    drafts: dict[Path, Path] = {}
+
+    @contextmanager
+    def drafted(path: Path, folder: Path | None) -> Iterator[BinaryIO]:
+        target = target_of(path)
+        drafts[draft := (folder or target.parent) / f".{secrets.token_hex(8)}.draft"] = path
+        with _naming(path), draft.open("w+b") as file:
             _inherit_access(target, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+
+    try:
+        yield drafted
+        for draft, path in drafts.items():
+            with _naming(path):
+                draft.replace(target_of(path))
+    finally:
+        for draft in drafts:
+            draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise type(error)(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _inherit_access(old: Path, new: Path) -> None:

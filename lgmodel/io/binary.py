@@ -75,6 +75,11 @@ def _last_axis_first(links: Tensor) -> Tensor:
     return links.permute(*reversed(range(links.ndim - 3)), -3, -2, -1)
 
 
+def time_last(links: Tensor) -> Tensor:
+    """From links whose first axis and first direction are time."""
+    return links.movedim(0, -4).roll(-1, -3).contiguous()
+
+
 def big_endian(values: np.ndarray) -> bytes:
     return values.astype(values.dtype.newbyteorder(">")).tobytes()
 

@@ -1,5 +1,6 @@
 """Telling a file's format from its content, and choosing one to write."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,15 +8,16 @@ import torch
 
 from lgmodel import _memory
 from lgmodel._checks import lattice_name
-from lgmodel.io import arrays, hdf5, hirep, ildg, milc, nersc, unfinished, yang_mills
-from lgmodel.io.atomic import check_writable, replacing
+from lgmodel.io import arrays, hdf5, hirep, ildg, milc, nersc, openqcd, unfinished, yang_mills
+from lgmodel.io.atomic import check_writable, replacing_together
 from lgmodel.io.span import Span
-from lgmodel.io.stored import Stored, from_links
+from lgmodel.io.stored import Stored, from_links, made_periodic
 
 _BY_SUFFIX = {".h5": "hdf5", ".hdf5": "hdf5", ".npy": "npy", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
 _BY_SUFFIX |= {".milc": "milc"}
+OTHER_SUFFIXES = {".npz", ".pt", ".scidac", *(suffix for suffix, name in _BY_SUFFIX.items() if name != "hdf5")}
 WRITABLE = sorted(set(_BY_SUFFIX.values()))
-READABLE = "HDF5, NERSC, ILDG, SciDAC, MILC, HiRep, yang-mills, .npy, .npz or .pt"
+READABLE = "HDF5, NERSC, ILDG, SciDAC, MILC, openQCD, HiRep, yang-mills, .npy, .npz or .pt"
 
 # The formats with a file for each configuration: their module, their groups and their numbers of dimensions.
 _ONE_EACH = {
@@ -57,19 +59,19 @@ def _read_other(path: Path, lattice: tuple[int, ...] | None, group: str | None, 
         start = file.read(4096)
     if arrays.matches(path, start):
         return arrays.read(path, start, lattice, group, layout)
-    module = next((module for module in (ildg, nersc, milc, yang_mills, hirep) if module.matches(start)), None)
+    module = next((module for module in (ildg, nersc, milc, yang_mills, hirep, openqcd) if module.matches(start)), None)
     if module is None:
         cause = "it is empty" if not start else "it is truncated, or its format is unknown"
         raise ValueError(f"{cause}. It may be {READABLE}")
     _memory.require(
-        (4 if module is hirep else 2) * path.stat().st_size,
+        (6 if module in (hirep, yang_mills) else 2) * path.stat().st_size,
         torch.device("cpu"),
         f"reading {path}",
         "use a larger machine",
     )
     with path.open("rb") as file:
         links = ildg.read(Span(file), lattice) if module is ildg else module.read(Span(file))
-    return from_links(links[None], f"SU{links.shape[-1]}")
+    return from_links(made_periodic(links[None]), f"SU{links.shape[-1]}")
 
 
 def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Path]:
@@ -96,8 +98,19 @@ def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Pat
     paths = [path] if count == 1 else [path.with_stem(f"{path.stem}.{k:0{digits}}") for k in range(count)]
     for each in paths:
         check_writable(each, force)
+    if force or count > 1:
+        _refuse_stale(path, paths)
     configurations = (links for batch in stored.batches() for links in batch.cpu())
-    for number, (each, links) in enumerate(zip(paths, configurations, strict=True)):
-        with replacing(each) as file:
-            file.writelines(module.encode(links, number))
+    with replacing_together() as replacing:
+        for number, (each, links) in enumerate(zip(paths, configurations, strict=True)):
+            with replacing(each, None) as file:
+                file.writelines(module.encode(links, number))
     return paths
+
+
+def _refuse_stale(path: Path, paths: list[Path]) -> None:
+    """Numbered files that stayed would be taken for part of the new ensemble."""
+    numbered = re.compile(rf"{re.escape(path.stem)}\.\d{{4,}}{re.escape(path.suffix)}")
+    if stale := sorted({each for each in path.parent.iterdir() if numbered.fullmatch(each.name)} - set(paths)):
+        span = str(stale[0]) + f" to {stale[-1].name}" * (len(stale) > 1)
+        raise FileExistsError(f"{span} would stay beside the new files: move or delete that, or choose another name")

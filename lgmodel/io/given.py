@@ -30,7 +30,8 @@ def from_arrays(
 def _copy(array: Array) -> Tensor:
     if isinstance(array, Tensor):
         return array.detach().clone(memory_format=torch.contiguous_format).resolve_conj()
-    array = np.asarray(array)
+    if (array := np.asarray(array)).dtype.kind not in "biufc":
+        raise ValueError(f"an array holds {array.dtype}, but links and log_weights are numbers")
     return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
 
 
@@ -60,9 +61,12 @@ def _log_weights(array: Array, count: int) -> Tensor:
 
 
 def _chain(array: Array, count: int) -> Tensor:
+    if not isinstance(array, Tensor) and (names := np.asarray(array)).dtype.kind in "OSU":
+        numbers = {name: k for k, name in enumerate(dict.fromkeys(names.flat))}
+        array = np.reshape([numbers[name] for name in names.flat], names.shape)
     values = _per_configuration("chain", array, count)
     if values.is_complex() or (values.long().double() != values.double()).any() or values.long().min() < 0:
-        raise ValueError("chain must hold whole numbers that are not negative")
+        raise ValueError("chain must hold names, or whole numbers that are not negative")
     return values.long()
 
 

@@ -16,9 +16,9 @@ import lgkernels
 from lgkernels.chains import group_named
 from lgmodel.io.hdf5_access import Source, creating, is_hdf5
 from lgmodel.io.stored import Stored, check_in_group, rows_per_read
-from lgmodel.settings import Settings
+from lgmodel.settings import SINCE_FORMAT_2, SINCE_FORMAT_3, Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _BYTES_PER_CHUNK = 2**18
 _PER_CHAIN = "chain_acceptance", "plaquette_change"
 _DATASETS = "links", "chain", *_PER_CHAIN
@@ -129,8 +129,9 @@ def read(path: Path) -> Stored:
             raise ValueError(
                 f"it has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade lgkernels"
             )
-        # In format 1, attributes with the later names are the user's own.
-        names = [name for name in _SETTINGS if version > 1 or not name.startswith(("guide", "given_weights"))]
+        # In an older format, attributes with the later names are the user's own.
+        later = SINCE_FORMAT_2 * int(version < 2) + SINCE_FORMAT_3 * int(version < 3)
+        names = [name for name in _SETTINGS if name not in later]
         known = {name: np.asarray(file.attrs[name]).tolist() for name in names if name in file.attrs}
         links, lattice = file["links"], tuple(known["lattice"])
         group = group_named(known["group"])

@@ -1,4 +1,4 @@
-"""HiRep's files: the number of colours, four extents, the plaquette, and quaternions or matrices. Time is axis 0."""
+"""HiRep's files: the number of colours, four extents with time first, the plaquette, and quaternions or matrices."""
 
 import struct
 
@@ -21,14 +21,14 @@ def matches(start: bytes) -> bool:
 
 def read(data: Span) -> Tensor:
     colours, *lattice, plaquette = _HEADER.unpack(bytes(data[: _HEADER.size]))
-    if colours != 2:
-        raise ValueError(f"it holds SU({colours}) links, and HiRep's files are read for SU(2) alone")
-    body = data[_HEADER.size :]
-    if len(body) >= 64 * binary.link_count(lattice):
-        values = binary.numbers(bytes(binary.payload(body, lattice, 64)), ">f8")
-        links = binary.from_rows(values, 2, 2).view(*lattice, 4, 2, 2)
+    if colours > 3:
+        raise ValueError(f"it holds SU({colours}) links, and only SU(2) and SU(3) are read")
+    body, per_matrix = data[_HEADER.size :], 16 * colours**2
+    if colours == 3 or len(body) >= per_matrix * binary.link_count(lattice):
+        values = binary.numbers(bytes(binary.payload(body, lattice, per_matrix)), ">f8")
+        links = binary.from_rows(values, colours, colours).view(*lattice, 4, colours, colours)
     else:
         q = binary.numbers(bytes(binary.payload(body, lattice, 32)), ">f8").view(*lattice, 4, 4)
         links = from_quaternions(q * q.new_tensor([1, 1, -1, 1]))
     binary.verify("plaquette", plaquette, binary.plaquette(links))
-    return links
+    return binary.time_last(links)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from lgmodel.io import binary
+from lgmodel.io import binary, conventions
 from lgmodel.io.span import Span
 
 _MAGIC = 0x456789AB
@@ -47,7 +47,10 @@ def read(data: Span, lattice: Sequence[int] | None) -> Tensor:
         found = _checksums(body.pieces(binary.BYTES_AT_ONCE // per_site * per_site), per_site)
         if [int(each or "-1", 16) for each in sums] != found:
             raise ValueError(f"its checksum is {sums[0]} {sums[1]}, but its data give {found[0]:x} {found[1]:x}")
-    return binary.read_links(body, lattice, f">f{size}", partial(binary.from_rows, rows=rows, colours=colours))
+    links = binary.read_links(body, lattice, f">f{size}", partial(binary.from_rows, rows=rows, colours=colours))
+    if not stated:
+        conventions.refuse_wrong_extents(links)
+    return links
 
 
 def _stated_colours(records: dict[str, Span]) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 import lgkernels
 from lgkernels.chains import GROUPS
+from lgmodel.io import conventions
 from lgmodel.settings import Settings
 
 _LINKS_PER_READ = 2**18
@@ -30,7 +31,7 @@ class Stored(NamedTuple):
     chain: Tensor  # [configurations]
     acceptance: Tensor = _NOTHING  # [chains], NaN without Metropolis tests
     plaquette_change: Tensor = _NOTHING  # [chains], over the second half of thermalization
-    doubts: tuple[str, ...] = ()  # about how a file was read
+    doubts: tuple[str, ...] = ()  # warnings about how it was read, which pickles of formats 1 and 2 may hold
     log_weights: Tensor | None = None  # [configurations], in float64
 
     def batches(self, size: int | None = None) -> Iterator[Tensor]:
@@ -47,7 +48,7 @@ def chain_starts(chain: Tensor) -> np.ndarray:
     return np.append(0, np.flatnonzero(np.diff(chain.numpy())) + 1)
 
 
-def from_links(links: Tensor, group: str | None, beta: float | None = None) -> Stored:
+def from_links(links: Tensor, group: str | None, beta: float | None = None, from_quaternions: bool = False) -> Stored:
     """Configurations from elsewhere. Nothing says that they are independent, so they count as one chain."""
     lattice = tuple(links.shape[1:-3])
     if min(lattice) < 2 or len(lattice) < 2:
@@ -57,13 +58,35 @@ def from_links(links: Tensor, group: str | None, beta: float | None = None) -> S
     fitting = [each.name for each in GROUPS.values() if each.size == links.shape[-1]]
     if group and group not in fitting:
         raise ValueError(f"it holds {links.shape[-1]}×{links.shape[-1]} matrices, which are not those of {group}")
+    if links.shape[-1] == 3 and group != "U3":
+        _refuse_signs(links[0])
     # The special group comes first.
     if not group and len(fitting) > 1 and _distance(links, fitting[0]) < _TOLERANCE:
         group = fitting[0]
     else:
         check_in_group(links, group := group or fitting[-1])
+    conventions.refuse_another(links, from_quaternions)
     settings = Settings(group=group, lattice=lattice, dtype=str(links.dtype).removeprefix("torch."), beta=beta)
     return Stored(links, settings, torch.zeros(len(links), dtype=torch.int64, device="cpu"))
+
+
+def made_periodic(links: Tensor) -> Tensor:
+    """Some codes keep the fermions' sign in the last links of a direction. For SU(3) it is undone, in place."""
+    for mu in range(links.shape[-3]) if links.shape[-1] == 3 and len(links) else ():
+        last = links.select(1 + mu, -1)[..., mu, :, :]
+        if _distance(-last, "SU3") < _TOLERANCE:
+            last.neg_()
+    return links
+
+
+def _refuse_signs(links: Tensor) -> None:
+    """SU(3) links with such signs would pass for U(3)."""
+    # The last sites hold the links across every boundary.
+    signs = torch.linalg.det(links.flatten(0, -3)[-_LINKS_PER_READ // 64 :])
+    if (signs**2 - 1).abs().max() < 1e-3 and signs.real.min() < 0:
+        raise ValueError(
+            "its links are SU(3) times signs, such as staggered phases or those of antiperiodic boundaries: remove them"
+        )
 
 
 def check_in_group(links: Tensor, group: str) -> None:

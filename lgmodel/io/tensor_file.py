@@ -10,7 +10,7 @@ from torch import Tensor
 from lgmodel.io import safetensors
 from lgmodel.io.atomic import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY = "lgmodel"
 
 

@@ -10,6 +10,10 @@ from typing import Any, TypeVar
 T = TypeVar("T", bound=Any)
 
 
+class UnknownKey(ValueError):
+    pass
+
+
 def read(path: Path, default: T) -> T:
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}: give fast, paper or a TOML file")
@@ -28,11 +32,11 @@ def read(path: Path, default: T) -> T:
         for key, value in values.items():
             if (name := key.replace("-", "_")) not in kinds:
                 close = difflib.get_close_matches(name, kinds, 1)
-                raise ValueError(
+                raise UnknownKey(
                     f"unknown key {key!r}: " + (f"is it {close[0]}?" if close else f"choose {', '.join(kinds)}")
                 )
             is_whole = isinstance(value, float) and value.is_integer() and kinds[name] in (int, int | None)
             changes[name] = int(value) if is_whole else value
         return dataclasses.replace(default, **changes)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
+        raise (UnknownKey if isinstance(error, UnknownKey) else ValueError)(f"cannot read {path}: {error}") from None

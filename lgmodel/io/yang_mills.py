@@ -1,4 +1,7 @@
-"""The files of C. Bonati's yang-mills: a line with D, the extents, an index and an MD5 sum, and then quaternions."""
+"""The files of C. Bonati's yang-mills: a line with D, the extents, an index and an MD5 sum, and then quaternions.
+
+Its direction 0 is time.
+"""
 
 import hashlib
 import re
@@ -27,4 +30,5 @@ def read(data: Span) -> Tensor:
     body = binary.payload(data[header.end() :], lattice, 32)
     if (found := hashlib.md5(bytes(body), usedforsecurity=False).hexdigest()) != header[2].decode().lower():
         raise ValueError(f"its checksum is {header[2].decode()}, but its data give {found}")
-    return binary.read_links(body, lattice, ">f8", lambda values: from_quaternions(values.view(-1, 4)))
+    links = binary.read_links(body, lattice, ">f8", lambda values: from_quaternions(values.view(-1, 4)))
+    return binary.time_last(links)

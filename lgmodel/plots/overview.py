@@ -125,7 +125,7 @@ def _weights(axes: Axes, results: Measurements) -> None:
     axes.hist(finite, bin_edges(finite), weights=np.exp(finite), color="0.75", label="weighted")
     axes.hist(finite, bin_edges(finite), histtype="step", color="C1", label="as drawn")
     axes.set(xlabel="log w/⟨w⟩", yticks=[])
-    verdict = "" if weights.are_reliable(log_weights) else ", too low for errors"
+    verdict = "" if weights.are_reliable(log_weights) else ", too low for estimates"
     axes.set_title(f"ESS {weights.effective_share(log_weights):.1%}{verdict}", fontsize="medium")
     axes.legend(fontsize="small")
 
@@ -138,14 +138,14 @@ def _distances(results: Measurements) -> dict[str, tuple[int, int]]:
 
 def _potential(axes: Axes, results: Measurements) -> None:
     places = _distances(results)
-    distances, (time, *_) = zip(*places.values(), strict=True)
-    _beside_exact(axes, {name: results[name] for name in places}, list(distances), ("r/a", f"aV(r), at t = {time}"))
+    distances = [r for r, _ in places.values()]
+    _beside_exact(axes, {name: results[name] for name in places}, distances, ("r/a", "aV(r)"))
 
 
 def _plateaus(axes: Axes, results: Measurements) -> None:
     """Points that are mostly noise would hide the others."""
     series, highest = results._series, 0.0
-    for k, (name, (r, _)) in enumerate(_distances(results).items()):
+    for k, (name, (r, time)) in enumerate(_distances(results).items()):
         times = [t for t in range(1, results._settings.lattice[-1]) if f"W({r},{t + 1})" in series]
         estimates = {t: estimate_of(f"V({r},{t})", series, results._chain, results._settings) for t in times}
         clear = {
@@ -153,7 +153,7 @@ def _plateaus(axes: Axes, results: Measurements) -> None:
         }
         if clear:
             _points(axes, np.array(list(clear)) + 0.02 * k, clear.values(), color=f"C{k}", label=f"r = {r}")
-            axes.axhline(results[name].value, color=f"C{k}", linewidth=0.6)
+            axes.plot([time, times[-1] + 0.5], [results[name].value] * 2, color=f"C{k}", linewidth=0.6)
             highest = max(highest, *clear)
     axes.set(xlabel="t/a", ylabel="ln W(r, t)/W(r, t + 1)", xlim=(0.5, 1.3 * highest + 1))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

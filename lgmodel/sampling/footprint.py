@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from lgkernels.chains import Batch, chains_type
 from lgmodel import _checks, _memory
 
+_LESS = "write to a file, or lower n, the batch size or the lattice"
+
 
 @dataclass(frozen=True)
 class Footprint:
@@ -25,7 +27,6 @@ class Footprint:
             batch = replace(batch, size=batch.size // 2)
         return batch.size
 
-    def require(self, batch: Batch) -> None:
-        what = f"{self.kept or batch.size:,} configurations of {_checks.lattice_name(batch.lattice)}"
-        remedy = "write to a file, or lower n, the batch size or the lattice"
+    def require(self, batch: Batch, purpose: str = "", remedy: str = _LESS) -> None:
+        what = f"{purpose}{self.kept or batch.size:,} configurations of {_checks.lattice_name(batch.lattice)}"
         _memory.require(self.nbytes(batch), batch.device, what, remedy)

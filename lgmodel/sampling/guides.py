@@ -14,12 +14,13 @@ from torch import Tensor
 from lgkernels import LoopAction, layouts
 from lgkernels.chains import Batch, Chains, Guide, Trial, WilsonForce, group_named, has_loops
 from lgmodel import _checks
+from lgmodel._modes import guarded
 from lgmodel.diffusion import FORCE_TIME
 from lgmodel.model import Model
 from lgmodel.sampling import hmc, starts
 from lgmodel.sampling.score import RescaledScore, fingerprint_of_force
 from lgmodel.schedules import HMCSchedule
-from lgmodel.theory import Theory
+from lgmodel.theory import Theory, require_own_links
 
 AnyGuide = LoopAction | Model | Callable[[Tensor], Tensor] | str | os.PathLike[str]
 
@@ -61,6 +62,7 @@ class Family(ABC):
             raise ValueError(f"the guide {self.name} returns {got}, but must return algebra: {wanted[0]}, {wanted[1]}")
         if not force.isfinite().all():
             raise ValueError(f"the guide {self.name} returns NaN or infinity for random links")
+        require_own_links(self.force, f"the guide {self.name}", links, group)
         return fingerprint_of_force(force, links, group)
 
 
@@ -112,14 +114,17 @@ class Function(Family):
 
     def __init__(self, function: Callable[[Tensor], Tensor], theory: Theory, device: torch.device) -> None:
         super().__init__(theory, device)
-        self._function, self.initial = function, []
+        self._function, self.initial = guarded(function), []
         self.name = _checks.function_name(function)
 
     def guide(self, couplings: Sequence[float]) -> Guide:
-        return Guide(self._function)
+        return Guide(self.force)
 
+    @torch.enable_grad()
     def force(self, links: Tensor) -> Tensor:
-        return self._function(links)
+        """The function may take it by autograd."""
+        force = self._function(links)
+        return force.detach() if isinstance(force, Tensor) else force
 
 
 def family_of(guide: AnyGuide, model: Model | None, theory: Theory, device: torch.device) -> Family:

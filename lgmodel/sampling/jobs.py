@@ -31,27 +31,27 @@ class Job:
     start: Tensor | Start | None
     callback: Callable[[int, float, Tensor], object] | None
     advance: Callable[[int], object]
+    turns_centre: bool  # of each draw
 
     def run(self, numbers: range, last: Piece | None = None, seconds: float = math.inf) -> Iterator[Piece]:
         """Run the chains with these numbers, from their `last` piece on, with a piece every so many `seconds`."""
         chains = Chains(replace(self.batch, first=numbers.start, size=len(numbers)), self.theory.action)
-        device, stages = self.batch.device, self.plan()
+        device, stages = self.batch.device, self.plan.stages()
         if last is None:
-            done, drawn = 0, 0
+            done, drawn, step = 0, 0, 0
             accepted = torch.zeros(len(numbers), dtype=torch.int64, device=device)
             change = torch.full((len(numbers),), math.nan, dtype=torch.float64, device=device)
             log_weights = None
-            if isinstance(self.start, Tensor):
-                chains.load(self.start[numbers.start : numbers.stop])
-            else:
-                starts.begin(chains, self.start)
+            start = self.start
+            starts.begin(chains, start[numbers.start : numbers.stop] if isinstance(start, Tensor) else start)
         else:
             assert last.snapshot is not None
             done, drawn, chains.step = last.stage, last.drawn, last.step
             accepted, change = last.accepted.to(device), last.plaquette_change.to(device)
             log_weights = None if last.log_weights is None else last.log_weights.to(device)
             chains.restore(last.snapshot)
-            self.advance(len(numbers) * sum(stage.work for stage in islice(stages, done)))
+            step = max((stage.report[0] for stage in islice(stages, done) if stage.report), default=0)
+            self.advance(len(numbers) * step)
 
         kept: list[Tensor] = []
         counts, due = [accepted], time.monotonic() + seconds
@@ -61,14 +61,16 @@ class Job:
                 counts = [*counts, gained] if len(counts) < _COUNTS_PER_SUM else [_total(counts), gained]
             if stage.weighs and gained is not None:
                 log_weights = gained if log_weights is None else log_weights + gained
-            if stage.report and self.callback is not None:
-                self.callback(*stage.report, chains.links())
+            if stage.report:
+                self.advance(len(numbers) * (stage.report[0] - step))
+                step = stage.report[0]
+                if self.callback is not None:
+                    self.callback(*stage.report, chains.links())
             if stage.halfway:
                 change = -mean_plaquette(chains.links())
             if stage.keeps:
-                kept.append(chains.links())
+                kept.append(chains.links_in_any_centre_sector() if self.turns_centre else chains.links())
                 change, drawn = change if drawn else change + mean_plaquette(kept[0]), drawn + 1
-            self.advance(stage.work * len(numbers))
             finished = drawn == self.draws
             if finished or time.monotonic() >= due or (kept and len(kept) * kept[0].nbytes >= _BYTES_PER_PIECE):
                 draws = torch.stack(kept, 1) if kept else change.new_empty((len(numbers), 0), dtype=self.batch.dtype)

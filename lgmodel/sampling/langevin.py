@@ -17,9 +17,7 @@ def stages(theory: Theory, schedule: LangevinSchedule, draws: int, thin: int) ->
         while done < draw:
             stop = min(draw, done + interval - done % interval)
             for count in pieces(stop - done, work, theory):
-                yield Stage(
-                    partial(Chains.langevin, drift=drift, step_size=schedule.step_size, steps=count), count * work
-                )
+                yield Stage(partial(Chains.langevin, drift=drift, step_size=schedule.step_size, steps=count))
             done = stop
             yield from winding_sweep(theory, schedule.winding and done % interval == 0)
             yield pause(done, 0.0, halfway=done == halfway, keeps=done == draw)

@@ -22,17 +22,25 @@ class RescaledScore:
     def __init__(self, model: Model, theory: Theory, device: torch.device) -> None:
         self._scale, self._on_device = theory.stiffness / model.stiffness, on_device(device, model)
         self._fused = model._is_unchanged and (model.depth, model.kernel_size) == (2, 2)
-        self._has_failed = False
+        self.has_failed = False
         if self._fused:
             self._model = copy.deepcopy(model).requires_grad_(False).cpu()
             self._network = Network(self._model.first.weight, self._model.second.weight)
         weights = sum(parameter.numel() for name, parameter in model.named_parameters() if name != "time_weight")
         self.work = (2 + weights // 400) * (1 if self._fused else 4)
+        self.noise_base = model.noise_base
+        # Each time's embedding is computed once for all batches.
+        self._scores: dict[tuple[float, float], Score] = {}
 
     def at(self, t: float, factor: float = 1.0) -> Drift:
         """In the fused kernels' form, where they can run this network."""
         if not self._fused:
             return self.function(t, factor)
+        if (t, factor) not in self._scores:
+            self._scores[t, factor] = self._fused_at(t, factor)
+        return self._scores[t, factor]
+
+    def _fused_at(self, t: float, factor: float) -> Score:
         time = torch.tensor(t, dtype=torch.float64, device="cpu")
         strength = factor * self._scale * self._model._fading(time).item()
         return Score(self._network, self._model._modulation(time), strength)
@@ -42,12 +50,12 @@ class RescaledScore:
 
     def _drift(self, t: float, factor: float, links: Tensor) -> Tensor:
         """Where the network fails, a step has no drift. Tests and weights are exact with any."""
-        drift = factor * self._on_device(links, t)
-        if not self._has_failed and not drift.isfinite().all():
-            self._has_failed = True
+        drift = factor * self._on_device(links.clone(), t)
+        if not self.has_failed and not drift.isfinite().all():
+            self.has_failed = True
             doubt = f"the network returned NaN or infinity at t = {t:.3g}. Such values count as no drift"
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-        return drift.nan_to_num(0, 0, 0) if self._has_failed else drift
+        return drift.nan_to_num(0, 0, 0) if self.has_failed else drift
 
 
 @torch.no_grad()
@@ -57,7 +65,7 @@ def probe(model: Model, theory: Theory, device: torch.device) -> list[float] | N
         return None
     links = layouts.random_links(theory.lattice, theory.group, batch=1, seed=0, device=device)
     model = on_device(device, model)
-    scores = [model(links, t) for t in (0.001, 0.03, 0.3)]
+    scores = [model(links.clone(), t).clone() for t in (0.001, 0.03, 0.3)]
     if not torch.stack(scores).isfinite().all():
         raise ValueError("the network returns NaN or infinity for random links")
     return [x for score in scores for x in fingerprint_of_force(score, links, theory.group)]

@@ -16,7 +16,6 @@ _LONGEST_STAGE = 2**27
 
 class Stage(NamedTuple):
     update: Callable[[Chains], Tensor | None]  # returns how many proposals each chain accepted
-    work: int  # about the time of so many steps with the Wilson force
     proposals: int = 0
     report: tuple[int, float] | None = None  # the step and the t that the callback is given afterwards
     halfway: bool = False  # from here to the first draw, the plaquette should no longer change
@@ -24,22 +23,30 @@ class Stage(NamedTuple):
     weighs: bool = False  # `update` returns what each chain's log weight gains
 
 
-Plan = Callable[[], Iterator[Stage]]
+class Plan(NamedTuple):
+    """The stages are made as they are needed, so that a run of any length begins at once."""
+
+    stages: Callable[[], Iterator[Stage]]
+    steps: int  # of the last report
+    proposals: int = 0  # of all stages
 
 
-def pieces(steps: int, work_per_step: int, theory: Theory) -> list[int]:
-    """`steps` cut into stages. The cuts depend on the lattice alone, like all that may affect rounding."""
+def pieces(steps: int, work_per_step: int, theory: Theory) -> Iterator[int]:
+    """`steps` cut into stages. The cuts depend on the lattice alone, like all that may affect rounding.
+
+    The work of a step is its cost in Wilson forces.
+    """
     sites = max(2**16, math.prod(theory.lattice)) * (len(theory.lattice) - 1) ** 2
     longest = max(1, _LONGEST_STAGE // (sites * work_per_step))
-    return [min(longest, steps - done) for done in range(0, steps, longest)]
+    return (min(longest, steps - done) for done in range(0, steps, longest))
 
 
 def winding_sweep(theory: Theory, wanted: bool) -> Iterator[Stage]:
     """A stage, or none."""
     if wanted and group_named(theory.group).has_charge(len(theory.lattice)):
-        yield Stage(partial(Chains.wind, beta=theory.beta, stiffness=theory.stiffness, counted=False), 1)
+        yield Stage(partial(Chains.wind, beta=theory.beta, stiffness=theory.stiffness, counted=False))
 
 
 def pause(step: int, t: float, *, halfway: bool = False, keeps: bool = False) -> Stage:
     """A moment at which the links are looked at."""
-    return Stage(lambda chains: None, 0, report=(step, t), halfway=halfway, keeps=keeps)
+    return Stage(lambda chains: None, report=(step, t), halfway=halfway, keeps=keeps)

@@ -4,12 +4,13 @@ import contextlib
 import math
 import shutil
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
 from lgkernels.chains import group_named
-from lgmodel.io import hdf5, unfinished
+from lgmodel.io import formats, hdf5, unfinished
 from lgmodel.io.atomic import ANOTHER_NAME, check_writable, locked, target_of
 from lgmodel.io.hdf5_access import is_hdf5
 from lgmodel.io.stored import Stored
@@ -28,7 +29,7 @@ class Store:
         self._at_start: dict[range, list[Path]] | None = None
 
     def lock(self) -> None:
-        if self.path.suffix.lower() in (".npy", ".npz", ".pt", ".nersc", ".ildg", ".lime"):
+        if self.path.suffix.lower() in formats.OTHER_SUFFIXES:
             raise ValueError(f"{self.path} would be an HDF5 file: name it .h5, and convert it afterwards")
         check_writable(self.path)
         self._folder.mkdir(exist_ok=True)
@@ -53,6 +54,15 @@ class Store:
             return record.settings
         return None if force or not self.path.exists() else self._finished().settings
 
+    def check(self, asked: Settings, earlier: Settings | None, n: int, force: bool) -> None:
+        """Refuse what `begin` is sure to, before a pilot run takes its time."""
+        if earlier is None:
+            self._require_space(asked, 2 * n)
+        elif not force:
+            seed = earlier.seed if asked.seed is None else asked.seed
+            if found := earlier.differences(replace(asked, seed=seed, schedule=earlier.schedule)):
+                raise self._another_run("; ".join(found))
+
     def begin(self, settings: Settings, n: int, size: int, proposals: int, force: bool) -> list[range] | None:
         """The batches that are still to run, or None if the file is complete."""
         record = self._record(force)
@@ -60,8 +70,7 @@ class Store:
             count = max([record.reused, *(chains.stop for chains in unfinished.batches_in(self._folder))])
             if found := _differences(record.settings, settings, count, n):
                 if not force:
-                    remedy = f"{ANOTHER_NAME}. Its finished batches can be loaded from {self._folder}"
-                    raise FileExistsError(f"{self.path} belongs to another run ({found}): {remedy}")
+                    raise self._another_run(found)
                 record = None
         replaces, reused = self.path.exists() and (record.replaces if record else force), 0
         try:
@@ -122,6 +131,10 @@ class Store:
             )
         self._clear()
 
+    def _another_run(self, differences: str) -> FileExistsError:
+        kept = f". Its finished batches can be loaded from {self._folder}" if self._record_file.exists() else ""
+        return FileExistsError(f"{self.path} belongs to another run ({differences}): {ANOTHER_NAME}{kept}")
+
     def _record(self, force: bool) -> Record | None:
         try:
             return unfinished.read_record(self._folder) if self._record_file.exists() else None
@@ -147,7 +160,7 @@ class Store:
         stored = self._finished()
         count = len(stored.links) // stored.settings.draws
         if found := _differences(stored.settings, settings, count, n):
-            raise FileExistsError(f"{self.path} belongs to another run ({found}): {ANOTHER_NAME}")
+            raise self._another_run(found)
         if not torch.equal(stored.chain, chain_numbers(count, settings)):
             raise FileExistsError(f"{self.path} lacks some chains of its run: choose another name")
         return stored

@@ -22,7 +22,8 @@ from lgmodel.theory import Theory
 _SHORT_OF_THE_END = 0.2
 
 
-def stages(theory: Theory, schedule: WeightedSchedule, score: RescaledScore, noise_base: float) -> Iterator[Stage]:
+def stages(theory: Theory, schedule: WeightedSchedule, score: RescaledScore) -> Iterator[Stage]:
+    noise_base = score.noise_base
     places = torch.arange(schedule.steps, -1, -1, dtype=torch.float64, device="cpu")
     variances = variance_along_path(places / (schedule.steps + _SHORT_OF_THE_END), theory.group, theory.stiffness)
     middles = (variances[:-1] + variances[1:]) / 2
@@ -31,9 +32,9 @@ def stages(theory: Theory, schedule: WeightedSchedule, score: RescaledScore, noi
     for step, (drop, beta, t, end) in enumerate(torch.stack(columns, 1).tolist(), 1):
         # Δσ²·score + √(Δσ²)·η is a Langevin step of half that size along twice the score.
         update = partial(Chains.weighted_step, drift=score.at(t, 2.0), beta=2 * beta, step_size=drop / 2)
-        yield Stage(update, score.work, weighs=True)
+        yield Stage(update, weighs=True)
         if step == schedule.steps:
-            yield Stage(partial(_minus_action, theory), 0, weighs=True)
+            yield Stage(partial(_minus_action, theory), weighs=True)
         yield pause(step, end, keeps=step == schedule.steps)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.chains import Batch, Chains, linear_loops
+from lgkernels.chains import Batch, Chains
 from lgmodel.sampling import heatbath, hmc, starts
 from lgmodel.sampling.stage import Stage
 from lgmodel.schedules import HeatbathSchedule, HMCSchedule
@@ -52,14 +52,6 @@ class Fixed:
 @lru_cache(maxsize=2)
 def _shuffled(seed: int, epoch: int, count: int) -> list[int]:
     return np.random.default_rng([seed, epoch]).permutation(count).tolist()
-
-
-def suits_heatbath(theory: Theory) -> bool:
-    """Where it does, that is cheaper than HMC."""
-    try:
-        return bool(linear_loops(theory.action, theory.lattice))
-    except ValueError:
-        return False
 
 
 def _updates(theory: Theory, by_heatbath: bool) -> tuple[list[Stage], list[Stage]]:

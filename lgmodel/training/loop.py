@@ -22,10 +22,11 @@ from lgmodel.io import tensor_file
 from lgmodel.io.atomic import check_writable
 from lgmodel.model import Model
 from lgmodel.sampling.driver import sample
+from lgmodel.sampling.methods import suits_heatbath
 from lgmodel.settings import alike, as_dict, differences
-from lgmodel.theory import Theory, checked_theory
-from lgmodel.training.data import Fixed, Fresh, suits_heatbath
-from lgmodel.training.networks import architecture_of, built_in_model, own_model
+from lgmodel.theory import Theory, checked_theory, require_force
+from lgmodel.training.data import Fixed, Fresh
+from lgmodel.training.networks import architecture_of, as_trained, built_in_model, own_model
 from lgmodel.training.recipe import Recipe
 from lgmodel.training.trainer import Trainer
 
@@ -68,7 +69,7 @@ def train(
 
     Args:
         network: your own, in place of the built-in one. Its `forward(links, t)` takes `[batch, *lattice, D, N, N]`
-            and `[batch]`, and returns algebra. It is trained in place.
+            and `[batch]`, and returns algebra. It is trained in place. A model, such as a shipped one, is fine-tuned.
         hidden, depth, kernel_size: the hidden channels, the layers and their reach. The paper has 16, 2 and 2.
             For `Recipe.weighted()` and `Recipe.guide()`, there are 7 channels and one for each plane.
         steps: of the optimizer, in place of the recipe's.
@@ -80,7 +81,8 @@ def train(
     """
     ranks, device = Ranks(distributed), _checks.device(device)
     _checks.number("beta", beta, positive=True)
-    theory = checked_theory(group, beta, lattice, action, torch.complex64, device, needs_force=True)
+    theory = checked_theory(group, beta, lattice, action, torch.complex64, device)
+    require_force(theory, torch.complex64, device)
     if not isinstance(recipe := recipe or Recipe(), Recipe):
         raise TypeError(f"recipe is {recipe!r}, but must be an lgmodel.Recipe")
     architecture = architecture_of(network, hidden, depth, kernel_size, recipe, len(theory.lattice))
@@ -129,7 +131,7 @@ def train(
         source.restore({name.removeprefix("data/"): value for name, value in state.items() if "data/" in name})
         model.history = recorded["history"]
     _run(trainer, source, steps, device, path if ranks.rank == 0 else None, run, progress)
-    return model.eval() if network is not None else model.train()
+    return model.train() if network is None else as_trained(model).eval()
 
 
 def _run(
@@ -155,7 +157,7 @@ def _run(
             if not finite:
                 model.load_state_dict(trainer.last_good)
                 error = TrainingDiverged(f"the loss is not finite at step {trainer.step}: lower the learning_rate")
-                error.model = model
+                error.model = as_trained(model)
                 raise error
             if checkpoint and (time.monotonic() >= due or trainer.step == steps):
                 state = trainer.state() | {f"data/{name}": value for name, value in source.state().items()}

@@ -8,6 +8,7 @@ import torch
 
 from lgkernels.chains import Batch, chains_type
 from lgmodel import _checks, _memory
+from lgmodel._modes import uncompiled
 from lgmodel._ranks import Ranks
 from lgmodel.fading_model import FadingModel
 from lgmodel.model import Model
@@ -17,6 +18,7 @@ from lgmodel.training.data import STEPS_PER_DRAW
 from lgmodel.training.recipe import Recipe
 
 _PAPERS_CHANNELS, _CHANNELS_BESIDE_PLAQUETTES = 16, 7
+_LARGEST_SIZE = 10**4
 
 
 def architecture_of(
@@ -27,8 +29,11 @@ def architecture_of(
         if hidden is None:
             is_papers = recipe.objective == "denoising"
             hidden = _PAPERS_CHANNELS if is_papers else math.comb(dims, 2) + _CHANNELS_BESIDE_PLAQUETTES
-        sizes = {"hidden": _checks.integer("hidden", hidden), "depth": _checks.integer("depth", depth, lowest=2)}
-        return sizes | {"kernel_size": _checks.integer("kernel_size", kernel_size)}
+        sizes = {
+            "hidden": _checks.integer("hidden", hidden, 1, _LARGEST_SIZE),
+            "depth": _checks.integer("depth", depth, 2, _LARGEST_SIZE),
+        }
+        return sizes | {"kernel_size": _checks.integer("kernel_size", kernel_size, 1, _LARGEST_SIZE)}
     if (hidden, depth, kernel_size) != (None, 2, 2):
         raise ValueError("hidden, depth and kernel_size describe the built-in network: leave them out, or `network`")
     OwnModel.check(network)
@@ -50,10 +55,24 @@ def own_model(
     network: torch.nn.Module, theory: Theory, device: torch.device, ranks: Ranks, facts: dict[str, Any]
 ) -> Model:
     model = OwnModel(network, **facts).to(device).eval()
+    if isinstance(tuned := uncompiled(network), Model):
+        # The network for weights reads this while it is trained.
+        tuned.noise_base = model.noise_base
     # Each rank has drawn its own weights.
     model.load_state_dict(ranks.from_first(lambda: {name: x.cpu() for name, x in model.state_dict().items()}))
     model._try_on(theory.lattice, device)
     return model
+
+
+def as_trained(model: Model) -> Model:
+    """A model that was given as the network comes back as itself, so that it samples and is saved as before."""
+    if not isinstance(model, OwnModel) or not isinstance(tuned := uncompiled(model.network), Model):
+        return model
+    # A file of the built-in kind would lose the user's hooks and methods.
+    if not (tuned._is_unchanged or isinstance(tuned, OwnModel)):
+        return model
+    tuned._note(model.beta, model._recipe, model.noise_base, model.action, model.stiffness, model.history)
+    return tuned
 
 
 def _require_memory(batch: Batch, hidden: int, depth: int, kernel_size: int) -> None:

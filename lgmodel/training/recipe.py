@@ -55,7 +55,7 @@ class Recipe:
         if _checks.number("noise_base", self.noise_base) <= 1:
             raise ValueError(f"noise_base is {self.noise_base}, but must be above 1")
         _checks.number("loss_weight", self.loss_weight)
-        _checks.integer("frequencies", self.frequencies)
+        _checks.integer("frequencies", self.frequencies, highest=10**4)
         _checks.switch("paired_noise", self.paired_noise)
         _checks.switch("averaging", self.averaging)
         if self.objective not in ("denoising", "weights", "force"):

@@ -198,4 +198,4 @@ def test_a_plaquette_that_still_drifts_raises_the_alarm():
 @pytest.mark.parametrize(("group", "model"), [("U2", None), ("SU2", "su2-small")])
 def test_a_missing_model_gives_the_command_to_train_one(group, model):
     with pytest.raises(ValueError, match=f"lgmodel train --group {group} .* --lattice 4x4x4 "):
-        lgmodel.sample(group=group, beta=2, lattice=(4, 4, 6), n=1, model=model)
+        lgmodel.sample(group=group, beta=2, lattice=(4, 4, 6), n=1, model=model, method="maala")

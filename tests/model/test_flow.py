@@ -9,7 +9,7 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.analysis.flow import Flow, Histories, Levels
+from lgmodel.analysis.flow import Flow, Histories, Levels, usual_level
 from lgmodel.cli import main
 from lgmodel.settings import Settings
 
@@ -93,5 +93,24 @@ def test_the_command_pools_files_of_one_configuration_each(ensemble, tmp_path, c
     assert found["t0"]["value"] == pytest.approx(wanted.t0.value, rel=1e-5) and found["t0"]["error"] > 0
     assert found["w0"] is None and np.shape(found["charge"]) == (6, 7) and (tmp_path / "flow.svg").stat().st_size
     assert main([*command, *files]) == 2 and "exists" in capsys.readouterr().err
-    assert main([*command, *files, *files, "--force"]) == 0
-    assert "6 configurations occur again" in capsys.readouterr().out
+    assert main([*command, *files, *files, "--force", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["t0"] == found["t0"]
+
+
+@pytest.mark.parametrize(
+    ("group", "dims", "level"), [("SU3", 4, 0.3), ("SU2", 4, 0.16875), ("U2", 4, None), ("SU2", 3, None)]
+)
+def test_the_usual_level_follows_the_group(group, dims, level):
+    assert usual_level(group, dims) == pytest.approx(level)
+
+
+def test_a_scale_needs_its_level_and_a_lattice_that_holds_it():
+    ensemble = lgmodel.sample(group="SU2", beta=2.2, lattice=(6,) * 4, n=2, draws=8, thin=4, seed=0, progress=False)
+    flow = ensemble.measure_flow(1.5, progress=False)
+    curve = flow.t**2 * flow.energy.mean(0)
+    assert curve[flow.t < flow.t0.value].max() < 0.16875 < curve[flow.t > flow.t0.value].min()
+    late = ensemble.measure_flow(1.5, t0_level=curve[-2].item(), progress=False)
+    assert np.isnan(late.t0.value) and "t0 is withheld: the flow then smooths over 3.4 sites" in str(late)
+    flat = lgmodel.Ensemble.from_links(ensemble.links[:, 0, ..., 1:, :, :]).measure_flow(1.5, progress=False)
+    assert flat.t0 is None and "give t0_level" in str(flat)
+    flat.plot(), late.plot()

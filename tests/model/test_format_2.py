@@ -70,6 +70,7 @@ def test_an_ensemble_with_weights():
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("ignore:the effective sample size is too low")
 def test_an_unfinished_run_continues(name, tmp_path):
     shutil.copytree(FILES / f"{name}-v2.h5.unfinished", tmp_path / "run.h5.unfinished")
     steps, finished = [], lgmodel.load(FILES / f"{name}-v2.h5")

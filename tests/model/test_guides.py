@@ -68,7 +68,8 @@ def test_the_action_is_evaluated_once_a_trajectory():
 
     calls = []
     sample(action=counted, guide="wilson", n=5, schedule=lgmodel.HMCSchedule(trajectories=9, steps=7, step_size=0.1))
-    assert calls.count(5) == 9 + 1
+    # Every eighth is followed by a move of the centre.
+    assert calls.count(5) == 1 + 9 + 1
 
 
 def test_the_pilot_finds_an_actions_own_coefficients():
@@ -78,6 +79,7 @@ def test_the_pilot_finds_an_actions_own_coefficients():
     assert ensemble.acceptance > 0.85
 
 
+@pytest.mark.filterwarnings("ignore:.* chains accepted no proposal")
 def test_a_guide_fitted_to_the_forces_beats_wilsons():
     def action(links, beta):
         differentiated.append(len(links) * links.requires_grad)
@@ -101,7 +103,7 @@ def test_a_guided_run_continues_without_a_second_pilot(tmp_path, monkeypatch):
         patch.delattr(guides, "piloted")
         assert_same(sample(**settings, out=out), wanted)
     with h5py.File(out) as file:
-        assert (file.attrs["format_version"], file.attrs["guide"]) == (2, "wilson")
+        assert (file.attrs["format_version"], file.attrs["guide"]) == (3, "wilson")
     with pytest.raises(FileExistsError, match="guide wilson there"):
         sample(**settings | {"guide": force_at(3)}, out=out)
 
@@ -135,7 +137,9 @@ def test_maala_with_trajectories_and_draws_is_exact(drift):
 def test_maalas_first_draw_is_that_of_a_run_without_more():
     steps = []
     one, three = sample(method="maala"), sample(method="maala", draws=3, thin=2, callback=lambda k, *_: steps.append(k))
-    assert torch.equal(three.links[::3], one.links) and len(steps) == one.schedule.levels + 4
+    # Several draws are each turned by the centre, which for SU(2) is a sign.
+    assert torch.equal(lg.plaquettes(three.links[::3]), lg.plaquettes(one.links))
+    assert len(steps) == one.schedule.levels + 4
 
 
 def test_one_leapfrog_step_is_the_adjusted_langevin_step():
@@ -152,7 +156,9 @@ def test_a_stored_run_with_single_steps_continues_under_the_same_changes_to_fast
     settings = {"beta": 2, "lattice": lattice, "method": "maala", "out": out}
     sample(**settings, schedule=then, n=2)
     with h5py.File(out) as file:
-        assert file.attrs["format_version"] == 1 and "leapfrog" not in file.attrs["schedule"]
+        assert (
+            file.attrs["format_version"] == (1 if len(lattice) == 2 else 3) and "leapfrog" not in file.attrs["schedule"]
+        )
     assert now.leapfrog_steps > 1 and sample(**settings, schedule=now, n=3).schedule == then
     with pytest.raises(FileExistsError, match="leapfrog_steps"):
         sample(**settings, schedule=replace(then, leapfrog_steps=2), n=3)

@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 import torch
 
+import lgkernels as lg
 import lgmodel
 from lgmodel.sampling import store
 from tests.kernels.cases import assert_near
@@ -194,7 +195,7 @@ def test_running_out_of_memory_loses_nothing(out, monkeypatch):
 
 def test_a_run_too_large_for_the_disk_is_refused(out):
     with pytest.raises(OSError, match="GB of disk"):
-        sample(n=10**13, out=out)
+        sample(n=10**8, lattice=(512, 512), batch_size=100, out=out)
 
 
 def test_an_unfinished_run_of_format_version_1_continues(tmp_path):
@@ -203,7 +204,8 @@ def test_an_unfinished_run_of_format_version_1_continues(tmp_path):
     settings, steps = {"lattice": (2, 3), "n": 2, "method": "hmc", "schedule": schedule, "draws": 3}, []
     ensemble = sample(**settings, out=tmp_path / "run.h5", callback=lambda step, *_: steps.append(step))
     assert steps == [3, 4]
-    assert_near(ensemble.links, sample(**settings).links.cpu())
+    # A new run also turns the centre of each draw.
+    assert_near(lg.plaquettes(ensemble.links), lg.plaquettes(sample(**settings).links.cpu()))
 
 
 def torchrun(*arguments):

@@ -74,7 +74,8 @@ def test_a_draw_is_the_end_of_a_longer_chain(method, schedule, length):
     assert ensemble.chain.tolist() == [0, 0, 0, 1, 1, 1]
     for draw in range(3):
         longer = lgmodel.sample(**settings, schedule=replace(schedule, **{length: 3 + 5 * draw}))
-        assert torch.equal(ensemble.links[draw::3], longer.links)
+        # All but the last slices, which the centre's turn of each draw changes.
+        assert torch.equal(ensemble.links[draw::3, :-1, :-1], longer.links[:, :-1, :-1])
 
 
 @pytest.mark.parametrize(("n", "draws"), [(1, 6000), (4, 1500), (64, 100)])
@@ -88,3 +89,26 @@ def test_correlated_draws_get_larger_errors_and_agree_with_exact_values(n, draws
 def test_the_reverse_sde_keeps_one_draw():
     with pytest.raises(ValueError, match="one configuration per chain"):
         lgmodel.sample(group="U2", beta=2, lattice=(4, 4), n=2, draws=2, method="reverse-sde")
+
+
+@pytest.mark.parametrize("options", [{"beta": 2.5}, {"action": "symanzik"}], ids=["beta", "action"])
+def test_the_reverse_sde_samples_only_what_its_model_was_trained_on(options):
+    with pytest.raises(ValueError, match=r"trained on, the action wilson at beta 2,.*weighted-sde"):
+        lgmodel.sample(**{"group": "U2", "beta": 2, "lattice": (4, 4), "n": 2, "method": "reverse-sde"} | options)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "options", "method"),
+    [
+        ((2, 2), {}, "maala"),
+        ((2, 2, 2), {}, "heatbath"),
+        ((2, 2, 2, 2), {}, "heatbath"),
+        ((2, 2, 2), {"action": lambda links, beta: lg.wilson_action(links, beta)}, "hmc"),
+        ((2, 2, 2), {"model": "su2-small-3d"}, "maala"),
+        ((2, 2, 2), {"schedule": lgmodel.Schedule(levels=2, steps_per_level=1)}, "maala"),
+        ((2, 2), {"schedule": lgmodel.HeatbathSchedule(sweeps=1)}, "heatbath"),
+        ((2, 2), {"guide": "wilson"}, "hmc"),
+    ],
+)
+def test_the_default_method(lattice, options, method):
+    assert lgmodel.sample(group="SU2", beta=1, lattice=lattice, n=2, **options).method == method

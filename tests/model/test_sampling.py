@@ -166,7 +166,7 @@ def test_the_papers_schedule():
         ({"model": "su2-small"}, ValueError, "trained for SU2, not U2"),
         ({"model": "absent.safetensors"}, FileNotFoundError, "absent.safetensors"),
         ({"schedule": SHORT["hmc"]}, TypeError, "needs an lgmodel.Schedule"),
-        ({"n": 10**12}, MemoryError, "GB of memory"),
+        ({"n": 10**8, "lattice": (64, 64)}, MemoryError, "GB of memory"),
         ({"lattice": (40_000, 40_000)}, MemoryError, "GB of memory"),
         ({"start": torch.ones(4, 6, 2, 2, 2, dtype=torch.complex64)}, ValueError, "away from U2"),
         ({"start": torch.ones(3, 4, 6, 2, 2, 2, dtype=torch.complex64)}, ValueError, "start has shape"),

@@ -17,7 +17,11 @@ pytestmark = pytest.mark.cpu
 
 def test_mean_error_and_pull():
     estimate = mean_estimate(np.array([1.0, 2.0, 6.0]), exact=4.0)
-    assert dataclasses.astuple(estimate) == pytest.approx((3, math.sqrt(7 / 3), 4, -math.sqrt(3 / 7)))
+    # With two degrees of freedom, 99% of Student's distribution lie within 9.925.
+    error = 9.925 / 3 * math.sqrt(7 / 3)
+    assert dataclasses.astuple(estimate) == pytest.approx((3, error, 4, -1 / error), rel=1e-3)
+    many = np.arange(15.0) ** 2
+    assert mean_estimate(many, None).error == pytest.approx(many.std(ddof=1) / math.sqrt(15))
 
 
 def test_pulls_of_exact_charges_are_standard_normal():
@@ -43,10 +47,10 @@ def sample(**options):
     return lgmodel.sample(**{"group": "U2", "beta": 18, "lattice": (8, 8), "n": 256, "seed": 0} | options)
 
 
-def test_a_frozen_charge_raises_the_alarm():
+def test_a_frozen_charge_gives_no_susceptibility():
     schedule = dataclasses.replace(lgmodel.Schedule.fast("U2", 30, (8, 8)), winding=False)
     results = sample(beta=30, schedule=schedule).measure()
-    assert results["chi_top"].pull > 4
+    assert math.isnan(results["chi_top"].value) and math.isfinite(results["W1x1"].value)
     assert "winding=True" in str(results)
 
 
@@ -83,11 +87,15 @@ def test_pulls_of_correlated_draws_are_standard_normal(chains, draws):
     assert abs(pulls.std() - 1) < 4 / math.sqrt(800)
 
 
-def test_a_short_correlated_chain_raises_the_alarm():
-    schedule = lgmodel.LangevinSchedule(steps=2000, step_size=1e-3)
-    assert "few independent draws" in str(
-        sample(n=1, method="langevin", schedule=schedule, draws=100, thin=1).measure()
-    )
+@pytest.mark.parametrize(("chains", "draws"), [(3, 1), (8, 1), (1, 100), (2, 50), (4, 5), (4, 20)])
+def test_errors_from_a_few_independent_draws_cover_the_truth(chains, draws):
+    """With an autocorrelation time of 10. Without Student's factor, up to 7% lie beyond three errors."""
+    values, rho = np.random.default_rng(0).normal(size=(draws, 1000, chains)), 19 / 21
+    for k in range(1, draws):
+        values[k] = rho * values[k - 1] + math.sqrt(1 - rho**2) * values[k]
+    chain = np.repeat(np.arange(chains), draws)
+    pulls = [mean_estimate(each.ravel(), 0.0, chain).pull for each in values.transpose(1, 2, 0)]
+    assert np.mean(np.abs(pulls) > 3) < 0.01 + 4 * math.sqrt(0.01 / 1000)
 
 
 def test_dersimonian_laird_gives_the_example_of_lipsey_and_wilson():
@@ -109,7 +117,9 @@ def test_combined_errors_shrink_with_agreement_and_grow_with_scatter():
         assert (estimate.value, estimate.error) == pytest.approx((values.mean(), wanted))
     unconverged = sample(beta=2, n=100, seed=4, schedule=lgmodel.Schedule(levels=2, steps_per_level=1)).measure()
     assert lgmodel.combine([*parts, unconverged])["W1x1"].error > 10 * together["W1x1"].error
-    assert "share a seed" in str(lgmodel.combine([parts[0], parts[0]]))
+    assert lgmodel.combine([parts[0], parts[0]])["W1x1"] == parts[0]["W1x1"]
+    alike = lgmodel.combine([parts[0], sample(beta=2, n=100, seed=0, model="u2-paper").measure()])
+    assert "share a seed" in str(alike) and alike["W1x1"].error > 0.9 * parts[0]["W1x1"].error
     with pytest.raises(ValueError, match="differ in their beta"):
         lgmodel.combine([parts[0], sample(n=2).measure()])
 

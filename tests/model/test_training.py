@@ -50,7 +50,7 @@ def test_bad_input(options, error):
 
 def test_a_network_too_large_for_memory():
     with pytest.raises(MemoryError, match="GB of memory"):
-        train(hidden=100_000)
+        train(hidden=10_000)
 
 
 def test_training_reports_its_progress(capsys):

@@ -10,4 +10,4 @@ def chains():
 
 @pytest.fixture
 def weighted():
-    return lgmodel.sample(group="SU2", beta=2.2, lattice=(4, 4), n=64, method="weighted-sde", seed=0, progress=False)
+    return lgmodel.sample(group="SU2", beta=2.2, lattice=(4, 4), n=256, method="weighted-sde", seed=0, progress=False)

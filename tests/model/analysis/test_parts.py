@@ -35,7 +35,7 @@ def test_chains_that_take_turns_are_sorted(chains):
 
 
 def test_given_weights_are_used_and_stored(weighted, tmp_path):
-    wanted, options = weighted.measure(), {"group": "SU2", "beta": 2.2, "chain": range(64)}
+    wanted, options = weighted.measure(), {"group": "SU2", "beta": 2.2, "chain": range(len(weighted))}
     Ensemble.from_links(weighted.links, **options, log_weights=weighted.log_weights + 5).save(tmp_path / "a.h5")
     results = lgmodel.load(tmp_path / "a.h5").measure()
     assert "log_z" not in results and not results.warnings

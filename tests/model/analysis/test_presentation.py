@@ -66,7 +66,7 @@ def test_poor_data_can_be_drawn(chains):
     lopsided = lgmodel.Ensemble.from_links(chains.links, beta=6, log_weights=log_weights)
     noise = lgmodel.Ensemble.from_links(lg.layouts.random_links((8, 8), "U2", batch=9, seed=0))
     ratios = noise.measure("creutz2x2 creutz3x3 creutz4x4")
-    assert any("not finite" in warning for warning in ratios.warnings)
+    assert any("lost in noise" in warning for warning in ratios.warnings)
     for figure in (
         chains[0].measure().plot(),
         lopsided.measure().plot(),

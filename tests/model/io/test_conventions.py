@@ -43,13 +43,19 @@ def load(tmp_path):
     [
         (lambda u: u.mT, "transposed"),
         (lambda u: u.mH, "daggered"),
-        (lambda u: u.flip(-3), "directions in reverse"),
+        (lambda u: u[..., [1, 0, *range(2, u.shape[-3])], :, :], r"two directions are swapped|order \(1, 0, 2\)"),
+        (lambda u: torch.stack([x.roll(1, 1 + mu) for mu, x in enumerate(u.unbind(-3))], -3), "from its end"),
         (lambda u: layouts.to_quaternions(u).roll(-1, -1), "scalar last"),
     ],
 )
-def test_another_convention_is_named(change, named, links, load):
-    with pytest.warns(RuntimeWarning, match=named):
-        assert named in str(load(change(links)).measure())
+def test_another_convention_is_refused_by_its_name(change, named, links, load):
+    with pytest.raises(ValueError, match=named):
+        load(change(links))
+
+
+def test_links_in_memory_are_held_to_the_same(links):
+    with pytest.raises(ValueError, match="transposed"):
+        lgmodel.Ensemble.from_links(links.mT)
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -75,8 +81,9 @@ def test_a_torch_file_with_objects_is_not_called_damaged(links, tmp_path):
 
 def test_hirep_with_whole_matrices(one, load):
     links = one.links.cpu()
-    header = struct.pack(">5id", 2, *one.lattice, binary.plaquette(links[0]))
-    assert torch.equal(load(header + links.numpy().astype(">c16").tobytes()).links, links)
+    time_first = links.movedim(4, 1).roll(1, -3)
+    header = struct.pack(">5id", 2, *time_first.shape[1:5], binary.plaquette(links[0]))
+    assert torch.equal(load(header + time_first.numpy().astype(">c16").tobytes()).links, links)
 
 
 def test_scidac_without_ildg_records(one, load, tmp_path):

@@ -75,14 +75,16 @@ TRUE_VALUES |= {
 def test_a_file_gives_its_true_values(name):
     lattice, plaquette, by_plane, first_entry = TRUE_VALUES[name]
     ensemble = lgmodel.load(FILES / name, lattice=lattice if name.endswith("ildg") else None)
-    assert (ensemble.group, ensemble.lattice, len(ensemble)) == ("SU3" if "su3" in name else "SU2", lattice, 1)
+    # The true values number the directions as the file does, and these two formats have time first.
+    links = ensemble.links.movedim(-4, 1).roll(1, -3) if name.endswith(("conf", "HIREP")) else ensemble.links
+    assert (ensemble.group, links.shape[1:-3], len(ensemble)) == ("SU3" if "su3" in name else "SU2", lattice, 1)
     # Links in single precision are measured in that, and a third row that is rebuilt is rounded to it.
     is_double = ensemble.links.dtype == torch.complex128
     assert ensemble.measure()["W1x1"].value == pytest.approx(plaquette, abs=1e-11 if is_double else 1e-8)
     assert name.endswith("nersc") or binary.plaquette(ensemble.links[0]) == pytest.approx(plaquette, abs=1e-11)
-    traces = lg.plaquettes(ensemble.links).diagonal(dim1=-2, dim2=-1).real.mean(-1)
+    traces = lg.plaquettes(links).diagonal(dim1=-2, dim2=-1).real.mean(-1)
     assert traces.flatten(0, -2).mean(0).tolist() == pytest.approx(by_plane, abs=1e-6)
-    assert ensemble.links.flatten()[0].item() == pytest.approx(first_entry, abs=1e-6)
+    assert links.flatten()[0].item() == pytest.approx(first_entry, abs=1e-6)
 
 
 def test_a_file_without_its_lattice_asks_for_it():

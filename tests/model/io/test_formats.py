@@ -31,6 +31,8 @@ def draw(group="SU2", lattice=(2, 3, 2, 4), n=1, dtype=torch.complex128):
 def write(ensemble, path):
     """In any format that we read, as the other codes' manuals describe theirs."""
     links, kind = ensemble.links, path.suffix[1:]
+    if kind in ("hirep", "conf"):
+        links = links.movedim(-4, 1).roll(1, -3)
     if kind == "npz":
         np.savez_compressed(path, beta=4.0, configurations=links.numpy())
     elif kind == "pt":
@@ -38,12 +40,12 @@ def write(ensemble, path):
     elif kind == "hirep":
         q = layouts.to_quaternions(links).numpy() * [1, 1, -1, 1]
         path.write_bytes(
-            struct.pack(">5id", 2, *ensemble.lattice, binary.plaquette(links[0])) + q.astype(">f8").tobytes()
+            struct.pack(">5id", 2, *links.shape[1:5], binary.plaquette(links[0])) + q.astype(">f8").tobytes()
         )
     elif kind == "conf":
         body = layouts.to_quaternions(layouts.to_flat_sites(links, "F")).numpy().astype(">f8").tobytes()
         path.write_bytes(
-            f"4 {' '.join(map(str, ensemble.lattice))} 7 {hashlib.md5(body).hexdigest()}\n".encode() + body
+            f"4 {' '.join(map(str, links.shape[1:5]))} 7 {hashlib.md5(body).hexdigest()}\n".encode() + body
         )
     else:
         ensemble.save(path)
@@ -180,9 +182,9 @@ def test_a_corrupted_file_is_refused_or_still_right(kind, one, contents, load, p
         ("nersc", b"4D_SU2_GAUGE", b"4D_SU4_GAUGE", r"only SU\(2\) and SU\(3\)"),
         ("nersc", b"DIMENSION_1 = 2", b"DIMENSION_1 = 2000000000000", "truncated"),
         ("ildg", b"<suma>", b"<sumb>", "checksum"),
-        ("conf", b"4 2 3", b"4 2000000000000 3", "truncated"),
-        ("hirep", struct.pack(">2i", 2, 2), struct.pack(">2i", 3, 2), r"SU\(3\)"),
-        ("hirep", struct.pack(">2i", 2, 2), struct.pack(">2i", 2, 2**30), "truncated"),
+        ("conf", b"4 4 2", b"4 4000000000000 2", "truncated"),
+        ("hirep", struct.pack(">2i", 2, 4), struct.pack(">2i", 4, 4), r"SU\(4\)"),
+        ("hirep", struct.pack(">2i", 2, 4), struct.pack(">2i", 2, 2**30), "truncated"),
         ("npy", b"(1, 2, 3, 2, 4, 4, 2, 2), }" + b" " * 12, b"(1000000000000, 2, 3, 2, 4, 4, 2, 2), }", "truncated"),
     ],
 )
@@ -216,11 +218,11 @@ def test_a_scidac_file_of_another_group_is_refused_by_its_colours(contents, load
 
 def test_hdf5_that_is_newer_or_hollow_is_refused(one, tmp_path):
     with h5py.File(write(one, tmp_path / "newer.h5"), "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with h5py.File(write(one, tmp_path / "hollow.h5"), "r+") as file:
         del file["links"]
         file.create_dataset("links", (10**12, *one.links.shape[1:]), np.complex128, chunks=True)
-    for name, cause in ("newer", "version 3.*upgrade"), ("hollow", "holds fewer"):
+    for name, cause in ("newer", "version 4.*upgrade"), ("hollow", "holds fewer"):
         with pytest.raises(ValueError, match=f"{name}.h5.*{cause}"):
             lgmodel.load(tmp_path / f"{name}.h5")
 
