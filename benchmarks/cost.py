@@ -13,6 +13,7 @@ from unittest import mock
 
 import torch
 
+import lgkernels
 import lgmodel
 from lgkernels.chains import WilsonForce
 from lgmodel.diffusion import noise_scale
@@ -28,9 +29,18 @@ def timed(**settings):
     return ensemble, time.perf_counter() - start
 
 
+def measured(ensemble):
+    """A frozen charge gives no χ_top, but here its bias is the point."""
+
+    def squared_charge(links):
+        return lgkernels.topological_charge(links).double() ** 2 / math.prod(ensemble.lattice)
+
+    return ensemble.measure({f"W{k}x{k}": f"W{k}x{k}" for k in range(1, 5)} | {"Q²/V": squared_charge})
+
+
 def maala(theory, n, winding=True):
     ensemble, seconds = timed(**theory, n=n, seed=1, schedule=replace(lgmodel.Schedule.fast(**theory), winding=winding))
-    return ensemble.measure(), f"{seconds / n:.2g}"
+    return measured(ensemble), f"{seconds / n:.2g}"
 
 
 def maala_by_force(theory, n):
@@ -45,8 +55,8 @@ def maala_by_force(theory, n):
 def hmc(theory, n, winding=True):
     schedule, draws = replace(lgmodel.HMCSchedule.fast(**theory), winding=winding), HMC_DRAWS[theory["lattice"][0]]
     ensemble, seconds = timed(**theory, n=HMC_CHAINS, draws=draws, seed=2, method="hmc", schedule=schedule)
-    results = ensemble.measure()
-    charges = results._series["Q"].reshape(HMC_CHAINS, draws)
+    results = measured(ensemble)
+    charges = lgkernels.topological_charge(ensemble.links).view(HMC_CHAINS, draws)
     if (charges[:, 1:] != charges[:, :-1]).sum() < HMC_CHAINS:
         return results, "frozen"
     two_tau = 2 * max(each.tau_int for each in results.values())
@@ -64,11 +74,9 @@ METHODS = {
 
 
 def show(theory, method, results, seconds):
-    loop, chi = (
-        max((e for name, e in results.items() if name != "chi_top"), key=lambda e: abs(e.pull)),
-        results["chi_top"],
-    )
-    bias = f"{chi.value / chi.exact - 1:+.0%} ± {chi.error / chi.exact:.0%}"
+    loop, chi = max((e for name, e in results.items() if name[0] == "W"), key=lambda e: abs(e.pull)), results["Q²/V"]
+    exact = lgmodel.exact(**theory)["chi_top"]
+    bias = f"{chi.value / exact - 1:+.0%} ± {chi.error / exact:.0%}"
     print(
         f"| {theory['lattice'][0]} | {theory['beta']} | {method} | {seconds} | {loop.pull:+.1f}σ | {bias} |", flush=True
     )
@@ -91,7 +99,7 @@ def main():
     if args.paper:
         theory = {"group": "U2", "beta": 18, "lattice": (16, 16)}
         ensemble, seconds = timed(**theory, n=args.paper, seed=0, schedule=lgmodel.Schedule.paper())
-        show(theory, "MAALA, the paper's schedule", ensemble.measure(), f"{seconds / args.paper:.2g}")
+        show(theory, "MAALA, the paper's schedule", measured(ensemble), f"{seconds / args.paper:.2g}")
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def pull(name, estimate, value, error):
 
 def pulls_of(group):
     for lattice, beta, n, draws, known in POINTS[group]:
-        maala = measured(group, lattice, beta, n=n, seed=0)
+        maala = measured(group, lattice, beta, n=n, seed=0, method="maala")
         hmc = measured(group, lattice, beta, n=32, draws=draws, thin=2, seed=1, method="hmc")
         if known:
             yield from (pull("MAALA - known", maala["W1x1"], *known), pull("HMC - known", hmc["W1x1"], *known))

@@ -45,7 +45,7 @@ class Method:
         self.setup, self.results = ticks[-draws] - ticks[0], self.ensemble.measure(LOOPS)
 
         batch = Batch(group=theory["group"], lattice=theory["lattice"], seed=2, size=CHAINS)
-        physics = checked_theory(**theory, dtype=batch.dtype, device=batch.device, needs_force=False)
+        physics = checked_theory(**theory, dtype=batch.dtype, device=batch.device)
         if guide is not None:
             family = guides.family_of(guide, None if guide == "wilson" else guide, physics, batch.device)
             guide = family.guide(self.ensemble._stored.settings.guide_couplings)
