@@ -91,6 +91,7 @@ class Pilot:
     batch: Batch
     footprint: Footprint
     progress: bool
+    anneals: bool  # whether the method leads hot chains along a network's score
 
     def from_both_sides(self) -> Equilibrium:
         """Hot and ordered chains approach equilibrium from opposite sides, so the time at which they meet bounds it."""
@@ -136,8 +137,8 @@ class Pilot:
         return bool(gap < 0.05 * (1 - found.plaquettes.mean()) + 2 * found.plaquettes.std())
 
     def _first_there(self, hot: _Walk, ordered: _Walk) -> Start:
-        """A few hot chains can miss a rare trap, so beyond two dimensions a tie goes to the ordered start."""
-        usual: Start = self.theory.start if len(self.theory.lattice) == 2 else "ordered"
+        """A few hot chains can miss a rare trap, so a tie goes to the ordered start. Annealing in 2D meets none."""
+        usual: Start = self.theory.start if self.anneals and len(self.theory.lattice) == 2 else "ordered"
         if not hot.earlier:
             return usual
         off: dict[Start, float] = {"hot": distance(hot.earlier, hot.window)}

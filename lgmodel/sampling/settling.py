@@ -121,7 +121,7 @@ class Request:
             return sectors.with_moves(plan, theory).stages()
 
         limits.check_schedule(schedule)
-        return Pilot(self.theory, updates, self.batch, self.footprint, self.progress)
+        return Pilot(self.theory, updates, self.batch, self.footprint, self.progress, isinstance(schedule, Schedule))
 
     def _score(self, theory: Theory) -> RescaledScore | None:
         """A model that guides is no method's drift."""
