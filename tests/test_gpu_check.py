@@ -82,7 +82,8 @@ def test_the_doctor_fails_for_any_one_group_and_precision(any_machine, tmp_path,
 
 
 def test_a_biased_main_job_fails(any_machine, tmp_path, monkeypatch):
-    monkeypatch.setattr(gpu_check, "MAIN_JOB", f"{SMALL_JOB} --method reverse-sde --beta 30")
+    (schedule := tmp_path / "coarse.toml").write_text("step_size = 0.05\nsteps = 500")
+    monkeypatch.setattr(gpu_check, "MAIN_JOB", f"{SMALL_JOB} --method langevin --schedule {schedule}")
     assert not check(tmp_path, "main-job")
     assert "W1x1 is not within 4 errors" in reports(tmp_path)[1]
 

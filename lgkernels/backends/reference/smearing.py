@@ -97,7 +97,8 @@ def _fixed_point(w: Tensor, group: str) -> Tensor:
     x = to_algebra(w, GROUPS[group])
     change, is_shrinking = torch.full_like(x[..., 0], math.inf), torch.ones_like(x[..., 0], dtype=torch.bool)
     while is_shrinking.any():
-        before, x = x, to_algebra(matmul(w, group_exp(x)), GROUPS[group])
+        # A link that has converged stays, so that its last bit does not depend on the others.
+        before, x = x, to_algebra(matmul(w, group_exp(x)), GROUPS[group]).where(is_shrinking[..., None], x)
         last, change = change, (x - before).norm(dim=-1)
         is_shrinking &= change < last
     return x
