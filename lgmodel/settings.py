@@ -11,7 +11,7 @@ _PROBE_TOLERANCE = 1e-5
 # Format 1 lacks this field of a schedule, so it is recorded only where it is not 1.
 _LEAPFROG = "leapfrog_steps"
 SINCE_FORMAT_2 = "guide", "guide_probe", "guide_couplings", "given_weights"
-SINCE_FORMAT_3 = "noise_seed", "sector_moves", "piloted", "frozen_charge"
+SINCE_FORMAT_3 = "noise_seed", "sector_moves", "piloted", "frozen_charge", "slowest_time"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +41,7 @@ class Settings:
     sector_moves: bool | None = None  # True where the centre and the flux have their moves
     piloted: bool | None = None  # True where a pilot run has found the schedule's length
     frozen_charge: bool | None = None  # in four dimensions, as that pilot run found it
+    slowest_time: float | None = None  # the longest autocorrelation time that it saw, in draws, if a chain has several
 
     @property
     def seed_of_noise(self) -> int | None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import lgkernels
 from lgkernels.chains import flow_steps, group_named
-from lgmodel.analysis import alarms, freezing, tables
+from lgmodel.analysis import alarms, freezing, short_chains, tables
 from lgmodel.analysis.autocorrelation import has_histories
 from lgmodel.analysis.combination import check_same_theory
 from lgmodel.analysis.statistics import Estimate, mean_estimate, with_larger_error, withheld
@@ -63,6 +63,7 @@ class Flow:
         self.charge = None if charge is None else torch.from_numpy(charge)
         samples = _samples(histories, levels, math.prod(settings.lattice))
         widening, repeats = alarms.of_repeats(energy[:, 0])
+        widening *= short_chains.widening(chain, settings.slowest_time)[0]
         found = [*doubts, *alarms.of_weights(log_weights), *repeats]
         self._estimates = dict.fromkeys(samples, withheld())
         for name in () if any(alarms.WITHHELD in warning for warning in found) else samples:
@@ -95,6 +96,7 @@ class Flow:
             for name, level in self._levels._asdict().items()
             if name not in self._estimates
         ]
+        notes += short_chains.widening(self._histories.chain, self._settings.slowest_time)[1]
         return tables.Table(self._estimates, has_histories(self._histories.chain), notes, self.warnings)
 
     def _curves(self) -> dict[str, list[Estimate]]:

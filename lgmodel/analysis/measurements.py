@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lgmodel.analysis import alarms, export, freezing
+from lgmodel.analysis import alarms, export, freezing, short_chains
 from lgmodel.analysis.autocorrelation import has_histories
 from lgmodel.analysis.derived import Derivation, Withheld, linearise
 from lgmodel.analysis.estimators import estimate_from, estimate_of, is_lost_in_noise, samples_of, values_of
@@ -56,7 +56,10 @@ class Measurements(Mapping[str, Estimate]):
         widening, repeats = alarms.of_repeats(series["digest"]) if "digest" in series else (1.0, [])
         of_all = [*self._remarks.warnings, *alarms.of_weights(series.get("log_weights")), *repeats]
         self._is_void = any(alarms.WITHHELD in warning for warning in of_all)
-        self._widening, self._kinds = widening * self._remarks.widening, dict(self._remarks.kinds)
+        for_repeats = widening * self._remarks.widening
+        for_length, self._length_notes = short_chains.widening(chain, settings.slowest_time)
+        self._widening, self._has_repeats = for_repeats * for_length, for_repeats > 1
+        self._kinds = dict(self._remarks.kinds)
         self._causes: dict[str, str] = {}  # for which single estimates are withheld
         self._find_plateaus()
         self._estimates = {name: self._estimate(name) for name in names}
@@ -137,7 +140,7 @@ class Measurements(Mapping[str, Estimate]):
         Args:
             name: of the ensemble. The default follows from the configurations, so that other runs are independent.
         """
-        if self._is_void or self._widening > 1:
+        if self._is_void or self._has_repeats:
             raise ValueError(f"pyerrors would give errors that are too small: {' '.join(self.warnings)}")
         name = name or f"lgmodel-{hashlib.sha256(self._series['digest'].tobytes()).hexdigest()[:12]}"
         samples = {key: self._samples(key) for key in self if key not in self._causes}
@@ -158,7 +161,8 @@ class Measurements(Mapping[str, Estimate]):
         chosen = [self._kinds[name] for name, kind in self._remarks.kinds.items() if distance_of(kind)]
         if times := ", ".join(str(sides[1]) for sides in map(static_sides, chosen) if sides):
             notes.append(f"from r = 1 on, the potential is read at t = {times}")
-        return Table(self, has_histories(self._chain), [*notes, *self._remarks.notes], self.warnings)
+        notes += [*self._remarks.notes, *self._length_notes]
+        return Table(self, has_histories(self._chain), notes, self.warnings)
 
     def _find_plateaus(self) -> None:
         """A potential that names no time gets one from the data. Ensembles that are combined share it."""

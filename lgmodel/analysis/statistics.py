@@ -16,7 +16,7 @@ class Estimate:
     Attributes:
         value: the mean, or a function of means. It is NaN if it is withheld, and a warning then says why.
         error: the standard error, widened by Student's distribution where it rests on few independent draws. It is
-            NaN for one configuration, and infinite for a value that is withheld.
+            NaN for one configuration or a chain shorter than its slowest mode, and infinite for a withheld value.
         exact: the exact value, or None if none is known.
         pull: how many σ the value lies above that, or None. It is NaN without a finite error.
         tau_int: the integrated autocorrelation time in draws, such that error² = 2·tau_int·variance/n before any

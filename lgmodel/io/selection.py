@@ -1,6 +1,7 @@
 """Some of an ensemble's configurations. Those of a file stay there."""
 
 import operator
+from dataclasses import replace
 from typing import SupportsIndex
 
 import numpy as np
@@ -26,11 +27,16 @@ def selected(stored: Stored, index: Index | tuple[Index, Index]) -> Stored:
         raise ValueError(f"the slice [{_spelled(index)}] is empty: there are {len(stored.chain):,} configurations")
     kept = np.unique(np.searchsorted(starts, rows, "right") - 1)
     acceptance, change = (x[kept] if len(x) == len(starts) else x for x in (stored.acceptance, stored.plaquette_change))
-    links = stored.links
+    links, settings = stored.links, stored.settings
+    gaps = np.diff(rows)[np.diff(stored.chain.numpy()[rows]) == 0]
+    if settings.slowest_time and len(gaps):
+        # It counts draws, which may now lie further apart.
+        settings = replace(settings, slowest_time=settings.slowest_time / float(gaps.mean()))
     if not isinstance(links, Tensor):
         links = _Selected(links, rows, rows_per_read(stored.settings.lattice))
     return stored._replace(
         links=links[index if isinstance(index, slice) else rows] if isinstance(links, Tensor) else links,
+        settings=settings,
         chain=stored.chain[rows],
         acceptance=acceptance,
         plaquette_change=change,

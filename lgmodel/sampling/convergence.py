@@ -59,6 +59,14 @@ def distance(window: Window, equilibrium: Window) -> float:
     return max(abs(window[name].mean() - x.mean()) / x.std() for name, x in equilibrium.items() if np.ptp(x))
 
 
+def slowest_time(window: Window) -> float:
+    """A generous estimate of the longest autocorrelation time, as a share of the window.
+
+    The means over T updates keep about 2τ/T of the variance, or less once τ nears T. So this is twice that τ.
+    """
+    return max(float(_halves(x).var(ddof=1) / x.var(ddof=1)) / 2 for x in window.values() if np.ptp(x))
+
+
 def _halves(values: np.ndarray) -> np.ndarray:
     """The means of the two halves of each chain's window."""
     return values.reshape(len(values), 2, -1).mean(2)

@@ -17,7 +17,16 @@ from lgmodel._progress import show_progress
 from lgmodel.phases import Start, coupling_scale
 from lgmodel.plaquette import mean_plaquette
 from lgmodel.sampling import starts
-from lgmodel.sampling.convergence import WELL_MIXED, Window, are_stuck, distance, has_joined, unmet, unmixed
+from lgmodel.sampling.convergence import (
+    WELL_MIXED,
+    Window,
+    are_stuck,
+    distance,
+    has_joined,
+    slowest_time,
+    unmet,
+    unmixed,
+)
 from lgmodel.sampling.footprint import Footprint
 from lgmodel.sampling.slow_modes import FLUX, FLUX_SECTOR, PLAQUETTE, flux_matters, rounded_charge, slow_modes
 from lgmodel.sampling.stage import Stage
@@ -43,6 +52,7 @@ class Equilibrium(NamedTuple):
     start: Start
     frozen_charge: bool | None  # None where the charge is not watched
     plaquettes: np.ndarray  # of the chains from that start
+    slowest_time: float  # the longest autocorrelation time that those chains showed, in updates
 
 
 class _Walk:
@@ -72,6 +82,10 @@ class _Walk:
         if not flux_matters(self._theory, self.window[PLAQUETTE].mean()):
             self.window |= {name: np.zeros_like(self.window[PLAQUETTE]) for name in (FLUX, FLUX_SECTOR)}
         self.mixed_since = None if unmixed(self.window, WELL_MIXED) else self.mixed_since or length
+
+    def equilibrium(self, needed: int, start: Start, frozen_charge: bool | None) -> Equilibrium:
+        time = slowest_time(self.window) * self._length / 2
+        return Equilibrium(round(_MARGIN * needed), start, frozen_charge, self.window[PLAQUETTE], time)
 
     def _go_to(self, length: int, advance: Callable[[int], object]) -> None:
         for _ in range(length - self._length):
@@ -105,7 +119,7 @@ class Pilot:
                 walk, is_frozen = hot if start == "hot" else ordered, _is_frozen(hot, ordered)
                 # The wait for the trapped chains is no part of the others' way, unless their charge has needed it.
                 needed = max(walk.mixed_since or length, _FIRST_TRAP) if apart and is_frozen is not False else length
-                return Equilibrium(round(_MARGIN * needed), start, is_frozen, walk.window[PLAQUETTE])
+                return walk.equilibrium(needed, start, is_frozen)
         raise ValueError(
             f"hot and ordered chains of {self._name} are not in equilibrium after {length:,} updates, as {apart[0]} "
             f"shows, with {_plaquettes(hot, ordered)}. A transition may be near: use the heatbath if the action allows "
@@ -119,7 +133,7 @@ class Pilot:
         for length in _LENGTHS:
             self._extend(length, walk)
             if walk.mixed_since and not _waits_for_charge(length, walk):
-                return Equilibrium(round(_MARGIN * length), name, _is_frozen(walk), walk.window[PLAQUETTE])
+                return walk.equilibrium(length, name, _is_frozen(walk))
             if length >= _WAIT_FOR_TRAPS and are_stuck(walk.window):
                 break
         slow = unmixed(walk.window, WELL_MIXED)

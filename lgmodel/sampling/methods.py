@@ -117,6 +117,11 @@ def with_length(schedule: AnySchedule, updates: int) -> AnySchedule:
     return replace(schedule, sweeps=updates)
 
 
+def updates_per_draw(schedule: AnySchedule, thin: int | None) -> float:
+    """Langevin's `thin` counts steps, and its update is an interval of them."""
+    return thin / schedule.interval if thin and isinstance(schedule, LangevinSchedule) else thin or 1
+
+
 def start_without_pilot(theory: Theory, schedule: AnySchedule) -> Start | None:
     """None stands for the Haar measure, from which the diffusion process runs."""
     melts = isinstance(schedule, ReverseSDESchedule | WeightedSchedule) or getattr(schedule, "t_max", 0) > GENTLE_TIME

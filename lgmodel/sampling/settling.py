@@ -93,6 +93,9 @@ class Request:
         # Under a guide a rare chain rejects for long, which the pilot's few chains do not show.
         shortest = schedule.trajectories if guide and isinstance(schedule, HMCSchedule) else 0
         schedule = methods.with_length(methods.for_start(schedule, found.start), max(found.length, shortest))
+        if settings.draws > 1:
+            slowest_time = found.slowest_time / methods.updates_per_draw(schedule, settings.thin)
+            settings = replace(settings, slowest_time=slowest_time)
         return replace(settings, schedule=as_dict(schedule), piloted=True, frozen_charge=found.frozen_charge)
 
     def _check_other_minima(self, found: Equilibrium) -> None:
