@@ -88,7 +88,9 @@ def annealing_error(model, beta):
             plaquettes.append(1 - lg.wilson_action(links, 1 / 256))
 
     theory = {"group": model.group, "beta": beta, "lattice": (16, 16)}
-    lgmodel.sample(**theory, n=32, seed=2, model=model, schedule=schedule, callback=record)
+    # U(3) ends 0.028 off, and 32 chains would know that only to 0.002.
+    n = 512 if model.group == "U3" else 32
+    lgmodel.sample(**theory, n=n, seed=2, model=model, schedule=schedule, callback=record)
     return torch.cat(plaquettes).mean() - lgmodel.exact(**theory)["W1x1"]
 
 
