@@ -104,7 +104,11 @@ class Flow:
         t, energy = self._histories.t, reweighted(self._histories.energy, self._histories.log_weights)
         curves = {name: _curve(name, t, energy) for name in Levels._fields}
         chain = self._histories.chain
-        return {name: [mean_estimate(curve(x), None, chain) for x in t] for name, curve in curves.items()}
+        widening, _ = short_chains.widening(chain, self._settings.slowest_time)
+        return {
+            name: [with_larger_error(mean_estimate(curve(x), None, chain), widening) for x in t]
+            for name, curve in curves.items()
+        }
 
 
 def flow_times(time: float, step: float) -> np.ndarray:

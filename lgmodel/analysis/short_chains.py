@@ -18,7 +18,7 @@ def widening(chain: np.ndarray, slowest_time: float | None) -> tuple[float, list
     lengths, remedy = chain_lengths(chain), "raise n, draws or thin"
     cause = f"the pilot run saw an autocorrelation time of up to {slowest_time:.3g} draws"
     if len(lengths) == 1 and len(chain) <= slowest_time:
-        return math.nan, [f"there are no errors, since {cause}: {remedy}"]
+        return math.nan, [f"the errors are unknown, since {cause}: {remedy}"]
     # This share of the slow mode's variance lies in the mean of all draws, where they cannot show it.
     hidden = sum(_sum_of_correlations(length, slowest_time) for length in lengths) / len(chain) ** 2
     # The scatter between the chains reveals the mode, the better the more there are.

@@ -12,7 +12,7 @@ from lgmodel.analysis import weights
 from lgmodel.analysis.estimators import estimate_from, estimate_of, expansion_of
 from lgmodel.analysis.kinds import is_ratio, sides, static_sides
 from lgmodel.analysis.measurements import Measurements
-from lgmodel.analysis.statistics import Estimate
+from lgmodel.analysis.statistics import Estimate, with_larger_error
 from lgmodel.plots import zero_line
 from lgmodel.plots.draws import bin_edges
 
@@ -98,7 +98,8 @@ def _charges(axes: Axes, results: Measurements) -> None:
         p = expansion.charge_distribution()
         axes.bar(shown, [p.get(q, 0) for q in shown], color="0.8", label="exact")
     hits = (weights.reweighted((series["Q"] == q).astype(float), series.get("log_weights")) for q in shown)
-    _points(axes, shown, [estimate_from(each, None, series, results._chain) for each in hits], label="measured")
+    estimates = (estimate_from(each, None, series, results._chain) for each in hits)
+    _points(axes, shown, [with_larger_error(each, results._widening) for each in estimates], label="measured")
     axes.set(xlabel="Q", ylabel="P(Q)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(fontsize="small")
@@ -149,7 +150,9 @@ def _plateaus(axes: Axes, results: Measurements) -> None:
         times = [t for t in range(1, results._settings.lattice[-1]) if f"W({r},{t + 1})" in series]
         estimates = {t: estimate_of(f"V({r},{t})", series, results._chain, results._settings) for t in times}
         clear = {
-            t: each for t, each in estimates.items() if math.isfinite(each.value) and not 0.5 < each.error < math.inf
+            t: with_larger_error(each, results._widening)
+            for t, each in estimates.items()
+            if math.isfinite(each.value) and not 0.5 < each.error < math.inf
         }
         if clear:
             _points(axes, np.array(list(clear)) + 0.02 * k, clear.values(), color=f"C{k}", label=f"r = {r}")

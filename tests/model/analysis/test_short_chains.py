@@ -59,15 +59,16 @@ def test_the_pilots_time_widens_every_estimate_and_stays_in_the_file(critical, t
     factor = results["W1x1"].error / plain["W1x1"].error
     assert factor > 1.4 and f"errors are widened {factor:.2f} times" in str(results) and not results.warnings
     ratios = [each.derive(lambda r: r["W2x2"] / r["W1x1"]).error for each in (results, plain)]
-    scales = [each.measure_flow(0.1, t0_level=0.001).t0.error for each in (critical, unaware(critical))]
-    assert [ratios[0] / ratios[1], scales[0] / scales[1]] == pytest.approx([factor, factor])
+    flows = [each.measure_flow(0.1, t0_level=0.001) for each in (critical, unaware(critical))]
+    scales, bands = [each.t0.error for each in flows], [each._curves()["t0"][-1].error for each in flows]
+    assert [wide / narrow for wide, narrow in (ratios, scales, bands)] == pytest.approx([factor] * 3)
 
 
 def test_a_chain_shorter_than_that_time_has_no_error(critical):
     results = critical[:5].measure()
     assert math.isnan(results["W1x1"].error) and results["W1x1"].value == unaware(critical[:5]).measure()["W1x1"].value
-    assert "there are no errors" in str(results) and "raise n, draws or thin" in str(results)
-    assert results.plot().axes
+    assert "the errors are unknown" in str(results) and "raise n, draws or thin" in str(results)
+    assert results.plot().axes and critical[:5].measure_flow(0.1, t0_level=0.001).plot().axes
 
 
 def test_draws_that_lie_further_apart_count_for_more(critical):
