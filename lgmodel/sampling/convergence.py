@@ -59,12 +59,13 @@ def distance(window: Window, equilibrium: Window) -> float:
     return max(abs(window[name].mean() - x.mean()) / x.std() for name, x in equilibrium.items() if np.ptp(x))
 
 
-def slowest_time(window: Window) -> float:
-    """A generous estimate of the longest autocorrelation time, as a share of the window.
+def slowest_time(window: Window, updates: float) -> float:
+    """A generous estimate of the longest autocorrelation time τ, in updates, from a window that spans so many.
 
-    The means over T updates keep about 2τ/T of the variance, or less once τ nears T. So this is twice that τ.
+    Means over T updates keep about 2τ/T of the variance. That underrates a τ near T, so the result is doubled.
     """
-    return max(float(_halves(x).var(ddof=1) / x.var(ddof=1)) / 2 for x in window.values() if np.ptp(x))
+    share = max(float(_halves(x).var(ddof=1) / x.var(ddof=1)) for x in window.values() if np.ptp(x))
+    return share * updates / 2
 
 
 def _halves(values: np.ndarray) -> np.ndarray:

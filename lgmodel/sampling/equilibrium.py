@@ -84,7 +84,7 @@ class _Walk:
         self.mixed_since = None if unmixed(self.window, WELL_MIXED) else self.mixed_since or length
 
     def equilibrium(self, needed: int, start: Start, frozen_charge: bool | None) -> Equilibrium:
-        time = slowest_time(self.window) * self._length / 2
+        time = slowest_time(self.window, self._length / 2)
         return Equilibrium(round(_MARGIN * needed), start, frozen_charge, self.window[PLAQUETTE], time)
 
     def _go_to(self, length: int, advance: Callable[[int], object]) -> None:
