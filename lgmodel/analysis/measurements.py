@@ -140,8 +140,9 @@ class Measurements(Mapping[str, Estimate]):
         Args:
             name: of the ensemble. The default follows from the configurations, so that other runs are independent.
         """
-        if self._is_void or self._has_repeats:
-            raise ValueError(f"pyerrors would give errors that are too small: {' '.join(self.warnings)}")
+        if self._is_void or self._has_repeats or math.isnan(self._widening):
+            causes = " ".join([*self.warnings, *self._length_notes])
+            raise ValueError(f"pyerrors would give errors that are too small: {causes}")
         name = name or f"lgmodel-{hashlib.sha256(self._series['digest'].tobytes()).hexdigest()[:12]}"
         samples = {key: self._samples(key) for key in self if key not in self._causes}
         return export.pyerrors_observables(samples, self._chain, name)

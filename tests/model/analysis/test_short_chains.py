@@ -68,6 +68,8 @@ def test_a_chain_shorter_than_that_time_has_no_error(critical):
     results = critical[:5].measure()
     assert math.isnan(results["W1x1"].error) and results["W1x1"].value == unaware(critical[:5]).measure()["W1x1"].value
     assert "the errors are unknown" in str(results) and "raise n, draws or thin" in str(results)
+    with pytest.raises(ValueError, match="too small: the errors are unknown"):
+        results.to_pyerrors()
     assert results.plot().axes and critical[:5].measure_flow(0.1, t0_level=0.001).plot().axes
 
 
