@@ -20,9 +20,25 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 test: $(READY)
 	$(PYTEST) --quick
 
-test-full: $(READY)
-	$(PYTEST)
-	$(MAKE) test-oldest-triton bench-once FULL=1
+# Each shard also runs alone, as in `make shard-chains`.
+SHARDS := binding ops chains triton lgmodel rest
+binding := tests/lgkernels/ops/test_binding.py
+ops := tests/lgkernels/ops --ignore=$(binding)
+chains := tests/lgkernels/chains
+triton := tests/lgkernels/backends/triton
+lgmodel := tests/lgmodel
+rest := tests $(addprefix --ignore=,tests/lgkernels/ops $(chains) $(triton) $(lgmodel))
+
+test-full: $(addprefix shard-,$(SHARDS) oldest-triton benchmarks)
+
+$(addprefix shard-,$(SHARDS)): shard-%: $(READY)
+	$(PYTEST) $($*)
+
+shard-oldest-triton:
+	$(MAKE) test-oldest-triton FULL=1
+
+shard-benchmarks:
+	$(MAKE) bench-once FULL=1
 
 OLDEST_TRITON := .venv/triton-3.6.0
 
@@ -30,11 +46,11 @@ $(OLDEST_TRITON): | $(READY)
 	$(BIN)/pip install --no-deps --target $@ $(subst -,==,$(notdir $@))
 
 test-oldest-triton: $(OLDEST_TRITON)
-	PYTHONPATH=$(CURDIR)/$< $(PYTEST) tests/kernels/triton \
+	PYTHONPATH=$(CURDIR)/$< $(PYTEST) tests/lgkernels/backends/triton \
 		-k 'every_kernel_compiles and sm_90$(if $(FULL),, and complex128) or one_chain$(if $(FULL),, and SU2)'
 
 # These two install nothing. OUT names a folder for the reports, and PARTS picks among those of docs/gpu-check.md.
-ON_A_GPU := PATH="$(CURDIR)/$(BIN):$$PATH" $(PYTHON) -m benchmarks.gpu_check $(if $(OUT),--out '$(OUT)')
+ON_A_GPU := PATH="$(CURDIR)/$(BIN):$$PATH" $(PYTHON) -m tools.gpu_check $(if $(OUT),--out '$(OUT)')
 
 gpu-probe:
 	@$(ON_A_GPU) --probe
@@ -91,7 +107,7 @@ wheel-check: $(READY)
 	.ci/check-wheel $(BIN)/python $(N)
 
 grid: $(READY)
-	$(BIN)/python benchmarks/grid.py
+	$(BIN)/python -m validation.grid
 
 TRAIN := $(BIN)/lgmodel train --seed 0 --force
 models: $(READY)

@@ -13,7 +13,7 @@ from lgkernels.backends.cpu.runtime.threads import run_tasks
 from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, load, packed_field, store
 from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.simd.translation import compiled
-from lgkernels.formulas.vectors import Vector
+from lgkernels.tracing.vectors import Vector
 
 Call = Callable[[], object]
 

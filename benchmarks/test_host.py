@@ -8,15 +8,15 @@ pytest.importorskip("triton")
 
 from benchmarks import machine
 from benchmarks.test_steps import BETA, score_of
-from lgkernels.chains import Batch, WilsonForce
-from tests.kernels.triton import stubs
-from tests.kernels.triton.launches import triton_chains
+from lgkernels.chains import GROUPS, ActionForce, Batch
+from tests.lgkernels.backends.triton import stubs
+from tests.lgkernels.backends.triton.launches import triton_chains
 
 STEPS = 20
 # name: the update, and its launches
 UPDATES = {
     "Langevin steps, `u2-small`": (lambda chains, score: chains.langevin(score, 0.01, STEPS), 4 * STEPS),
-    "adjusted steps": (lambda chains, _: chains.metropolis(WilsonForce(BETA), BETA, 0.01, STEPS), 3 * STEPS + 1),
+    "adjusted steps": (lambda chains, _: chains.metropolis(ActionForce(BETA), BETA, 0.01, STEPS), 3 * STEPS + 1),
     "leapfrog steps": (lambda chains, _: chains.hmc(BETA, 0.01, STEPS), STEPS + 2),
 }
 
@@ -27,7 +27,7 @@ def test_launches_without_graphs(name, stopwatch):
     update, launches = UPDATES[name]
     with stubs.idle_gpu() as driver:
         call = partial(
-            update, triton_chains(Batch(group="U2", lattice=(32, 32), seed=0, size=4)), score_of("u2-small")[0]
+            update, triton_chains(Batch(group=GROUPS["U2"], lattice=(32, 32), seed=0, size=4)), score_of("u2-small")[0]
         )
         call()
         assert driver.launches == launches

@@ -11,7 +11,7 @@ import lgkernels as lg
 from benchmarks import peers
 from benchmarks.test_ops import assert_right, in_double
 from benchmarks.test_su3 import PRODUCT, against, lattices, on_reference
-from lgkernels.chains import Batch, Chains
+from lgkernels.chains import GROUPS, Batch, Chains
 from lgkernels.geometry.paths import path_of
 from lgmodel.plaquette import mean_plaquette
 
@@ -22,7 +22,7 @@ STAPLES = 13 * PRODUCT
 
 def batch_on(device, stopwatch, dtype=torch.complex64):
     size, extent = 1 if device.type == "cpu" else 64, 8 if stopwatch.timed else 4
-    return Batch(group="SU3", lattice=(extent,) * 4, seed=0, size=size, dtype=dtype, device=device)
+    return Batch(group=GROUPS["SU3"], lattice=(extent,) * 4, seed=0, size=size, dtype=dtype, device=device)
 
 
 def thermalized(batch):

@@ -9,7 +9,7 @@ import lgkernels as lg
 from benchmarks import machine
 from lgkernels import layouts
 from lgkernels.backends import reference as definitions
-from tests.kernels.cases import CASES, assert_near, normal, second_derivatives
+from tests.lgkernels.cases import CASES, assert_near, normal, second_derivatives
 
 SITES = 256
 PRODUCT = 32  # the multiply-adds of a 2×2 complex product
@@ -66,7 +66,7 @@ def assert_right(got, wanted):
         if mine.dtype == torch.int64:
             assert torch.equal(mine, theirs)
         else:
-            assert_near(mine, theirs.to(mine.dtype), roundings=1000)
+            assert_near(mine, theirs.to(mine.dtype), ulp=1000)
 
 
 def time_forward(stopwatch, work, name, inputs, function=None, rival=None):

@@ -11,7 +11,7 @@ import torch
 import lgkernels as lg
 import lgmodel
 from lgmodel.diffusion import noise_scale, score_matching_loss
-from tests.kernels.cases import assert_near, normal
+from tests.lgkernels.cases import assert_near, normal
 
 
 @pytest.mark.parametrize("name", ["u2-paper", "u2-small"])
@@ -27,7 +27,7 @@ def test_gradient_of_the_loss(name, stopwatch, device, any_backend):
 
     with lg.use_backend("reference"):
         wanted = gradient()
-    assert_near(gradient(), wanted, roundings=1000)
+    assert_near(gradient(), wanted, ulp=1000)
     stopwatch.time(f"the loss and its gradient, `{name}`", gradient)
 
 

@@ -10,8 +10,8 @@ import torch
 import lgkernels as lg
 import lgmodel
 from benchmarks import machine
-from lgkernels.chains import Batch, Network, Score, WilsonForce, chains_type
-from tests.kernels.cases import assert_near
+from lgkernels.chains import GROUPS, ActionForce, Batch, Network, Score, chains_type
+from tests.lgkernels.cases import assert_near
 
 BETA = 18.0
 CHAINS, LATTICE = 256, (16, 16)
@@ -29,14 +29,14 @@ def sites(device):
 def checked(update, group, device, lattice=LATTICE, size=None, steps=1):
     """The call `update(chains, steps)` to time, once the last chain has followed the reference through one step."""
     size = size or machine.lattices(device, CHAINS)
-    batch = Batch(group=group, lattice=lattice, seed=0, size=size, device=device)
+    batch = Batch(group=GROUPS[group], lattice=lattice, seed=0, size=size, device=device)
     chains = chains_type(batch)(batch)
     with lg.use_backend("reference"):
         alone = chains_type(batch)(replace(batch, first=size - 1, size=1))
     for each in chains, alone:
         each.randomize()
         update(each, 1)
-    assert_near(chains.links()[-1:], alone.links(), roundings=1000)
+    assert_near(chains.links()[-1:], alone.links(), ulp=1000)
     return partial(update, chains, steps)
 
 
@@ -63,12 +63,12 @@ def test_langevin(name, stopwatch, device, any_backend):
 
 
 def test_langevin_with_the_force(stopwatch, device, any_backend):
-    call = checked(lambda chains, n: chains.langevin(WilsonForce(BETA), 1e-3, n), "U2", device, steps=10)
+    call = checked(lambda chains, n: chains.langevin(ActionForce(BETA), 1e-3, n), "U2", device, steps=10)
     stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * sites(device), target=0.5)
 
 
 def test_metropolis(stopwatch, device, any_backend):
-    call = checked(lambda chains, n: chains.metropolis(WilsonForce(BETA), BETA, 1e-4, n), "U2", device, steps=10)
+    call = checked(lambda chains, n: chains.metropolis(ActionForce(BETA), BETA, 1e-4, n), "U2", device, steps=10)
     stopwatch.time(
         "10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * sites(device), target=0.4
     )
@@ -104,7 +104,7 @@ def test_launches_for_a_small_lattice(update, size, way, stopwatch, device, fast
     if fast_backend != "triton":
         pytest.skip("only Triton has launches")
     if way != "one launch":
-        monkeypatch.setattr("lgkernels.backends.triton.sweeps.small.MOST_SITES", 0)
+        monkeypatch.setattr("lgkernels.backends.triton.samplers.small.MOST_SITES", 0)
     make = partial(langevin, "u2-small") if update == "Langevin" else partial(trajectory, "U2")
     stopwatch.time(f"20 {update} steps, {size} chains, {way}", make(device, LATTICE, size, 20))
 

@@ -11,8 +11,8 @@ import lgmodel
 from benchmarks.test_ops import assert_right, in_double, twice
 from benchmarks.test_steps import CHAINS, checked, langevin, sites
 from lgkernels import layouts
-from lgkernels.chains import Batch, Chains
-from tests.kernels.cases import normal, second_derivatives
+from lgkernels.chains import GROUPS, Batch, Chains
+from tests.lgkernels.cases import normal, second_derivatives
 
 PRODUCT = 108  # the multiply-adds of a 3×3 complex product
 # Per link in four dimensions: 4.5 products for the plaquettes, 3 sandwiches of a Hermitian matrix that cost one each,
@@ -130,7 +130,7 @@ def test_a_lattice_beyond_the_cache(update, stopwatch, device):
         return chains.hmc(6.0, 0.01, 10, adjust=False) if update == "HMC" else chains.heatbath(6.0, 4)
 
     extents = (24, 8) if stopwatch.timed else (4, 2)
-    both = [Chains(Batch(group="SU3", lattice=(extent,) * 4, seed=0, size=1)) for extent in extents]
+    both = [Chains(Batch(group=GROUPS["SU3"], lattice=(extent,) * 4, seed=0, size=1)) for extent in extents]
     for chains in both:
         chains.randomize()
     (large, small), hot = (partial(call, chains) for chains in both), lg.wilson_action(both[0].links(), 6.0)

@@ -1,11 +1,11 @@
 """Fast, differentiable kernels for U(1), SU(2), U(2), SU(3) and U(3) lattice gauge fields in torch."""
 
 from lgkernels import layouts, nn
+from lgkernels.actions.loops import LoopAction
 from lgkernels.backends import use_backend
 from lgkernels.ops.action import plaquettes, staples, topological_charge, wilson_action, wilson_force
 from lgkernels.ops.clover import clover_charge, energy_density, field_strength
 from lgkernels.ops.conv import bilinear_conv
-from lgkernels.ops.loops import LoopAction
 from lgkernels.ops.matrix import expm, group_exp, group_log, logm, matmul, project, trace
 from lgkernels.ops.smearing import gradient_flow, stout, stout_layer
 from lgkernels.ops.transport import transport, transport_vectors, wilson_line

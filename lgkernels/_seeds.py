@@ -8,7 +8,7 @@ _WORDS = slice(3, 3 + 624)
 
 
 def seeded_generator(seed: int) -> torch.Generator:
-    """`manual_seed` alone would ignore the upper 32 bits."""
+    """A generator that depends on all bits of the seed. `manual_seed` alone would ignore the upper 32."""
     generator = torch.Generator().manual_seed(seed)
     if (whole := generator.initial_seed()) >= 2**32:
         state = generator.get_state()

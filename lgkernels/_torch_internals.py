@@ -21,7 +21,7 @@ def in_dispatch_mode() -> bool:
 
 
 def is_batched_gradient(grad: torch.Tensor) -> bool:
-    """Such are those of `is_grads_batched` and `vectorize`, which use an older vmap than `torch.func`."""
+    """Whether it comes from `is_grads_batched` or `vectorize`, which use an older vmap than `torch.func`."""
     return torch._C._functorch.is_legacy_batchedtensor(grad)
 
 

@@ -13,6 +13,9 @@ class Group:
     size: int  # N
     is_special: bool
 
+    def __str__(self) -> str:
+        return self.name
+
     @property
     def dimension(self) -> int:
         """The number of generators."""
@@ -25,7 +28,7 @@ class Group:
 
     @property
     def generators(self) -> list[Generator]:
-        """T: Gell-Mann's λ/2, which is σ/2 at N = 2, and then 1/√(2N) for U(N). U(1) has T = 1."""
+        """The generators T: Gell-Mann's λ/2, which is σ/2 at N = 2, then 1/√(2N) for U(N). U(1) has T = 1."""
         found: list[Generator] = []
         for last in range(1, self.size):
             for i in range(last):
@@ -50,12 +53,12 @@ BY_DIMENSION = {group.dimension: group for group in GROUPS.values()}
 
 
 def group_of_algebra(length: int) -> Group:
-    """Unlike a look-up, this also takes the symbolic sizes of `torch.compile`."""
+    """The group with so many generators. Unlike a dict, this takes the symbolic sizes of `torch.compile`."""
     return next(group for group in GROUPS.values() if group.dimension == length)
 
 
 def group_named(name: str) -> Group:
-    """From any usual spelling, such as "u2" or "SU(2)"."""
+    """The group with this name, in any usual spelling such as "u2" or "SU(2)"."""
     if isinstance(name, str):
         plain = "".join(letter for letter in name.upper() if letter not in "()_- ")
         if plain in GROUPS:

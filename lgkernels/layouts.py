@@ -42,12 +42,12 @@ __all__ = [
 
 
 def to_direction_first(links: Tensor) -> Tensor:
-    """`[*batch, D, *lattice, N, N]`"""
+    """Move the direction axis in front of the lattice: `[*batch, D, *lattice, N, N]`."""
     return links.movedim(-3, -3 - checks.links(links))
 
 
 def from_direction_first(links: Tensor, dims: int | None = None) -> Tensor:
-    """From `[*batch, D, *lattice, N, N]`. Give `dims` where the shape fits more than one D."""
+    """Our links, from `[*batch, D, *lattice, N, N]`. Give `dims` where the shape fits more than one D."""
     checks.matrices("links", links)
     fitting = [d for d in range(1, links.ndim - 2) if links.shape[-3 - d] == d and dims in (None, d)]
     if not fitting:
@@ -58,7 +58,10 @@ def from_direction_first(links: Tensor, dims: int | None = None) -> Tensor:
 
 
 def to_flat_sites(links: Tensor, order: str = "C") -> Tensor:
-    """`[*batch, sites, D, N, N]`. The last coordinate runs fastest in order "C", the first in order "F"."""
+    """Flatten the lattice: `[*batch, sites, D, N, N]`.
+
+    The last coordinate runs fastest in order "C", and the first in order "F".
+    """
     dims = checks.links(links)
     return _in_order(links, dims, order).flatten(-3 - dims, -4)
 
@@ -74,19 +77,19 @@ def from_flat_sites(links: Tensor, lattice: Sequence[int], order: str = "C") -> 
 
 
 def to_real_pairs(m: Tensor) -> Tensor:
-    """`[..., N, N, (real, imaginary)]`"""
+    """Complex matrices as real tensors, `[..., N, N, (real, imaginary)]`."""
     checks.matrices("m", m)
     return torch.stack((m.real, m.imag), -1)
 
 
 def from_real_pairs(pairs: Tensor) -> Tensor:
-    """From `[..., N, N, (real, imaginary)]`."""
+    """Complex matrices, from `[..., N, N, (real, imaginary)]`."""
     _check_reals("pairs", pairs, *((size, size, 2) for size in SIZES))
     return torch.complex(pairs[..., 0], pairs[..., 1])
 
 
 def to_angles(links: Tensor) -> Tensor:
-    """`[*batch, *lattice, D]` in (-π, π], from U(1) links."""
+    """The angles of U(1) links, `[*batch, *lattice, D]`, in (-π, π]."""
     checks.matrices("links", links)
     return group_log(links, checks.group("U1", "links", links))[..., 0]
 
@@ -98,7 +101,7 @@ def from_angles(angles: Tensor) -> Tensor:
 
 
 def to_quaternions(u: Tensor) -> Tensor:
-    """`[..., 4]` with u = q₀ + i q·σ. Only SU(2) matrices and their real multiples have that form."""
+    """The quaternions `[..., 4]` with u = q₀ + i q·σ. Only SU(2) matrices and their real multiples have that form."""
     checks.matrices("u", u)
     checks.group("SU2", "u", u)
     s, v = _quaternions.to_quaternion(u)

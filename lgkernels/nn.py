@@ -14,7 +14,7 @@ from lgkernels.ops.smearing import bounded_layer
 
 __all__ = ["BilinearConv", "Gate", "Linear", "StoutFlow", "ToAlgebra", "Trace"]
 
-# Of the largest ρ that can be inverted. Nearer to it, the inverse takes ever more iterations.
+# A flow's ρ reaches this share of the largest invertible one. Nearer to that, the inverse takes ever more iterations.
 _LARGEST_SHARE = 0.98
 
 
@@ -158,7 +158,7 @@ class StoutFlow(torch.nn.Module):
 
     @property
     def rho(self) -> Tensor:
-        """`[sweeps, directions, parities]`. Whatever the weight, each layer can be inverted."""
+        """Each layer's ρ, `[sweeps, directions, parities]`. Whatever the weight, the layer can be inverted."""
         return _LARGEST_SHARE / (2 * (self.dims - 1)) * self.weight.tanh()
 
     def forward(self, links: Tensor) -> tuple[Tensor, Tensor]:

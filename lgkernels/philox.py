@@ -19,6 +19,7 @@ NEXT_TRIAL = 4 * NEXT_DRAW
 
 
 def first_trial(subgroup: int) -> int:
+    """The purpose of the heatbath's first trial in this subgroup."""
     return HEATBATH + (2 + subgroup) * NEXT_DRAW
 
 
@@ -55,5 +56,5 @@ def shared_site(lattice: tuple[int, ...], seed: int, step: int) -> tuple[int, ..
 
 
 def signed(seed: int) -> int:
-    """The same 64 bits, as a kernel takes them."""
+    """The seed's 64 bits as a signed integer, which is how kernels take it."""
     return seed - 2**64 if seed >= 2**63 else seed

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
-from lgkernels.chains import PLAQUETTES_PER_BETA, group_named, winding_stiffness
+from lgkernels.chains import PLAQUETTES_PER_BETA, group_named, tile_beta
 from lgmodel import _checks
 from lgmodel.diffusion import path_length
 from lgmodel.phases import GENTLE_TIME, Start, suitable_start
@@ -284,7 +284,7 @@ class _Scales(NamedTuple):
 def _scales(group: str, beta: float, lattice: Sequence[int] | str) -> _Scales:
     gauge_group, beta, lattice = group_named(group), _checks.number("beta", beta), _checks.lattice(lattice)
     dims, has_charge = len(lattice), gauge_group.has_charge(len(lattice))
-    tiles = max(1, round(math.prod(lattice) / max(4, PLAQUETTES_PER_BETA * winding_stiffness(beta, gauge_group.size))))
+    tiles = max(1, round(math.prod(lattice) / max(4, PLAQUETTES_PER_BETA * tile_beta(beta, gauge_group.size))))
     noise_terms, flux_length = math.prod(lattice) * dims * gauge_group.dimension / 8, has_charge * max(lattice) / tiles
     stiffness, start = 4 * gauge_group.norm / gauge_group.size * beta, suitable_start(gauge_group.name, beta, lattice)
     return _Scales(dims, stiffness, (dims - 1) * stiffness, noise_terms, has_charge, flux_length, start)

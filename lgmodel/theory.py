@@ -53,7 +53,7 @@ class Theory:
     def force(self, links: Tensor) -> Tensor:
         if self.action is None:
             return lgkernels.wilson_force(links, self.beta, self.group)
-        return action_force(self.action, links, self.beta, self.group)
+        return action_force(self.action, links, self.beta, group_named(self.group))
 
 
 def checked_theory(

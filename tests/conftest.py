@@ -12,7 +12,7 @@ import lgkernels
 import lgmodel
 from lgkernels.backends import HAS_TRITON
 from lgkernels.backends.survey import why_no_gpu
-from tests import selection
+from tests.marks import slow_case
 
 HAS_GPU = torch.cuda.is_available()
 
@@ -23,7 +23,7 @@ if not HAS_GPU:
 # Some sites make TF32 the default, which would round the reference.
 torch.set_float32_matmul_precision("highest")
 
-collect_ignore = [] if HAS_TRITON else ["kernels/triton"]
+collect_ignore = [] if HAS_TRITON else ["lgkernels/backends/triton"]
 
 # Property-based tests draw the same examples on every run, and may wait for a kernel to compile.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -32,7 +32,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="run only the tests that use a GPU, and fail without one")
-    parser.addoption("--quick", action="store_true", help="run only the cases of tests/selection.py")
+    parser.addoption("--quick", action="store_true", help="leave out the slow cases")
 
 
 def pytest_configure(config):
@@ -41,19 +41,45 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    kept = selection.quick(items) if config.getoption("quick") else items
+    kept = quick_cases(items) if config.getoption("quick") else items
     kept = list(filter(uses_gpu, kept)) if config.getoption("gpu") else kept
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
 
 
+def parameters_of(item):
+    return item.callspec.params if hasattr(item, "callspec") else {}
+
+
+def is_quick(item):
+    """Where a test or its file has `quick` marks, they name its quick cases. Otherwise all are quick but the `slow`."""
+    marks = [mark for mark in item.own_markers if mark.name == "quick"] or list(item.iter_markers("quick"))
+    if not marks:
+        return not item.get_closest_marker("slow")
+    return any(fits(parameters_of(item), mark.kwargs) for mark in marks)
+
+
+def fits(parameters, wanted):
+    """Each wanted value is one value, or a list of those that will do."""
+    choices = {name: value if isinstance(value, list) else [value] for name, value in wanted.items()}
+    return all(value in choices[name] for name, value in parameters.items() if name in choices)
+
+
+def quick_cases(items):
+    kept = list(filter(is_quick, items))
+    marked = {item.function for item in items if item.get_closest_marker("quick")}
+    if lost := marked - {item.function for item in kept}:
+        raise pytest.UsageError(f"no case fits the quick marks of {', '.join(each.__name__ for each in lost)}")
+    return kept
+
+
 def uses_gpu(item):
-    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    parameters = parameters_of(item)
     if item.get_closest_marker("cpu"):
         return False
     if backend := parameters.get("backend", parameters.get("fast_backend")):
         return backend == "triton"
-    return item.path.is_relative_to(Path(__file__).with_name("model"))
+    return item.path.is_relative_to(Path(__file__).with_name("lgmodel"))
 
 
 @contextmanager
@@ -65,7 +91,7 @@ def running_on(name):
         return
     if not HAS_TRITON:
         pytest.skip("Triton is not installed")
-    from tests.kernels.triton import gpu, interpreter
+    from tests.lgkernels.backends.triton import gpu, interpreter
 
     with lgkernels.use_backend(name), gpu.round_trips() if HAS_GPU else interpreter.checked():
         yield name
@@ -103,12 +129,13 @@ def dtype(request):
     return request.param
 
 
-@pytest.fixture(params=["U2", "SU2", "U1", "SU3", "U3"])
+# Each size of matrix compiles kernels of its own.
+@pytest.fixture(params=["U2", "SU2", *map(slow_case, ["U1", "SU3", "U3"])])
 def group(request):
     return request.param
 
 
-@pytest.fixture(params=[2, 1, 3], ids="N{}".format)
+@pytest.fixture(params=[2, slow_case(1), slow_case(3)], ids="N{}".format)
 def size(request):
     return request.param
 

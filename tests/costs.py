@@ -18,7 +18,7 @@ import lgkernels as lg
 import lgmodel
 from benchmarks.test_ops import OPS, arguments
 from benchmarks.test_steps import score_of
-from lgkernels.chains import Batch, Chains, WilsonForce
+from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
 from lgmodel.diffusion import noise_scale, score_matching_loss
 
 TABLE = Path(__file__).with_suffix(".json")
@@ -29,7 +29,7 @@ HASWELL = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+
 
 def updates(chains):
     """Ten steps of each kind."""
-    small, wide, force = score_of("u2-small")[0], score_of("u2-paper")[0], WilsonForce(18.0)
+    small, wide, force = score_of("u2-small")[0], score_of("u2-paper")[0], ActionForce(18.0)
     return {
         "Langevin, u2-small": partial(chains.langevin, small, 1e-3, 10),
         "Langevin, u2-paper": partial(chains.langevin, wide, 1e-3, 10),
@@ -54,7 +54,7 @@ def cpu_work():
         torch.full((2,), 0.1),
         arguments("langevin_step", CPU, 2),
     )
-    chains = Chains(Batch(group="U2", lattice=(16, 16), seed=0, size=2))
+    chains = Chains(Batch(group=GROUPS["U2"], lattice=(16, 16), seed=0, size=2))
     chains.randomize()
     work = {name: partial(both_ways, op, arguments(name, CPU, 2)) for name, (op, *_) in OPS.items()}
     return work | updates(chains) | {"the loss and its gradient": loss_gradient}
@@ -125,14 +125,14 @@ def cpu_kernels():
 
 
 def triton_calls():
-    from tests.kernels.triton.launches import recorded, triton_chains
-    from tests.kernels.triton.stubs import host_calls_of_the_main_job
+    from tests.lgkernels.backends.triton.launches import recorded, triton_chains
+    from tests.lgkernels.backends.triton.stubs import host_calls_of_the_main_job
 
     found = {"a batch of the main job": {"host calls": len(host_calls_of_the_main_job())}}
     for extent in 16, 32:
         with recorded() as launches:
             chains = triton_chains(
-                Batch(group="U2", lattice=(extent, extent), seed=0, size=8, device=torch.device("meta"))
+                Batch(group=GROUPS["U2"], lattice=(extent, extent), seed=0, size=8, device=torch.device("meta"))
             )
             for name, call in updates(chains).items():
                 launches.clear()
@@ -146,7 +146,7 @@ def triton_calls():
 
 def triton_kernels():
     """For sm_90. A name's variants count on."""
-    from tests.kernels.triton.compiler import in_new_process
+    from tests.lgkernels.backends.triton.compiler import in_new_process
 
     found = {}
     su3 = {"group": "SU3", "lattice": (4, 4, 4, 4)}
@@ -160,7 +160,7 @@ def triton_kernels():
 
 def triton_sectors():
     """None without the emulator."""
-    from tests.kernels.triton import sectors
+    from tests.lgkernels.backends.triton import sectors
 
     return sectors.in_new_process() if sectors.EMULATOR.is_dir() else None
 

@@ -74,7 +74,7 @@ def run(operator, *args, **kwargs):
     return result if leaves else wrapped(result)
 
 
-class Sweeps(cpu.Sweeps):
+class BackendChains(cpu.BackendChains):
     def __init__(self, batch, action):
         super().__init__(batch, action)
         self.device = batch.device
@@ -88,10 +88,10 @@ def sent(method):
 
 
 for name in "links", "noise", "run", "wind":
-    setattr(Sweeps, name, sent(getattr(Sweeps, name)))
+    setattr(BackendChains, name, sent(getattr(BackendChains, name)))
 
 _library = torch.library.Library("_", "IMPL")
 _library.fallback(run, "PrivateUse1")
-backends.load("cpu").Sweeps, backends._BY_DEVICE["other"] = Sweeps, "cpu"
+backends.load("cpu").BackendChains, backends._BY_DEVICE["other"] = BackendChains, "cpu"
 lgmodel._checks.default_device = lambda: torch.device("cpu") if backends.forced() == "cpu" else DEVICE
 torch.__future__.set_swap_module_params_on_conversion(True)

@@ -13,8 +13,9 @@ import pytest
 import lgkernels
 import lgmodel
 from lgmodel.cli import main
+from tests import ROOT
+from tests.marks import slow_case
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block after "`name.suffix`:" is that file. One in braces is for Sphinx.
 BLOCK = re.compile(r"(?:`([\w-]+\.\w+)`:\n\n)?^```([^\n]*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -47,7 +48,14 @@ def run_command(line):
     subprocess.run(["bash", "-euc", STAND_INS + line], env=environment, check=True)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+SLOW_PAGES = "tutorial own-action guided-hmc weights training long-runs deconfinement smearing validation performance"
+
+
+@pytest.mark.parametrize(
+    "page",
+    [slow_case(page) if page.stem in SLOW_PAGES.split() else page for page in PAGES if blocks(page)],
+    ids=lambda page: page.name,
+)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

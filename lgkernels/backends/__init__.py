@@ -67,7 +67,7 @@ def default_device() -> torch.device:
 
 
 def load(name: str) -> Any:
-    """The back end's ops and its `Sweeps`."""
+    """The back end's ops and its `BackendChains`."""
     if name == "reference":
         return reference
     _check_versions("triton" if name == "triton" else "numba")
@@ -82,7 +82,7 @@ def _compiled(name: str) -> CompiledOps:
 
 @cache
 def _check_versions(compiler: str) -> None:
-    """Another compiler would fail deep inside a kernel. Another torch may well work."""
+    """Refuse an unsupported compiler, which would fail deep inside a kernel. Another torch may work, so only warn."""
     requirements.refuse(requirements.compiler_problem(importlib.import_module(compiler)))
     if problem := requirements.version_problem(torch):
         warnings.warn(problem, RuntimeWarning, stacklevel=2)

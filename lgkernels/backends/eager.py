@@ -1,4 +1,4 @@
-"""The sweeps as calls of ops, one after the other. The reference runs these, and so do the user's own functions."""
+"""A sampler's program as calls of ops. It serves the reference, and any drift or action that is a Python function."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from lgkernels import philox
-from lgkernels.backends.interface import Program, Sizes, Sweeps
-from lgkernels.geometry.colours import colouring
+from lgkernels.backends.interface import BackendChains, Program, Sizes
 from lgkernels.geometry.paths import hops_of, planes, rectangle
+from lgkernels.geometry.sublattices import sublattice_numbers
 
 OfLinks = Callable[[Tensor], Tensor]
 
 
 class Ops(NamedTuple):
-    """With the arguments of the reference's functions."""
+    """The ops that a program needs. They take the same arguments as the reference's functions."""
 
     matmul: Callable[..., Tensor]
     group_exp: Callable[..., Tensor]
@@ -28,17 +28,19 @@ class Ops(NamedTuple):
 
 
 class EagerRun:
-    """One program on `chains`, with a method for each `Sweep`. Without an `action`, that is Wilson's."""
+    """One program on `chains`, with a method for each `Instruction`. The default action is Wilson's."""
 
-    def __init__(self, chains: Sweeps, ops: Ops, drift: OfLinks, sizes: Sizes, action: OfLinks | None = None) -> None:
+    def __init__(
+        self, chains: BackendChains, ops: Ops, drift: OfLinks, sizes: Sizes, action: OfLinks | None = None
+    ) -> None:
         self._chains, self._ops, self._drift, self._sizes, self._action = chains, ops, drift, sizes, action
         self.links, self._step = chains.links(), chains.step
         self._value: Tensor | None = None
         self._accepted: Tensor | None = None
 
     def run(self, program: Program) -> Tensor | None:
-        for sweep in program:
-            getattr(self, sweep.name.lower())()
+        for instruction in program:
+            getattr(self, instruction.name.lower())()
         return self._accepted
 
     def drift(self) -> None:
@@ -77,7 +79,7 @@ class EagerRun:
         group, step, noise = self._chains.group, self._sizes.step, self._noise
         force, slope = self._force_and_slope()
         rest, self._value, terms = self._here - force, None, torch.zeros_like(slope)
-        for number, is_due in enumerate(_colours(self._chains.batch.lattice, noise.device)):
+        for number, is_due in enumerate(_sublattices(self._chains.batch.lattice, noise.device)):
             force, slope = self._force_and_slope() if number else (force, slope)
             log_width = (step / 2 * slope).clamp(-0.25, 0.25)
             push = log_width.expm1()[..., None] * noise + (step / 2) ** 0.5 * (rest + force)
@@ -96,7 +98,7 @@ class EagerRun:
             self._value = keep(accepted, self._new_value, self._value)
         self._accepted = accepted.long() if self._accepted is None else self._accepted + accepted
 
-    def tick(self) -> None:
+    def next_step(self) -> None:
         self._step += 1
 
     def _draw(self) -> None:
@@ -122,12 +124,13 @@ class EagerRun:
 
 
 @lru_cache(maxsize=4)
-def _colours(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
-    """A mask `[*lattice, D]` for each."""
+def _sublattices(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
+    """A mask `[*lattice, D]` of the links of each sublattice."""
     squares = tuple(hops_of(rectangle(mu, nu)) for mu, nu in planes(len(lattice)))
-    colours = colouring(squares, lattice).reshape(*lattice, -1)
-    return [torch.from_numpy(colours == colour).to(device) for colour in range(colours.max() + 1)]
+    sublattices = sublattice_numbers(squares, lattice).reshape(*lattice, -1)
+    return [torch.from_numpy(sublattices == sublattice).to(device) for sublattice in range(sublattices.max() + 1)]
 
 
 def keep(accepted: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """Take `new` for the chains that have accepted, and `old` for the others."""
     return torch.where(accepted.view(-1, *[1] * (new.ndim - 1)), new, old)

@@ -14,7 +14,7 @@ from lgkernels.backends.interface import Network
 
 
 def fold(weight: Tensor) -> Tensor:
-    """`[out, C + 1, CP + 1, (A, B, C, D)]`, with the unit matrix last on both inner axes."""
+    """The folded weights `[out, C + 1, CP + 1, (A, B, C, D)]`, with the unit matrix last on both inner axes."""
 
     def even_and_odd(w: Tensor, axis: int) -> tuple[Tensor, Tensor]:
         half = w.shape[axis] // 2
@@ -38,7 +38,7 @@ def fold_backward(grad: Tensor) -> Tensor:
 
 @lru_cache(maxsize=4)
 def fold_network(network: Network, dims: int) -> tuple[Tensor, Tensor]:
-    """Both layers, in double precision on the CPU."""
+    """The folded weights of both layers, in double precision on the CPU."""
     planes, hidden, positions = dims * (dims - 1) // 2, len(network.first), 2 * dims + 1
     needed = ((hidden, 2 * planes + 1, 2 * planes * positions + 1), (dims, 2 * hidden + 1, 2 * hidden * positions + 1))
     if (network.first.shape, network.second.shape) != needed:

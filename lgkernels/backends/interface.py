@@ -1,11 +1,10 @@
 """What every back end provides.
 
-Ops: the functions that `reference` exports define them. Every other back end has the same names, and for each
-differentiable op a `<name>_backward(grad, *arguments)` that returns a gradient per tensor argument, and for
-some a `<name>_second`. Arguments
-arrive checked, and broadcast to one batch shape.
+Ops: the functions that `reference` exports define them. Every other back end has the same names. For each
+differentiable op it also has `<name>_backward(grad, *arguments)`, which returns a gradient for each tensor argument,
+and for some `<name>_second`. Arguments arrive checked, and broadcast to one batch shape.
 
-Chains: a subclass of `Sweeps`, under that name.
+Chains: a subclass of `BackendChains`, exported under that name.
 """
 
 import math
@@ -19,12 +18,12 @@ from torch import Tensor
 
 from lgkernels import philox
 from lgkernels.geometry.paths import LoopSet
-from lgkernels.groups import Group, group_named
+from lgkernels.groups import Group
 
 
 @dataclass(frozen=True)
-class WilsonForce:
-    """The drift -DS of the chains' action, which is Wilson's unless they have another."""
+class ActionForce:
+    """The force -DS of the chains' action, as a drift."""
 
     strength: float  # β
 
@@ -49,14 +48,14 @@ class Score:
     strength: float
 
 
-Drift = WilsonForce | Score
+Drift = ActionForce | Score
 
 
 @dataclass(frozen=True, kw_only=True)
 class Batch:
     """Chains `first` to `first + size - 1` of the run with this seed."""
 
-    group: str
+    group: Group
     lattice: tuple[int, ...]
     seed: int
     size: int
@@ -65,17 +64,13 @@ class Batch:
     device: torch.device = torch.device("cpu")  # noqa: RUF009 (a device is immutable)
 
     @property
-    def gauge_group(self) -> Group:
-        return group_named(self.group)
-
-    @property
     def shape(self) -> tuple[int, ...]:
-        """That of the links."""
-        return self.size, *self.gauge_group.links_shape(self.lattice)
+        """The shape of the batch's links."""
+        return self.size, *self.group.links_shape(self.lattice)
 
 
-class Sweep(IntEnum):
-    """One pass over a chain's links U, which may make or read a proposal V. K is the drift, and η fresh noise."""
+class Instruction(IntEnum):
+    """One step of a sampler's program. U are a chain's links, V a proposal, K the drift, and η fresh noise."""
 
     DRIFT = 0  # K(U)
     PROPOSAL_DRIFT = 1  # K(V)
@@ -86,20 +81,22 @@ class Sweep(IntEnum):
     WEIGH_PROPOSAL = 6  # the log ratio is -ΔS + log q(U | V) - log q(V | U)
     WEIGH_TRAJECTORY = 7  # the log ratio is -ΔH, after p ← p + ε K(V) / 2
     DECIDE = 8  # V and K(V) take the place of U and K(U), if the log ratio passes its test
-    TICK = 9  # the next step draws other noise
-    # MOVE, to second order in ε if K resembles the Wilson force F at β. The links move by the heatbath's colours, with
+    NEXT_STEP = 9  # the next step draws other noise
+    # MOVE, to second order in ε if K resembles the Wilson force F at β. The sublattices move in turn, with
     # the drift K + F(now) - F(before), and noise scaled by exp(ε/2 · the mean of F's slopes along the link's own
     # generators), within e^(±1/4). The log ratio is that of the way back without a drift, over that of the move.
     WEIGHTED_MOVE = 10
 
 
-Program = tuple[Sweep, ...]
+Program = tuple[Instruction, ...]
 
 
 class Sizes(NamedTuple):
+    """The numbers that a program runs with."""
+
     step: float  # ε
     beta: float = 0.0  # of the action in the Metropolis test
-    allowance: float = 0.0  # added to the log ratio
+    allowance: float = 0.0  # added to the log ratio, so that infinity accepts every proposal
 
 
 def entries_in(snapshot: Tensor, group: Group) -> Tensor | None:
@@ -108,8 +105,8 @@ def entries_in(snapshot: Tensor, group: Group) -> Tensor | None:
     return torch.view_as_complex(snapshot.unflatten(-1, shape)) if snapshot.shape[-1] == math.prod(shape) else None
 
 
-class Sweeps(ABC):
-    """A batch of Markov chains in a back end's own form, and the passes over them that the samplers consist of.
+class BackendChains(ABC):
+    """A batch of Markov chains in a back end's own form, on which the samplers' programs run.
 
     All noise is drawn at `step`, so between programs the links and `step` are the whole state.
     """
@@ -117,8 +114,8 @@ class Sweeps(ABC):
     log_ratio: Tensor  # [size]: that of the last DECIDE or WEIGHTED_MOVE, until the next program runs
 
     def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
-        """`action` is that of `run`, and by default Wilson's."""
-        self.batch, self.group, self.action, self.step = batch, batch.gauge_group, action, 0
+        """`run` uses the given `action`, or by default Wilson's."""
+        self.batch, self.group, self.action, self.step = batch, batch.group, action, 0
 
     @staticmethod
     @abstractmethod
@@ -157,25 +154,25 @@ class Sweeps(ABC):
 
     @abstractmethod
     def noise(self, step: int, purpose: int, places: int, normal: bool = False) -> Tensor:
-        """`[size, places, 4]`: the uniform or normal numbers that a sweep would draw."""
+        """The uniform or normal numbers that a kernel would draw, `[size, places, 4]`."""
 
     def normals(self, step: int, purpose: int, count: int) -> Tensor:
-        """`[size, *lattice, D, count]`: what each link draws."""
+        """The normal numbers that each link draws, `[size, *lattice, D, count]`."""
         links, draws = self.batch.shape[:-2], range(philox.draws_for(count))
         parts = [self.noise(step, purpose + k * philox.NEXT_DRAW, math.prod(links[1:]), normal=True) for k in draws]
         return (torch.cat(parts, -1) if count > 4 else parts[0])[..., :count].contiguous().view(*links, count)
 
     @abstractmethod
     def run(self, program: Program, drift: Drift, sizes: Sizes) -> Tensor | None:
-        """Run the sweeps in order from `step`, which stays. If any decides, return how many each chain accepted."""
+        """Run the program from `step`, which it leaves unchanged. With a DECIDE, return each chain's accepted count."""
 
     @abstractmethod
-    def wind(self, beta: float, stiffness: float) -> Tensor:
-        """Offer a unit of charge to each tile that suits `stiffness`.
+    def wind(self, beta: float, tile_beta: float) -> Tensor:
+        """Offer a unit of charge to each tile that suits `tile_beta`.
 
         Returns a row for each chain, which adds up to how many it accepted, and holds until the next update.
         """
 
     @abstractmethod
     def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
-        """A heatbath sweep and then so many of overrelaxation, each in the order of `geometry.colours`."""
+        """A heatbath sweep and then so many of overrelaxation, each in the order of `geometry.sublattices`."""

@@ -5,16 +5,17 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from lgkernels.backends.interface import Batch, Sweeps, entries_in
-from lgkernels.formulas import lines, maps
-from lgkernels.formulas.forms import link_length
-from lgkernels.formulas.records import Formula
+from lgkernels.backends.interface import BackendChains, Batch, entries_in
+from lgkernels.formulas.gauge import lines
+from lgkernels.formulas.group import maps
+from lgkernels.formulas.numbers.forms import link_length
 from lgkernels.geometry.loops import loops_from, wilson_loops
 from lgkernels.geometry.paths import LoopSet
 from lgkernels.groups import Group
+from lgkernels.tracing.records import Formula
 
 
-class PackedSweeps(Sweeps):
+class PackedChains(BackendChains):
     """Chains whose links are held as a snapshot has them, in some order."""
 
     def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
@@ -43,4 +44,4 @@ class PackedSweeps(Sweeps):
 
     @abstractmethod
     def take(self, formula: Formula, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        """The formula of each link."""
+        """Apply the formula to each packed link, and return the results as an ordinary tensor."""

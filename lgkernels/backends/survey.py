@@ -21,7 +21,7 @@ def survey() -> list[Backend]:
 
 
 def why_no_gpu() -> str:
-    """Empty if the Triton kernels would run on a GPU."""
+    """Why the Triton kernels would not run on a GPU here, or an empty string if they would."""
     if not torch.cuda.is_available():
         return "this needs a GPU, and torch finds none"
     if backends.forced():

@@ -4,12 +4,12 @@ This is the interface between lgkernels and lgmodel. It is not public, and may c
 """
 
 from lgkernels._seeds import seeded_generator
+from lgkernels.actions.functions import Action, action_force, action_value, fused_loops, has_loops, linear_loops
 from lgkernels.backends import default_device
-from lgkernels.backends.interface import Batch, Network, Score, WilsonForce
+from lgkernels.backends.interface import ActionForce, Batch, Network, Score
 from lgkernels.backends.survey import Backend, survey
-from lgkernels.chains.own_action import Action, action_force, action_value, fused_loops, has_loops, linear_loops
 from lgkernels.chains.samplers import Chains, Drift, Guide, Trial, chains_type
-from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, winding_stiffness
+from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, tile_beta
 from lgkernels.groups import GROUPS, Group, group_named
 from lgkernels.ops.smearing import flow_steps
 from lgkernels.philox import shared_uniforms
@@ -18,6 +18,7 @@ __all__ = [
     "GROUPS",
     "PLAQUETTES_PER_BETA",
     "Action",
+    "ActionForce",
     "Backend",
     "Batch",
     "Chains",
@@ -27,7 +28,6 @@ __all__ = [
     "Network",
     "Score",
     "Trial",
-    "WilsonForce",
     "action_force",
     "action_value",
     "chains_type",
@@ -40,5 +40,5 @@ __all__ = [
     "seeded_generator",
     "shared_uniforms",
     "survey",
-    "winding_stiffness",
+    "tile_beta",
 ]

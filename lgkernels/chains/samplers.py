@@ -1,4 +1,4 @@
-"""Langevin, Metropolis-adjusted Langevin and HMC as programs of `interface.Sweep`, the heatbath, and sector moves."""
+"""Langevin, its Metropolis-adjusted form and HMC as programs of `Instruction`s; the heatbath; and sector moves."""
 
 import math
 from collections.abc import Callable
@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from lgkernels import backends, philox
+from lgkernels.actions.functions import Action, action_force, action_value, fused_loops, linear_loops
+from lgkernels.actions.loops import LoopAction
 from lgkernels.backends import interface, requirements
 from lgkernels.backends.eager import EagerRun, Ops, keep
-from lgkernels.backends.interface import Batch, Program, Sizes, Sweep, Sweeps, WilsonForce
-from lgkernels.chains.own_action import Action, action_force, action_value, fused_loops, linear_loops, wind_tile_by_tile
+from lgkernels.backends.interface import ActionForce, BackendChains, Batch, Instruction, Program, Sizes
 from lgkernels.chains.sectors import centre_turned, with_flux
-from lgkernels.geometry.tiles import winding_stiffness
+from lgkernels.chains.winding import wind_tile_by_tile
+from lgkernels.geometry.tiles import tile_beta
 from lgkernels.layouts import from_anti_hermitian
 from lgkernels.ops import checks
 from lgkernels.ops.action import staples, wilson_action
-from lgkernels.ops.loops import LoopAction
 from lgkernels.ops.matrix import group_exp, matmul, project
 from lgkernels.ops.updates import unchecked_langevin_step, unchecked_log_acceptance
 
@@ -39,11 +40,11 @@ class Guide(NamedTuple):
     """A force that steers trajectories, whatever the chains' action."""
 
     drift: Drift
-    action: LoopAction | None = None  # of which `drift` is a `WilsonForce`, if not of Wilson's
+    action: LoopAction | None = None  # the action whose force an `ActionForce` drift is. None means Wilson's.
 
 
 class Trial(NamedTuple):
-    """A guided trajectory of each chain."""
+    """The outcome of one guided trajectory, for each chain."""
 
     accepted: Tensor
     proposal: Tensor
@@ -51,14 +52,19 @@ class Trial(NamedTuple):
     kinetic_drop: Tensor
 
 
-def sweeps_type(batch: Batch) -> type[Sweeps]:
-    """That of the back end which the batch's device selects."""
-    return backends.load(backends.select(batch.device)).Sweeps
+class _State(NamedTuple):
+    snapshot: Tensor
+    action: Tensor
+
+
+def backend_chains(batch: Batch) -> type[BackendChains]:
+    """The class of packed chains in the back end that serves the batch's device."""
+    return backends.load(backends.select(batch.device)).BackendChains
 
 
 def chains_type(batch: Batch) -> type["Chains"]:
     """The class that runs `batch`, once it is clear that its back end can start here."""
-    sweeps_type(batch)
+    backend_chains(batch)
     if (backends.select(batch.device), batch.device.type) == ("triton", "cuda"):
         requirements.refuse(requirements.gpu_problem(batch.device))
     return Chains
@@ -72,20 +78,20 @@ class Chains:
 
     def __init__(self, batch: Batch, action: Action | None = None) -> None:
         loops = fused_loops(action, len(batch.lattice))
-        self.batch, self._action, self.packed = batch, action, sweeps_type(batch)(batch, loops)
+        self.batch, self._action, self.packed = batch, action, backend_chains(batch)(batch, loops)
         self._unfused = None if loops else action
-        self._scouts: dict[LoopAction | None, Chains] = {}
+        self._guided_copies: dict[LoopAction | None, Chains] = {}
         # The action of the links as they were at this step and β.
         self._values: dict[tuple[int, float], Tensor] = {}
-        self.has_charge = batch.gauge_group.has_charge(len(batch.lattice))
+        self.has_charge = batch.group.has_charge(len(batch.lattice))
 
     @staticmethod
     def memory(batch: Batch, hidden: int) -> int:
-        return sweeps_type(batch).memory(batch, hidden)
+        return backend_chains(batch).memory(batch, hidden)
 
     @staticmethod
     def best_size(batch: Batch) -> int:
-        return sweeps_type(batch).best_size(batch)
+        return backend_chains(batch).best_size(batch)
 
     @property
     def step(self) -> int:
@@ -109,7 +115,7 @@ class Chains:
         return self.packed.links()
 
     def snapshot(self) -> Tensor:
-        """With `step`, the whole state. Any back end can `restore` it, and the same one continues bit for bit."""
+        """The links bit for bit. With `step` that is the whole state, which any back end can `restore`."""
         return self.packed.snapshot().cpu()
 
     def restore(self, snapshot: Tensor) -> None:
@@ -119,50 +125,54 @@ class Chains:
         self._values.clear()
 
     def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
-        self._run((Sweep.DRIFT, Sweep.MOVE, Sweep.TICK) * steps, drift, Sizes(step_size))
+        self._run((Instruction.DRIFT, Instruction.MOVE, Instruction.NEXT_STEP) * steps, drift, Sizes(step_size))
 
     def metropolis(self, drift: Drift, beta: float, step_size: float, steps: int = 1) -> Tensor:
         """Langevin steps, each with a Metropolis test. Returns how many each chain accepted."""
-        step = Sweep.PROPOSE, Sweep.PROPOSAL_DRIFT, Sweep.WEIGH_PROPOSAL, Sweep.DECIDE, Sweep.TICK
-        return self._run((Sweep.DRIFT, *step * steps), drift, Sizes(step_size, beta))
+        step = (
+            Instruction.PROPOSE,
+            Instruction.PROPOSAL_DRIFT,
+            Instruction.WEIGH_PROPOSAL,
+            Instruction.DECIDE,
+            Instruction.NEXT_STEP,
+        )
+        return self._run((Instruction.DRIFT, *step * steps), drift, Sizes(step_size, beta))
 
     def weighted_step(self, drift: Drift, beta: float, step_size: float) -> Tensor:
         """A Langevin step along a drift like the Wilson force at `beta`. Returns the log ratio of `WEIGHTED_MOVE`."""
-        self._run((Sweep.DRIFT, Sweep.WEIGHTED_MOVE, Sweep.TICK), drift, Sizes(step_size, beta))
+        self._run((Instruction.DRIFT, Instruction.WEIGHTED_MOVE, Instruction.NEXT_STEP), drift, Sizes(step_size, beta))
         return self.packed.log_ratio.to(torch.float64, copy=True)
 
     def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True, drift: Drift | None = None) -> Tensor:
         """One leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
-        leaps = Sweep.DRIFT, Sweep.FIRST_LEAP, *(Sweep.PROPOSAL_DRIFT, Sweep.LEAP) * (steps - 1)
-        test = Sweep.PROPOSAL_DRIFT, Sweep.WEIGH_TRAJECTORY, Sweep.DECIDE, Sweep.TICK
+        leaps = Instruction.DRIFT, Instruction.FIRST_LEAP, *(Instruction.PROPOSAL_DRIFT, Instruction.LEAP) * (steps - 1)
+        test = Instruction.PROPOSAL_DRIFT, Instruction.WEIGH_TRAJECTORY, Instruction.DECIDE, Instruction.NEXT_STEP
         sizes = Sizes(step_size, beta, allowance=0.0 if adjust else math.inf)
-        return self._run(leaps + test, WilsonForce(beta) if drift is None else drift, sizes)
+        return self._run(leaps + test, ActionForce(beta) if drift is None else drift, sizes)
 
     def drift_along(self, guide: Guide, step_size: float, steps: int) -> None:
         """A guided trajectory with no test, and so with no look at the action."""
-        self.packed.restore(self._scouted(guide, step_size, steps).packed.snapshot())
+        self.packed.restore(self._guided_copy(guide, step_size, steps).packed.snapshot())
         self.step += 1
 
     @torch.no_grad()
     def guided_hmc(self, guide: Guide, beta: float, step_size: float, steps: int) -> Trial:
         """Leapfrog along any force is reversible and keeps volume, so one value of the action makes it exact."""
-        before, scout = self._value(beta), self._scouted(guide, step_size, steps)
-        after, kinetic_drop = self._value_of(proposal := scout.links(), beta), scout.packed.log_ratio.clone()
-        accepted = self.packed.noise(self.step, philox.ACCEPT, 1)[:, 0, 0].log() < kinetic_drop - (after - before)
-        self.packed.restore(keep(accepted, scout.packed.snapshot(), self.packed.snapshot()))
-        self.step += 1
-        self._values = {(self.step, beta): keep(accepted, after, before)}
+        before, copy = self._value(beta), self._guided_copy(guide, step_size, steps)
+        after, kinetic_drop = self._value_of(proposal := copy.links(), beta), copy.packed.log_ratio.clone()
+        old, new = _State(self.packed.snapshot(), before), _State(copy.packed.snapshot(), after)
+        accepted = self._metropolis_test(old, new, beta, kinetic_drop)
         return Trial(accepted.long(), proposal, after - before, kinetic_drop)
 
-    def _scouted(self, guide: Guide, step_size: float, steps: int) -> "Chains":
-        """Copies of the chains at the end of a trajectory. At β = 0, their log ratio is the kinetic energy's drop."""
-        if guide.action not in self._scouts:
-            self._scouts = {guide.action: Chains(self.batch, guide.action)}
-        scout = self._scouts[guide.action]
-        scout.packed.restore(self.packed.snapshot())
-        scout.step = self.step
-        scout.hmc(0.0, step_size, steps, adjust=False, drift=guide.drift)
-        return scout
+    def _guided_copy(self, guide: Guide, step_size: float, steps: int) -> "Chains":
+        """Run a guided trajectory on a copy of the chains. At β = 0, its log ratio is the drop in kinetic energy."""
+        if guide.action not in self._guided_copies:
+            self._guided_copies = {guide.action: Chains(self.batch, guide.action)}
+        copy = self._guided_copies[guide.action]
+        copy.packed.restore(self.packed.snapshot())
+        copy.step = self.step
+        copy.hmc(0.0, step_size, steps, adjust=False, drift=guide.drift)
+        return copy
 
     @torch.no_grad()
     def heatbath(self, beta: float, overrelaxations: int = 0) -> None:
@@ -178,11 +188,11 @@ class Chains:
         """
         if not self.has_charge:
             raise ValueError("the winding move needs U1, U2 or U3 in two dimensions")
-        stiffness = winding_stiffness(beta if stiffness is None else stiffness, self.packed.group.size)
+        for_tiles = tile_beta(beta if stiffness is None else stiffness, self.batch.group.size)
         if self._action is None:
-            accepted = self.packed.wind(float(beta), stiffness)
+            accepted = self.packed.wind(float(beta), for_tiles)
         else:
-            accepted = wind_tile_by_tile(self.packed, self._action, beta, stiffness)[:, None]
+            accepted = wind_tile_by_tile(self.packed, self._action, beta, for_tiles)[:, None]
         self.step += 1
         return accepted.sum(1) if counted else None
 
@@ -208,14 +218,18 @@ class Chains:
         return self._offer(with_flux(self.links(), plane, units), beta)
 
     def _offer(self, proposal: Tensor, beta: float) -> Tensor:
-        """The Metropolis test of a proposal that is as likely as its reverse."""
-        before, unchanged = self._value(beta), self.packed.snapshot()
+        """Accept or reject a proposal that is as likely as its reverse."""
+        old = _State(self.packed.snapshot(), self._value(beta))
         self.packed.load(proposal)
-        after = self._value_of(self.links(), beta)
-        accepted = self.packed.noise(self.step, philox.ACCEPT, 1)[:, 0, 0].log() < before - after
-        self.packed.restore(keep(accepted, self.packed.snapshot(), unchanged))
+        return self._metropolis_test(old, _State(self.packed.snapshot(), self._value_of(self.links(), beta)), beta)
+
+    def _metropolis_test(self, old: _State, new: _State, beta: float, kinetic_drop: Tensor | float = 0.0) -> Tensor:
+        """Leave each chain in its old or its new state, and return which took the new one."""
+        log_ratio = kinetic_drop - (new.action - old.action)
+        accepted = self.packed.noise(self.step, philox.ACCEPT, 1)[:, 0, 0].log() < log_ratio
+        self.packed.restore(keep(accepted, new.snapshot, old.snapshot))
         self.step += 1
-        self._values = {(self.step, beta): keep(accepted, after, before)}
+        self._values = {(self.step, beta): keep(accepted, new.action, old.action)}
         return accepted
 
     def _value(self, beta: float) -> Tensor:
@@ -230,7 +244,7 @@ class Chains:
     @torch.no_grad()
     def _run(self, program: Program, drift: Drift, sizes: Sizes) -> Any:
         sizes, action = Sizes(*map(float, sizes)), self._action
-        if isinstance(drift, WilsonForce) and self._unfused is not None:
+        if isinstance(drift, ActionForce) and self._unfused is not None:
             drift = partial(action_force, self._unfused, beta=drift.strength, group=self.batch.group)
         if callable(drift):
             value = None if action is None else partial(action_value, action, beta=sizes.beta)
@@ -238,9 +252,9 @@ class Chains:
             accepted = run.run(program)
             self.packed.load(run.links)
         else:
-            assert self._unfused is None or Sweep.DECIDE not in program
+            assert self._unfused is None or Instruction.DECIDE not in program
             accepted = self.packed.run(program, drift, sizes)
-        self.step += program.count(Sweep.TICK)
+        self.step += program.count(Instruction.NEXT_STEP)
         return accepted
 
     def _checked(self, drift: Callable[[Tensor], Tensor], links: Tensor) -> Tensor:

@@ -41,5 +41,5 @@ def with_flux(links: Tensor, plane: tuple[int, int], units: Tensor) -> Tensor:
 
 
 def _times(phases: Tensor, links: Tensor) -> Tensor:
-    """torch's product of complex numbers rounds by their place in the batch, and `matmul` does not."""
+    """Multiply links by phases. torch's complex product rounds by the place in the batch, and `matmul` does not."""
     return matmul(phases * torch.eye(links.shape[-1], dtype=links.dtype, device=links.device), links)

@@ -1,5 +1,8 @@
 """The mathematics of one site, in plain Python. Nothing here knows a device: see docs/architecture.md."""
 
-from lgkernels.formulas import bilinear, clover, heatbath, lines, maps, smearing, updates, weighted, winding
+# Importing a formula registers it under the name by which kernels call it.
+from lgkernels.formulas.gauge import bilinear, clover, lines, smearing
+from lgkernels.formulas.group import maps
+from lgkernels.formulas.updates import dynamics, heatbath, weighted, winding
 
-__all__ = ["bilinear", "clover", "heatbath", "lines", "maps", "smearing", "updates", "weighted", "winding"]
+__all__ = ["bilinear", "clover", "dynamics", "heatbath", "lines", "maps", "smearing", "weighted", "winding"]

@@ -40,7 +40,7 @@ class Loops:
 
     @cached_property
     def crossings(self) -> list[list[Crossing]]:
-        """For the link in each direction."""
+        """The loops that pass through a link, for each direction."""
         found: list[list[Crossing]] = [[] for _ in range(self.dims)]
         for loop, (_, hops) in enumerate(self.terms):
             for is_retraced, way in (False, hops), (True, retraced(hops)):
@@ -51,7 +51,10 @@ class Loops:
 
     @cached_property
     def density(self) -> Sum:
-        """Its Re Tr / N is a site's action. Each loop cancels its own unit matrix, which keeps the rounding small."""
+        """Lines whose Re Tr / N sums to a site's action.
+
+        Each loop cancels its own unit matrix, which limits rounding.
+        """
         # dᵏ = 1 - (1 + d + … + dᵏ⁻¹) · Re Tr L / N
         return tuple(
             term
@@ -76,7 +79,7 @@ def wilson_loops(dims: int) -> Loops:
 
 
 def loops_from(dims: int, hops: Sequence[Sequence[int]], weights: Sequence[float]) -> Loops:
-    """From the fields of a `LoopSet`."""
+    """The table of loops, from the fields of a `LoopSet`."""
     return _loops_from(dims, tuple(map(tuple, hops)), tuple(weights))
 
 
@@ -96,7 +99,7 @@ def without_backtracks(loop: Hops) -> Hops:
 
 
 def images(loop: Hops, dims: int) -> list[Hops]:
-    """Under the lattice's rotations and reflections, each once whatever its start and its sense."""
+    """A loop's images under the lattice's rotations and reflections, each once whatever its start and its sense."""
     used = 1 + max(loop) // 2
     moves = product(permutations(range(dims), used), product((0, 1), repeat=used))
     moved = {tuple(2 * axes[hop >> 1] + (hop & 1 ^ flips[hop >> 1]) for hop in loop) for axes, flips in moves}

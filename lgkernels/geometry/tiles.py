@@ -11,8 +11,8 @@ import numpy as np
 PLAQUETTES_PER_BETA = 3.5
 
 
-def winding_stiffness(beta: float, size: int) -> float:
-    """The β of N = 2 at which a unit of charge costs as much. The tiles are sized by that."""
+def tile_beta(beta: float, size: int) -> float:
+    """The β of U(2) at which a unit of charge costs as much as here. It sets the size of the tiles."""
     return 2 * beta / size
 
 

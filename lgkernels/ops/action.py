@@ -31,7 +31,7 @@ def plaquettes(links: Tensor) -> Tensor:
 
 
 def staples(links: Tensor) -> Tensor:
-    """C, shaped like the links, such that C·U† is the sum of the plaquettes that end in U†."""
+    """Each link's sum of staples C, shaped like the links. C·U† is the sum of the plaquettes that end in U†."""
     checks.links(links, fewest_dims=2)
     return _staples(links)
 
@@ -43,7 +43,7 @@ def wilson_action(links: Tensor, beta: float | Tensor) -> Tensor:
 
 
 def wilson_force(links: Tensor, beta: float | Tensor, group: str) -> Tensor:
-    """-DᵃS, where Dᵃ varies a link as exp(iεTᵃ)·U: algebra, `[*batch, *lattice, D, generators]`."""
+    """The force -DᵃS as algebra, `[*batch, *lattice, D, generators]`. Dᵃ varies a link as exp(iεTᵃ)·U."""
     checks.links(links, fewest_dims=2)
     return checks.scalar("beta", beta, links) * _force(links, checks.group(group, "links", links))
 

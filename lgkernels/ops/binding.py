@@ -90,7 +90,7 @@ def empty_like_first(first: Tensor, *_: Any) -> Tensor:
 
 
 def empty_algebra(m: Tensor, *rest: Any) -> Tensor:
-    """The group is the last argument."""
+    """An algebra element for each matrix. The group must be the last argument."""
     return m.new_empty((*m.shape[:-2], GROUPS[rest[-1]].dimension), dtype=m.dtype.to_real())
 
 
@@ -103,7 +103,7 @@ def empty_per_lattice(links: Tensor, *_: Any) -> Tensor:
 
 
 def _beyond_operators() -> str:
-    """What is asked for, if only the reference can do it."""
+    """The feature of torch in use that only the reference supports, or an empty string."""
     if in_forward_mode():
         # A custom operator would drop the tangents without a word.
         return "forward-mode derivatives"

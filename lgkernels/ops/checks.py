@@ -15,7 +15,7 @@ _COMPLEX = torch.complex64, torch.complex128
 # torch.compile cannot trace `to_real`.
 REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 _LONGEST_PATH = 2**20
-# Of steps, channels and the like.
+# The largest number of steps, channels and the like.
 LARGEST_COUNT = 10**6
 # In a list, a symbolic size is found too.
 _ALGEBRA_LENGTHS = list(BY_DIMENSION)
@@ -64,7 +64,7 @@ def algebra(name: str, value: Tensor) -> None:
 
 
 def links(value: Tensor, fewest_dims: int = 1) -> int:
-    """Returns the number of dimensions."""
+    """Check the links, and return the lattice's number of dimensions."""
     matrices("links", value)
     shape = tuple(value.shape)
     if len(shape) < 4:
@@ -83,7 +83,7 @@ def links(value: Tensor, fewest_dims: int = 1) -> int:
 
 
 def field_on(links: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns both, broadcast to one batch shape."""
+    """Check a field on these links, and return both broadcast to one batch shape."""
     matrices("field", field, links)
     inner = links.shape[-3] + 3
     lattice = tuple(links.shape[-inner:-3])
@@ -163,5 +163,5 @@ def choice(name: str, value: int, count: int) -> int:
 
 
 def may_look_at(values: Tensor) -> bool:
-    """Looking waits for the device, which the capture of a CUDA graph forbids."""
+    """Whether the values may be read. Reading waits for the device, which the capture of a CUDA graph forbids."""
     return not (values.is_cuda and torch.cuda.is_current_stream_capturing())

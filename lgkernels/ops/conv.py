@@ -10,7 +10,7 @@ from lgkernels.ops.transport import transport
 
 
 def _by_transports(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int) -> Tensor:
-    """With the transported channels as further ones of the field, which the weight takes on the right alone."""
+    """The convolution as a local one on more channels: the transported ones, which are right factors alone."""
     moved = [transport(links, field, path) for path in stencil(links.shape[-3], kernel_size)[1:]]
     return _conv(links, torch.cat([field, *moved], -3), weight, 1)
 

@@ -19,12 +19,12 @@ def alone_or_all(tensors: tuple[Tensor, ...]) -> Any:
 
 
 def with_groups(args: tuple[Any, ...]) -> list[Any]:
-    """An operator's schema has no place for a group but as its name."""
+    """Turn names back into groups. An operator's schema can hold a group only as its name."""
     return [GROUPS[arg] if isinstance(arg, str) else arg for arg in args]
 
 
 def run(name: str, *args: Any) -> Any:
-    """The last argument names the back end."""
+    """Call a back end's function directly. The last argument names the back end."""
     return getattr(backends.load(args[-1]), name)(*with_groups(args[:-1]))
 
 

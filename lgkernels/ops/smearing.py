@@ -18,7 +18,8 @@ _layer = bind("stout_layer", _LAYER, empty_like_first, empty_per_lattice)
 _unsmear = bind("unsmear", _LAYER, empty_like_first)
 _flow = bind("gradient_flow", "Tensor links, float step, int steps, str group", empty_like_first)
 
-# Of step · D. Third-order Runge-Kutta is stable up to a decay of 2.51 per step, and the fastest rate is 4D.
+# The largest stable step times D. Third-order Runge-Kutta is stable up to a decay of 2.51 per step, and the fastest
+# rate is 4D.
 _STABLE_STEP = 0.625
 _TOO_LARGE = "but a stout_layer can be inverted only while |rho|·2(D - 1) < 1"
 
@@ -63,7 +64,7 @@ def stout_layer(
 def bounded_layer(
     links: Tensor, rho: Tensor, group: str, direction: int, parity: int, inverse: bool
 ) -> tuple[Tensor, Tensor]:
-    """For a `rho` that is known to be small enough. Looking at it would wait for a GPU."""
+    """`stout_layer` for a `rho` that is known to be small enough. Checking it would wait for a GPU."""
     if any(extent % 2 for extent in links.shape[-3 - links.shape[-3] : -3]):
         raise ValueError(
             f"links has the lattice {tuple(links.shape[-3 - links.shape[-3] : -3])}, but stout_layer needs even "
@@ -99,7 +100,7 @@ def flow_steps(time: float, step: float) -> int:
 
 
 def _expanded(rho: float | Tensor, links: Tensor, shape: torch.Size, staples: int = 0) -> Tensor:
-    """With `staples`, it must also be small enough for a link that has so many."""
+    """Check `rho` and expand it to `shape`. Given `staples`, it must keep a link with so many invertible."""
     if not isinstance(rho, Tensor):
         if abs(rho := checks.number("rho", rho)) * staples >= 1:
             raise ValueError(f"rho is {rho}, {_TOO_LARGE}: here, below {1 / staples:.4g}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from lgmodel.analysis.autocorrelation import chain_lengths, has_histories, has_many_chains
 
-# With this weight on the hidden variance, three errors cover 99% near transitions: see benchmarks/short_chains.py.
+# With this weight on the hidden variance, three errors cover 99% near transitions: see validation/short_chains.py.
 _WEIGHT = 8
 _WORTH_A_NOTE = 1.05
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from lgkernels.chains import Action, Batch, chains_type, linear_loops
+from lgkernels.chains import Action, Batch, chains_type, group_named, linear_loops
 from lgmodel import _checks, _memory
 from lgmodel._modes import evaluating, ordinary_torch
 from lgmodel._progress import show_progress
@@ -107,7 +107,12 @@ def sample(
             require_force(theory, dtype, device)
         model = methods.choose_model(method, model, guide, theory)
         batch = Batch(
-            group=theory.group, lattice=theory.lattice, seed=_checks.seed(seed), size=1, dtype=dtype, device=device
+            group=group_named(theory.group),
+            lattice=theory.lattice,
+            seed=_checks.seed(seed),
+            size=1,
+            dtype=dtype,
+            device=device,
         )
         is_guided = guide is not None or (method == "maala" and not theory.is_fused)
         footprint = Footprint(0 if out else n * draws, getattr(model, "hidden", 0), is_guided)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lgkernels import LoopAction, layouts
-from lgkernels.chains import Batch, Chains, Guide, Trial, WilsonForce, group_named, has_loops
+from lgkernels.chains import ActionForce, Batch, Chains, Guide, Trial, group_named, has_loops
 from lgmodel import _checks
 from lgmodel._modes import guarded
 from lgmodel.diffusion import FORCE_TIME
@@ -79,9 +79,9 @@ class Loops(Family):
     def guide(self, couplings: Sequence[float]) -> Guide:
         # The CPU compiles a kernel for each set of coefficients, but for no factor of them all.
         if len(couplings) == 1:
-            return Guide(WilsonForce(couplings[0]), None if self.name == "wilson" else self._parts[0])
+            return Guide(ActionForce(couplings[0]), None if self.name == "wilson" else self._parts[0])
         terms = ((path, [c * x for x in power]) for (path, power), c in zip(self._powers, couplings, strict=True))
-        return Guide(WilsonForce(1.0), LoopAction(terms))
+        return Guide(ActionForce(1.0), LoopAction(terms))
 
     def force(self, links: Tensor) -> Tensor:
         return self._action.force(links, 1.0, self._theory.group)

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from functools import partial
 
-from lgkernels.chains import Chains, WilsonForce
+from lgkernels.chains import ActionForce, Chains
 from lgmodel.sampling.stage import Stage, pause, pieces, winding_sweep
 from lgmodel.schedules import LangevinSchedule
 from lgmodel.theory import Theory
 
 
 def stages(theory: Theory, schedule: LangevinSchedule, draws: int, thin: int) -> Iterator[Stage]:
-    drift = WilsonForce(theory.beta)
+    drift = ActionForce(theory.beta)
     work, interval, done = 40 if theory.action else 1, schedule.interval, 0
     halfway = schedule.steps // 2 // interval * interval
     for draw in range(schedule.steps, schedule.steps + draws * thin, thin):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.chains import Batch, Chains, Drift, Guide, WilsonForce
+from lgkernels.chains import ActionForce, Batch, Chains, Drift, Guide
 from lgmodel.sampling import hmc, starts
 from lgmodel.sampling.score import RescaledScore
 from lgmodel.sampling.stage import Stage, pause, pieces, winding_sweep
@@ -73,7 +73,7 @@ def _trajectory(theory: Theory, schedule: Schedule, drift: Drift, chains: Chains
 
 
 def _drift(theory: Theory, score: RescaledScore, t: float, schedule: Schedule) -> Drift:
-    return WilsonForce(theory.beta) if theory.is_fused and not t else score.at(t or schedule.t_min)
+    return ActionForce(theory.beta) if theory.is_fused and not t else score.at(t or schedule.t_min)
 
 
 def _work(theory: Theory, score: RescaledScore, t: float, adjusted: bool) -> int:

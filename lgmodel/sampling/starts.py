@@ -58,7 +58,7 @@ def begin(chains: Chains, start: Tensor | Start | None) -> None:
     chains.randomize()
     if start in ("mixed", "ordered"):
         batch, hot = chains.batch, chains.links()
-        links = _ordered(hot, batch.group)
+        links = _ordered(hot, batch.group.name)
         if start == "mixed":
             even = slice(batch.first % 2, None, 2)
             links[even] = hot[even]
@@ -96,7 +96,7 @@ def _checked(start: Tensor, n: int, batch: Batch) -> Tensor:
         raise ValueError(f"start has shape {tuple(start.shape)}, but needs {(n, *shape)}, or {shape} for all chains")
     start = start.detach().resolve_conj().reshape(-1, *shape)
     for part in start.split(batch.size):
-        distance = (lgkernels.project(part, batch.group) - part).abs().max()
+        distance = (lgkernels.project(part, batch.group.name) - part).abs().max()
         if not distance < 1e-3:
             raise ValueError(f"start has links {distance:.2g} away from {batch.group}: use lgkernels.project on them")
     return start

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import Action, Batch, seeded_generator
+from lgkernels.chains import Action, Batch, group_named, seeded_generator
 from lgmodel import _checks, _memory
 from lgmodel._modes import ordinary_torch
 from lgmodel._progress import say, show_progress
@@ -87,7 +87,9 @@ def train(
         raise TypeError(f"recipe is {recipe!r}, but must be an lgmodel.Recipe")
     architecture = architecture_of(network, hidden, depth, kernel_size, recipe, len(theory.lattice))
     recipe, steps, size = _completed(recipe, steps, architecture.get("hidden", 4), theory, ranks)
-    batch = Batch(group=theory.group, lattice=theory.lattice, seed=_checks.seed(seed), size=size, device=device)
+    batch = Batch(
+        group=group_named(theory.group), lattice=theory.lattice, seed=_checks.seed(seed), size=size, device=device
+    )
     links = None if data is None else _read_data(data, theory)
 
     path = None if checkpoint is None else Path(checkpoint).expanduser().absolute()

@@ -79,7 +79,7 @@ def _require_memory(batch: Batch, hidden: int, depth: int, kernel_size: int) -> 
     dims, chains = len(batch.lattice), replace(batch, size=batch.size * STEPS_PER_DRAW)
     activations = (
         16
-        * batch.gauge_group.size**2
+        * batch.group.size**2
         * math.prod(batch.lattice)
         * (batch.size * 3 * depth * (hidden + 2 * dims) + chains.size * dims)
     )

@@ -14,7 +14,7 @@
     lattice_sums(terms, batch_axes, factor)
         adds up each lattice's terms in double precision.
     empty(shape, dtype, like)
-        makes room for a result.
+        allocates a result.
 
 `choose_lattices`, `transport`, `bilinear_conv` and the backward passes of those two are kernels of their own.
 """
@@ -30,10 +30,10 @@ from lgkernels.backends.compiled.smearing import SmearingOps
 
 
 class CompiledOps(SecondOps, ActionOps, SmearingOps, CloverOps):
-    """One back end's ops, and its `Sweeps`."""
+    """One back end's ops, and its `BackendChains`."""
 
 
 @cache
 def source_digest() -> str:
-    """For the compilers' caches, which would watch only a kernel's own file."""
+    """A hash of all our source, for the compilers' caches. By themselves they watch only a kernel's own file."""
     return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[2].rglob("*.py"))))).hexdigest()

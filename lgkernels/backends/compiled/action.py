@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from lgkernels.backends.compiled.base import Grads, Ops, at_every_site, of_mean_traces
-from lgkernels.formulas import lines, updates
+from lgkernels.formulas.gauge import lines
+from lgkernels.formulas.updates import dynamics
 from lgkernels.geometry.loops import Loops, loops_from, wilson_loops
 from lgkernels.groups import Group
 
@@ -53,12 +54,12 @@ class ActionOps(Ops):
     ) -> Tensor:
         algebra = [drift, proposal_drift, noise]
         if beta == 0:
-            terms = self._map(updates.proposal_ratio, algebra, self._reals(links, *links.shape[:-2], 1), step_size)
+            terms = self._map(dynamics.proposal_ratio, algebra, self._reals(links, *links.shape[:-2], 1), step_size)
         else:
             # A site's first link takes its action.
             sums = (wilson_loops(links.shape[-3]).density, *[()] * (links.shape[-3] - 1))
             before = self._numbers(lines.mean_trace, sums, links, [])
-            terms = self._numbers(updates.log_acceptance, sums, proposal, [before, *algebra], step_size, beta)
+            terms = self._numbers(dynamics.log_acceptance, sums, proposal, [before, *algebra], step_size, beta)
         return self._lattice_sum(terms, links)
 
     def log_acceptance_backward(self, grad: Tensor, links: Tensor, proposal: Tensor, *rest: Any) -> Grads:
@@ -68,7 +69,7 @@ class ActionOps(Ops):
             for coupling, u in ((beta, links), (-beta, proposal))
         )
         per_link = at_every_site(grad, links, links.shape[-3])
-        return *grad_links, *self._grads(updates.proposal_ratio_backward, per_link, algebra, step_size)
+        return *grad_links, *self._grads(dynamics.proposal_ratio_backward, per_link, algebra, step_size)
 
     def choose_lattices(self, flags: Tensor, new: Tensor, old: Tensor) -> Tensor:
         return self._kernels.choose_lattices(flags, new, old)

@@ -24,33 +24,33 @@ def item_count(tensor: Tensor) -> int:
 
 
 def extents_of(shape: torch.Size, layers: int = 1) -> tuple[int, ...]:
-    """From the shape of links."""
+    """The lattice's extents, from the shape of its links."""
     return tuple(shape[-3 - shape[-3] // layers : -3])
 
 
 def numbers_and_constants(settings: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[str, ...]]:
-    """A kernel is compiled for each constant: a string, or a group by its name."""
+    """Split the settings. A kernel takes numbers as it runs, but is compiled for each string or group."""
     if settings and isinstance(last := settings[-1], Group | str):
         return settings[:-1], (last if isinstance(last, str) else last.name,)
     return settings, ()
 
 
 class Strided(NamedTuple):
-    """Matrices where they lie."""
+    """A view of matrices that a kernel reads in place, with no copy."""
 
     memory: Tensor  # plain, `[matrices, N, N]`
     axes: tuple[tuple[int, int], ...]  # the extent and the stride of each, from the innermost
 
 
 def as_stored(m: Tensor) -> tuple[Tensor, str]:
-    """Without a pending transposition or conjugation, and the letter by which `lines.viewed` brings those back."""
+    """The tensor without its lazy transposition or conjugation, and the letter of `lines.viewed` for those."""
     is_transposed, is_conjugate = m.stride(-2) == 1 and m.shape[-1] > 1, m.is_conj()
     m = m.mT if is_transposed else m
     return (m.conj() if is_conjugate else m).resolve_neg(), "NTCH"[is_transposed + 2 * is_conjugate]
 
 
 def strided(m: Tensor) -> Strided:
-    """Only matrices that have gaps within them, or straddle one another's places, are copied."""
+    """Describe a view for a kernel. It is copied only if its matrices have gaps or overlap one another."""
     size = m.shape[-1]
     if (size > 1 and m.stride()[-2:] != (size, 1)) or any(stride % size**2 for stride in m.stride()[:-2]):
         m = m.clone(memory_format=torch.contiguous_format)

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lgkernels.formulas.records import Formula
 from lgkernels.geometry.paths import Sums
+from lgkernels.tracing.records import Formula
 
 Grads = tuple[Tensor, ...]
 
 
 class Ops:
     def __init__(self, kernels: Any) -> None:
-        self._kernels, self.Sweeps = kernels, kernels.Sweeps
+        self._kernels, self.BackendChains = kernels, kernels.BackendChains
 
     def _map(self, formula: Formula, inputs: list[Tensor], out: Tensor, *settings: Any) -> Tensor:
         self._kernels.elementwise(formula, inputs, [out], *settings)
@@ -32,12 +32,12 @@ class Ops:
         return out
 
     def _field(self, formula: Formula, sums: Sums, links: Tensor, inputs: Sequence[Tensor], *settings: Any) -> Tensor:
-        """A matrix for each site and sum."""
+        """Apply the formula along paths, with a matrix as the result for each site and sum."""
         out = self._kernels.empty((*links.shape[:-3], len(sums), *links.shape[-2:]), links.dtype, links)
         return self._along(formula, sums, links, inputs, out, *settings)
 
     def _numbers(self, formula: Formula, sums: Sums, links: Tensor, inputs: Sequence[Tensor], *settings: Any) -> Tensor:
-        """One for each site and sum."""
+        """Apply the formula along paths, with one number as the result for each site and sum."""
         return self._along(formula, sums, links, inputs, self._reals(links, *links.shape[:-3], len(sums), 1), *settings)
 
     def _like(self, tensor: Tensor) -> Tensor:
@@ -51,11 +51,11 @@ class Ops:
 
 
 def at_every_site(per_lattice: Tensor, links: Tensor, channels: int) -> Tensor:
-    """`[*batch, *lattice, channels, 1]`: the gradient of `_lattice_sum`."""
+    """Repeat each lattice's number as `[*batch, *lattice, channels, 1]`. That is the gradient of `_lattice_sum`."""
     return per_lattice.reshape(*per_lattice.shape, *[1] * (links.shape[-3] + 2)).expand(*links.shape[:-3], channels, 1)
 
 
 def of_mean_traces(grad: Tensor, links: Tensor) -> Tensor:
-    """The gradient of one matrix at each site, from that of each lattice's sum of their Re Tr / N."""
+    """The gradient by one matrix M at each site, given that by each lattice's Σ Re Tr M / N."""
     unit = torch.eye(links.shape[-1], dtype=links.dtype, device=links.device)
     return at_every_site(grad, links, 1)[..., None] * (unit / len(unit))

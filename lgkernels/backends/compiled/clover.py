@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from lgkernels.backends.compiled.base import Grads, Ops, at_every_site
-from lgkernels.formulas import clover
+from lgkernels.formulas.gauge import clover
 from lgkernels.geometry.paths import Sums, clovers, planes
 from lgkernels.groups import Group
 

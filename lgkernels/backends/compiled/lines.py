@@ -6,7 +6,7 @@ from functools import cache
 from torch import Tensor
 
 from lgkernels.backends.compiled.base import Grads, Ops
-from lgkernels.formulas import lines
+from lgkernels.formulas.gauge import lines
 from lgkernels.geometry.loops import wilson_loops
 from lgkernels.geometry.paths import Path, Sums, one_line_each, planes, rectangle
 
@@ -58,7 +58,7 @@ class LineOps(Ops):
         return self.bilinear_conv_keeping(links, field, weight, kernel_size, (False,) * 3)[0]
 
     def bilinear_conv_keeping(self, links: Tensor, field: Tensor, weight: Tensor, size: int, wanted: Wanted) -> Grads:
-        """The result, and then any tensors that shorten the way to the `wanted` gradients."""
+        """The convolution, followed by any intermediate tensors that speed up the `wanted` gradients."""
         if not len(weight):
             return (field.new_empty((*field.shape[:-3], 0, *field.shape[-2:])),)
         return self._kernels.bilinear_conv(links, field, weight, size, wanted[1])

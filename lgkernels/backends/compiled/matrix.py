@@ -4,7 +4,9 @@ from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import as_stored, strided
 from lgkernels.backends.compiled.base import Grads, Ops
-from lgkernels.formulas import lines, maps, updates
+from lgkernels.formulas.gauge import lines
+from lgkernels.formulas.group import maps
+from lgkernels.formulas.updates import dynamics
 from lgkernels.groups import BY_DIMENSION, Group
 
 
@@ -78,12 +80,12 @@ class MatrixOps(Ops):
         return self._grads(maps.algebra_part_backward, grad, [m], is_hermitian, group)
 
     def langevin_step(self, links: Tensor, drift: Tensor, noise: Tensor, step_size: float) -> Tensor:
-        return self._map(updates.langevin_step, [links, drift, noise], self._like(links), step_size)
+        return self._map(dynamics.langevin_step, [links, drift, noise], self._like(links), step_size)
 
     def langevin_step_backward(
         self, grad: Tensor, links: Tensor, drift: Tensor, noise: Tensor, step_size: float
     ) -> Grads:
-        return self._grads(updates.langevin_step_backward, grad, [links, drift, noise], step_size)
+        return self._grads(dynamics.langevin_step_backward, grad, [links, drift, noise], step_size)
 
     def _matrices_for(self, x: Tensor) -> Tensor:
         size = BY_DIMENSION[x.shape[-1]].size

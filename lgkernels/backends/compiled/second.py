@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 from lgkernels.backends.compiled.base import Grads, of_mean_traces
 from lgkernels.backends.compiled.lines import LineOps, squares
 from lgkernels.backends.compiled.second_of_maps import Directions, SecondOfMaps
-from lgkernels.formulas import lines
-from lgkernels.formulas.records import Formula
+from lgkernels.formulas.gauge import lines
 from lgkernels.geometry.loops import wilson_loops
 from lgkernels.geometry.paths import Path, Sums, hops_of, one_line_each, varied
 from lgkernels.groups import Group
+from lgkernels.tracing.records import Formula
 
 # A path is walked once for each of its links, while the reference takes a time in proportion to its length.
 _LONGEST_VARIED = 32
@@ -56,7 +56,7 @@ class SecondOps(SecondOfMaps, LineOps):
         (_, of_field, of_weight), local, stored = directions, weight.shape[1] // 2, field.shape[-3]
 
         def layer(fields: Grads, weights: Grads, unit: Tensor) -> Grads:
-            """Its value, the gradient of each field, and those of the second field's weights and the unit's."""
+            """Run one such layer. Return its value, and the gradients by each field and by two blocks of weights."""
             blocks = [each[..., :-1].unflatten(-1, (2, each.shape[-1] // 2)) for each in weights]
             given = links, torch.cat(fields, -3), torch.cat((torch.cat(blocks, -1).flatten(-2), unit), -1), 1
             value, *kept = self.bilinear_conv_keeping(*given, wanted := (False, True, True))
@@ -75,7 +75,7 @@ class SecondOps(SecondOfMaps, LineOps):
     def _of_sums(
         self, formula: Formula, sums: Sums, direction: Tensor, grad: Tensor, links: Tensor, out: Tensor, *settings: Any
     ) -> Grads:
-        """For a linear formula of sums with constant weights. `grad` is that of the sums."""
+        """The second derivative of a formula that is linear in sums of lines. `grad` is the gradient by the sums."""
         dims, both = links.shape[-3], torch.cat((links, direction), -3)
         self._kernels.along_paths(formula, varied(sums, dims), both, [], [out], *settings, layers=2)
         return out, self._kernels.paths_backward(grad, varied(sums, dims), both, layers=2)[..., :dims, :, :]

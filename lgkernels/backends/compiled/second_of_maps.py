@@ -12,10 +12,12 @@ from torch import Tensor
 from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.compiled.base import Grads
 from lgkernels.backends.compiled.matrix import MatrixOps
-from lgkernels.formulas import lines, maps, updates
-from lgkernels.formulas.records import Formula
-from lgkernels.formulas.size3.exp import expm_second_by_squaring
+from lgkernels.formulas.gauge import lines
+from lgkernels.formulas.group import maps
+from lgkernels.formulas.group.size3.exp import expm_second_by_squaring
+from lgkernels.formulas.updates import dynamics
 from lgkernels.groups import Group
+from lgkernels.tracing.records import Formula
 
 Directions = Sequence[Tensor]
 
@@ -78,7 +80,7 @@ class SecondOfMaps(MatrixOps):
     def langevin_step_second(self, directions: Directions, grad: Tensor, *arguments: Any) -> Grads | None:
         if grad.shape[-1] == 3:
             return None
-        return self._of_map(updates.langevin_step_second, directions, grad, arguments[:-1], arguments[-1])
+        return self._of_map(dynamics.langevin_step_second, directions, grad, arguments[:-1], arguments[-1])
 
     def _of_map(
         self, formula: Formula, directions: Directions, grad: Tensor, inputs: Sequence[Tensor], *settings: Any

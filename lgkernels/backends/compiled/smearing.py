@@ -5,11 +5,11 @@ from typing import Any
 from torch import Tensor
 
 from lgkernels.backends.compiled.base import Grads, Ops, at_every_site
-from lgkernels.formulas import smearing
-from lgkernels.formulas.records import Formula
-from lgkernels.geometry.colours import Checkerboard
+from lgkernels.formulas.gauge import smearing
 from lgkernels.geometry.loops import wilson_loops
+from lgkernels.geometry.sublattices import Checkerboard
 from lgkernels.groups import Group
+from lgkernels.tracing.records import Formula
 
 # Lüscher's three stages, as x ← keep·x + push·ε·Z and U ← exp(x)·U.
 _STAGES = (0.0, 1 / 4), (-17 / 9, 8 / 9), (-1.0, 3 / 4)
@@ -82,7 +82,7 @@ class SmearingOps(Ops):
     def _smear(
         self, formula: Formula, inputs: list[Tensor], outputs: list[Tensor], *settings: Any, **only: Checkerboard
     ) -> list[Tensor]:
-        """The links come first among the inputs."""
+        """Apply a formula of each link and its staples. The links must be the first of the inputs."""
         staples = wilson_loops(inputs[0].shape[-3]).staples
         self._kernels.along_paths(formula, staples, inputs[0], inputs, outputs, *settings, **only)
         return outputs

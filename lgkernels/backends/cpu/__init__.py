@@ -6,10 +6,10 @@ from lgkernels.backends.cpu.ops.lattices import choose_lattices, lattice_sums
 from lgkernels.backends.cpu.ops.paths import along_paths, paths_backward
 from lgkernels.backends.cpu.ops.transport import transport, transport_backward
 from lgkernels.backends.cpu.runtime.launch import empty
-from lgkernels.backends.cpu.sweeps.chains import CpuSweeps as Sweeps
+from lgkernels.backends.cpu.samplers.chains import CpuChains as BackendChains
 
 __all__ = [
-    "Sweeps",
+    "BackendChains",
     "along_paths",
     "bilinear_conv",
     "bilinear_conv_backward",

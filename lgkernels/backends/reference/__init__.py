@@ -2,7 +2,7 @@
 
 from lgkernels.backends.reference.action import plaquettes, staples, topological_charge, wilson_action, wilson_force
 from lgkernels.backends.reference.algebra import algebra_matrix, algebra_part
-from lgkernels.backends.reference.chains import ReferenceSweeps as Sweeps
+from lgkernels.backends.reference.chains import ReferenceChains as BackendChains
 from lgkernels.backends.reference.clover import clover_charge, energy_density, field_strength
 from lgkernels.backends.reference.conv import bilinear_conv
 from lgkernels.backends.reference.loops import loop_action, loop_force
@@ -13,7 +13,7 @@ from lgkernels.backends.reference.transport import sandwich, transport, transpor
 from lgkernels.backends.reference.updates import choose_lattices, langevin_step, log_acceptance
 
 __all__ = [
-    "Sweeps",
+    "BackendChains",
     "algebra_matrix",
     "algebra_part",
     "bilinear_conv",

@@ -21,7 +21,7 @@ def deficit(loops: Tensor) -> Tensor:
 
 
 def action_density(links: Tensor) -> Tensor:
-    """`[*batch, *lattice, planes]`"""
+    """1 - Re Tr P / N of each plaquette, `[*batch, *lattice, planes]`."""
     return deficit(plaquettes(links))
 
 

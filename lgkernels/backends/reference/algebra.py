@@ -52,6 +52,6 @@ def algebra_part(m: Tensor, is_hermitian: bool, group: Group) -> Tensor:
 
 
 def anti_hermitian_part(m: Tensor, group: Group) -> Tensor:
-    """TA, which is traceless for SU(N)."""
+    """(m - m†)/2, without its trace for SU(N). Comments call it TA(m)."""
     part = (m - m.mH) / 2
     return part - trace(part)[..., None, None] / group.size * unit_like(m) if group.is_special else part

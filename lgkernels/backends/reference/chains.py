@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lgkernels import philox
 from lgkernels.backends.eager import EagerRun, Ops
-from lgkernels.backends.interface import Batch, Drift, Program, Sizes, Sweeps, WilsonForce, entries_in
+from lgkernels.backends.interface import ActionForce, BackendChains, Batch, Drift, Program, Sizes, entries_in
 from lgkernels.backends.reference.action import plaquettes, staples, wilson_force
 from lgkernels.backends.reference.algebra import to_algebra
 from lgkernels.backends.reference.conv import bilinear_conv
@@ -21,12 +21,12 @@ from lgkernels.backends.reference.noise import normals, uniforms
 from lgkernels.backends.reference.size2.group import from_quaternion
 from lgkernels.backends.reference.updates import langevin_step, log_acceptance
 from lgkernels.backends.reference.winding import wind
-from lgkernels.geometry.colours import by_colour
 from lgkernels.geometry.paths import LoopSet
+from lgkernels.geometry.sublattices import by_sublattice
 from lgkernels.geometry.tiles import tile
 
 
-class ReferenceSweeps(Sweeps):
+class ReferenceChains(BackendChains):
     _links: Tensor
 
     @staticmethod
@@ -67,11 +67,11 @@ class ReferenceSweeps(Sweeps):
         accepted, self._links = run.run(program), run.links
         return accepted
 
-    def wind(self, beta: float, stiffness: float) -> Tensor:
+    def wind(self, beta: float, tile_beta: float) -> Tensor:
         batch = self.batch
         offset = philox.shared_site(batch.lattice, batch.seed, self.step)
         count = torch.zeros(batch.size, dtype=torch.int64, device=batch.device)
-        for tiles in tile(batch.lattice, stiffness):
+        for tiles in tile(batch.lattice, tile_beta):
             u = uniforms(batch, torch.as_tensor(tiles.numbers, device=batch.device), self.step, philox.WINDING)
             count += wind(self._links, tiles, offset, u, beta).sum(-1)
         self.load(self._links)
@@ -80,14 +80,14 @@ class ReferenceSweeps(Sweeps):
     def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
         batch, dims = self.batch, len(self.batch.lattice)
         self._links = self._links.contiguous()
-        for repetition, (mu, places) in product(range(1 + overrelaxations), by_colour(action.hops, batch.lattice)):
+        for repetition, (mu, places) in product(range(1 + overrelaxations), by_sublattice(action.hops, batch.lattice)):
             sites, links = torch.as_tensor(places, device=batch.device), self._links.flatten(1, dims)
             loops = loops_from_link(self._links, mu, *action).flatten(1, dims)[:, sites]
             draw = None if repetition else partial(uniforms, batch, sites * dims + mu, self.step)
             links[:, sites, mu] = turned(links[:, sites, mu], loops, self.group, beta, draw)
 
     def _evaluate(self, drift: Drift, links: Tensor) -> Tensor:
-        if isinstance(drift, WilsonForce):
+        if isinstance(drift, ActionForce):
             force = loop_force(links, *self.action, self.group) if self.action else wilson_force(links, self.group)
             return drift.strength * force
         first, second = drift.network.first.to(links.real), drift.network.second.to(links.real)

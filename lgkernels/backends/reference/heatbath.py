@@ -18,7 +18,7 @@ Draw = Callable[[int], Tensor]
 
 
 def turned(u: Tensor, loops: Tensor, group: Group, beta: float, draw: Draw | None) -> Tensor:
-    """Links whose weight is exp(β Re Tr(turn · loops) / N). Without `draw`, they are overrelaxed."""
+    """Draw links with the weight exp(β Re Tr(turn · loops) / N), or without `draw` overrelax them."""
     both, pairs = torch.cat((u, loops), -1), list(map(list, combinations(range(group.size), 2)))
     for subgroup, pair in enumerate(pairs):
         s, v = to_quaternion(both[..., pair, group.size :][..., pair])

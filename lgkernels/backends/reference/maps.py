@@ -36,7 +36,7 @@ def project(m: Tensor, group: Group) -> Tensor:
 
 
 def renormalized(u: Tensor, group: Group) -> Tensor:
-    """Without the rounding of an update. At N = 3, the method of Gram and Schmidt is much faster than `project`."""
+    """Remove the rounding of an update. At N = 3, the method of Gram and Schmidt is much faster than `project`."""
     if group.size < 3:
         return project(u, group)
     rows: list[Tensor] = []
@@ -47,7 +47,7 @@ def renormalized(u: Tensor, group: Group) -> Tensor:
 
 
 def haar(normals: Tensor, turns: Tensor, group: Group) -> Tensor:
-    """From normal numbers for N - 1 complex rows, and a uniform one for the phase."""
+    """Haar-random elements, from normal numbers for N - 1 complex rows and a uniform one for the phase."""
     if group.size == 1:
         return size1.group_exp(2 * math.pi * turns[..., None])
     if group.size == 2:

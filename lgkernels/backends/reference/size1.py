@@ -13,7 +13,7 @@ def expm(m: Tensor) -> Tensor:
 
 
 def logm(m: Tensor) -> Tensor:
-    """With +iπ on the cut, whatever the sign of the zero."""
+    """The logarithm, with +iπ on the cut whatever the sign of the zero."""
     log = torch.log(m)
     return torch.where((m.imag == 0) & (log.imag < 0), log + 2j * math.pi, log)
 

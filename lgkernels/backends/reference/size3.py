@@ -20,7 +20,7 @@ _BISECTIONS = 60
 
 
 class _Exponential(torch.autograd.Function):
-    """Torch's own backward pass squares once more for each doubling of the incoming gradient, and so loses a bit."""
+    """`matrix_exp` with a scaled backward pass. Torch's own loses a bit for each doubling of the incoming gradient."""
 
     generate_vmap_rule = True
 
@@ -99,12 +99,12 @@ def _variation(x: Tensor) -> Tensor:
 
 
 def _finite(m: Tensor) -> Tensor:
-    """A decomposition would refuse the whole batch. NaN still reaches its own result, through `_variation`."""
+    """Replace NaN, for which a decomposition would refuse the whole batch. `_variation` still passes it on."""
     return torch.where(m.isfinite(), m, 0)
 
 
 def _scaled(m: Tensor) -> tuple[Tensor, Tensor]:
-    """By a power of two, which rounds nothing."""
+    """The matrix at about unit size, and its scale. That is a power of two, which rounds nothing."""
     largest = m.detach().abs().amax((-2, -1), keepdim=True)
     scale = largest.clamp(min=torch.finfo(largest.dtype).tiny).log2().round().clamp(max=1020 if m.itemsize > 8 else 124)
     return m * (-scale).exp2(), scale.exp2()
@@ -145,7 +145,7 @@ def _schur(m: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _logs(eigenvalues: Tensor) -> Tensor:
-    """One that lies below the cut by no more than its rounding counts as on it."""
+    """The eigenvalues' logarithms. One that lies below the cut by no more than its rounding counts as on it."""
     log = eigenvalues.log()
     return torch.where(log.imag < 16 * torch.finfo(log.real.dtype).eps - math.pi, log + 2j * math.pi, log)
 

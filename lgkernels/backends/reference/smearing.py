@@ -14,7 +14,7 @@ from lgkernels.groups import GROUPS, Group
 
 
 def _downhill(links: Tensor, group: Group) -> Tensor:
-    """Z"""
+    """Z = TA(C U†), the direction in which the Wilson action falls."""
     return to_algebra(matmul(staples(links), links.mH), group)
 
 
@@ -54,7 +54,7 @@ def unsmear(links: Tensor, rho: Tensor, group: Group, direction: int, parity: in
 
 
 def _sites(links: Tensor, parity: int) -> Tensor:
-    """One of each two neighbours in memory has this parity."""
+    """The sites of one parity. Of each two neighbours in memory, one has it."""
     lattice = links.shape[-3 - links.shape[-3] : -3]
     even = torch.arange(0, math.prod(lattice), 2, device=links.device)
     return even + (sum([even // math.prod(lattice[mu:]) for mu in range(1, len(lattice))]) + parity) % 2
@@ -93,7 +93,7 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
 
 @torch.library.custom_op("lgkernels_reference::fixed_point", mutates_args=())
 def _fixed_point(w: Tensor, group: str) -> Tensor:
-    """X = TA(W·exp X). It loops on values, which `torch.compile` and `vmap` allow only in an operator."""
+    """Solve X = TA(W·exp X). The loop tests values, which `torch.compile` and `vmap` allow only in an operator."""
     x = to_algebra(w, GROUPS[group])
     change, is_shrinking = torch.full_like(x[..., 0], math.inf), torch.ones_like(x[..., 0], dtype=torch.bool)
     while is_shrinking.any():

@@ -10,10 +10,10 @@ from lgkernels.backends.triton.ops.elementwise import elementwise, strided_pairs
 from lgkernels.backends.triton.ops.lattices import choose_lattices, lattice_sums
 from lgkernels.backends.triton.ops.paths import along_paths, paths_backward
 from lgkernels.backends.triton.ops.transport import transport, transport_backward
-from lgkernels.backends.triton.sweeps.chains import TritonSweeps as Sweeps
+from lgkernels.backends.triton.samplers.chains import TritonChains as BackendChains
 
 __all__ = [
-    "Sweeps",
+    "BackendChains",
     "along_paths",
     "bilinear_conv",
     "bilinear_conv_backward",

@@ -20,28 +20,33 @@ _WARP = tl.constexpr(32)
 _READS_TO_REPACK = 4
 
 
-class Part(NamedTuple):
+class Segment(NamedTuple):
+    """Some of the reals of every item of a field, in one array."""
+
     data: tl.tensor  # [items, length]
     length: tl.constexpr
-    width: tl.constexpr  # of the widest access that every item's alignment allows
+    width: tl.constexpr  # the reals of the widest access that every item's alignment allows
     tile_height: tl.constexpr  # for staged accesses, or 0 if each thread makes its own
     is_sorted: tl.constexpr  # see `index_of`
-    has_two_rows: tl.constexpr  # of an SU(3) matrix, from which the third follows
+    has_two_rows: tl.constexpr  # whether an SU(3) matrix is held without its third row
 
 
-def _part(data: Tensor, length: int, tile_height: int = 0, is_sorted: bool = False, has_two_rows: bool = False) -> Part:
-    return Part(data, *map(tl.constexpr, (length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows)))
+def _segment(
+    data: Tensor, length: int, tile_height: int = 0, is_sorted: bool = False, has_two_rows: bool = False
+) -> Segment:
+    return Segment(data, *map(tl.constexpr, (length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows)))
 
 
-# Of parts. An ordinary tensor has one. Ours have one for every four reals, so that a warp's access has no gaps.
+# A field is a tuple of segments. An ordinary tensor has one. A packed field has one for every four reals, so that a
+# warp's access has no gaps.
 Field: TypeAlias = tl.tuple
 
 
 def field_of(tensor: Tensor) -> Field:
-    """A tensor that the kernel writes must be contiguous. All others may be any view."""
+    """A tensor as a kernel's argument. It must be contiguous if the kernel writes it, and may else be any view."""
     numbers, length = plain(tensor.detach()), item_length(tensor)
     tile_height = 0 if length in (1, 2, 4) else triton.next_power_of_2(length)
-    return (_part(torch.view_as_real(numbers) if tensor.is_complex() else numbers, length, tile_height),)
+    return (_segment(torch.view_as_real(numbers) if tensor.is_complex() else numbers, length, tile_height),)
 
 
 def new_field(
@@ -50,11 +55,13 @@ def new_field(
     if is_sorted:
         rows += -rows % _WARP.value
     lengths = [min(4, length - first) for first in range(0, 12 if has_two_rows else length, 4)]
-    return tuple(_part(like.new_empty((rows * channels, each)), each, 0, is_sorted, has_two_rows) for each in lengths)
+    return tuple(
+        _segment(like.new_empty((rows * channels, each)), each, 0, is_sorted, has_two_rows) for each in lengths
+    )
 
 
 def field_to_gather(tensor: Tensor, channels: int, reads: float) -> Field:
-    """For a kernel that reads each item so many times: the tensor itself, or a sorted copy of it."""
+    """The tensor as a field, or a sorted copy of it if the kernel `reads` each item often enough to pay for that."""
     source = field_of(tensor)
     if reads < _READS_TO_REPACK or (channels == 1 and not source[0].tile_height.value):
         return source
@@ -78,8 +85,8 @@ def zero(like: Field, index: tl.tensor) -> tl.tensor:
 @triton.jit
 def zeros(like: Field, index: tl.tensor) -> Item:
     item: Item = ()
-    for part in tl.static_range(len(like)):
-        for _ in tl.static_range(like[part].length):
+    for segment in tl.static_range(len(like)):
+        for _ in tl.static_range(like[segment].length):
             item += (zero(like, index),)
     return item + item[:6] if like[0].has_two_rows else item
 
@@ -97,38 +104,38 @@ def index_of(field: Field, row: tl.tensor, channel: tl.tensor, channels: tl.tens
 
 
 @triton.jit
-def _addresses(part: Part, index: tl.tensor, first: tl.constexpr) -> tl.tensor:
+def _addresses(segment: Segment, index: tl.tensor, first: tl.constexpr) -> tl.tensor:
     # As a last axis, the numbers make one wide access.
-    return part.data + (tl.expand_dims(index * part.length + first, -1) + tl.arange(0, part.width))
+    return segment.data + (tl.expand_dims(index * segment.length + first, -1) + tl.arange(0, segment.width))
 
 
 @triton.jit
-def _load_part(part: Part, index: tl.tensor) -> Item:
+def _load_segment(segment: Segment, index: tl.tensor) -> Item:
     item: Item = ()
-    for first in tl.static_range(0, part.length, part.width):
-        if part.width == 4:
-            pairs = tl.reshape(tl.load(_addresses(part, index, first)), index.shape + (2, 2))  # noqa: RUF005
+    for first in tl.static_range(0, segment.length, segment.width):
+        if segment.width == 4:
+            pairs = tl.reshape(tl.load(_addresses(segment, index, first)), index.shape + (2, 2))  # noqa: RUF005
             even, odd = tl.split(pairs)
             a, c = tl.split(even)
             b, d = tl.split(odd)
             item += (a, b, c, d)
-        elif part.width == 2:
-            a, b = tl.split(tl.load(_addresses(part, index, first)))
+        elif segment.width == 2:
+            a, b = tl.split(tl.load(_addresses(segment, index, first)))
             item += (a, b)
         else:
-            item += (tl.load(part.data + (index * part.length + first)),)
+            item += (tl.load(segment.data + (index * segment.length + first)),)
     return item
 
 
 @triton.jit
 def load(field: Field, index: tl.tensor) -> Item:
-    """A table of indices is not staged. It repeats its items, or feeds a `tl.dot` in a layout of its own."""
+    """Load an item for each index. A 2D `index` is never staged: it repeats its items, or feeds a `tl.dot`."""
     if field[0].tile_height > 0 and len(index.shape) == 1:
         return load_staged(field[0].data, index, field[0].length, field[0].tile_height)
     else:
         item: Item = ()
-        for part in tl.static_range(len(field)):
-            item += _load_part(field[part], index)
+        for segment in tl.static_range(len(field)):
+            item += _load_segment(field[segment], index)
         return formulas.with_last_row(item) if field[0].has_two_rows else item
 
 
@@ -141,16 +148,16 @@ def load_each(fields: tl.tuple, row: tl.tensor, channel: tl.tensor, channels: tl
 
 
 @triton.jit
-def _store_part(part: Part, index: tl.tensor, item: Item, start: tl.constexpr, mask: tl.tensor) -> None:
-    for k in tl.static_range(start, start + part.length, part.width):
-        if part.width == 4:
+def _store_segment(segment: Segment, index: tl.tensor, item: Item, start: tl.constexpr, mask: tl.tensor) -> None:
+    for k in tl.static_range(start, start + segment.length, segment.width):
+        if segment.width == 4:
             pairs = tl.join(tl.join(item[k], item[k + 2]), tl.join(item[k + 1], item[k + 3]))
             four = tl.reshape(pairs, index.shape + (4,))  # noqa: RUF005
-            tl.store(_addresses(part, index, k - start), four, tl.expand_dims(mask, -1))
-        elif part.width == 2:
-            tl.store(_addresses(part, index, k - start), tl.join(item[k], item[k + 1]), tl.expand_dims(mask, -1))
+            tl.store(_addresses(segment, index, k - start), four, tl.expand_dims(mask, -1))
+        elif segment.width == 2:
+            tl.store(_addresses(segment, index, k - start), tl.join(item[k], item[k + 1]), tl.expand_dims(mask, -1))
         else:
-            tl.store(part.data + (index * part.length + (k - start)), item[k], mask)
+            tl.store(segment.data + (index * segment.length + (k - start)), item[k], mask)
 
 
 @triton.jit
@@ -158,8 +165,8 @@ def store(field: Field, index: tl.tensor, item: Item, mask: tl.tensor) -> None:
     if field[0].tile_height > 0:
         store_staged(field[0].data, index, item, field[0].tile_height, mask)
     else:
-        for part in tl.static_range(len(field)):
-            _store_part(field[part], index, item, 4 * part, mask)
+        for segment in tl.static_range(len(field)):
+            _store_segment(field[segment], index, item, 4 * segment, mask)
 
 
 @triton.jit

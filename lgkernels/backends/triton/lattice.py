@@ -14,8 +14,8 @@ from lgkernels.backends.compiled.arguments import extents_of
 from lgkernels.backends.triton.fields import Field, Item, field_to_gather, index_of, load, zeros
 from lgkernels.backends.triton.runtime.tables import kept, on_device
 from lgkernels.backends.triton.runtime.translation import formulas
-from lgkernels.geometry.colours import Checkerboard
 from lgkernels.geometry.paths import Sums, Table, table_of
+from lgkernels.geometry.sublattices import Checkerboard
 
 
 class Lattice(NamedTuple):
@@ -55,17 +55,17 @@ def lattice_of(links: Tensor, layers: int = 1) -> Lattice:
 
 
 def site_count(links: Tensor) -> int:
-    """Over the whole batch."""
+    """The number of sites in the whole batch."""
     return links.shape[:-3].numel()
 
 
 def hop_count(table: Table) -> int:
-    """Of all its paths."""
+    """The number of hops in all the table's paths."""
     return len(table.hops) - 1
 
 
 def links_to_walk(links: Tensor, hops: float) -> Field:
-    """For a kernel that takes so many hops for each site."""
+    """The links as a field, for a kernel that takes so many hops from each site."""
     return field_to_gather(links, links.shape[-3], hops / links.shape[-3])
 
 
@@ -77,7 +77,7 @@ def site_at(lattice: Lattice, row: tl.tensor) -> Site:
 
 @triton.jit
 def row_among(lattice: Lattice, places: tl.tensor, per_lattice: tl.tensor, index: tl.tensor) -> tl.tensor:
-    """`index` counts only those sites of each lattice that `places` lists."""
+    """The row of site `index`, where the count takes only those sites of each lattice that `places` lists."""
     return index // per_lattice * lattice.volume + tl.load(places + index % per_lattice)
 
 
@@ -105,7 +105,7 @@ def cross(lattice: Lattice, links: Field, site: Site, hop: tl.tensor) -> tuple[I
 
 @triton.jit
 def span(starts: tl.tensor, which: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Of a path in a `Table`'s hops, or of a channel in its paths."""
+    """The start and the stop of a path among a `Table`'s hops, or of a channel among its paths."""
     return tl.load(starts + which), tl.load(starts + which + 1)
 
 

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from lgkernels.backends import requirements
 from lgkernels.backends.compiled import source_digest
-from lgkernels.backends.triton.runtime.cache import Cache
 from lgkernels.backends.triton.runtime.internals import add_to_cache_key, mend_interpreter
 
 _INTERPRETING = triton.knobs.runtime.interpret
@@ -36,7 +35,7 @@ def options_for(arguments: tuple[Any, ...], is_nvidia: bool = not torch.version.
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """An entry point, whose first parameter counts its items. The values of its integers never recompile it."""
+    """Compile an entry point, whose first parameter counts its items. Its integers' values never recompile it."""
     integers = [name for name, kind in function.__annotations__.items() if kind is tl.int64 or kind is tl.uint64]
     result = triton.jit(function, do_not_specialize=integers)
     add_to_cache_key(result, source_digest())
@@ -112,8 +111,6 @@ def _start(kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...]) -> No
 
 if _INTERPRETING and triton.__version__.startswith("3.6."):
     mend_interpreter()
-if triton.knobs.cache.manager_class is None:
-    triton.knobs.cache.manager_class = Cache
 
 
 @triton.jit

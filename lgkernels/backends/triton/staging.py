@@ -10,7 +10,7 @@ import triton.language as tl
 
 @triton.jit
 def _as_row(index: tl.tensor) -> tl.tensor:
-    """The sum changes nothing, but keeps Triton from computing each index again in every thread that needs it."""
+    """The index as a row. The sum changes nothing, but keeps Triton from recomputing it in every thread."""
     return tl.sum(index[:, None], 1)[None, :]
 
 
@@ -42,7 +42,7 @@ def _stacked(rows: tl.tuple, height: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def load_staged(data: tl.tensor, index: tl.tensor, length: tl.constexpr, height: tl.constexpr) -> tl.tuple:
-    """The tile's `height` is a power of two, and at least the items' `length`."""
+    """Load items through a tile, whose `height` is a power of two and at least the items' `length`."""
     real = tl.arange(0, height)[:, None]
     return _rows(tl.load(data + (_as_row(index) * length + real), real < length), length)
 

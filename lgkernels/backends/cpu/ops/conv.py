@@ -1,7 +1,8 @@
 """The bilinear convolution on ordinary tensors.
 
-A register's worth of sites has two sheets: the near channels, and their weighted sums. Those have 2C + 1 rows for
-each output: X and Y of each local channel, and what multiplies the unit matrix.
+It works on as many sites as a register has lanes, in two panels. One holds the "near" channels: a site's own and those
+transported to it. The other holds their weighted sums, in 2C + 1 rows for each output: X and Y of each local channel,
+and the factor of the unit matrix.
 """
 
 import math
@@ -16,12 +17,11 @@ from lgkernels.backends.cpu.ops.paths import add_to, read_if, trail_shape, walk,
 from lgkernels.backends.cpu.ops.transport import Transport, add_gradients, transport_of
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
-from lgkernels.backends.cpu.runtime.parts import Part, cut_lattices, fork, parts_for, spread
-from lgkernels.backends.cpu.runtime.room import PerPart, accumulate, cleared, own, room
+from lgkernels.backends.cpu.runtime.scratch import PerTask, accumulate, cleared, own, scratch
+from lgkernels.backends.cpu.runtime.tasks import Task, cut_lattices, fork, spread, tasks_for
 from lgkernels.backends.cpu.simd.fields import Field, packed_field, prefetch, width, zero_item, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane, lane_count
-from lgkernels.backends.cpu.simd.rows import read, rows_from, write
-from lgkernels.backends.cpu.simd.sheets import (
+from lgkernels.backends.cpu.simd.panels import (
     Weights,
     add_dots,
     as_weights,
@@ -32,6 +32,7 @@ from lgkernels.backends.cpu.simd.sheets import (
     padded,
     store_rows,
 )
+from lgkernels.backends.cpu.simd.rows import read, rows_from, write
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.geometry.paths import Table, one_line_each, stencil, table_of
 
@@ -41,22 +42,22 @@ _STACKED = 4
 _MOST_KEPT_BYTES = 2**26
 
 
-class _Sheets(NamedTuple):
-    near: PerPart  # stacked
-    grad_sums: PerPart  # stacked
-    grad_near: PerPart
-    trail: PerPart
-    sums: PerPart
+class _Panels(NamedTuple):
+    near: PerTask  # stacked
+    grad_sums: PerTask  # stacked
+    grad_near: PerTask
+    trail: PerTask
+    sums: PerTask
 
 
 @inline
-def _put(sheet: Field, row: int, m: Item) -> None:
-    store_rows(sheet, row, formulas.hermitian_parts(m))
+def _put(panel: Field, row: int, m: Item) -> None:
+    store_rows(panel, row, formulas.hermitian_parts(m))
 
 
 @inline
-def _get(sheet: Field, row: int) -> Item:
-    return formulas.from_hermitian_parts(load_row(sheet, row))
+def _get(panel: Field, row: int) -> Item:
+    return formulas.from_hermitian_parts(load_row(panel, row))
 
 
 @routine
@@ -77,17 +78,17 @@ def _collect(job: Transport, rows: Lanes, near: Field) -> None:
 
 @kernel
 def _conv(
-    part: Part,
+    task: Task,
     job: Transport,
     channels: int,
     weights: Weights,
-    nears: PerPart,
-    all_sums: PerPart,
+    nears: PerTask,
+    all_sums: PerTask,
     keeps: bool,
     out: Field,
 ) -> None:
-    start, stop = fork(part)
-    near, sums = own(nears, part), own(all_sums, part)
+    start, stop = fork(task)
+    near, sums = own(nears, task), own(all_sums, task)
     for first in range(start, stop, width(out)):
         rows = rows_from(first, stop, out)[0]
         _collect(job, rows, near)
@@ -142,7 +143,7 @@ def _collect_backward(
 
 @kernel
 def _conv_backward(
-    part: Part,
+    task: Task,
     grad: Field,
     job: Transport,
     channels: int,
@@ -150,16 +151,16 @@ def _conv_backward(
     are_sums_kept: bool,
     weights: Weights,
     transposed: Weights,
-    sheets: _Sheets,
-    of_weights: PerPart,
-    of_links: PerPart,
-    of_field: PerPart,
+    panels: _Panels,
+    of_weights: PerTask,
+    of_links: PerTask,
+    of_field: PerTask,
 ) -> None:
-    start, stop = fork(part)
-    nears, all_grad_sums = cleared(sheets.near, part), cleared(sheets.grad_sums, part)
-    sums, grad_near = own(sheets.sums, part), own(sheets.grad_near, part)
-    grads = cleared(of_links, part), cleared(of_field, part)
-    grad_weights, stacked = cleared(of_weights, part), 0
+    start, stop = fork(task)
+    nears, all_grad_sums = cleared(panels.near, task), cleared(panels.grad_sums, task)
+    sums, grad_near = own(panels.sums, task), own(panels.grad_near, task)
+    grads = cleared(of_links, task), cleared(of_field, task)
+    grad_weights, stacked = cleared(of_weights, task), 0
     for first in range(start, stop, width(grad)):
         rows, exists = rows_from(first, stop, grad)
         near, grad_sums = from_real(nears, stacked * len(grad.zero)), from_real(all_grad_sums, stacked * len(grad.zero))
@@ -169,7 +170,7 @@ def _conv_backward(
             _sums_backward(g, output * (2 * channels + 1), channels, near, grad_sums)
         if wanted[0] or wanted[1]:
             mix(transposed, grad_sums, grad_near)
-            _collect_backward(job, rows, grad_near, own(sheets.trail, part), grads, wanted[0])
+            _collect_backward(job, rows, grad_near, own(panels.trail, task), grads, wanted[0])
         if wanted[1]:
             if not are_sums_kept:
                 mix(weights, near, sums)
@@ -184,17 +185,17 @@ def _conv_backward(
             stacked = 0
 
 
-def _cut(links: Tensor, layer: Arranged, parts: int = 0) -> Part:
+def _cut(links: Tensor, layer: Arranged, tasks: int = 0) -> Task:
     rows = links.shape[:-3].numel()
     return cut_lattices(
-        rows, extents_of(links.shape), parts or parts_for(rows, layer.sums * layer.near // 8 + 2 * layer.near)
+        rows, extents_of(links.shape), tasks or tasks_for(rows, layer.sums * layer.near // 8 + 2 * layer.near)
     )
 
 
-def _stacks(memory: Tensor) -> PerPart:
-    """From `[parts, sheets, reals, rows, lanes]`."""
+def _stacks(memory: Tensor) -> PerTask:
+    """Each task's stack of panels, in a tensor `[tasks, panels, reals, rows, lanes]`."""
     zero = zero_item(REALS[memory.dtype], memory.shape[2])
-    return PerPart(Field(memory.data_ptr(), memory.shape[3], zero), memory.stride(0) * memory.itemsize)
+    return PerTask(Field(memory.data_ptr(), memory.shape[3], zero), memory.stride(0) * memory.itemsize)
 
 
 @lru_cache(maxsize=16)
@@ -207,14 +208,14 @@ def _job(links: Tensor, field: Tensor, kernel_size: int) -> Transport:
 
 
 def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int, may_keep: bool) -> tuple[Tensor, ...]:
-    """The result, and perhaps the sheets of sums, for the backward pass."""
+    """The convolution, followed by the panels of sums if they are kept for the backward pass."""
     links, field, layer = plain(links), plain(field), arranged(weight.shape, item_length(field))
     whole, lanes = _cut(links, layer), lane_count(REALS[field.dtype])
-    sheets = -(-whole.longest // lanes)
-    sheet = item_length(field), padded(layer.sums), lanes
-    keeps = may_keep and whole.parts * sheets * math.prod(sheet) * weight.itemsize <= _MOST_KEPT_BYTES
-    sums = empty((whole.parts, sheets if keeps else 1, *sheet), weight.dtype)
-    (_memory, nears), weights = room(whole, field, (1, padded(layer.near))), layer.blocks.of(weight)
+    panels = -(-whole.longest // lanes)
+    panel = item_length(field), padded(layer.sums), lanes
+    keeps = may_keep and whole.tasks * panels * math.prod(panel) * weight.itemsize <= _MOST_KEPT_BYTES
+    sums = empty((whole.tasks, panels if keeps else 1, *panel), weight.dtype)
+    (_memory, nears), weights = scratch(whole, field, (1, padded(layer.near))), layer.blocks.of(weight)
     out = empty((*field.shape[:-3], len(weight), *field.shape[-2:]), field.dtype)
     arguments = _job(links, field, kernel_size), weight.shape[1] // 2, as_weights(weights), *nears, _stacks(sums), keeps
     spread(_conv, whole, *arguments, field_of(out, len(weight)))
@@ -227,12 +228,12 @@ def bilinear_conv_backward(
     (grad, links, field), layer = map(plain, (grad, links, field)), arranged(weight.shape, item_length(field))
     job, whole = _job(links, field, size), _cut(links, layer, *map(len, kept))
     near, sums, kept = padded(layer.near), padded(layer.sums), tuple(map(plain, kept))
-    _memory, fields = room(
+    _memory, fields = scratch(
         whole, field, (_STACKED, near), (_STACKED, sums), (1, near), trail_shape(job.table), (1, sums)
     )
-    sheets = _Sheets(*fields)._replace(sums=_stacks(*kept)) if kept else _Sheets(*fields)
-    shares = empty((whole.parts, *dots_shape(layer.sums, layer.near), lane_count(REALS[field.dtype])), weight.dtype)
-    of_weights = PerPart(packed_field(shares.numpy()), shares.stride(0) * shares.itemsize)
+    panels = _Panels(*fields)._replace(sums=_stacks(*kept)) if kept else _Panels(*fields)
+    shares = empty((whole.tasks, *dots_shape(layer.sums, layer.near), lane_count(REALS[field.dtype])), weight.dtype)
+    of_weights = PerTask(packed_field(shares.numpy()), shares.stride(0) * shares.itemsize)
     weights = layer.blocks.of(weight, wanted[1] and not kept), layer.transposed.of(weight, any(wanted[:2]))
     arguments = (
         field_of(grad, len(weight)),
@@ -241,7 +242,7 @@ def bilinear_conv_backward(
         wanted,
         bool(kept),
         *map(as_weights, weights),
-        sheets,
+        panels,
         of_weights,
     )
     return *accumulate(_conv_backward, whole, [links, field], *arguments), layer.dots.back(shares.numpy(), weight)

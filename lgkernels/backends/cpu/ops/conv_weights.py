@@ -14,7 +14,7 @@ from torch import Tensor
 from lgkernels.backends.cpu.runtime.jit import kernel
 from lgkernels.backends.cpu.runtime.launch import REALS
 from lgkernels.backends.cpu.simd.fields import at
-from lgkernels.backends.cpu.simd.sheets import as_dots, dot_from, in_blocks
+from lgkernels.backends.cpu.simd.panels import as_dots, dot_from, in_blocks
 from lgkernels.backends.folding import fold
 
 
@@ -47,20 +47,20 @@ class Terms(NamedTuple):
         return out
 
     def back(self, shares: np.ndarray, weight: Tensor) -> Tensor:
-        """The weights' gradient, from each part's result of `add_dots`."""
+        """The weights' gradient, from each task's result of `add_dots`."""
         out = np.zeros(1 + weight.numel(), shares.dtype)
         _scatter(shares.reshape(len(shares), -1, shares.shape[-1]), self.places, self.signs, out)
         return torch.from_numpy(out[1:].reshape(weight.shape).copy())
 
 
 def _terms(numbers: np.ndarray) -> Terms:
-    """From `[4, ...]`, where a weight stands as its place plus one, with its sign."""
+    """Build the table from `[4, ...]` numbers, each of which is a weight's place plus one, with its sign."""
     flat = numbers.reshape(4, -1).T
     return Terms(abs(flat).astype(np.int32, "C"), np.sign(flat).astype(np.int8, "C"), numbers.shape[1:])
 
 
 class Arranged(NamedTuple):
-    sums: int  # the rows of either sheet
+    sums: int  # the rows of either panel
     near: int
     blocks: Terms
     transposed: Terms
@@ -69,7 +69,7 @@ class Arranged(NamedTuple):
 
 @lru_cache(maxsize=16)
 def arranged(shape: torch.Size, length: int) -> Arranged:
-    """For weights of this shape, and items of this length."""
+    """The tables for weights of this shape, and for matrices of `length` reals."""
     outputs, left, right = shape
     numbers = np.arange(1, shape.numel() + 1).reshape(shape)
     is_daggered = [np.arange(size) // (size // 2) == 1 for size in (left, right)]

@@ -9,32 +9,32 @@ from torch import Tensor
 from lgkernels.backends.compiled.arguments import Strided, item_count, numbers_and_constants, plain
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.launch import field_of, static, with_settings
-from lgkernels.backends.cpu.runtime.parts import Part, cut, fork, spread
+from lgkernels.backends.cpu.runtime.tasks import Task, cut, fork, spread
 from lgkernels.backends.cpu.simd.fields import Field, at, width
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.rows import quotient, read, read_runs, rows_from, run_length, write, write_runs
 from lgkernels.backends.cpu.simd.translation import apply, compiled
-from lgkernels.formulas.reals import Real
-from lgkernels.formulas.records import Formula, record
+from lgkernels.tracing.reals import Real
+from lgkernels.tracing.records import Formula, record
 
 _STEPS_PER_PRODUCT = 56
-# A longer formula is mostly one chain of dependent instructions, whose gaps a second register's worth can fill.
+# A formula longer than this mostly waits for its own results, so it runs on two registers' worth at once.
 _PRODUCTS_FOR_ONE_RUN = 3
-# The entries of a larger matrix fill them already.
+# Matrices with more reals than this have enough independent work without that.
 _WIDEST_FOR_TWO_RUNS = 8
 
 
 @kernel
 def _elementwise(
-    part: Part,
+    task: Task,
     formula: Static,
     settings: tuple[float, ...],
     runs: Static,
     inputs: tuple[Field, ...],
     outputs: tuple[Field, ...],
 ) -> None:
-    start, stop = fork(part)
+    start, stop = fork(task)
     for row in range(start, stop, run_length(inputs, runs)):
         write_runs(outputs, row, stop, runs, apply(formula, read_runs(inputs, row, stop, runs), settings))
 
@@ -43,7 +43,10 @@ def _elementwise(
 def _cost_and_runs(
     formula: Formula, lengths: tuple[int, ...], inputs: int, numbers: int, *constants: str
 ) -> tuple[int, Static]:
-    """The cost counts 2×2 products. `lengths` are those of the inputs' items, and then of the outputs'."""
+    """The formula's cost in 2×2 products, and on how many registers' worth of rows it runs at once.
+
+    `lengths` counts the reals of each input's item, and then of each output's.
+    """
     pattern = *[(...,) * length for length in lengths[:inputs]], *[...] * numbers, *constants
     cost = max(1, len(record(formula, pattern, 32).steps) // _STEPS_PER_PRODUCT)
     return cost, static(1 + (cost > _PRODUCTS_FOR_ONE_RUN and max(lengths) <= _WIDEST_FOR_TWO_RUNS))
@@ -87,9 +90,9 @@ def _read_strided(field: Field, axes: np.ndarray, rest: Lanes) -> Item:
 
 @kernel
 def _strided_pairs(
-    part: Part, formula: Static, a: Field, a_axes: np.ndarray, b: Field, b_axes: np.ndarray, out: Field
+    task: Task, formula: Static, a: Field, a_axes: np.ndarray, b: Field, b_axes: np.ndarray, out: Field
 ) -> None:
-    start, stop = fork(part)
+    start, stop = fork(task)
     for first in range(start, stop, width(out)):
         rows = rows_from(first, stop, out)[0]
         write(out, rows, 0, apply(formula, (_read_strided(a, a_axes, rows), _read_strided(b, b_axes, rows))))

@@ -1,4 +1,4 @@
-"""What takes a lattice as a whole. With torch's own kernels, these are a large part of a small op."""
+"""Sums and choices over whole lattices. With torch's own kernels, these would take much of a small op's time."""
 
 from typing import Any
 
@@ -8,17 +8,17 @@ from torch import Tensor
 from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.cpu.runtime.jit import kernel
 from lgkernels.backends.cpu.runtime.launch import empty, numbers_of
-from lgkernels.backends.cpu.runtime.parts import Part, cut, fork, spread
+from lgkernels.backends.cpu.runtime.tasks import Task, cut, fork, spread
 from lgkernels.backends.cpu.simd.fields import Field, numbers, store_number
 from lgkernels.backends.cpu.simd.macros import macro
 
-# So many take about as long to add or to copy as a matrix product.
+# Adding this many terms, or copying this many bytes, takes about as long as one matrix product.
 _TERMS_PER_PRODUCT, _BYTES_PER_PRODUCT = 8, 64
 
 
 @kernel
-def _sums(part: Part, terms: Field, factor: float, out: Field) -> None:
-    start, stop = fork(part)
+def _sums(task: Task, terms: Field, factor: float, out: Field) -> None:
+    start, stop = fork(task)
     for lattice in range(start, stop):
         # Four sums need not wait for one another.
         a = b = c = d = 0.0
@@ -42,8 +42,8 @@ def _copy(builder: Any, source: Any, target: Any, size: Any) -> None:
 
 
 @kernel
-def _choose(part: Part, flags: Field, new: int, old: int, out: int, size: int) -> None:
-    start, stop = fork(part)
+def _choose(task: Task, flags: Field, new: int, old: int, out: int, size: int) -> None:
+    start, stop = fork(task)
     for lattice in range(start, stop):
         _copy((new if numbers(flags, lattice, 0)[0] else old) + lattice * size, out + lattice * size, size)
 

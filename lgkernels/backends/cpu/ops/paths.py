@@ -13,22 +13,22 @@ from torch import Tensor
 from lgkernels.backends.compiled.arguments import extents_of, plain
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.launch import field_of, with_settings
-from lgkernels.backends.cpu.runtime.parts import Part, cut, cut_lattices, fork, parts_for, spread
-from lgkernels.backends.cpu.runtime.room import PerPart, accumulate, cleared, own, room
+from lgkernels.backends.cpu.runtime.scratch import PerTask, accumulate, cleared, own, scratch
+from lgkernels.backends.cpu.runtime.tasks import Task, cut, cut_lattices, fork, spread, tasks_for
 from lgkernels.backends.cpu.simd.fields import Field, at, each_at, load, store, width, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.rows import quotient, read, read_each, rows_from, write, write_each
 from lgkernels.backends.cpu.simd.translation import apply, compiled, formulas
-from lgkernels.formulas.reals import Real, real, where
-from lgkernels.formulas.records import Formula
-from lgkernels.geometry.colours import Checkerboard
 from lgkernels.geometry.paths import Sums, Table, are_plaquettes, table_of
+from lgkernels.geometry.sublattices import Checkerboard
+from lgkernels.tracing.reals import Real, real, where
+from lgkernels.tracing.records import Formula
 
 
 @lru_cache(maxsize=32)
 def periods_of(lattice: tuple[int, ...], layers: int = 1) -> np.ndarray:
-    """For each hop: the rows that it jumps forwards, after how many its axis repeats, and the reciprocal of those."""
+    """For each hop: how many rows it jumps forwards, the period of its axis in rows, and that period's inverse."""
     axes = [(math.prod(lattice[mu + 1 :]), math.prod(lattice[mu:])) for mu in range(len(lattice))] * layers
     return np.array([(jump, period, 1 / period) for stride, period in axes for jump in (period - stride, stride)])
 
@@ -69,7 +69,7 @@ def walk(periods: np.ndarray, links: Field, rows: Lanes, table: Table, path: int
 
 @inline
 def _square(periods: np.ndarray, links: Field, rows: Lanes, table: Table, path: int) -> Item:
-    """`walk`'s line for a plaquette or an empty path. No hop waits for another, and a trace skips most of the end."""
+    """A faster `walk` for a plaquette or an empty path: its loads are independent, and a trace skips most products."""
     start = at(table.path_starts, path)
     if start == at(table.path_starts, path + 1):
         return formulas.unit(zeros(links))
@@ -82,7 +82,7 @@ def _square(periods: np.ndarray, links: Field, rows: Lanes, table: Table, path: 
 
 @inline
 def read_if(exists: Lanes, field: Field, rows: Lanes, channel: int) -> Item:
-    """With zero in the lanes past the end: for what is summed over rows."""
+    """Read an item, with zero in the lanes past the last row, so that a sum over rows is right."""
     return formulas.choose(exists, read(field, rows, channel), zeros(field))
 
 
@@ -95,7 +95,7 @@ def add_to(field: Field, rows: Lanes, channel: int, item: Item) -> None:
 def walk_backward(
     grad: Item, periods: np.ndarray, links: Field, rows: Lanes, table: Table, path: int, trail: Field, out: Field
 ) -> None:
-    """Add a line's gradient to `out`, that of the links. `trail` has the `trail_shape`."""
+    """Add the gradient by a line to `out`, the gradient by the links. `trail` is scratch memory."""
     line, start, stop = grad, at(table.path_starts, path), at(table.path_starts, path + 1)
     for k in range(start, stop):
         link, rows = _cross(periods, links, rows, at(table.hops, k))
@@ -113,7 +113,7 @@ def walk_backward(
 
 
 def trail_shape(table: Table) -> tuple[int, int]:
-    """Room for each hop of a path: its link, and the line so far."""
+    """The scratch memory of `walk_backward`: for each hop of a path, its link and the line so far."""
     return max((stop - start for start, stop in pairwise(table.path_starts.tolist())), default=0), 2
 
 
@@ -136,7 +136,7 @@ class _Walks(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _walks(sums: Sums, shape: torch.Size, only: Checkerboard | None, layers: int) -> _Walks:
-    """For links of this shape."""
+    """The tables for walking the `sums` on links of this shape."""
     chosen = _Selection(only.direction, only.direction + 1, 2, only.parity) if only else _Selection(0, len(sums), 1, 0)
     periods = periods_of(extents_of(shape, layers), layers)
     return _Walks(periods, table_of(sums), chosen, shape[:-3].numel(), are_plaquettes(sums) or None)
@@ -166,7 +166,7 @@ def _selected(periods: np.ndarray, chosen: _Selection, first: int, stop: int, li
 
 @kernel
 def _along_paths(
-    part: Part,
+    task: Task,
     formula: Static,
     settings: tuple[float, ...],
     periods: np.ndarray,
@@ -177,7 +177,7 @@ def _along_paths(
     inputs: tuple[Field, ...],
     outputs: tuple[Field, ...],
 ) -> None:
-    start, stop = fork(part)
+    start, stop = fork(task)
     for first in range(start, stop, width(links)):
         rows = _selected(periods, chosen, first, stop, links)[0]
         for channel in range(chosen.first, chosen.stop):
@@ -193,17 +193,17 @@ def _along_paths(
 
 @kernel
 def _paths_backward(
-    part: Part,
+    task: Task,
     grad: Field,
     periods: np.ndarray,
     links: Field,
     table: Table,
     chosen: _Selection,
-    trails: PerPart,
-    grad_links: PerPart,
+    trails: PerTask,
+    grad_links: PerTask,
 ) -> None:
-    start, stop = fork(part)
-    trail, out = own(trails, part), cleared(grad_links, part)
+    start, stop = fork(task)
+    trail, out = own(trails, task), cleared(grad_links, task)
     start, stop = start // chosen.spacing, stop // chosen.spacing
     for first in range(start, stop, width(links)):
         rows, exists = _selected(periods, chosen, first, stop, links)
@@ -240,6 +240,6 @@ def paths_backward(
 ) -> Tensor:
     grad, links, (periods, table, chosen, rows, _) = plain(grad), plain(links), _walks(sums, links.shape, only, layers)
     walks = periods, field_of(links, links.shape[-3]), table, chosen
-    whole = cut_lattices(rows, extents_of(links.shape, layers), parts_for(rows, 4 * len(table.hops)))
-    _memory, trails = room(whole, links, trail_shape(table))
+    whole = cut_lattices(rows, extents_of(links.shape, layers), tasks_for(rows, 4 * len(table.hops)))
+    _memory, trails = scratch(whole, links, trail_shape(table))
     return accumulate(_paths_backward, whole, [links], field_of(grad, len(sums)), *walks, *trails)[0]

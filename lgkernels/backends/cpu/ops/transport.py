@@ -9,8 +9,8 @@ from lgkernels.backends.compiled.arguments import extents_of, plain
 from lgkernels.backends.cpu.ops.paths import add_to, periods_of, read_if, trail_shape, walk, walk_backward
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.launch import empty, field_of, static
-from lgkernels.backends.cpu.runtime.parts import Part, cut, cut_lattices, fork, parts_for, spread
-from lgkernels.backends.cpu.runtime.room import PerPart, accumulate, cleared, own, room
+from lgkernels.backends.cpu.runtime.scratch import PerTask, accumulate, cleared, own, scratch
+from lgkernels.backends.cpu.runtime.tasks import Task, cut, cut_lattices, fork, spread, tasks_for
 from lgkernels.backends.cpu.simd.fields import Field, prefetch, width, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane
 from lgkernels.backends.cpu.simd.macros import Static
@@ -35,8 +35,8 @@ def transport_of(links: Tensor, field: Tensor, table: Table) -> Transport:
 
 
 @kernel
-def _transport(part: Part, job: Transport, kind: Static, out: Field) -> None:
-    start, stop = fork(part)
+def _transport(task: Task, job: Transport, kind: Static, out: Field) -> None:
+    start, stop = fork(task)
     periods, links, table, field = job
     for first in range(start, stop, width(links)):
         rows = rows_from(first, stop, links)[0]
@@ -49,18 +49,18 @@ def _transport(part: Part, job: Transport, kind: Static, out: Field) -> None:
 
 @inline
 def add_gradients(total: Item, grads: tuple[Item, Item], ends: Lanes, channel: int, out: Field) -> Item:
-    """Those of a carried item: the line's to `total`, and the field's to `out`."""
+    """Accumulate the two gradients of a transport: that by the line into `total`, that by the field into `out`."""
     add_to(out, ends, channel, grads[1])
     return formulas.add(total, grads[0])
 
 
 @kernel
 def _transport_backward(
-    part: Part, grad: Field, job: Transport, kind: Static, trails: PerPart, of_links: PerPart, of_field: PerPart
+    task: Task, grad: Field, job: Transport, kind: Static, trails: PerTask, of_links: PerTask, of_field: PerTask
 ) -> None:
-    start, stop = fork(part)
-    (periods, links, table, field), trail = job, own(trails, part)
-    grad_links, grad_field = cleared(of_links, part), cleared(of_field, part)
+    start, stop = fork(task)
+    (periods, links, table, field), trail = job, own(trails, task)
+    grad_links, grad_field = cleared(of_links, task), cleared(of_field, task)
     for first in range(start, stop, width(links)):
         rows, exists = rows_from(first, stop, links)
         (line, ends), grad_line = walk(periods, links, rows, table, 0), zeros(links)
@@ -84,6 +84,6 @@ def transport_backward(grad: Tensor, links: Tensor, field: Tensor, path: Path, k
     grad, links, field = map(plain, (grad, links, field))
     job, channels = transport_of(links, field, table_of(one_line_each([path]))), field.shape[-3]
     rows = links.shape[:-3].numel()
-    whole = cut_lattices(rows, extents_of(links.shape), parts_for(rows, 5 * (len(job.table.hops) + channels)))
-    _memory, trails = room(whole, links, trail_shape(job.table))
+    whole = cut_lattices(rows, extents_of(links.shape), tasks_for(rows, 5 * (len(job.table.hops) + channels)))
+    _memory, trails = scratch(whole, links, trail_shape(job.table))
     return accumulate(_transport_backward, whole, [links, field], field_of(grad, channels), job, static(kind), *trails)

@@ -25,7 +25,7 @@ _SEAL_BYTES = hashlib.sha256().digest_size
 
 
 class Cache(FunctionCache):
-    """It only ever saves time: what cannot be read is compiled again, and what cannot be written is let go."""
+    """A cache that never fails a run: what cannot be read is compiled again, and what cannot be written is dropped."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)

@@ -15,7 +15,7 @@ if _ADVICE is not None:
 
 
 def ask_for_huge_pages(address: int, size: int) -> None:
-    """For those that lie wholly in this memory, which should not have been touched yet. A refusal does no harm."""
+    """Ask for the huge pages that lie wholly in this untouched memory. A refusal does no harm."""
     skipped = -address % _HUGE_PAGE
     if _ADVICE is not None and size - skipped >= _HUGE_PAGE:
         _madvise(address + skipped, (size - skipped) // _HUGE_PAGE * _HUGE_PAGE, _ADVICE)

@@ -22,17 +22,17 @@ _variants: dict[Hashable, Callable[..., None]] = {}
 
 
 def inline(function: F) -> F:
-    """A part of a kernel, compiled into its caller."""
+    """Compile a small function into the kernels that call it."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=ForLinking, **_OPTIONS)
 
 
 def routine(function: F) -> F:
-    """A loop that kernels call."""
+    """Compile a loop as a function of its own, which kernels call."""
     return numba.njit(function, no_cpython_wrapper=True, pipeline_class=ForLinking, **_OPTIONS)
 
 
 def kernel(function: F) -> F:
-    """An entry point from Python. It releases the GIL, and is kept on disk."""
+    """Compile an entry point from Python. It releases the GIL, and is kept on disk."""
     dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
     # Numba tries the package's folder and then the user's cache, and raises if it can write to neither.
     with contextlib.suppress(RuntimeError):
@@ -41,7 +41,7 @@ def kernel(function: F) -> F:
 
 
 def variant(dispatcher: Any, kind: Hashable, arguments: tuple[Any, ...]) -> Callable[..., None]:
-    """A kernel for these arguments. `kind` stands for their types, which take Numba longer to find than a small op."""
+    """The compiled kernel for these arguments. `kind` stands for their types, which Numba is slow to work out."""
     if (dispatcher, kind) not in _variants:
         _variants[dispatcher, kind] = dispatcher.compile(tuple(map(numba.typeof, arguments)))
     return _variants[dispatcher, kind]

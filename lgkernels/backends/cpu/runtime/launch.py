@@ -12,7 +12,7 @@ from lgkernels.backends.compiled.arguments import item_length, numbers_and_const
 from lgkernels.backends.cpu.runtime.huge_pages import ask_for_huge_pages
 from lgkernels.backends.cpu.simd.fields import Field, zero_item
 from lgkernels.backends.cpu.simd.macros import Static
-from lgkernels.formulas.records import Formula
+from lgkernels.tracing.records import Formula
 
 # From this size on, an allocation is often fresh from the system.
 _FRESH_BYTES = 2**22
@@ -30,7 +30,7 @@ static = cache(Static)
 
 
 def field_of(tensor: Tensor, channels: int = 1) -> Field:
-    """The tensor must be `plain`, and outlive the kernel's call."""
+    """A tensor as a kernel's argument. It must be `plain`, and outlive the call."""
     return Field(tensor.data_ptr(), channels, zero_item(REALS[tensor.dtype], item_length(tensor)))
 
 

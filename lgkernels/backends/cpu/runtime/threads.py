@@ -86,7 +86,7 @@ def _swap_if(builder: Any, signals: Array, index: Any, old: Any, new: Any) -> An
 
 @inline
 def claim(team: Team, item: int) -> bool:
-    """Whether an item is this team's, when they are tried in order from 0.
+    """Try to take an item for this team. Items must be tried in order from 0.
 
     Threads that work alone and share their signals each take the next free one, so a slow core holds up no other.
     """

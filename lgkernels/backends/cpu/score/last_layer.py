@@ -16,10 +16,10 @@ from lgkernels.backends.cpu.runtime.jit import inline
 from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, load, numbers, zeros
 from lgkernels.backends.cpu.simd.lanes import REGISTERS, Item
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
-from lgkernels.formulas.bilinear import score_of
-from lgkernels.formulas.quaternions import Pauli, PauliParts
-from lgkernels.formulas.reals import Real
-from lgkernels.formulas.vectors import Vector, pick
+from lgkernels.formulas.gauge.bilinear import score_of
+from lgkernels.formulas.numbers.quaternions import Pauli, PauliParts
+from lgkernels.tracing.reals import Real
+from lgkernels.tracing.vectors import Vector, pick
 
 
 class LastLayer(NamedTuple):
@@ -28,7 +28,7 @@ class LastLayer(NamedTuple):
 
 
 def arrange(folded: np.ndarray, dtype: np.dtype) -> LastLayer:
-    """From `[outputs, local + 1, near + 1, (A, B, C, D)]`."""
+    """Reorder folded weights `[outputs, local + 1, near + 1, (A, B, C, D)]` for the kernels of this file."""
     outputs, channels = len(folded), folded.shape[1] - 1
     a, b, c, d = np.moveaxis(folded[:, :channels].copy(), -1, 0)
     # Two local channels meet in both orders. The earlier one takes both terms, which halves that block.
@@ -52,7 +52,7 @@ def _unit_sums(like: Vector, weights: Vector) -> tuple[Vector, Vector]:
 
 @compiled
 def _add_to_sums(one: Vector, two: Vector, half: Vector, weights: Vector) -> tuple[Vector, ...]:
-    """A local channel's sums are those of a half's scalar with one weight, and of its vector with two."""
+    """Add one transported channel to the sums of two local ones. Its scalar has one weight, and its vector two."""
     s, *v = half
     return tuple(
         sums + Vector(first * s, *(second * Vector(*v)), *(third * Vector(*v)))
@@ -62,7 +62,7 @@ def _add_to_sums(one: Vector, two: Vector, half: Vector, weights: Vector) -> tup
 
 @compiled
 def _add_products(total: Pauli, own: Vector, other: Vector, sums: Vector) -> Pauli:
-    """With (x, y) = (a, b) in the first half, and (b, a) in the second. SU(2) has no `other` half."""
+    """Add a local channel's terms. (x, y) is (a, b) in the first half and (b, a) in the second, which SU(2) lacks."""
     local, (s, *v) = PauliParts(*own, *other), sums
     x, y = local.a, local.b
     return (total + s * y).plus_anticommutator(x, Pauli(0, *v[:3])).plus_commutator(y, Pauli(0, *v[3:]))

@@ -1,15 +1,15 @@
-"""One site of a bilinear layer. `near` holds its own channels and then the transported ones, as `Parts`."""
+"""One site of a bilinear layer. `near` holds its own channels and then the transported ones, as `HermitianParts`."""
 
 from lgkernels.backends.cpu.runtime.jit import inline
 from lgkernels.backends.cpu.simd.fields import Field, load, numbers, zeros
 from lgkernels.backends.cpu.simd.lanes import REGISTERS, Item
 from lgkernels.backends.cpu.simd.translation import compiled, formulas
-from lgkernels.formulas.forms import Parts
-from lgkernels.formulas.vectors import Vector
+from lgkernels.formulas.numbers.forms import HermitianParts
+from lgkernels.tracing.vectors import Vector
 
 
 @compiled
-def _a_of_first(first: Parts, second: Parts) -> Parts:
+def _a_of_first(first: HermitianParts, second: HermitianParts) -> HermitianParts:
     return first.like(first.a, second.b)
 
 
@@ -28,7 +28,7 @@ def _sums(weights: Field, row: int, near: Field) -> tuple[Item, Item]:
 
 @inline
 def contract(weights: Field, row: int, near: Field) -> tuple[Item, Item]:
-    """X and Y. Their sums, 16 for U(2) and 36 at N = 3, stay in registers."""
+    """The weighted sums X and Y of the near channels. Their reals, 16 for U(2) and 36 at N = 3, stay in registers."""
     x, y = _sums(weights, row, near)
     if 2 * len(near.zero) < REGISTERS:
         return x, y

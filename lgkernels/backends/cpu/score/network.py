@@ -4,23 +4,23 @@ from typing import NamedTuple
 
 from lgkernels.backends.cpu.runtime.jit import inline, routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
+from lgkernels.backends.cpu.samplers.layout import Layout, after_hop, block_of, fetch
 from lgkernels.backends.cpu.score.last_layer import LastLayer, add_half
 from lgkernels.backends.cpu.score.layer import output_channel
 from lgkernels.backends.cpu.simd.fields import Field, fours_in, from_site, in_fours, load, numbers, store, zeros
 from lgkernels.backends.cpu.simd.translation import formulas
-from lgkernels.backends.cpu.sweeps.layout import Layout, after_hop, block_of, fetch
 
-# Threads' rows need a gap between them, as in `runtime.room`.
+# Threads' rows need a gap between them, as in `runtime.scratch`.
 ROWS_APART = 16
 
 
 class Layers(NamedTuple):
-    """The weights, and where the layers work. A team shares all but the last two."""
+    """The network's weights and its scratch fields. The threads of a team share all but the last two."""
 
     first: Field
     modulation: Field
     last: Field | None
-    halved: LastLayer | None  # in its place, at N = 2
+    halved: LastLayer | None  # replaces `last` at N = 2
     loops: Field  # the plaquettes first
     hidden: Field
     near_plaquettes: Field
@@ -29,7 +29,7 @@ class Layers(NamedTuple):
 
 @inline
 def layers_of(first: Layers, layout: Layout, block: int, thread: int) -> Layers:
-    """Those of one of the blocks in hand, for one thread."""
+    """The scratch fields for one thread, and for one of the blocks that are being worked on."""
     shared = block_of(first.loops, layout, block), block_of(first.hidden, layout, block)
     own = from_site(first.near_plaquettes, thread * ROWS_APART), from_site(first.near_hidden, thread * ROWS_APART)
     return Layers(first.first, first.modulation, first.last, first.halved, *(shared + own))

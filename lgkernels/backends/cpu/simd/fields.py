@@ -20,7 +20,7 @@ from lgkernels.backends.cpu.simd.lanes import (
     from_lanes,
 )
 from lgkernels.backends.cpu.simd.macros import INT, Array, call_llvm, macro
-from lgkernels.formulas.records import leaves
+from lgkernels.tracing.records import leaves
 
 _CACHE_LINE = 64
 
@@ -46,7 +46,7 @@ def packed_field(array: np.ndarray) -> Field:
 
 
 def weight_field(weights: np.ndarray) -> Field:
-    """From `[*sites, channels, reals]`, which all lanes share."""
+    """A field of numbers that all lanes share, from `[*sites, channels, reals]`."""
     return Field(weights.ctypes.data, weights.shape[-2], zero_item(weights.dtype, weights.shape[-1]))
 
 
@@ -73,7 +73,7 @@ def item_bytes(field: Field) -> int:
 
 
 def pointers(builder: Any, field: Field, site: Any, channel: Any, kind: Any) -> list[Any]:
-    """To each real of an item, where a real is a `kind`."""
+    """A pointer to each real of an item. `kind` is the LLVM type of one real."""
     first = builder.mul(builder.add(builder.mul(site, field.channels), channel), INT(len(field.zero)))
     item = builder.gep(builder.inttoptr(field.address, kind.as_pointer()), [first])
     return [builder.gep(item, [INT(k)]) for k in range(len(field.zero))]
@@ -87,12 +87,13 @@ def width(builder: Any, field: Field) -> Any:
 
 @macro
 def row_bytes(builder: Any, field: Field) -> Any:
-    """Of a site of an ordinary tensor."""
+    """The bytes of one site of an ordinary tensor."""
     return builder.mul(field.channels, INT(item_bytes(field)))
 
 
 @macro
 def fours_in(builder: Any, field: Field) -> Any:
+    """How many groups of four reals an item has."""
     return INT(len(field.zero) // 4)
 
 
@@ -142,7 +143,7 @@ def numbers(builder: Any, field: Field, site: Any, channel: Any) -> tuple[Any, .
 
 @macro
 def store_number(builder: Any, field: Field, site: Any, number: Any) -> None:
-    """A float64, in the field's precision."""
+    """Store a float64 in the field's precision."""
     kind = field.zero[0].type
     builder.store(builder.fptrunc(number, kind), pointers(builder, field, site, INT(0), kind)[0])
 
@@ -180,7 +181,7 @@ def look_up(builder: Any, table: Array, indices: Lanes) -> Lanes:
 
 
 def _lane_pointers(builder: Any, field: Field, places: Lanes, channel: Any) -> list[list[Any]]:
-    """`[lanes, reals]`, for places site · lanes + lane."""
+    """Pointers `[lanes, reals]` to the items at `places`, each of which is site · lanes + lane."""
     kind, found = register_type(field), []
     for place in each_lane(builder, places):
         site, lane = builder.udiv(place, INT(kind.count)), builder.urem(place, INT(kind.count))

@@ -97,7 +97,7 @@ def permute(builder: Any, item: Item, order: Lanes) -> Item:
 
 @macro
 def join(builder: Any, a: Item, b: Item) -> Item:
-    """Lanes twice as wide. Their instructions come in independent pairs, which fills the gaps in a long chain."""
+    """Join two items into one of twice the width. The two halves' instructions are independent, so they overlap."""
     return tuple(joined(builder, [x, y]) for x, y in zip(a, b, strict=True))
 
 
@@ -109,7 +109,7 @@ def halves(builder: Any, item: Item) -> tuple[Item, ...]:
 
 @macro
 def fold_fours(builder: Any, item: Item) -> Item:
-    """Each four registers in one, in which lane i has a sum of register i mod 4. No number leaves its four lanes."""
+    """Sum each four registers into one, whose lane i has a partial sum of register i mod 4."""
 
     def fold(a: Lanes, b: Lanes) -> Lanes:
         woven = [four + i + side for four in range(0, a.type.count, 4) for i in (0, 1) for side in (0, a.type.count)]

@@ -60,7 +60,7 @@ def macro(function: Callable[..., Any]) -> Any:
 
     @cache
     def result_type(kinds: Any) -> Any:
-        """A trial, in a function that is thrown away."""
+        """Find the macro's result type by writing it into a function that is then thrown away."""
         context = cpu_target.target_context
         trial = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [context.get_value_type(kinds)]), "trial")
         return _type_of(write(context, ir.IRBuilder(trial.append_basic_block()), kinds, trial.args[0]))

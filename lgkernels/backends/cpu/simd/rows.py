@@ -22,16 +22,16 @@ from lgkernels.backends.cpu.simd.lanes import (
 )
 from lgkernels.backends.cpu.simd.macros import INT, macro, opaque
 from lgkernels.backends.cpu.simd.translation import write as write_formula
-from lgkernels.formulas.elementary import minimum
-from lgkernels.formulas.reals import Real, bits, from_bits, nearest_integer
-from lgkernels.formulas.records import leaves
+from lgkernels.formulas.numbers.elementary import minimum
+from lgkernels.tracing.reals import Real, bits, from_bits, nearest_integer
+from lgkernels.tracing.records import leaves
 
 _ROWS_AHEAD = 96
 _BITS_OF_2_TO_52 = 0x4330000000000000
 
 
 def _squares(field: Field) -> tuple[int, list[int]]:
-    """Items are transposed in squares of reals and lanes, within which shuffles are cheap: their size and starts."""
+    """The size and the starts of the square blocks in which items are transposed. Shuffles are cheap within one."""
     length = len(field.zero)
     size = min(1 << length.bit_length() - 1, SHUFFLE_BYTES * 8 // bit_width(field.zero[0].type))
     # The last one may overlap the one before.
@@ -43,7 +43,7 @@ def _chunk(builder: Any, item: Any, first: int, size: int) -> Any:
 
 
 def _load_items(builder: Any, field: Field, items: list[Any]) -> Item:
-    """From a pointer for each lane."""
+    """Load an item into each lane, given a pointer for each."""
     (size, starts), lanes = _squares(field), len(items)
     result: list[Lanes] = []
     unweave = [start + side + i for start in range(0, lanes, size) for side in (0, lanes) for i in range(0, size, 2)]
@@ -58,7 +58,7 @@ def _load_items(builder: Any, field: Field, items: list[Any]) -> Item:
 
 
 def _store_items(builder: Any, field: Field, items: list[Any], reals: list[Lanes], order: int = 1) -> None:
-    """From the first lane to the last, or with `order` -1 the other way."""
+    """Store each lane's item, from the first lane to the last, or with `order` -1 the other way."""
     (size, starts), lanes = _squares(field), len(items)
     half = size // 2
     weave = [start + i + side for start in range(0, lanes, size) for i in range(half) for side in (0, lanes)]
@@ -79,7 +79,7 @@ def _as_floats(builder: Any, *integers: Any) -> list[Any]:
 
 
 def in_low_bits(whole: Real) -> Real:
-    """An integer that ends in the bits of a float64 below 2⁵², where adding that leaves them."""
+    """Turn a whole float64 below 2⁵² into an integer whose low bits are that number."""
     return bits(whole + 2.0**52)
 
 
@@ -88,7 +88,7 @@ def as_rows(integers: Real) -> Real:
 
 
 def quotient(rows: Real, per_divisor: Real) -> Real:
-    """Rounded down."""
+    """`rows` times the reciprocal of a divisor, rounded down."""
     return nearest_integer((rows + 0.5) * per_divisor - 0.5)
 
 
@@ -128,7 +128,7 @@ def read_each(builder: Any, fields: tuple[Field, ...], rows: Lanes, channel: Any
 
 @macro
 def write(builder: Any, field: Field, rows: Lanes, channel: Any, item: Item) -> None:
-    """Of lanes that name the same row, the first one wins."""
+    """Store each lane's item at its row. If several lanes name one row, the first wins."""
     _store_items(builder, field, _row_pointers(builder, field, rows, channel), list(leaves(item)), order=-1)
 
 

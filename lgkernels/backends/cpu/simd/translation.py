@@ -16,10 +16,10 @@ from llvmlite import ir
 
 from lgkernels.backends.cpu.simd.lanes import Lanes, bit_width, broadcast, holds_anywhere
 from lgkernels.backends.cpu.simd.macros import call_llvm, macro, merged
-from lgkernels.formulas.elementary import cos_sin_after, maximum, minimum
-from lgkernels.formulas.reals import Real, by_precision, nearest_integer
-from lgkernels.formulas.records import FORMULAS, Formula, each_leaf, leaves, record
-from lgkernels.formulas.repetition import Repetition
+from lgkernels.formulas.numbers.elementary import cos_sin_after, maximum, minimum
+from lgkernels.tracing.reals import Real, by_precision, nearest_integer
+from lgkernels.tracing.records import FORMULAS, Formula, each_leaf, leaves, record
+from lgkernels.tracing.repetition import Repetition
 
 _ARITHMETIC = {"add", "sub", "mul", "div"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}

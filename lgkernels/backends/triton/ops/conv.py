@@ -91,7 +91,7 @@ def _load_channel(field: Field, row: tl.tensor, channel: tl.tensor, channels: tl
 
 @triton.jit
 def _sums_gradient(layer: Layer, grad: Field, row: tl.tensor, pair: tl.tensor, live: tl.tensor) -> tuple[Item, Item]:
-    """Of X and Y, for pairs of an output and a local channel or the unit matrix."""
+    """The gradients by X and Y, for pairs of an output and a local channel or the unit matrix."""
     shape: tl.constexpr = layer.shape
     g = formulas.gradient_to_parts(_load_channel(grad, row, pair // (shape.channels + 1), shape.outputs))
     channel = pair % (shape.channels + 1)

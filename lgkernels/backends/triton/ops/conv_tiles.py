@@ -56,7 +56,7 @@ def add_weighted(total: Item, m: Item, for_a: tl.tensor, for_b: tl.tensor) -> It
 
 @triton.jit
 def load_weights(weights: Field, shape: Shape, pair: tl.tensor, n: tl.tensor, exists: tl.tensor) -> Item:
-    """(A, B, C, D), or zeros. `pair` is output · (channels + 1) + local channel."""
+    """Load (A, B, C, D), or zeros where none `exists`. `pair` is output · (channels + 1) + local channel."""
     index = tl.where(exists, pair.to(tl.int64) * (shape.near + 1) + n, 0)
     return formulas.choose(exists, load(weights, index), zeros(weights, index))
 
@@ -72,7 +72,7 @@ def columns(shape: Shape, first_output: tl.tensor, first_channel: tl.tensor) -> 
 def tile_weights(
     weights: Field, shape: Shape, first_output: tl.tensor, first_channel: tl.tensor, n: tl.tensor, exists: tl.tensor
 ) -> tuple[Item, Item]:
-    """Those of the tile's columns, and those of the unit matrix, which only the first channels' tile takes."""
+    """The weights of the tile's columns, and those of the unit matrix, which only the first tile of channels takes."""
     output, channel = columns(shape, first_output, first_channel)
     in_tile = exists & (output < shape.outputs) & (channel < shape.channels)
     own = load_weights(weights, shape, output * (shape.channels + 1) + channel, n, in_tile)
@@ -90,5 +90,5 @@ def unit_sums(like: Field, shape: Shape, weights: Item) -> tuple[Item, Item]:
 
 @triton.jit
 def sum_columns(m: Item, shape: Shape, axis: tl.constexpr) -> Item:
-    """Over the tile's outputs (axis 1) or its channels (axis 2)."""
+    """Sum over the tile's outputs (axis 1) or its channels (axis 2)."""
     return [tl.sum(tl.reshape(part, (shape.sites, shape.tile_outputs, shape.tile_channels)), axis) for part in m]

@@ -13,7 +13,7 @@ from lgkernels.backends.triton.fields import Field, Item, cast, field_of, load, 
 from lgkernels.backends.triton.launch import items, kernel, launch
 from lgkernels.backends.triton.runtime.tables import kept, on_device
 from lgkernels.backends.triton.runtime.translation import apply
-from lgkernels.formulas.records import Formula
+from lgkernels.tracing.records import Formula
 
 
 def with_settings(formula: Formula, settings: tuple[Any, ...]) -> tuple[Any, ...]:

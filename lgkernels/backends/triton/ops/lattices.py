@@ -1,4 +1,4 @@
-"""What takes a lattice as a whole. On a GPU, torch's own kernels serve."""
+"""Sums and choices over whole lattices. On a GPU, torch's own kernels are fast enough."""
 
 import torch
 from torch import Tensor

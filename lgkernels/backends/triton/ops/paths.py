@@ -39,10 +39,10 @@ from lgkernels.backends.triton.lattice import (
 from lgkernels.backends.triton.launch import items, kernel, launch
 from lgkernels.backends.triton.ops.elementwise import elementwise, numbers_in_use, with_settings
 from lgkernels.backends.triton.runtime.translation import apply, formulas
-from lgkernels.formulas import lines
-from lgkernels.formulas.records import Formula
-from lgkernels.geometry.colours import Checkerboard
+from lgkernels.formulas.gauge import lines
 from lgkernels.geometry.paths import ONE, Hops, Sums, Table
+from lgkernels.geometry.sublattices import Checkerboard
+from lgkernels.tracing.records import Formula
 
 # The gradient's kernel walks a whole path for each of its links, so a longer line is halved first.
 _LONGEST_WALK = 8
@@ -65,7 +65,7 @@ def _along_paths(
     inputs: tl.tuple,
     outputs: tl.tuple,
 ) -> None:
-    """With `places`, which are half of the sites, it takes only the channel `direction`."""
+    """Apply the formula to each sum of lines. Given `places`, take only those sites, and the channel `direction`."""
     row, live = items(count)
     if places is not None:
         row = row_among(lattice, places, lattice.volume // 2, row)

@@ -1,1 +1,1 @@
-"""Translating formulas, keeping compiled kernels, and replaying launches."""
+"""Translating formulas, keeping tables on the device, and replaying launches."""

@@ -19,7 +19,7 @@ _failed: list[torch.cuda.CUDAGraph] = []
 
 
 class Run:
-    """`calls` may only queue work on `device`, always the same, and must not allocate or compile."""
+    """A list of calls to replay. They must always queue the same work on `device`, and never allocate or compile."""
 
     def __init__(self, calls: Sequence[Call], device: torch.device) -> None:
         # A graph holds bare addresses, so the calls must stay to keep their tensors alive.
@@ -39,7 +39,7 @@ class Run:
 
 
 def _captured(call: Call, device: torch.device) -> torch.cuda.CUDAGraph | None:
-    """None if the capture fails."""
+    """The call as a CUDA graph, or None if the capture fails."""
     # `torch.cuda.graph` would wait for the device and empty torch's cache.
     with _capturing, selected(device), torch.cuda.stream(torch.cuda.Stream()):
         graph, pool = torch.cuda.CUDAGraph(), torch.cuda.graph_pool_handle()

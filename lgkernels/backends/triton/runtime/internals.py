@@ -7,7 +7,7 @@ import triton
 
 
 def at_compile_time(choose: Callable[..., tuple[Any, list[Any]]]) -> Any:
-    """For kernels to call: `choose` sees the arguments, and returns a `triton.jit` function with its own."""
+    """Make a function for kernels to call, which `choose` replaces by a `triton.jit` function and its arguments."""
 
     def call(*arguments: Any, _semantic: Any = None, _generator: Any = None) -> Any:
         function, flat = choose(*arguments)

@@ -18,7 +18,7 @@ _in_graphs: dict[int, Any] = {}
 
 
 def on_device(values: np.ndarray, device: torch.device) -> Tensor:
-    """The copy is complete on return, so any stream may read it.
+    """Send a table to the device. The copy is complete on return, so any stream may read it.
 
     A new thread makes the copy. Under `torch.compile(mode="reduce-overhead")`, the calling thread allocates from a
     graph's pool, where nothing but the graph's results may stay.

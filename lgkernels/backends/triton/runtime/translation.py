@@ -12,9 +12,9 @@ import triton
 import triton.language as tl
 
 from lgkernels.backends.triton.runtime.internals import at_compile_time
-from lgkernels.formulas.reals import Real
-from lgkernels.formulas.records import FORMULAS, each_leaf, leaves, record
-from lgkernels.formulas.repetition import Repetition
+from lgkernels.tracing.reals import Real
+from lgkernels.tracing.records import FORMULAS, each_leaf, leaves, record
+from lgkernels.tracing.repetition import Repetition
 
 # A literal keeps its digits only as the operand of one of these.
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^", "shl": "<<", "shr": ">>"}
@@ -46,7 +46,7 @@ _LONGEST_INLINED = 2500
 
 @cache
 def _function(name: str, pattern: tuple[Any, ...], precision: int, widest: int, as_items: bool) -> Any:
-    """A result that is constant gets the shape of the `widest` input."""
+    """Translate a formula into a Triton function. A constant result gets the shape of the `widest` input."""
     inputs, steps, result = record(FORMULAS[name], pattern, precision)
     while as_items and not (isinstance(result, tuple) and isinstance(result[0], tuple)):
         result = (result,)
@@ -78,7 +78,7 @@ def _function(name: str, pattern: tuple[Any, ...], precision: int, widest: int, 
                 yield f"{named(x)} = {names[x.operands[1]] if x.op == 'after' else expression(x)}"
 
     def loop(x: Repetition) -> Iterator[str]:
-        """Within a kernel, it ends when no thread of the program goes on."""
+        """Translate a `repeat`. Within a kernel, the loop ends when no thread of the program goes on."""
         yield from (f"{named(y)} = {returned(z)}" for y, z in zip(x.carried, x.first, strict=True))
         going = names[x.carried[0]]
         yield f"while {going}:" if is_apart else f"while tl.max({going}.to(tl.int32)) > 0:"

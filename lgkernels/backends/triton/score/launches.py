@@ -14,6 +14,8 @@ from lgkernels.backends.interface import Batch, Network
 from lgkernels.backends.triton.fields import Field, new_field
 from lgkernels.backends.triton.lattice import table_on
 from lgkernels.backends.triton.runtime.graphs import Call
+from lgkernels.backends.triton.samplers.state import State
+from lgkernels.backends.triton.samplers.tuning import prepare_tuned
 from lgkernels.backends.triton.score import wide_layer
 from lgkernels.backends.triton.score.network import (
     Layer,
@@ -25,17 +27,15 @@ from lgkernels.backends.triton.score.network import (
     tiled,
 )
 from lgkernels.backends.triton.score.wide_layer import WIDE, WideLayer, in_tiles, is_wide
-from lgkernels.backends.triton.sweeps.state import State
-from lgkernels.backends.triton.sweeps.tuning import prepare_tuned
-from lgkernels.formulas.forms import parts_length
+from lgkernels.formulas.numbers.forms import parts_length
 from lgkernels.geometry.loops import wilson_loops
 
 
 class ScoreKernels:
-    """For one batch and one network, with the fields that they pass on."""
+    """The kernels that compute one network's score for one batch, and the fields between them."""
 
     def __init__(self, batch: Batch, network: Network, modulation: Tensor, is_small: bool) -> None:
-        group, dims = batch.gauge_group, len(batch.lattice)
+        group, dims = batch.group, len(batch.lattice)
         self._rows = batch.size * math.prod(batch.lattice)
         # At N = 3, or in double precision, a lean network would spill.
         is_lean = is_small and group.size == 2 and modulation.dtype == torch.float32 and len(network.first) < WIDE

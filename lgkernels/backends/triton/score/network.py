@@ -4,7 +4,7 @@ The weights are folded: see `lgkernels.backends.folding`. Each thread has a site
 a tile of outputs and local channels in registers while the transported channels stream past. That takes fewer
 instructions than `tl.dot`, which would pad a narrow layer, and needs no shared memory.
 
-A field has an item of `Parts` for each of `[channels, chains · volume]`.
+A field has an item of `HermitianParts` for each of `[channels, chains · volume]`.
 """
 
 from typing import Any, NamedTuple
@@ -18,8 +18,8 @@ from lgkernels.backends.triton.fields import Field, Item, field_of, load, store,
 from lgkernels.backends.triton.lattice import Site, cross, row_of, walk
 from lgkernels.backends.triton.launch import kernel
 from lgkernels.backends.triton.runtime.translation import formulas
-from lgkernels.backends.triton.sweeps.sizes import load_sizes
-from lgkernels.backends.triton.sweeps.state import State, link_at, own_items, site_in
+from lgkernels.backends.triton.samplers.sizes import load_sizes
+from lgkernels.backends.triton.samplers.state import State, link_at, own_items, site_in
 from lgkernels.geometry.paths import Table
 
 # By N: the sums of this many single-precision pairs of an output and a channel fill half of a thread's registers.
@@ -30,7 +30,8 @@ _LEAN_PAIRS, _LEAN_REGISTERS = 4, 128
 
 class Layer(NamedTuple):
     weights: Field  # [output tiles, channel tiles, near + 1, tile outputs, tile channels + 1, 4]
-    # The channels again. As an `int` it keeps their loop from being unrolled, which would take more registers.
+    # The number of channels again. As a plain `int` it stops the unrolling of their loop, which would take more
+    # registers.
     trips: Any
     outputs: tl.constexpr
     channels: tl.constexpr
@@ -61,7 +62,7 @@ def flat(folded: Tensor, dtype: torch.dtype, device: torch.device) -> Layer:
 
 
 def tiled(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device, is_lean: bool) -> Layer:
-    """Each tile's weights in the order of use. Only an output's first tile has those of the local unit matrix."""
+    """Put each tile's weights in the order of use. Only an output's first tile has those of the local unit matrix."""
     outputs, channels = len(folded), folded.shape[1] - 1
     pairs = _LEAN_PAIRS if is_lean else _PAIRS[size] * 4 // dtype.itemsize
     tile_channels = triton.cdiv(channels, triton.cdiv(channels, pairs))
@@ -111,7 +112,7 @@ def _contract(
 def _outputs(
     state: State, site: Site, row: tl.tensor, rows: tl.tensor, field: Field, layer: Layer, column: tl.tensor
 ) -> tl.tuple:
-    """Those of one tile."""
+    """Compute the output channels of one tile."""
     tiles: tl.constexpr = (layer.channels + layer.tile_channels - 1) // layer.tile_channels
     totals: tl.tuple = ()
     for _ in tl.static_range(layer.tile_outputs):
@@ -157,7 +158,7 @@ def store_plaquettes(
 
 @triton.jit
 def _store_flat(count: tl.tensor, row: tl.tensor, live: tl.tensor, state: State, site: Site, net: Net) -> None:
-    """The five plaquettes that a site of two dimensions sees stay in registers, and the outputs stream past."""
+    """Compute the hidden layer in two dimensions. A site's five plaquettes stay in registers for all outputs."""
     near: tl.tuple = (load(net.plaquettes, row),)
     for position in tl.static_range(1, 5):
         line, source = neighbour(state, site, row, position)

@@ -17,9 +17,9 @@ from lgkernels.backends.triton.lattice import row_of
 from lgkernels.backends.triton.launch import BLOCK, items, kernel, prepare
 from lgkernels.backends.triton.runtime.graphs import Call
 from lgkernels.backends.triton.runtime.translation import formulas
+from lgkernels.backends.triton.samplers.sizes import load_sizes
+from lgkernels.backends.triton.samplers.state import State, link_at, site_in
 from lgkernels.backends.triton.score.network import neighbour
-from lgkernels.backends.triton.sweeps.sizes import load_sizes
-from lgkernels.backends.triton.sweeps.state import State, link_at, site_in
 
 # With fewer channels, a tile would hold too much padding.
 WIDE = 12
@@ -31,7 +31,7 @@ _HALF_DIGIT, _DIGITS = 0x1000, tl.constexpr(-0x2000)
 
 
 class WideLayer(NamedTuple):
-    """A step takes one tile of the channels at one position."""
+    """The layer's weights, by steps. A step takes one tile of the channels at one position of the stencil."""
 
     weights: tl.tensor  # [pairs of outputs, tiles, steps, (A, B, C, D), columns, transported channel]
     of_unit: Field  # [pairs of outputs, tiles, columns]: (A, B, C, D) of the transported unit matrix
@@ -43,12 +43,12 @@ class WideLayer(NamedTuple):
 
     @property
     def most_registers(self) -> int:
-        """Left to itself, ptxas takes half as many again, to load early."""
+        """The limit for a thread. Left to itself, ptxas takes half as many again, to load early."""
         return 128
 
 
 def is_wide(folded: Tensor, size: int, dtype: torch.dtype, device: torch.device) -> bool:
-    """NVIDIA's GPUs have TF32 from capability 8 on, and only some of AMD's have it."""
+    """Whether to use tensor cores. NVIDIA's GPUs have TF32 from capability 8 on, and only some of AMD's have it."""
     lacks_tf32 = torch.version.hip or (device.type == "cuda" and torch.cuda.get_device_capability(device)[0] < 8)
     return folded.shape[1] - 1 >= WIDE and size == 2 and dtype == torch.float32 and not lacks_tf32
 
@@ -66,7 +66,7 @@ def in_tiles(folded: Tensor, device: torch.device) -> WideLayer:
 
 
 class Stencil(NamedTuple):
-    """What `linear_terms` finds out about each row. Padded to whole programs: a thread's rows share an address."""
+    """The lines to each site's neighbours, which `linear_terms` leaves for `add_products`. Padded to whole programs."""
 
     lines: Field  # [rows, positions + 1], less their phases
     ends: tl.tensor  # [rows, positions + 1]: the row of each position, and that in the state's drifts
@@ -94,7 +94,7 @@ def launches(rows: int, state: State, copy: int, field: Field, layer: WideLayer,
 def linear_terms(
     count: tl.int64, state: State, copy: tl.int64, field: Field, layer: WideLayer, stencil: Stencil
 ) -> None:
-    """Those of the local unit matrix, and the stencil. Beside the products' sums, neither fits in the registers."""
+    """Store the terms of the local unit matrix, and the stencil. `add_products` has no registers left for these."""
     row, live = items(count)
     site, mu = site_in(state, row, copy), tl.program_id(1)
     positions: tl.constexpr = 2 * state.dims + 1
@@ -122,7 +122,7 @@ def _split(x: tl.tensor, half_digit: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 
 @triton.jit
 def _add_to_sums(x: Item, y: Item, near: Item, weights: tl.tensor, half_digit: tl.tensor) -> tuple[Item, Item]:
-    """For one Hermitian part. Small terms come first."""
+    """Add one Hermitian part to X and Y, by three TF32 products with the small terms first."""
     for_x, rest_for_x = _split(tl.load(weights), half_digit)
     for_y, rest_for_y = _split(tl.load(weights + 2 * _BLOCK), half_digit)
     new_x: Item = ()

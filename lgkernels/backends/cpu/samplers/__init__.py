@@ -1,0 +1,1 @@
+"""The samplers' kernels, on chains that are packed into lanes."""

@@ -1,0 +1,94 @@
+"""Heatbath and overrelaxation sweeps. All lanes compute, but only those on the current sublattice change their link."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lgkernels.backends.cpu.runtime.jit import inline, kernel
+from lgkernels.backends.cpu.runtime.tasks import Task, fork
+from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
+from lgkernels.backends.cpu.samplers.layout import Layout, after_hop, block_of, fetch, plan
+from lgkernels.backends.cpu.samplers.noise import Stream, counter_of, link_place, stream_of
+from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, store, zeros
+from lgkernels.backends.cpu.simd.lanes import Item
+from lgkernels.backends.cpu.simd.macros import Static
+from lgkernels.backends.cpu.simd.translation import compiled, formulas
+from lgkernels.geometry.paths import Hops, Table
+from lgkernels.geometry.sublattices import sublattice_numbers
+from lgkernels.tracing.reals import Real
+
+
+class Visits(NamedTuple):
+    """A domain's links, sublattice by sublattice. A link whose lanes lie on several is visited once for each."""
+
+    sublattices: Any  # [sites · D, lanes]
+    links: Any  # site · D + direction
+    starts: Any  # [sublattices + 1], into `links`
+
+
+@lru_cache(maxsize=8)
+def visits(loops: tuple[Hops, ...], lattice: tuple[int, ...], *packing: int) -> Visits:
+    """The order of a sweep. `packing` is the rest of the arguments of `plan`."""
+    sites = plan(lattice, *packing).sites
+    sublattices = sublattice_numbers(loops, lattice)[sites].swapaxes(1, 2).reshape(-1, sites.shape[1])
+    links = [np.flatnonzero((sublattices == sublattice).any(1)) for sublattice in range(sublattices.max() + 1)]
+    return Visits(sublattices.astype(np.int64, order="C"), np.concatenate(links), np.cumsum([0, *map(len, links)]))
+
+
+@compiled
+def is_on_sublattice(sublattices: Real, sublattice: Real) -> Real:
+    return sublattices.equals(sublattice)
+
+
+@inline
+def staples_at(layout: Layout, links: Field, table: Table, site: int, mu: int) -> Item:
+    total = formulas.no_staples(zeros(links))
+    for path in range(at(table.channel_starts, mu), at(table.channel_starts, mu + 1)):
+        line, place, start = zeros(links), (site, 0), at(table.path_starts, path)
+        for k in range(start, at(table.path_starts, path + 1)):
+            hop = at(table.hops, k)
+            end = after_hop(layout, place, hop)
+            link = fetch(layout, links, place if hop & 1 else end, hop >> 1)
+            link, place = link if hop & 1 else formulas.dagger(link), end
+            line = formulas.matmul(line, link) if k > start else link
+        total = formulas.add_staple(total, at(table.weights[0], path), line)
+    return total
+
+
+@kernel
+def sweep(
+    task: Task,
+    team: Team,
+    first_block: int,
+    layout: Layout,
+    stream: Stream,
+    blocks: Field,
+    staples: Table,
+    order: Visits,
+    group: Static,
+    beta: float,
+    overrelaxations: int,
+) -> None:
+    fork(task)
+    for block in range(first_block, first_block + task.rows):
+        if not claim(team, block - first_block):
+            continue
+        links, now = block_of(blocks, layout, block), stream_of(stream, layout, block)
+        for repetition in range(1 + overrelaxations):
+            for sublattice in range(len(order.starts) - 1):
+                first = at(order.starts, sublattice)
+                for k in share(team, at(order.starts, sublattice + 1) - first):
+                    site, mu = divmod(at(order.links, first + k), links.channels)
+                    around, old = staples_at(layout, links, staples, site, mu), load(links, site, mu)
+                    if repetition:
+                        new = formulas.overrelaxation(old, around, group)
+                    else:
+                        place = link_place(lanes_at(layout.sites, site, links), links.channels, mu)
+                        counter = counter_of(now, place, lanes_at(layout.chains, 0, links))
+                        new = formulas.heatbath(old, around, beta, counter, group)
+                    is_due = is_on_sublattice(
+                        lanes_at(order.sublattices, site * links.channels + mu, links), sublattice
+                    )
+                    store(links, site, mu, formulas.choose(is_due, new, old))
+                barrier(team)

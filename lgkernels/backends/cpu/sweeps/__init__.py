@@ -1,1 +1,0 @@
-"""The sweeps of chains that are packed into lanes."""

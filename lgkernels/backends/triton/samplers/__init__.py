@@ -1,0 +1,1 @@
+"""The samplers' kernels, on packed chains."""

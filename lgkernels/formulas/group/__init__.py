@@ -1,0 +1,1 @@
+"""The exponential, the logarithm and the projection onto the group, for each size of matrix."""

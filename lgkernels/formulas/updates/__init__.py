@@ -1,0 +1,1 @@
+"""What each Monte Carlo update does to one link."""

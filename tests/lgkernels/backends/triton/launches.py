@@ -1,0 +1,179 @@
+"""Work that launches every kernel, and a record of those launches."""
+
+import math
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import pytest
+import torch
+
+from lgkernels import backends, use_backend
+from lgkernels.backends.triton import lattice, launch
+from lgkernels.backends.triton.ops import elementwise
+from lgkernels.backends.triton.samplers import heatbath, small, winding
+from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
+from lgkernels.ops.conv import weight_shape
+from tests.lgkernels.cases import POLYNOMIAL, random_score
+
+
+class Launch(NamedTuple):
+    kernel: Any
+    grid: tuple
+    arguments: tuple
+
+    @property
+    def name(self):
+        formula = dict(zip(self.kernel.arg_names, self.arguments, strict=True)).get("formula")
+        return self.kernel.fn.__name__.lstrip("_") + (f" {formula}" if formula else "")
+
+    @property
+    def programs(self):
+        return math.prod(self.grid)
+
+
+@contextmanager
+def recorded():
+    """Collects launches in place of running them."""
+    launches = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(launch, "_start", lambda *call: launches.append(Launch(*call)))
+        # The tables keep their values.
+        for module in lattice, winding, heatbath, elementwise, small:
+            patch.setattr(module, "on_device", lambda values, device, send=lattice.on_device: send(values, "cpu"))
+        yield launches
+
+
+def unaligned(tensor):
+    """A contiguous copy that begins one entry into its memory."""
+    return tensor.new_empty(tensor.numel() + 1)[1:].view(tensor.shape).copy_(tensor)
+
+
+def run_ops(batch, channels=16, place=torch.clone):
+    """Every op, forward and backward, on tensors that are put through `place`."""
+    triton, group = backends.load("triton"), batch.group
+    sites, dims, real = (batch.size, *batch.lattice), len(batch.lattice), batch.dtype.to_real()
+    u = torch.ones(*sites, dims, group.size, group.size, dtype=batch.dtype, device=batch.device)
+    w, x = u.new_ones(*sites, channels, *u.shape[-2:]), u.new_ones(*sites, dims, group.dimension, dtype=real)
+    weight = x.new_ones(weight_shape(channels, dims, dims, 2))
+    rho, loops = x[..., 0].contiguous(), POLYNOMIAL._loops_in(dims)
+    smearing = [
+        ("stout", u, rho, group),
+        ("stout_layer", u, rho[..., 0].contiguous(), group, 1, 0),
+        ("unsmear", u, rho[..., 0].contiguous(), group, 1, 0),
+        ("gradient_flow", u, 0.01, 1, group),
+    ]
+    for name, *arguments in [
+        ("expm", u),
+        ("logm", u),
+        ("matmul", u, u),
+        ("group_exp", x),
+        ("group_log", u, group),
+        ("project", u, group),
+        ("wilson_line", u, [(0, 1), (1, -1)]),
+        ("transport", u, w, [(0, 1)]),
+        ("wilson_action", u),
+        ("wilson_force", u, group),
+        ("langevin_step", u, x, x, 0.1),
+        ("log_acceptance", u, u, x, x, x, 0.1, 2.0),
+        ("bilinear_conv", u, w, weight, 2),
+        *smearing[:: 3 if any(extent % 2 for extent in batch.lattice) else 1],
+        *[("clover_charge", u, group)] * (dims == 4),
+        ("trace", u),
+        ("algebra_matrix", x, True),
+        ("algebra_part", u, True, group),
+        ("transport_columns", u, w[..., :1].contiguous(), [(0, 1)]),
+        ("loop_action", u, *loops),
+        ("loop_force", u, *loops, group),
+        ("field_strength", u, group),
+        ("energy_density", u, group),
+    ]:
+        arguments = [place(each) if isinstance(each, torch.Tensor) else each for each in arguments]
+        results = getattr(triton, name)(*arguments)
+        getattr(triton, f"{name}_backward")(*map(place, results if name == "stout_layer" else [results]), *arguments)
+    triton.matmul(place(u).mH, place(u)[..., :1, :, :].expand_as(u))
+    if dims == 2:
+        triton.topological_charge(place(u))
+
+
+def run_second_derivatives(batch, _):
+    triton, group = backends.load("triton"), batch.group
+    u = torch.ones(batch.shape, dtype=batch.dtype, device=batch.device)
+    x = u.real.new_ones(*u.shape[:-2], group.dimension)
+    weight = x.new_ones(u.shape[-3], *[2 * u.shape[-3] + 1] * 2)
+    triton.expm_second([u], u, u)
+    triton.logm_second([u], u, u)
+    triton.group_exp_second([x], u, x)
+    triton.group_log_second([u], x, u, group)
+    triton.project_second([u], u, u, group)
+    triton.langevin_step_second([u, x, x], u, u, x, x, 0.1)
+    triton.bilinear_conv_second([u, u, weight], u, u, u, weight, 1)
+    triton.sandwich(u, u)
+    triton.sandwich_backward(u, u, u)
+    triton.sandwich_second([u, u], u, u, u)
+    triton.wilson_force_second([u], x, u, group)
+
+
+def run_layer_backward(batch, _):
+    u = torch.ones(batch.shape, dtype=batch.dtype, device=batch.device)
+    rho = u.real.new_ones(u.shape[:-3])
+    backends.load("triton").stout_layer_backward(u, rho.new_ones(len(u)), u, rho, batch.group, 1, 0)
+
+
+run_unaligned_ops = partial(run_ops, place=unaligned)
+
+
+def triton_chains(batch):
+    with use_backend("triton"):
+        return Chains(batch)
+
+
+@contextmanager
+def launch_by_launch():
+    """As for lattices that do not fit one program."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(small, "MOST_SITES", 0)
+        yield
+
+
+def run_small_sampler(batch, hidden=4):
+    """The updates that can be one launch."""
+    _run_programs(triton_chains(batch), random_score(len(batch.lattice), hidden))
+
+
+def run_main_job(batch, hidden=4):
+    chains = triton_chains(batch)
+    chains.langevin(random_score(len(batch.lattice), hidden), 0.01)
+    chains.hmc(2.0, 0.1, 2)
+
+
+def _run_programs(chains, score):
+    chains.langevin(score, 0.01)
+    chains.metropolis(score, 2.0, 0.01)
+    chains.metropolis(ActionForce(2.0), 2.0, 0.01)
+    chains.hmc(2.0, 0.1, 2)
+    chains.hmc(2.0, 0.1, 2, drift=score)
+
+
+@launch_by_launch()
+def run_sampler(batch, hidden=16):
+    """Every update."""
+    chains, score = triton_chains(batch), random_score(len(batch.lattice), hidden)
+    chains.randomize()
+    chains.load(chains.links())
+    chains.packed.restore(chains.packed.snapshot())
+    chains.packed.noise(0, 0, 1)
+    chains.packed.noise(0, 0, 1, normal=True)
+    _run_programs(chains, score)
+    chains.weighted_step(score, 2.0, 0.01)
+    chains.heatbath(2.0, 1)
+    if chains.has_charge:
+        chains.wind(18.0)
+
+
+def launches_of(work, *settings, **batch):
+    """What `work` launches, on tensors that have no data."""
+    batch = {"group": "U2", "lattice": (16, 16), "size": 256, "seed": 0, "device": torch.device("meta")} | batch
+    with recorded() as launches:
+        work(Batch(**batch | {"group": GROUPS[batch["group"]]}), *settings)
+    return launches
