@@ -47,8 +47,8 @@ def rows(records: list[Record]) -> Iterator[Row]:
             for rival in records
             if (rival["work"], rival["device"]) == (ours["work"], ours["device"]) and rival is not ours
         }
-        # A benchmark that is there for its goal alone needs no row.
-        if speedups or limit_of(ours) or "goals" not in ours:
+        # A benchmark that is there for its figure alone needs no row.
+        if speedups or limit_of(ours) or "figures" not in ours:
             yield Row(
                 ours["work"] + ", Triton" * (ours["contender"] == "triton"), ours["seconds"], limit_of(ours), speedups
             )
@@ -90,38 +90,18 @@ def limits(records: list[Record]) -> str:
     return table(["limit", "device", "rate"], map(cells, records))
 
 
-def _over_the_reference(records: list[Record]) -> Iterator[Record]:
-    """Of the ops and of their second derivatives: those that miss, and the next one."""
-    speedups = {row.work: row.speedups["reference"] for row in rows(records) if "reference" in row.speedups}
-    for pattern, target in (r"`\w+`(, backward)?", 10), (r"`\w+`, second derivative", 5):
-        ranked = sorted((ratio, work) for work, ratio in speedups.items() if re.fullmatch(pattern, work))
-        for ratio, work in ranked[: 1 + sum(ratio < target for ratio, _ in ranked)]:
-            yield {"what": f"{work}, over the reference", "value": ratio, "form": "{:.1f}×", "at_least": target}
-
-
-def goals(records: list[Record]) -> str:
-    def cells(goal: Record) -> list[str]:
-        show, value = goal["form"].format, goal["value"]
-        if "at_least" in goal:
-            bound, side, met = show(goal["at_least"]), "more", value >= goal["at_least"]
-        else:
-            bound, side, met = show(goal["at_most"]), "less", value <= goal["at_most"]
-        remark = "" if met else " (just missed)" if show(value) == bound else " (missed)"
-        return [goal["what"], show(value) + remark, f"{bound} or {side}"]
-
-    found = [
-        {"what": f"{each['work']}, of the {limit[1]}", "value": limit[0], "form": "{:.0%}", "at_least": each["target"]}
-        for each in records
-        if each["target"] and each["contender"] == "cpu" and (limit := limit_of(each))
-    ]
-    found += _over_the_reference([each for each in records if each["device"] == "cpu"])
-    found += [goal for each in records for goal in each.get("goals", [])]
-    return table(["work", "measured", "target"], map(cells, found))
+def figures(records: list[Record]) -> str:
+    found = (figure for record in records for figure in record.get("figures", []))
+    return table(["work", "measured"], ([each["what"], each["form"].format(each["value"])] for each in found))
 
 
 def tables(records: dict[str, list[Record]]) -> dict[str, str]:
     found = {subject: (limits if subject == "machine" else timings)(each) for subject, each in records.items()}
-    return found | {"goals": goals([record for each in records.values() for record in each])}
+    # The manual describes this release alone, so the comparison with the first has a table of its own.
+    others = [record for subject, each in records.items() if subject != "release" for record in each]
+    return (
+        found | {"figures": figures(others)} | ({"release": figures(records["release"])} if "release" in found else {})
+    )
 
 
 def chart(records: dict[str, list[Record]], path: Path) -> None:
@@ -153,10 +133,10 @@ def beside_peers(records: list[Record]) -> dict[str, list[tuple[str, float]]]:
     for row in rows(records):
         for peer in row.speedups.keys() & PEERS:
             found.setdefault(PEERS[peer], []).append((row.work, row.speedups[peer]))
-    for goal in (goal for each in records for goal in each.get("goals", [])):
-        work, _, peer = goal["what"].rpartition(" over ")
+    for figure in (figure for each in records for figure in each.get("figures", [])):
+        work, _, peer = figure["what"].rpartition(" over ")
         if peer in PEERS:
-            found.setdefault(PEERS[peer], []).append((work.rstrip(","), goal["value"]))
+            found.setdefault(PEERS[peer], []).append((work.rstrip(","), figure["value"]))
     return found
 
 

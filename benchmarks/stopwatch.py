@@ -12,7 +12,7 @@ from benchmarks.machine import Call
 
 _RETRIES, _RETRY_SECONDS = 5, 1.0
 # The peak is the best of a whole run, and a neighbour can take half of a core for seconds on end.
-_TARGET_SECONDS = 10.0
+_PATIENT_SECONDS = 10.0
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Stopwatch:
         *,
         multiply_adds: int = 0,
         moved: int = 0,
-        target: float | None = None,
+        patient: bool = False,
         rival: str | None = None,
         once: bool = False,
     ) -> Any:
@@ -43,7 +43,7 @@ class Stopwatch:
         Args:
             work: its row in the report, which it shares with the other contenders.
             multiply_adds, moved: the arithmetic that it needs, and the bytes that it must read and write.
-            target: the share of its limit that it should reach on a CPU.
+            patient: on a CPU, wait longer for an undisturbed round, so that its share of the peak is fair.
             rival: the contender's name, if it is not the back end.
             once: a long run, which is not repeated.
         """
@@ -53,9 +53,9 @@ class Stopwatch:
         if self.timed:
             yardsticks = {name: min(seconds, before[name]) for name, seconds in self._yardsticks(moved).items()}
             seconds = self.benchmark.stats.stats.min
-            if target and self.contender == "cpu":
-                seconds = min(seconds, machine.fastest(function, self.device, _TARGET_SECONDS))
-            record = {"work": work, "contender": rival or self.contender, "device": self.device.type, "target": target}
+            if patient and self.contender == "cpu":
+                seconds = min(seconds, machine.fastest(function, self.device, _PATIENT_SECONDS))
+            record = {"work": work, "contender": rival or self.contender, "device": self.device.type}
             record |= {"multiply_adds": multiply_adds, "moved": moved, "seconds": seconds, "yardsticks": yardsticks}
             self.benchmark.extra_info |= record
             self._guard(function, moved)
@@ -68,12 +68,10 @@ class Stopwatch:
         ).T
         return statistics.median(a / b)
 
-    def goal(self, what: str, value: float, form: str, **bound: float) -> None:
-        """Report `value` beside its target, `at_least` or `at_most`. A miss is shown, and fails nothing."""
+    def figure(self, what: str, value: float, form: str) -> None:
+        """Report a number that is no plain timing, such as a ratio. `form` formats it."""
         if self.contender == "cpu":
-            self.benchmark.extra_info.setdefault("goals", []).append(
-                {"what": what, "value": value, "form": form} | bound
-            )
+            self.benchmark.extra_info.setdefault("figures", []).append({"what": what, "value": value, "form": form})
 
     def _yardsticks(self, moved: int) -> dict[str, float]:
         """The seconds of one multiply-add at the peak, and of a copy of so many bytes."""

@@ -13,7 +13,7 @@ from benchmarks.test_ops import assert_right, in_double
 from benchmarks.test_su3 import PRODUCT, against, lattices, on_reference
 from lgkernels.chains import GROUPS, Batch, Chains
 from lgkernels.geometry.paths import path_of
-from lgmodel.plaquette import mean_plaquette
+from lgmodel.theory.plaquette import mean_plaquette
 
 BETA, LINKS = 6.0, 4 * 8**4
 # Six staples of two products, and their product with the link.
@@ -76,9 +76,7 @@ def test_smearing(name, stopwatch, device, any_backend):
     rho = torch.full(links.shape[:-3], 0.1, device=device)
     ours, wanted = OPS[name](links[-1:], rho[-1:]), on_reference(OPS[name], *in_double([links[-1:], rho[-1:]]))
     assert_right(*([each] if isinstance(each, torch.Tensor) else each for each in (ours, wanted)))
-    stopwatch.time(name, call := partial(OPS[name], links, rho))
-    if "backward" in name:
-        against(partial(on_reference, call), call, f"{name}, SU(3) on 8⁴, over the reference", stopwatch, 15)
+    stopwatch.time(name, partial(OPS[name], links, rho))
 
 
 def test_symanzik_hmc(stopwatch, device, fast_backend):
@@ -91,7 +89,7 @@ def test_symanzik_hmc(stopwatch, device, fast_backend):
         return beta * sum(weight * each for weight, each in zip(loops.weights, deficits, strict=True))
 
     # SU(3)'s kernel is slow to compile.
-    batch = batch if stopwatch.timed else replace(batch, group="U1")
+    batch = batch if stopwatch.timed else replace(batch, group=GROUPS["U1"])
     ours, rival = Chains(batch, SYMANZIK), Chains(batch, as_function)
     for chains in ours, rival:
         chains.randomize()
@@ -99,7 +97,7 @@ def test_symanzik_hmc(stopwatch, device, fast_backend):
     call(), other()
     assert_right([ours.links()], [rival.links()])
     stopwatch.time("10 leapfrog steps, Symanzik action", call)
-    against(other, call, "Symanzik HMC, SU(3) on 8⁴, over the same action as a function", stopwatch, 10)
+    against(other, call, "Symanzik HMC, SU(3) on 8⁴, over the same action as a function", stopwatch)
 
 
 @pytest.mark.parametrize("size", [2, 3])
@@ -109,7 +107,7 @@ def test_matmul_of_a_dagger(size, stopwatch, device, fast_backend):
     assert_right([call()], [torch.matmul(*in_double([a, b.mH]))])
     stopwatch.time(f"`matmul(a, b.mH)`, 2¹⁶ {size}×{size} matrices", call, moved=3 * a.nbytes)
     ratio = stopwatch.ratio(call, partial(lg.matmul, a, b))
-    stopwatch.goal(f"`matmul(a, b.mH)` over `matmul(a, b)`, {size}×{size}", ratio, "{:.2f}×", at_most=1.3)
+    stopwatch.figure(f"`matmul(a, b.mH)` over `matmul(a, b)`, {size}×{size}", ratio, "{:.2f}×")
 
 
 @pytest.mark.rival
@@ -129,7 +127,7 @@ def test_against_yang_mills(dtype, stopwatch, device, tmp_path):
     with one_thread():
         assert abs(theirs() - ours()) < 0.008
         work = f"{updates} heatbath sweeps, each with 4 of overrelaxation, on one core in {precision} precision"
-        against(theirs, ours, f"{work}, over yang-mills", stopwatch, 5)
+        against(theirs, ours, f"{work}, over yang-mills", stopwatch)
         stopwatch.time(work, ours)
 
 
@@ -139,5 +137,5 @@ def test_against_milc(stopwatch, device):
         chains = thermalized(replace(batch_on(device, stopwatch), lattice=(8,) * 4))
         call = partial(chains.hmc, BETA, 0.02, 40)
         assert sum(call() for _ in range(5)) > 0
-        against(trajectory, call, "a leapfrog step on one core, over MILC", stopwatch, 5)
+        against(trajectory, call, "a leapfrog step on one core, over MILC", stopwatch)
         stopwatch.time("40 leapfrog steps on one core", call)

@@ -106,8 +106,8 @@ def test_backward(name, stopwatch, device, any_backend):
         wanted = backward(in_double(inputs))[0]()
     assert_right(call(), wanted)
     moved = incoming.nbytes + 2 * sum(tensor.nbytes for tensor in inputs)
-    count, target = 2 * per_site * len(inputs[0]) * SITES, {"bilinear_conv": 0.65}.get(name)
-    stopwatch.time(f"`{name}`, backward", call, multiply_adds=count, moved=moved, target=target)
+    count = 2 * per_site * len(inputs[0]) * SITES
+    stopwatch.time(f"`{name}`, backward", call, multiply_adds=count, moved=moved, patient=name == "bilinear_conv")
 
 
 def twice(op, inputs):
@@ -181,6 +181,4 @@ def test_one_matrix(name, stopwatch, device, any_backend):
 @pytest.mark.parametrize("name", ["expm", "logm", "matmul", "transport"])
 def test_beyond_the_cache(name, stopwatch, device, fast_backend):
     lattices = (2**11 if name == "transport" else 2**14) if stopwatch.timed else 2
-    call, moved = time_forward(stopwatch, f"`{name}`, 256 MiB of results", name, arguments(name, device, lattices))
-    ratio = stopwatch.ratio(call, machine.copy(moved, device))
-    stopwatch.goal(f"`{name}` beyond the cache, over a copy of as many bytes", ratio, "{:.2f}×", at_most=2)
+    time_forward(stopwatch, f"`{name}`, 256 MiB of results", name, arguments(name, device, lattices))

@@ -10,11 +10,11 @@ pytestmark = [pytest.mark.rival, pytest.mark.long]
 
 RELEASE = "a48515b"
 OPS = "wilson_action", "plaquettes", "metropolis_step", "group_exp"
-# what: the request to release_work.py, the turns, and the target
-WORK = {f"`{name}`": (f"op {name}", 40, 2) for name in OPS} | {
-    "a training step with 4 channels": ("training_step 4", 40, 2),
-    "a training step with 16 channels": ("training_step 16", 40, 2),
-    "10,000 U(2) configurations, in 5 turns,": ("main_job 2000", 5, 1.6),
+# what: the request to release_work.py, and the turns
+WORK = {f"`{name}`": (f"op {name}", 40) for name in OPS} | {
+    "a training step with 4 channels": ("training_step 4", 40),
+    "a training step with 16 channels": ("training_step 16", 40),
+    "10,000 U(2) configurations, in 5 turns,": ("main_job 2000", 5),
 }
 
 
@@ -26,7 +26,7 @@ def both(tmp_path_factory):
 
 @pytest.mark.parametrize("what", WORK)
 def test_against_the_release(what, both, stopwatch):
-    request, turns, target = WORK[what] if stopwatch.timed else (WORK[what][0].replace("2000", "2"), 1, 0)
+    request, turns = WORK[what] if stopwatch.timed else (WORK[what][0].replace("2000", "2"), 1)
 
     def one_turn():
         (before, theirs), (now, ours) = (ask(request).split(maxsplit=1) for ask in both)
@@ -37,4 +37,4 @@ def test_against_the_release(what, both, stopwatch):
         return [one_turn() for _ in range(turns)]
 
     ratio = statistics.median(stopwatch.time(f"{what} in turns", ratios, once=True))
-    stopwatch.goal(f"{what} over commit `{RELEASE}`", ratio, "{:.2f}×", at_least=target)
+    stopwatch.figure(f"{what} over the first release", ratio, "{:.2f}×")

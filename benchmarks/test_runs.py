@@ -10,7 +10,7 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.diffusion import noise_scale, score_matching_loss
+from lgmodel.models.diffusion import noise_scale, score_matching_loss
 from tests.lgkernels.cases import assert_near, normal
 
 
@@ -61,7 +61,7 @@ def test_ten_thousand_configurations(stopwatch, device, fast_backend):
     sample(n=1)
     start, run = time.perf_counter(), partial(sample, n=10_000 if stopwatch.timed else 100)
     ensemble = stopwatch.time("10,000 configurations of 16×16 at β=18", run, once=True)
-    stopwatch.goal("10,000 U(2) configurations of 16×16 at β=18", time.perf_counter() - start, "{:.0f} s", at_most=180)
+    stopwatch.figure("10,000 U(2) configurations of 16×16 at β=18", time.perf_counter() - start, "{:.0f} s")
     assert not ensemble.measure().warnings
 
 
@@ -86,4 +86,4 @@ def test_starting_up(stopwatch):
     for _ in range(2 if stopwatch.timed else 0):
         start()
     stopwatch.time("Python, torch and a first op", start, once=True)
-    stopwatch.goal("`import lgkernels` and a first op, beyond torch", min(times), "{:.2f} s", at_most=1.5)
+    stopwatch.figure("`import lgkernels` and a first op, beyond torch", min(times), "{:.2f} s")

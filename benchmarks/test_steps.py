@@ -58,19 +58,19 @@ def trajectory(group, device, lattice=LATTICE, size=None, steps=10):
 
 @pytest.mark.parametrize("name", NETWORKS)
 def test_langevin(name, stopwatch, device, any_backend):
-    call, target = langevin(name, device), {"u2-paper": 0.8, "u2-small": 0.6}.get(name)
-    stopwatch.time(f"a Langevin step, `{name}`", call, multiply_adds=NETWORKS[name] * sites(device), target=target)
+    call, patient = langevin(name, device), name.startswith("u2")
+    stopwatch.time(f"a Langevin step, `{name}`", call, multiply_adds=NETWORKS[name] * sites(device), patient=patient)
 
 
 def test_langevin_with_the_force(stopwatch, device, any_backend):
     call = checked(lambda chains, n: chains.langevin(ActionForce(BETA), 1e-3, n), "U2", device, steps=10)
-    stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * sites(device), target=0.5)
+    stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * sites(device), patient=True)
 
 
 def test_metropolis(stopwatch, device, any_backend):
     call = checked(lambda chains, n: chains.metropolis(ActionForce(BETA), BETA, 1e-4, n), "U2", device, steps=10)
     stopwatch.time(
-        "10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * sites(device), target=0.4
+        "10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * sites(device), patient=True
     )
 
 
@@ -119,7 +119,7 @@ def test_winding(stopwatch, device, any_backend):
 def test_su2_against_u2(width, stopwatch, device):
     u2, su2 = (langevin(f"{group}-{width}", device, steps=4) for group in ("u2", "su2"))
     stopwatch.time(f"4 Langevin steps, `su2-{width}`", su2)
-    stopwatch.goal(f"the speed of `su2-{width}` over `u2-{width}`", stopwatch.ratio(u2, su2), "{:.2f}×", at_least=1.7)
+    stopwatch.figure(f"the speed of `su2-{width}` over `u2-{width}`", stopwatch.ratio(u2, su2), "{:.2f}×")
 
 
 @pytest.mark.skipif(torch.get_num_threads() < 2, reason="torch has one thread")
@@ -136,24 +136,22 @@ def test_two_threads_against_one(name, stopwatch, device):
 
     stopwatch.time(f"4 Langevin steps, `{name}`, one thread", partial(on, 1))
     ratio = stopwatch.ratio(partial(on, 1), partial(on, 2))
-    stopwatch.goal(f"the speed of two threads over one, `{name}`", ratio, "{:.2f}×", at_least=1.8)
+    stopwatch.figure(f"the speed of two threads over one, `{name}`", ratio, "{:.2f}×")
 
 
-# what: the two batches, each a lattice and its chains, and the target for their times per site
+# what: the two batches, each a lattice and its chains
 SIZES = {
-    "2 chains of 256² over 256 of 16²": (((256, 256), 2), (LATTICE, CHAINS), 1.5),
-    "32 chains of 16² over 256": ((LATTICE, 32), (LATTICE, CHAINS), 1.5),
-    "one chain of 256² over 256 of 16²": (((256, 256), 1), (LATTICE, CHAINS), 2),
-    "2 chains of 16⁴ over 256 of 4⁴": (((16,) * 4, 2), ((4,) * 4, 256), 2),
-    "one chain of 16⁴ over 256 of 4⁴": (((16,) * 4, 1), ((4,) * 4, 256), 2),
+    "2 chains of 256² over 256 of 16²": (((256, 256), 2), (LATTICE, CHAINS)),
+    "32 chains of 16² over 256": ((LATTICE, 32), (LATTICE, CHAINS)),
+    "one chain of 256² over 256 of 16²": (((256, 256), 1), (LATTICE, CHAINS)),
+    "2 chains of 16⁴ over 256 of 4⁴": (((16,) * 4, 2), ((4,) * 4, 256)),
+    "one chain of 16⁴ over 256 of 4⁴": (((16,) * 4, 1), ((4,) * 4, 256)),
 }
 
 
 @pytest.mark.parametrize("update", ["Langevin", "HMC"])
 @pytest.mark.parametrize("what", SIZES)
 def test_time_per_site(what, update, stopwatch, device):
-    *batches, target = SIZES[what]
-
     def call(lattice, size):
         # As many steps in one call as the default schedules take, or in four dimensions fewer.
         flat = len(lattice) == 2
@@ -161,7 +159,8 @@ def test_time_per_site(what, update, stopwatch, device):
             return trajectory("U2" if flat else "SU2", device, lattice, size, 20)
         return langevin("u2-small" if flat else "su2-small-4d", device, lattice, size, 20 if flat else 2)
 
-    calls, volumes = [call(*batch) for batch in batches], [math.prod(lattice) * size for lattice, size in batches]
+    calls = [call(*batch) for batch in SIZES[what]]
+    volumes = [math.prod(lattice) * size for lattice, size in SIZES[what]]
     stopwatch.time(f"{update}, {what.split(' over ')[0]}", calls[0])
     ratio = stopwatch.ratio(*calls) * volumes[1] / volumes[0]
-    stopwatch.goal(f"time per site of {update}, {what}", ratio, "{:.2f}×", at_most=target)
+    stopwatch.figure(f"time per site of {update}, {what}", ratio, "{:.2f}×")

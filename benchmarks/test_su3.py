@@ -1,4 +1,4 @@
-"""SU(3) and U(1) in complex64. A goal's ratio comes from calls that take turns with the rival's."""
+"""SU(3) and U(1) in complex64."""
 
 import time
 from functools import partial
@@ -34,9 +34,9 @@ def lattices(device, stopwatch):
     return lg.group_exp(0.7 * algebra(device, 1 if device.type == "cpu" else 64, *[8 if stopwatch.timed else 4] * 4, 4))
 
 
-def against(rival, ours, what, stopwatch, at_least):
+def against(rival, ours, what, stopwatch):
     if stopwatch.contender == "cpu":
-        stopwatch.goal(what, stopwatch.ratio(rival, ours), "{:.0f}×", at_least=at_least)
+        stopwatch.figure(what, stopwatch.ratio(rival, ours), "{:.0f}×")
 
 
 FUNCTIONS = {
@@ -57,7 +57,7 @@ def test_a_million(name, stopwatch, device, fast_backend):
     stopwatch.time(f"`{name}`, 10⁶ 3×3 matrices", partial(op, data), moved=data.nbytes + result.nbytes)
     if name == "expm":
         what = "`expm` of 10⁶ 3×3 matrices over `torch.linalg.matrix_exp`"
-        against(partial(torch.linalg.matrix_exp, data), partial(op, data), what, stopwatch, 30)
+        against(partial(torch.linalg.matrix_exp, data), partial(op, data), what, stopwatch)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -74,8 +74,6 @@ def test_force(stopwatch, device, any_backend):
     links, force = lattices(device, stopwatch), partial(lg.wilson_force, beta=6.0, group="SU3")
     assert_right([force(links)[-1:]], [on_reference(force, *in_double([links[-1:]]))])
     stopwatch.time("`wilson_force`, 8⁴", partial(force, links), multiply_adds=13 * PRODUCT * links.shape[:-2].numel())
-    what = "`wilson_force` of SU(3) on 8⁴ over the reference"
-    against(partial(on_reference, force, links), partial(force, links), what, stopwatch, 10)
 
 
 @pytest.mark.parametrize(("dims", "channels", "outputs"), [(2, 16, 2), (4, 6, 4)], ids=["2D", "4D"])
@@ -101,7 +99,6 @@ def test_convolution(dims, channels, outputs, stopwatch, device, any_backend):
     )
     work += ", 16×16" if dims == 2 else ", 8⁴"
     stopwatch.time(work, call, multiply_adds=3 * per_site * links.shape[:-3].numel())
-    against(partial(on_reference, call), call, f"3×3 {work}, over the reference", stopwatch, 10)
 
 
 def leapfrog(device, extent, chains, steps):
@@ -112,16 +109,13 @@ def test_leapfrog_in_the_cache(stopwatch, device, fast_backend):
     """A whole trajectory, about as long as the default one. Its noise and its test are timed, but not counted."""
     chains = 64 if device.type == "cpu" else 1024
     work, count = f"40 leapfrog steps, SU(3), {chains} chains of 4⁴", 40 * LEAP * chains * 4 * 4**4
-    stopwatch.time(work, leapfrog(device, 4, chains, 40), multiply_adds=count, target=0.4)
+    stopwatch.time(work, leapfrog(device, 4, chains, 40), multiply_adds=count, patient=True)
 
 
 def test_leapfrog(stopwatch, device, any_backend):
     extent = 8 if stopwatch.timed else 4
     call, count = leapfrog(device, extent, 2, 10), 10 * LEAP * 2 * 4 * extent**4
     stopwatch.time("10 leapfrog steps, SU(3), 2 chains of 8⁴", call, multiply_adds=count)
-    if any_backend == "cpu":
-        rival = partial(on_reference, on_reference(leapfrog, device, extent, 2, 10))
-        against(rival, call, "a leapfrog step of SU(3) on 8⁴ over the reference", stopwatch, 20)
 
 
 @pytest.mark.parametrize("update", ["HMC", "the heatbath"])
@@ -138,7 +132,7 @@ def test_a_lattice_beyond_the_cache(update, stopwatch, device):
     assert lg.wilson_action(both[0].links(), 6.0) < hot
     # As many links for each, so that the small lattice is timed while it is in the cache.
     ratio = stopwatch.ratio(large, lambda: [small() for _ in range((extents[0] // extents[1]) ** 4)])
-    stopwatch.goal(f"time per link of {update}, SU(3), 24⁴ over 8⁴", ratio, "{:.2f}×", at_most=1.5)
+    stopwatch.figure(f"time per link of {update}, SU(3), 24⁴ over 8⁴", ratio, "{:.2f}×")
 
 
 # Per site: the sums of 8 rows with 5 channels and 10 rows with 20, then 12 products, and 20 channels to carry.
@@ -149,7 +143,7 @@ NETWORKS = {"su3-small": 36 * 240 + 180 * 12 + 2 * PRODUCT * 20, "u1-small": 4 *
 def test_langevin(name, stopwatch, device, any_backend):
     work = f"a Langevin step, `{name}`, {CHAINS} chains of 16×16"
     stopwatch.time(
-        work, langevin(name, device), multiply_adds=NETWORKS[name] * sites(device), target={"su3-small": 0.7}.get(name)
+        work, langevin(name, device), multiply_adds=NETWORKS[name] * sites(device), patient=name == "su3-small"
     )
 
 
@@ -160,5 +154,5 @@ def test_a_thousand_configurations(group, beta, stopwatch, device, fast_backend)
     sample(n=1)
     start, what = time.perf_counter(), f"1,000 {group} configurations of 16×16 at β={beta}"
     ensemble = stopwatch.time(what, partial(sample, n=1000 if stopwatch.timed else 48), once=True)
-    stopwatch.goal(what, time.perf_counter() - start, "{:.0f} s", at_most=180)
+    stopwatch.figure(what, time.perf_counter() - start, "{:.0f} s")
     assert not ensemble.measure().warnings

@@ -1,22 +1,20 @@
 """Diffusion models and samplers for U(1), SU(2), U(2), SU(3) and U(3) lattice gauge theory, on lgkernels."""
 
-from lgmodel.analysis.combination import combine
-from lgmodel.analysis.exact import exact
-from lgmodel.analysis.flow import Flow
-from lgmodel.analysis.measurements import Measurements
-from lgmodel.analysis.statistics import Estimate
-from lgmodel.ensemble import Ensemble, load
-from lgmodel.model import Model
-from lgmodel.model_files import load_model
-from lgmodel.sampling.driver import sample
-from lgmodel.schedules import (
-    HeatbathSchedule,
-    HMCSchedule,
-    LangevinSchedule,
-    ReverseSDESchedule,
-    Schedule,
-    WeightedSchedule,
-)
+from lgmodel.analysis.exact.values import exact
+from lgmodel.analysis.results.flow import Flow
+from lgmodel.analysis.results.measurements import Measurements, combine
+from lgmodel.analysis.statistics.estimates import Estimate
+from lgmodel.ensembles.ensemble import Ensemble
+from lgmodel.ensembles.loading import load
+from lgmodel.models.files import load_model
+from lgmodel.models.model import Model
+from lgmodel.sampling.methods.heatbath import HeatbathSchedule
+from lgmodel.sampling.methods.hmc import HMCSchedule
+from lgmodel.sampling.methods.langevin import LangevinSchedule
+from lgmodel.sampling.methods.maala import Schedule
+from lgmodel.sampling.methods.reverse_sde import ReverseSDESchedule
+from lgmodel.sampling.methods.weighted_sde import WeightedSchedule
+from lgmodel.sampling.run.sample import sample
 from lgmodel.training.loop import TrainingDiverged, train
 from lgmodel.training.recipe import Recipe
 

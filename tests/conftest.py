@@ -121,7 +121,7 @@ def repeatable(request, monkeypatch):
 def cpu_where_marked(request, monkeypatch):
     """All other tests leave lgmodel its default, which is a GPU if there is one."""
     if request.node.get_closest_marker("cpu"):
-        monkeypatch.setattr(lgmodel._checks, "default_device", lambda: torch.device("cpu"))
+        monkeypatch.setattr(lgmodel.support.checks, "default_device", lambda: torch.device("cpu"))
 
 
 @pytest.fixture(params=[torch.complex64, torch.complex128], ids=["single", "double"])

@@ -19,7 +19,7 @@ import lgmodel
 from benchmarks.test_ops import OPS, arguments
 from benchmarks.test_steps import score_of
 from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
-from lgmodel.diffusion import noise_scale, score_matching_loss
+from lgmodel.models.diffusion import noise_scale, score_matching_loss
 
 TABLE = Path(__file__).with_suffix(".json")
 CPU = torch.device("cpu")

@@ -93,5 +93,5 @@ for name in "links", "noise", "run", "wind":
 _library = torch.library.Library("_", "IMPL")
 _library.fallback(run, "PrivateUse1")
 backends.load("cpu").BackendChains, backends._BY_DEVICE["other"] = BackendChains, "cpu"
-lgmodel._checks.default_device = lambda: torch.device("cpu") if backends.forced() == "cpu" else DEVICE
+lgmodel.support.checks.default_device = lambda: torch.device("cpu") if backends.forced() == "cpu" else DEVICE
 torch.__future__.set_swap_module_params_on_conversion(True)

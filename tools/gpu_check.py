@@ -54,7 +54,7 @@ def benchmarks(part: Part, scratch: Path, chosen: str) -> None:
     counts = part.pytest(scratch, "-q", "benchmarks", "-m", "gpu", "-k", chosen, *brief, f"--benchmark-json={timings}")
     records = report.read(timings)
     part.results = counts | {"timings": records}
-    part.tables = "\n".join(table for subject, table in report.tables(records).items() if subject != "goals")
+    part.tables = "\n".join(table for subject, table in report.tables(records).items() if subject != "figures")
 
 
 def timings(part: Part, scratch: Path) -> None:

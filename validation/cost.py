@@ -16,8 +16,8 @@ import torch
 import lgkernels
 import lgmodel
 from lgkernels.chains import ActionForce
-from lgmodel.diffusion import noise_scale
-from lgmodel.sampling.score import RescaledScore
+from lgmodel.models.diffusion import noise_scale
+from lgmodel.models.score import RescaledScore
 
 CHAINS = {16: 1024, 64: 64}
 HMC_CHAINS, HMC_DRAWS = 32, {16: 1000, 64: 150}

@@ -14,9 +14,12 @@ import numpy as np
 import lgmodel
 from benchmarks.report import table
 from lgkernels.chains import GROUPS, Batch, Chains
-from lgmodel.analysis.autocorrelation import by_chain, error_of_mean, integrated_time
-from lgmodel.sampling import guides, hmc
-from lgmodel.theory import checked_theory
+from lgmodel.analysis.results.measurements import evaluation_of
+from lgmodel.analysis.statistics.autocorrelation import by_chain, error_of_mean, integrated_time
+from lgmodel.ensembles.ensemble import stored_in
+from lgmodel.sampling.methods import hmc
+from lgmodel.sampling.pilot import guides
+from lgmodel.theory.theory import checked_theory
 from tests.test_docs import ROOT, examples
 
 LOOPS, CHAINS, PARTS, ROUNDS = ["W1x1", "W2x2", "W3x3"], 4, 8, 6
@@ -31,10 +34,11 @@ def two_tau(samples, chain):
 
 def slowest(results):
     """2τ, and its error from leaving out one part of every chain at a time."""
-    samples = max((results._series[name] for name in LOOPS), key=lambda each: two_tau(each, results._chain))
-    part = np.concatenate([np.arange(len(each)) * PARTS // len(each) for each in by_chain(samples, results._chain)])
-    others = [two_tau(samples[part != k], results._chain[part != k]) for k in range(PARTS)]
-    return two_tau(samples, results._chain), np.std(others) * math.sqrt(PARTS - 1)
+    series, chain, _ = evaluation_of(results).draws
+    samples = max((series[name] for name in LOOPS), key=lambda each: two_tau(each, chain))
+    part = np.concatenate([np.arange(len(each)) * PARTS // len(each) for each in by_chain(samples, chain)])
+    others = [two_tau(samples[part != k], chain[part != k]) for k in range(PARTS)]
+    return two_tau(samples, chain), np.std(others) * math.sqrt(PARTS - 1)
 
 
 class Method:
@@ -48,13 +52,13 @@ class Method:
         physics = checked_theory(**theory, dtype=batch.dtype, device=batch.device)
         if guide is not None:
             family = guides.family_of(guide, None if guide == "wilson" else guide, physics, batch.device)
-            guide = family.guide(self.ensemble._stored.settings.guide_couplings)
+            guide = family.guide(stored_in(self.ensemble).settings.guide_couplings)
         self._trajectory = next(hmc.stages(physics, replace(self.ensemble.schedule, warmup=0), guide=guide)).update
         self._chains = Chains(batch, physics.action)
         self._chains.load(self.ensemble.links[::draws].cpu())
 
     def seconds(self):
-        """Of one more trajectory of one chain. All methods draw the same shares of their longest trajectories."""
+        """The time of one more trajectory of one chain. All methods draw the same shares of their longest ones."""
         start = time.perf_counter()
         self._trajectory(self._chains)
         return (time.perf_counter() - start) / CHAINS
@@ -75,7 +79,7 @@ def rows(extent, action):
         training[name], guided[name] = f"{time.perf_counter() - start:.0f}", Method(theory, model, draws)
     # Plain HMC would take most of the time to thermalize, so it starts from the guided chains' last links.
     wilson = guided["Wilson"].ensemble
-    fast = lgmodel.HMCSchedule.fast("SU2", wilson._stored.settings.stiffness, theory["lattice"])
+    fast = lgmodel.HMCSchedule.fast("SU2", stored_in(wilson).settings.stiffness, theory["lattice"])
     given = {"schedule": replace(fast, warmup=0, trajectories=1), "start": wilson.links[draws - 1 :: draws]}
     methods = {"none": (plain := Method(theory, None, plain_draws, **given))} | guided
     for (name, method), ms in zip(methods.items(), 1000 * seconds_in_turns(methods.values()), strict=True):

@@ -12,8 +12,8 @@ import lgkernels
 import lgmodel
 from benchmarks.report import table
 from lgkernels.chains import GROUPS, Batch, Chains, group_named
-from lgmodel.analysis import weights
-from lgmodel.analysis.expansion import Expansion
+from lgmodel.analysis.exact.expansion import Expansion
+from lgmodel.analysis.statistics import weights
 
 LATTICE, WANTED_ERROR = (16, 16), 0.01
 # β, and the draws.

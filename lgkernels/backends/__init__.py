@@ -14,9 +14,6 @@ import torch
 from lgkernels.backends import reference, requirements
 from lgkernels.backends.compiled import CompiledOps
 
-# Noted here, because a back end may first be loaded in a forked worker.
-IMPORTING_PROCESS = os.getpid()
-
 _NAMES = ("triton", "cpu", "reference")
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None

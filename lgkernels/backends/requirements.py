@@ -13,6 +13,9 @@ import torch
 VERSIONS = {"torch": ("2.11", "2.17"), "triton": ("3.6", "3.10"), "numba": ("0.67", "0.70")}
 _OLDEST_CARD = 7, 0
 
+# OpenMP's threads belong to this process. It is noted here, because a back end may first be loaded in a forked worker.
+IMPORTING_PROCESS = os.getpid()
+
 _WITHOUT_KERNELS = "or set LGKERNELS_BACKEND=reference to run in plain torch"
 
 

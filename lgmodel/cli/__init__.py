@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import lgkernels
-from lgmodel import _memory
-from lgmodel._ranks import take_own_gpu
 from lgmodel.cli import convert, doctor, exact, flow, measure, potential, reproduce, sample, train
+from lgmodel.support import memory
+from lgmodel.support.ranks import take_own_gpu
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,11 +34,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     options = parser.parse_args(arguments)
 
-    notices, handler = logging.getLogger("lgkernels"), logging.StreamHandler()
+    notices = logging.getLogger("lgkernels")
+    handler = logging.StreamHandler()
     notices.setLevel(logging.INFO)
     notices.addHandler(handler)
     try:
-        with _memory.explained("free some, or work on less at once"):
+        with memory.explained("free some, or work on less at once"):
             if "device" in options and options.device in (None, "cuda"):
                 take_own_gpu()
             return options.run(options) or 0

@@ -9,7 +9,9 @@ from lgmodel.io.formats import READABLE, WRITABLE
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("source", metavar="IN", help=READABLE)
     parser.add_argument("target", metavar="OUT", help="ends in .h5, .npy, .nersc, .ildg or .milc")
-    parser.add_argument("--format", type=str.lower, choices=WRITABLE, help="of OUT, if it has another suffix")
+    parser.add_argument(
+        "--format", type=str.lower, choices=WRITABLE, help="the format of OUT, if it has another suffix"
+    )
     options.add_force(parser)
     options.add_file_facts(parser)
 

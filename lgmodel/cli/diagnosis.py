@@ -12,19 +12,23 @@ from torch import Tensor
 
 import lgkernels as lg
 from lgkernels.chains import Backend, Group, group_named
-from lgmodel.sampling.driver import sample
-from lgmodel.schedules import HeatbathSchedule, HMCSchedule, Schedule, WeightedSchedule
+from lgmodel.sampling.methods.base import AnySchedule
+from lgmodel.sampling.methods.heatbath import HeatbathSchedule
+from lgmodel.sampling.methods.hmc import HMCSchedule
+from lgmodel.sampling.methods.maala import Schedule
+from lgmodel.sampling.methods.weighted_sde import WeightedSchedule
+from lgmodel.sampling.run.sample import sample
 
-_MOST_ROUNDINGS = 1000
+_MOST_ULP = 1000
 _PATH = (0, 2), (1, -1)
 
-# Takes the precision to work in.
+# A computation to check, which takes the precision to work in.
 Work = Callable[[torch.dtype], list[Tensor]]
 
 
 class Finding(NamedTuple):
     name: str
-    roundings: float | None = None  # the largest error, in units of rounding of the largest entry
+    ulp: float | None = None  # the largest error, in units of rounding of the largest entry
     milliseconds: float | None = None
     reference_milliseconds: float | None = None
     problem: str = ""
@@ -49,12 +53,12 @@ def _compare(name: str, work: Work, backend: Backend, dtype: torch.dtype) -> Fin
     with lg.use_backend("reference"):
         wanted = work(torch.complex128)
     errors = [(a - b).abs().max() / b.abs().max().clamp(min=1e-30) for a, b in zip(results, wanted, strict=True)]
-    roundings = torch.stack(errors).max().item() / torch.finfo(dtype).eps
-    problem = "" if roundings < _MOST_ROUNDINGS else "FAILED: it differs from the reference"
+    ulp = torch.stack(errors).max().item() / torch.finfo(dtype).eps
+    problem = "" if ulp < _MOST_ULP else "FAILED: it differs from the reference"
     if backend.interpreted:
-        return Finding(name, roundings, problem=problem)
+        return Finding(name, ulp, problem=problem)
     ours, reference = (_milliseconds(work, each, dtype) for each in (backend.name, "reference"))
-    return Finding(name, roundings, ours, reference, problem)
+    return Finding(name, ulp, ours, reference, problem)
 
 
 def _milliseconds(work: Work, backend: str, dtype: torch.dtype) -> float:
@@ -102,7 +106,8 @@ def _ops(
     with lg.use_backend("reference"):
         u, v = lg.group_exp(x), lg.group_exp(3 * y)
         in_four_dimensions = lg.group_exp(3 * normal(1, 3, 3, 3, 3, 4, group.dimension))
-    rho, symanzik = 0.2 * x[..., 0].tanh(), lg.LoopAction.symanzik()
+    rho = 0.2 * x[..., 0].tanh()
+    symanzik = lg.LoopAction.symanzik()
     calls: dict[str, tuple] = {
         "expm": (lg.expm, v),
         "logm": (lg.logm, u),
@@ -139,11 +144,8 @@ def _ops(
 def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[str, Work]:
     draw = partial(sample, group=group, lattice=lattice, n=4, seed=0, device=device, progress=False)
 
-    def run(method: str, dtype: torch.dtype) -> list[Tensor]:
-        # With single steps, since HMC checks the trajectories.
-        maala = replace(Schedule._by_steps(group, 2, lattice), levels=4, steps_per_level=2, metropolis_fraction=0.5)
-        schedule = maala if method == "maala" else HMCSchedule(trajectories=2, steps=3, step_size=0.05)
-        return [draw(beta=2, method=method, schedule=schedule, dtype=dtype).links]
+    def adjusted(schedule: AnySchedule, dtype: torch.dtype) -> list[Tensor]:
+        return [draw(beta=2, schedule=schedule, dtype=dtype).links]
 
     def heatbath(dtype: torch.dtype) -> list[Tensor]:
         # The weak staples of a hot start would magnify the rounding.
@@ -157,5 +159,9 @@ def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[
             ensemble = draw(beta=2, method="weighted-sde", schedule=WeightedSchedule(steps=2), dtype=dtype)
         return [ensemble.links, cast(Tensor, ensemble.log_weights)]
 
-    adjusted = {method: partial(run, method) for method in ("maala", "hmc")}
-    return adjusted | {"heatbath": heatbath, "weighted-sde": weighted}
+    # MAALA takes single steps here, since HMC checks the trajectories.
+    maala = replace(Schedule.fast(group, 2, lattice), levels=4, steps_per_level=2, leapfrog_steps=1)
+    maala = replace(maala, metropolis_fraction=0.5, metropolis_step_size=0.01)
+    hmc = HMCSchedule(trajectories=2, steps=3, step_size=0.05)
+    with_tests: dict[str, Work] = {"maala": partial(adjusted, maala), "hmc": partial(adjusted, hmc)}
+    return with_tests | {"heatbath": heatbath, "weighted-sde": weighted}

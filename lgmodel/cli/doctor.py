@@ -39,7 +39,7 @@ def run(args: Namespace) -> int:
         if backend.device is None or backend.name == "reference":
             continue
         for group, dtype in product(groups, dtypes):
-            print(f"\n{f'{backend.name}, {group}, {dtype}':32}{'roundings':>10}{'ms':>10}{'reference':>10}", flush=True)
+            print(f"\n{f'{backend.name}, {group}, {dtype}':32}{'ulp':>10}{'ms':>10}{'reference':>10}", flush=True)
             for finding in examine(backend, dtype, group):
                 numbers = (f"{x:10.3g}" if x is not None else f"{'-':>10}" for x in finding[1:4])
                 print(f"{finding.name:32}{''.join(numbers)}  {finding.problem or 'ok'}", flush=True)

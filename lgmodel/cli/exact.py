@@ -3,7 +3,7 @@
 import json
 from argparse import ArgumentParser, Namespace
 
-from lgmodel.analysis.exact import exact
+from lgmodel.analysis.exact.values import exact
 from lgmodel.cli import options
 
 

@@ -4,12 +4,11 @@ import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 
-from lgmodel._progress import show_progress
-from lgmodel.analysis.combination import combine
-from lgmodel.analysis.measurements import Measurements
+from lgmodel.analysis.results.measurements import Measurements, combine
 from lgmodel.cli import options, output
-from lgmodel.ensemble import Ensemble
+from lgmodel.ensembles.ensemble import Ensemble
 from lgmodel.io.formats import READABLE
+from lgmodel.support.progress import show_progress
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -26,7 +25,9 @@ def run(args: Namespace) -> None:
 
 
 def report(args: Namespace, measure: Callable[[Ensemble], Measurements]) -> None:
-    plot, paths, parts = options.plot_file(args), list(map(os.path.abspath, args.files)), {}
+    plot = options.plot_file(args)
+    paths = list(map(os.path.abspath, args.files))
+    parts = {}
     with show_progress("files", len(args.files), len(args.files) > 1) as advance:
         for file, path in zip(args.files, paths, strict=True):
             # A file that is named twice gives the same results, and so is not taken for a rejected proposal.
@@ -34,7 +35,8 @@ def report(args: Namespace, measure: Callable[[Ensemble], Measurements]) -> None
                 ensemble = options.load_file(file, args)
                 parts[path] = measure(ensemble)
             advance(1)
-    results, heading = combine(parts[path] for path in paths), output.heading(ensemble, len(paths))
+    results = combine(parts[path] for path in paths)
+    heading = output.heading(ensemble, len(paths))
     output.show(heading, results, args.json)
     if plot:
         options.save_plot(results.plot(), heading, plot)

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lgkernels.chains import GROUPS
-from lgmodel.ensemble import Ensemble, load
-from lgmodel.io.atomic import check_writable
-from lgmodel.io.conventions import LAYOUTS
-from lgmodel.theory import BUILT_IN
+from lgmodel.ensembles.ensemble import Ensemble
+from lgmodel.ensembles.loading import load
+from lgmodel.io.foreign.conventions import LAYOUTS
+from lgmodel.support.atomic import check_writable
+from lgmodel.theory.theory import BUILT_IN
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,11 +45,11 @@ def add_plot(parser: ArgumentParser, what: str) -> None:
 
 
 def plot_file(args: Namespace) -> Path | None:
-    """Checked before the work that it is to show."""
+    """The file of `--plot`, which is checked before the work that it is to show."""
     if args.plot is None:
         return None
     # matplotlib is slow to import.
-    from lgmodel import plots
+    from lgmodel.analysis.results import plots
 
     plots.check_format(path := args.plot.expanduser())
     check_writable(path, args.force)
@@ -56,7 +57,7 @@ def plot_file(args: Namespace) -> Path | None:
 
 
 def save_plot(figure: "Figure", title: str, path: Path) -> None:
-    from lgmodel import plots
+    from lgmodel.analysis.results import plots
 
     figure.suptitle(title, parse_math=False, wrap=True, fontsize="medium")
     plots.save(figure, path)
@@ -70,9 +71,9 @@ def add_file_facts(parser: ArgumentParser) -> None:
     parser.add_argument("--draws", type=_slice, metavar="START:STOP:STEP", help="take only these of each chain")
     facts = parser.add_argument_group("what a file may lack")
     facts.add_argument("--lattice", help="the extents, such as 4x4x4x8")
-    facts.add_argument("--beta", type=float, help="of the Wilson action, for the exact values")
+    facts.add_argument("--beta", type=float, help="the coupling of the Wilson action, for the exact values")
     facts.add_argument("--group", help="default: SU(N) if all links lie in it, else U(N)")
-    facts.add_argument("--layout", choices=LAYOUTS, help="of an array whose plaquette does not tell")
+    facts.add_argument("--layout", choices=LAYOUTS, help="the axis order of an array whose plaquette does not tell")
 
 
 def load_file(path: str, args: Namespace) -> Ensemble:

@@ -3,23 +3,24 @@
 import json
 import math
 import sys
+from dataclasses import asdict
 
-from lgmodel.analysis.flow import Flow
-from lgmodel.analysis.measurements import Measurements
-from lgmodel.analysis.statistics import Estimate
-from lgmodel.analysis.tables import as_row
-from lgmodel.ensemble import Ensemble
+from lgmodel.analysis.results.flow import Flow
+from lgmodel.analysis.results.measurements import Measurements, evaluation_of
+from lgmodel.analysis.statistics.estimates import Estimate
+from lgmodel.ensembles.ensemble import Ensemble
 
 
 def heading(ensemble: Ensemble, files: int = 1) -> str:
-    return f"{files} files, the last of " * (files > 1) + repr(ensemble).removeprefix("Ensemble(").removesuffix(")")
+    facts = repr(ensemble).removeprefix("Ensemble(").removesuffix(")")
+    return f"{files} files, the last of {facts}" if files > 1 else facts
 
 
 def show(heading: str, results: Measurements, as_json: bool) -> None:
     if not as_json:
         print(heading, results, sep="\n")
         return
-    print(heading, *results._table().remarks(), sep="\n", file=sys.stderr)
+    print(heading, *evaluation_of(results).table().remarks(), sep="\n", file=sys.stderr)
     print(json.dumps({name: _row(estimate) for name, estimate in results.items()}, indent=2))
 
 
@@ -32,9 +33,9 @@ def show_flow(heading: str, flow: Flow, as_json: bool) -> None:
 
 
 def _row(estimate: Estimate) -> dict[str, float | None]:
-    return {key: _finite(x) for key, x in as_row(estimate).items()}
+    return {key: _finite(x) for key, x in asdict(estimate).items()}
 
 
 def _finite(x: float | None) -> float | None:
-    """JSON has no NaN."""
+    """Turn NaN and infinity into None, since JSON has neither."""
     return x if x is not None and math.isfinite(x) else None

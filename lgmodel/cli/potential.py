@@ -2,9 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
-from lgmodel.analysis.measurements import Measurements
+from lgmodel.analysis.results.measurements import Measurements, evaluation_of
 from lgmodel.cli import measure, options
-from lgmodel.ensemble import Ensemble
+from lgmodel.ensembles.ensemble import Ensemble
 from lgmodel.io.formats import READABLE
 
 
@@ -13,8 +13,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--r-max", type=int, help="the longest distance (default: half the lattice, at most 8)")
     parser.add_argument("--t-max", type=int, help="the longest time (default: the same)")
     parser.add_argument("--time", type=int, help="the t of V(r) = ln W(r,t)/W(r,t+1) (default: on the plateau)")
-    parser.add_argument("--rho", type=float, default=0.1, help="of the spatial stout smearing (default: 0.1)")
-    parser.add_argument("--steps", type=int, help="of that smearing (default: the best for the data)")
+    parser.add_argument(
+        "--rho", type=float, default=0.1, help="the strength of the spatial stout smearing (default: 0.1)"
+    )
+    parser.add_argument("--steps", type=int, help="the steps of that smearing (default: the best for the data)")
     options.add_plot(parser, "the potential and its plateaus")
     options.add_force(parser)
     options.add_device(parser)
@@ -28,7 +30,7 @@ def run(args: Namespace) -> None:
     def potential(ensemble: Ensemble) -> Measurements:
         results = ensemble.measure_potential(**settings, progress=len(args.files) == 1)
         # The first file chooses the smearing for all.
-        settings["steps"] = (results._remarks.smearing or (0, 0))[1]
+        settings["steps"] = (evaluation_of(results).remarks.smearing or (0, 0))[1]
         return results
 
     measure.report(args, potential)

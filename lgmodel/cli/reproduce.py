@@ -4,8 +4,8 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from lgmodel import _checks
 from lgmodel.cli import options
+from lgmodel.support import checks
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,7 +21,8 @@ def run(args: Namespace) -> None:
     # matplotlib is slow to import.
     from lgmodel.reproduce import report, study
 
-    hidden, seed = _checks.integer("hidden", args.hidden), _checks.seed(args.seed)
+    hidden = checks.integer("hidden", args.hidden)
+    seed = checks.seed(args.seed)
     scope = replace(study.QUICK if args.quick else study.Scope(), hidden=hidden, seed=seed, schedule=args.schedule)
     folder = args.out.expanduser()
-    print(*report.reproduce(folder, scope, _checks.device(args.device)), f"wrote {folder / 'report.html'}", sep="\n")
+    print(*report.reproduce(folder, scope, checks.device(args.device)), f"wrote {folder / 'report.html'}", sep="\n")

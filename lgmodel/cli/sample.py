@@ -7,18 +7,19 @@ from pathlib import Path
 
 import torch
 
-from lgmodel import _checks
-from lgmodel._ranks import Ranks, launched_together
-from lgmodel.analysis.alarms import BIASED, WITHHELD
-from lgmodel.analysis.choice import choose
-from lgmodel.cli import options, output
-from lgmodel.ensemble import load
-from lgmodel.io import toml_file
-from lgmodel.sampling.driver import sample
-from lgmodel.sampling.methods import default_method, fast_schedule, implied_method
-from lgmodel.sampling.starts import NAMED, AnyStart
-from lgmodel.schedules import SCHEDULES, AnySchedule, Schedule, schedule_type
-from lgmodel.theory import checked_theory
+from lgkernels.chains import group_named
+from lgmodel.analysis.observables.choice import choose
+from lgmodel.analysis.results.alarms import BIASED, WITHHELD
+from lgmodel.cli import options, output, toml_file
+from lgmodel.ensembles.loading import load
+from lgmodel.sampling.methods import METHODS, default_method, implied_method, method_named
+from lgmodel.sampling.methods.base import AnySchedule, Method
+from lgmodel.sampling.methods.maala import MAALA, Schedule
+from lgmodel.sampling.run.given_start import NAMED, AnyStart
+from lgmodel.sampling.run.sample import sample
+from lgmodel.support import checks
+from lgmodel.support.ranks import Ranks, launched_together
+from lgmodel.theory.theory import checked_theory
 
 _DEFAULT_METHOD = "maala in two dimensions or with a model, and else the heatbath"
 
@@ -26,7 +27,7 @@ _DEFAULT_METHOD = "maala in two dimensions or with a model, and else the heatbat
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_theory(parser)
     parser.add_argument("-n", required=True, type=int, help="the number of chains")
-    parser.add_argument("--method", type=str.lower, help=f"{', '.join(SCHEDULES)} (default: {_DEFAULT_METHOD})")
+    parser.add_argument("--method", type=str.lower, help=f"{', '.join(METHODS)} (default: {_DEFAULT_METHOD})")
     parser.add_argument("--schedule", default="fast", help="fast (default), paper, or a TOML file of changes to fast")
     parser.add_argument("--model", help="a model file, or a shipped one such as u2-paper (default: the small one)")
     parser.add_argument("--guide", help="for hmc, a cheap force that steers: wilson, or a model")
@@ -42,47 +43,35 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    choose(args.observables, args.group, _checks.lattice(args.lattice), args.method == "weighted-sde")
-    names = (
-        "group",
-        "beta",
-        "lattice",
-        "n",
-        "seed",
-        "method",
-        "model",
-        "action",
-        "guide",
-        "draws",
-        "thin",
-        "device",
-        "batch_size",
-    )
-    settings = {name: getattr(args, name) for name in (*names, "out", "force")}
-    # The measurement repeats these.
+    method = method_named(args.method) if args.method else None
+    # A bad choice of observables is refused before the run.
+    choose(args.observables, group_named(args.group), checks.lattice(args.lattice), bool(method and method.has_weights))
+    names = "group beta lattice n seed method model action guide draws thin device batch_size out force"
+    settings = {name: getattr(args, name) for name in names.split()}
+    # The table that follows repeats these warnings.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f".* ({BIASED}|{WITHHELD})")
-        ensemble = sample(**settings, schedule=_schedule(args), start=_start(args), distributed=launched_together())
+        settings |= {"schedule": _schedule(args, method), "start": _start(args)}
+        ensemble = sample(**settings, distributed=launched_together())
     if Ranks(launched_together()).rank == 0:
         output.show(output.heading(ensemble), ensemble.measure(args.observables), args.json)
 
 
-def _schedule(args: Namespace) -> AnySchedule | None:
+def _schedule(args: Namespace, method: Method | None) -> AnySchedule | None:
     if args.schedule.lower() == "fast":
         return None
     if args.schedule.lower() == "paper":
-        if schedule_type(args.method or "maala") is not Schedule:
+        if method not in (None, MAALA()):
             raise ValueError("the paper's schedule is for the method maala: leave out --schedule or --method")
         return Schedule.paper()
-    cpu = torch.device("cpu")
-    theory = checked_theory(args.group, args.beta, args.lattice, args.action, torch.complex64, cpu)
+    theory = checked_theory(args.group, args.beta, args.lattice, args.action, torch.complex64, torch.device("cpu"))
     path = Path(args.schedule).expanduser()
-    method = args.method or implied_method(None, args.model, args.guide)
+    method = method or implied_method(None, args.model, args.guide)
     if method is None:
         # A file of MAALA's keys asks for that method.
         with suppress(toml_file.UnknownKey):
-            return toml_file.read(path, fast_schedule("maala", theory))
-    return toml_file.read(path, fast_schedule(method or default_method(theory), theory))
+            return toml_file.read(path, MAALA().fast_schedule(theory))
+    return toml_file.read(path, (method or default_method(theory)).fast_schedule(theory))
 
 
 def _start(args: Namespace) -> AnyStart | None:

@@ -3,10 +3,9 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from lgmodel._ranks import Ranks, launched_together
-from lgmodel.cli import options
-from lgmodel.io import toml_file
-from lgmodel.io.atomic import check_writable
+from lgmodel.cli import options, toml_file
+from lgmodel.support.atomic import check_writable
+from lgmodel.support.ranks import Ranks, launched_together
 from lgmodel.training.loop import TrainingDiverged, train
 from lgmodel.training.recipe import Recipe
 
@@ -27,7 +26,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    out, ranks = args.out.expanduser(), Ranks(launched_together())
+    out = args.out.expanduser()
+    ranks = Ranks(launched_together())
     ranks.from_first(lambda: check_writable(out, args.force))
     named = {"fast": Recipe(), "paper": Recipe.paper(), "weighted": Recipe.weighted(), "guide": Recipe.guide()}
     recipe = named.get(args.recipe.lower()) or toml_file.read(Path(args.recipe).expanduser(), Recipe())
@@ -45,5 +45,6 @@ def run(args: Namespace) -> None:
     if ranks.rank == 0:
         model.save(out)
         checkpoint.unlink()
-        size, distance = sum(p.numel() for p in model.parameters()), model.history[-1]["force_error"]
+        size = sum(p.numel() for p in model.parameters())
+        distance = model.history[-1]["force_error"]
         print(f"wrote {out}: {model.group}, beta {model.beta:g}, {size:,} parameters, {distance:.1%} from the force")

@@ -1,1 +1,1 @@
-"""File formats."""
+"""Files of configurations: our own in `native`, and other codes' in `foreign`."""

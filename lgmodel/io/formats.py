@@ -6,12 +6,15 @@ from pathlib import Path
 
 import torch
 
-from lgmodel import _memory
-from lgmodel._checks import lattice_name
-from lgmodel.io import arrays, hdf5, hirep, ildg, milc, nersc, openqcd, unfinished, yang_mills
-from lgmodel.io.atomic import check_writable, replacing_together
-from lgmodel.io.span import Span
-from lgmodel.io.stored import Stored, from_links, made_periodic
+from lgkernels.chains import GROUPS, Group
+from lgmodel.io.foreign import arrays, hirep, ildg, milc, nersc, openqcd, yang_mills
+from lgmodel.io.foreign.links import from_links, made_periodic
+from lgmodel.io.foreign.span import Span
+from lgmodel.io.native import hdf5, unfinished
+from lgmodel.io.stored import Stored
+from lgmodel.support import memory
+from lgmodel.support.atomic import check_writable, replacing_together
+from lgmodel.support.checks import lattice_name
 
 _BY_SUFFIX = {".h5": "hdf5", ".hdf5": "hdf5", ".npy": "npy", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
 _BY_SUFFIX |= {".milc": "milc"}
@@ -28,9 +31,9 @@ _ONE_EACH = {
 
 
 def read(
-    path: Path, lattice: tuple[int, ...] | None, beta: float | None, group: str | None, layout: str | None
+    path: Path, lattice: tuple[int, ...] | None, beta: float | None, group: Group | None, layout: str | None
 ) -> Stored:
-    """The arguments supply what the file lacks, and must agree with what it has."""
+    """Read a file of any format. The arguments supply what it lacks, and must agree with what it has."""
     if not path.exists() and (folder := unfinished.folder_of(path)).exists():
         remedy = f"the same command continues it, and its finished batches can be loaded from {folder}"
         raise FileNotFoundError(f"the run that writes {path} is not finished: {remedy}")
@@ -54,7 +57,7 @@ def read(
     return stored if beta is None else stored._replace(settings=replace(found, beta=beta))
 
 
-def _read_other(path: Path, lattice: tuple[int, ...] | None, group: str | None, layout: str | None) -> Stored:
+def _read_other(path: Path, lattice: tuple[int, ...] | None, group: Group | None, layout: str | None) -> Stored:
     with path.open("rb") as file:
         start = file.read(4096)
     if arrays.matches(path, start):
@@ -63,7 +66,7 @@ def _read_other(path: Path, lattice: tuple[int, ...] | None, group: str | None, 
     if module is None:
         cause = "it is empty" if not start else "it is truncated, or its format is unknown"
         raise ValueError(f"{cause}. It may be {READABLE}")
-    _memory.require(
+    memory.require(
         (6 if module in (hirep, yang_mills) else 2) * path.stat().st_size,
         torch.device("cpu"),
         f"reading {path}",
@@ -71,7 +74,7 @@ def _read_other(path: Path, lattice: tuple[int, ...] | None, group: str | None, 
     )
     with path.open("rb") as file:
         links = ildg.read(Span(file), lattice) if module is ildg else module.read(Span(file))
-    return from_links(made_periodic(links[None]), f"SU{links.shape[-1]}")
+    return from_links(made_periodic(links[None]), GROUPS[f"SU{links.shape[-1]}"])
 
 
 def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Path]:
@@ -87,8 +90,10 @@ def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Pat
         check_writable(path, force)
         (hdf5 if name == "hdf5" else arrays).write(path, stored)
         return [path]
-    (module, groups, dimensions), group, dims = _ONE_EACH[name], stored.settings.group, len(stored.settings.lattice)
-    if group not in groups:
+    module, groups, dimensions = _ONE_EACH[name]
+    group = stored.settings.group
+    dims = len(stored.settings.lattice)
+    if group.name not in groups:
         cause = f"{name.upper()} holds {' and '.join(groups)} alone, and these links are {group}"
         raise ValueError(f"cannot write {path}: {cause}. Use .h5 or .npy")
     if dims not in dimensions:
@@ -109,8 +114,8 @@ def write(path: Path, stored: Stored, name: str | None, force: bool) -> list[Pat
 
 
 def _refuse_stale(path: Path, paths: list[Path]) -> None:
-    """Numbered files that stayed would be taken for part of the new ensemble."""
+    """Refuse to leave older numbered files beside the new ones, where they would pass for part of the ensemble."""
     numbered = re.compile(rf"{re.escape(path.stem)}\.\d{{4,}}{re.escape(path.suffix)}")
     if stale := sorted({each for each in path.parent.iterdir() if numbered.fullmatch(each.name)} - set(paths)):
-        span = str(stale[0]) + f" to {stale[-1].name}" * (len(stale) > 1)
+        span = f"{stale[0]} to {stale[-1].name}" if len(stale) > 1 else stale[0]
         raise FileExistsError(f"{span} would stay beside the new files: move or delete that, or choose another name")

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import GROUPS
-from lgmodel.io import conventions
-from lgmodel.settings import Settings
+from lgkernels.chains import Group
+from lgmodel.sampling.settings import Settings
 
 _LINKS_PER_READ = 2**18
 _TOLERANCE = 1e-4
@@ -26,13 +25,19 @@ class Rows(Protocol):
 
 
 class Stored(NamedTuple):
+    """The links, and all that is known of them. Pickles hold these fields by their order, so add only at the end."""
+
     links: Rows
     settings: Settings
     chain: Tensor  # [configurations]
     acceptance: Tensor = _NOTHING  # [chains], NaN without Metropolis tests
     plaquette_change: Tensor = _NOTHING  # [chains], over the second half of thermalization
-    doubts: tuple[str, ...] = ()  # warnings about how it was read, which pickles of formats 1 and 2 may hold
+    warnings: tuple[str, ...] = ()  # about how the links were read
     log_weights: Tensor | None = None  # [configurations], in float64
+
+    @property
+    def log_weights_array(self) -> np.ndarray | None:
+        return None if self.log_weights is None else self.log_weights.numpy()
 
     def batches(self, size: int | None = None) -> Iterator[Tensor]:
         size = size or rows_per_read(self.settings.lattice)
@@ -48,53 +53,16 @@ def chain_starts(chain: Tensor) -> np.ndarray:
     return np.append(0, np.flatnonzero(np.diff(chain.numpy())) + 1)
 
 
-def from_links(links: Tensor, group: str | None, beta: float | None = None, from_quaternions: bool = False) -> Stored:
-    """Configurations from elsewhere. Nothing says that they are independent, so they count as one chain."""
-    lattice = tuple(links.shape[1:-3])
-    if min(lattice) < 2 or len(lattice) < 2:
-        raise ValueError(f"its lattice is {lattice}, but there must be two extents or more, each of at least 2")
-    if not len(links):
-        raise ValueError("it holds no configuration")
-    fitting = [each.name for each in GROUPS.values() if each.size == links.shape[-1]]
-    if group and group not in fitting:
-        raise ValueError(f"it holds {links.shape[-1]}×{links.shape[-1]} matrices, which are not those of {group}")
-    if links.shape[-1] == 3 and group != "U3":
-        _refuse_signs(links[0])
-    # The special group comes first.
-    if not group and len(fitting) > 1 and _distance(links, fitting[0]) < _TOLERANCE:
-        group = fitting[0]
-    else:
-        check_in_group(links, group := group or fitting[-1])
-    conventions.refuse_another(links, from_quaternions)
-    settings = Settings(group=group, lattice=lattice, dtype=str(links.dtype).removeprefix("torch."), beta=beta)
-    return Stored(links, settings, torch.zeros(len(links), dtype=torch.int64, device="cpu"))
+def lie_in(group: Group, links: Tensor) -> bool:
+    return _distance(links, group) < _TOLERANCE
 
 
-def made_periodic(links: Tensor) -> Tensor:
-    """Some codes keep the fermions' sign in the last links of a direction. For SU(3) it is undone, in place."""
-    for mu in range(links.shape[-3]) if links.shape[-1] == 3 and len(links) else ():
-        last = links.select(1 + mu, -1)[..., mu, :, :]
-        if _distance(-last, "SU3") < _TOLERANCE:
-            last.neg_()
-    return links
-
-
-def _refuse_signs(links: Tensor) -> None:
-    """SU(3) links with such signs would pass for U(3)."""
-    # The last sites hold the links across every boundary.
-    signs = torch.linalg.det(links.flatten(0, -3)[-_LINKS_PER_READ // 64 :])
-    if (signs**2 - 1).abs().max() < 1e-3 and signs.real.min() < 0:
-        raise ValueError(
-            "its links are SU(3) times signs, such as staggered phases or those of antiperiodic boundaries: remove them"
-        )
-
-
-def check_in_group(links: Tensor, group: str) -> None:
+def check_in_group(links: Tensor, group: Group) -> None:
     if not (distance := _distance(links, group)) < _TOLERANCE:
         raise ValueError(f"its links are not in the group {group}: one lies {distance:.2g} away from it")
 
 
-def _distance(links: Tensor, group: str) -> float:
+def _distance(links: Tensor, group: Group) -> float:
     parts = links.flatten(0, -3).split(_LINKS_PER_READ // 4)
-    distances = [torch.view_as_real(lgkernels.project(part, group) - part).abs().max().item() for part in parts]
+    distances = [torch.view_as_real(lgkernels.project(part, group.name) - part).abs().max().item() for part in parts]
     return float(np.max(distances))

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lgmodel.analysis.exact import exact
-from lgmodel.plots import zero_line
+from lgmodel.analysis.exact.values import exact
+from lgmodel.analysis.results.plots import zero_line
 from lgmodel.reproduce import paper
 from lgmodel.reproduce.study import FREEZING_BETA, TRAINING_BETA, TRAINING_EXTENT, Study
 
@@ -27,15 +27,18 @@ def _with_residuals(label: str) -> tuple[Figure, Any]:
 
 
 def forward_and_backward(study: Study) -> Figure:
-    series, (figure, axes) = study.reverse_process(), _with_residuals("diffusion time t")
+    series = study.reverse_process()
+    figure, axes = _with_residuals("diffusion time t")
     samples = {"W1x1": series["W1x1"], "chi_top": series["Q"] ** 2 / TRAINING_EXTENT**2}
-    times, smooth = series["t"], np.concatenate(([0], np.geomspace(1e-3, 1, 100)))
+    times = series["t"]
+    smooth = np.concatenate(([0], np.geomspace(1e-3, 1, 100)))
 
     def analytic(name: str, at: np.ndarray) -> np.ndarray:
         return np.array([exact(group="U2", beta=TRAINING_BETA, lattice=_LATTICE, t=t)[name] for t in at])
 
     for (name, values), label, (upper, lower) in zip(samples.items(), ("plaquette", _CHI), axes, strict=True):
-        mean, error = values.mean(1), values.std(1, ddof=1) / np.sqrt(values.shape[1])
+        mean = values.mean(1)
+        error = values.std(1, ddof=1) / np.sqrt(values.shape[1])
         upper.plot(smooth, analytic(name, smooth), color="black", linewidth=1, label="forward, analytic")
         upper.errorbar(times, mean, error, label="backward, reverse SDE", **_OURS)
         lower.errorbar(times, mean - analytic(name, times), error, **_OURS)
@@ -47,12 +50,14 @@ def forward_and_backward(study: Study) -> Figure:
 
 
 def against_beta(study: Study) -> Figure:
-    betas, (figure, axes) = np.array(study.scope.betas), _with_residuals("β")
+    betas = np.array(study.scope.betas)
+    figure, axes = _with_residuals("β")
     ours = [study.measurements("U2", beta, TRAINING_EXTENT) for beta in study.scope.betas]
     smooth = np.linspace(betas.min(), betas.max(), 60)
     curves = [exact(group="U2", beta=beta, lattice=_LATTICE) for beta in smooth]
     for number, name in enumerate(ours[0]):
-        (upper, lower), color = axes[int(name == "chi_top")], f"C{number}"
+        upper, lower = axes[int(name == "chi_top")]
+        color = f"C{number}"
         # Side by side, so that error bars do not hide each other.
         shift = 0 if name == "chi_top" else 0.16 * (number - 1.5)
         value, error, known = np.array([[m[name].value, m[name].error, m[name].exact] for m in ours]).T

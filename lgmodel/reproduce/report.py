@@ -9,11 +9,11 @@ from pathlib import Path
 import torch
 
 import lgkernels
-from lgmodel import plots
-from lgmodel.io.atomic import check_writable, replacing
+from lgmodel.analysis.results import plots
 from lgmodel.reproduce import figures, tables
 from lgmodel.reproduce.study import Scope, Study
 from lgmodel.reproduce.tables import Row
+from lgmodel.support.atomic import check_writable, replacing
 
 _FIGURES = {
     2: (
@@ -49,8 +49,9 @@ thead, tbody { border-bottom: 1px solid #999; }
 
 
 def reproduce(folder: Path, scope: Scope, device: torch.device) -> list[str]:
-    """Returns a line of results for each table."""
-    study, page = Study(folder, scope, device), folder / "report.html"
+    """Run the study, write its files into `folder`, and return a line of results for each table."""
+    study = Study(folder, scope, device)
+    page = folder / "report.html"
     check_writable(page)
     sections, lines = [], []
     for number, (title, group) in _TABLES.items():

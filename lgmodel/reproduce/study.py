@@ -1,7 +1,8 @@
-"""The computations. Each leaves a file in `work/`, and is skipped where that file is there."""
+"""The computations behind the paper's results. Each leaves a file in `work/`, and is skipped if that is there."""
 
 import hashlib
 import json
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -12,18 +13,24 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgmodel._progress import say
-from lgmodel.analysis.choice import choose
-from lgmodel.analysis.combination import combine
-from lgmodel.analysis.measurements import Measurements
-from lgmodel.analysis.observables import observe
-from lgmodel.io import tensor_file
-from lgmodel.io.atomic import replacing
-from lgmodel.model import Model
-from lgmodel.model_files import load_model
-from lgmodel.sampling.driver import sample
-from lgmodel.schedules import LangevinSchedule, Schedule
-from lgmodel.settings import Settings, differences
+from lgkernels.chains import GROUPS
+from lgmodel.analysis.observables.choice import choose
+from lgmodel.analysis.observables.draws import Draws
+from lgmodel.analysis.observables.loops import WilsonLoop
+from lgmodel.analysis.observables.series import observe
+from lgmodel.analysis.observables.topology import TopologicalSusceptibility
+from lgmodel.analysis.results.evaluation import Evaluation
+from lgmodel.analysis.results.measurements import Measurements, combine
+from lgmodel.models.files import load_model
+from lgmodel.models.model import Model
+from lgmodel.sampling.methods.langevin import LangevinSchedule
+from lgmodel.sampling.methods.maala import MAALA, Schedule
+from lgmodel.sampling.run.sample import sample
+from lgmodel.sampling.settings import Settings
+from lgmodel.support import tensor_file
+from lgmodel.support.atomic import replacing
+from lgmodel.support.comparison import differences
+from lgmodel.support.progress import say
 from lgmodel.training.loop import train
 
 TRAINING_BETA, TRAINING_EXTENT, FREEZING_BETA = 2, 16, 14
@@ -62,9 +69,12 @@ QUICK = Scope(
 
 class Study:
     def __init__(self, folder: Path, scope: Scope, device: torch.device) -> None:
-        self.scope, self._work, self._device = scope, folder / "work", device
+        self.scope = scope
+        self._work = folder / "work"
+        self._device = device
         self._work.mkdir(parents=True, exist_ok=True)
-        record, wanted = self._work / "scope.json", json.loads(json.dumps(asdict(scope)))
+        record = self._work / "scope.json"
+        wanted = json.loads(json.dumps(asdict(scope)))
         if not record.exists():
             with replacing(record) as file:
                 file.write(json.dumps(wanted, indent=2).encode())
@@ -72,12 +82,14 @@ class Study:
             raise FileExistsError(f"{folder} holds another study ({'; '.join(found[:3])}): choose another folder")
 
     def model(self, group: str, number: int) -> Model:
-        path, scope = self._work / f"{group}-model-{number}.safetensors", self.scope
+        path = self._work / f"{group}-model-{number}.safetensors"
+        scope = self.scope
         if not path.exists():
             say(f"training {group} model {number + 1} of {scope.models}")
             theory: dict[str, Any] = {"group": group, "beta": TRAINING_BETA, "lattice": (TRAINING_EXTENT,) * 2}
             theory |= {"device": self._device}
-            file, checkpoint = self._work / f"{group}-hmc.h5", path.with_suffix(".checkpoint")
+            file = self._work / f"{group}-hmc.h5"
+            checkpoint = path.with_suffix(".checkpoint")
             data = sample(**theory, n=scope.training_configurations, method="hmc", seed=self._seed(file.stem), out=file)
             size: dict[str, Any] = {"hidden": scope.hidden, "steps": scope.training_steps}
             quiet = scope.hidden <= 4
@@ -88,21 +100,23 @@ class Study:
         return load_model(path)
 
     def measurements(self, group: str, beta: int, extent: int) -> Measurements:
-        """Combined over the models."""
+        """The default observables at one point, combined over the models."""
         lattice, scope = (extent, extent), self.scope
-        names, n = choose(None, group, lattice), -(-dict(scope.configurations)[extent] // scope.models)
-        settings = Settings(group=group, lattice=lattice, dtype="complex64", beta=beta, method="maala")
+        settings = Settings(group=GROUPS[group], lattice=lattice, dtype=torch.complex64, beta=beta, method=MAALA())
+        observables = choose(None, settings.group, lattice, has_weights=False)
+        n = math.ceil(dict(scope.configurations)[extent] / scope.models)
 
         def parts() -> Iterator[Measurements]:
             for number in range(scope.models):
                 name = f"{group}-beta{beta}-L{extent}-model-{number}"
 
                 def compute(name: str = name, number: int = number) -> Arrays:
-                    file, schedule = self._work / f"{name}.h5", Schedule.paper() if scope.schedule == "paper" else None
+                    file = self._work / f"{name}.h5"
+                    schedule = Schedule.paper() if scope.schedule == "paper" else None
                     ensemble = self._sample(name, group, beta, extent, n, number, schedule=schedule, out=file)
-                    return observe(ensemble.batches(max(1, 2**17 // extent**2)), names)
+                    return observe(ensemble.batches(max(1, 2**17 // extent**2)), observables.values())
 
-                yield Measurements(names, self._cached(name, compute), np.arange(n), settings)
+                yield Measurements(Evaluation(observables, Draws(self._cached(name, compute), np.arange(n), settings)))
                 (self._work / f"{name}.h5").unlink(missing_ok=True)
 
         return combine(parts())
@@ -115,7 +129,7 @@ class Study:
 
             def watch(step: int, t: float, links: Tensor) -> None:
                 if step == 799 or step in {round(799 * x**1.7) + 1 for x in np.linspace(0, 0.95, 28)}:
-                    seen.setdefault(t, []).append(observe([links], ["W1x1", "chi_top"]))
+                    seen.setdefault(t, []).append(observe([links], [WilsonLoop(1, 1), TopologicalSusceptibility()]))
 
             chains = self.scope.reverse_chains
             self._sample("reverse", "U2", TRAINING_BETA, TRAINING_EXTENT, chains, method="reverse-sde", callback=watch)
@@ -127,12 +141,10 @@ class Study:
         return self._cached("reverse", compute)
 
     def acceptance(self, beta: int, extent: int) -> tuple[float, float]:
-        """Of the paper's Metropolis-adjusted levels from an equilibrated start, and of our default."""
-        name, n, paper = (
-            f"acceptance-beta{beta}-L{extent}",
-            max(1, self.scope.acceptance_sites // extent**2),
-            Schedule.paper(),
-        )
+        """The acceptance of the paper's adjusted levels from an equilibrated start, and that of our default."""
+        name = f"acceptance-beta{beta}-L{extent}"
+        paper = Schedule.paper()
+        n = max(1, self.scope.acceptance_sites // extent**2)
 
         def compute() -> Arrays:
             ours = self._sample(name, "U2", beta, extent, n)

@@ -47,6 +47,6 @@ def summary(pulls: list[float]) -> str:
 
 
 def with_error(value: float, error: float, digits: int = 2) -> str:
-    """0.3383(12)"""
+    """Format a value with its error in brackets, as 0.3383(12)."""
     decimals = max(0, digits - 1 - math.floor(math.log10(error) + 1e-9))
     return f"{value:.{decimals}f}({error * 10**decimals:.0f})"

@@ -1,1 +1,1 @@
-"""Drawing ensembles: a file per method, and `sample` in `driver`."""
+"""Drawing ensembles: a file for each method in `methods`, the pilot runs in `pilot`, and `sample` in `run`."""

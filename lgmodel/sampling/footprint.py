@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from lgkernels.chains import Batch, chains_type
-from lgmodel import _checks, _memory
+from lgmodel.support import checks, memory
 
 _LESS = "write to a file, or lower n, the batch size or the lattice"
 
@@ -22,11 +22,11 @@ class Footprint:
         return entries * batch.dtype.itemsize + sets * chains_type(batch).memory(batch, self.hidden)
 
     def size_that_fits(self, batch: Batch) -> int:
-        available = _memory.available(batch.device)
+        available = memory.available(batch.device)
         while batch.size > 1 and self.nbytes(batch) > available:
             batch = replace(batch, size=batch.size // 2)
         return batch.size
 
     def require(self, batch: Batch, purpose: str = "", remedy: str = _LESS) -> None:
-        what = f"{purpose}{self.kept or batch.size:,} configurations of {_checks.lattice_name(batch.lattice)}"
-        _memory.require(self.nbytes(batch), batch.device, what, remedy)
+        what = f"{purpose}{self.kept or batch.size:,} configurations of {checks.lattice_name(batch.lattice)}"
+        memory.require(self.nbytes(batch), batch.device, what, remedy)

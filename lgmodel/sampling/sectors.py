@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import combinations, count, cycle
 
-from lgkernels.chains import Chains, group_named
-from lgmodel.sampling.stage import Plan, Stage
-from lgmodel.theory import Theory
+from lgkernels.chains import Chains
+from lgmodel.sampling.stages import Plan, Stage
+from lgmodel.theory.theory import Theory
 
 Plane = tuple[int, int]
 
-# A move costs a few updates, so it follows only every so many. A stored run knows its stage by number: these stay.
+# A move costs a few updates, so it comes only after so many. Stored runs number their stages, so these must not change.
 _UPDATES_PER_FLUX, _UPDATES_PER_CENTRE = 4, 8
-# A plane whose flux would cost more action is offered none.
+# A plane gets no flux move if that would cost more action than this.
 _DEAREST_FLUX = 12.0
 
 
@@ -24,7 +24,7 @@ def flux_cost(theory: Theory, plane: Plane) -> float:
 
 
 def with_moves(plan: Plan, theory: Theory) -> Plan:
-    """A loop action needs no stage for its centre, which is a symmetry: each draw is turned as it is kept."""
+    """Insert the moves into a plan. A loop action needs no centre move: each draw is turned as it is kept."""
     flux = _flux_moves(theory)
     centre = [] if theory.has_centre_symmetry else [Stage(partial(Chains.turn_centre, beta=theory.beta))]
 
@@ -43,8 +43,8 @@ def with_moves(plan: Plan, theory: Theory) -> Plan:
 
 
 def _flux_moves(theory: Theory) -> list[Stage]:
-    """In two dimensions the winding move does their work."""
-    if group_named(theory.group).is_special or len(theory.lattice) == 2:
+    """A move for each plane with cheap flux. In two dimensions the winding move does that work."""
+    if theory.group.is_special or len(theory.lattice) == 2:
         return []
     costs = {plane: flux_cost(theory, plane) for plane in combinations(range(len(theory.lattice)), 2)}
     # The longest jump is about the width of the flux's distribution.

@@ -1,102 +1,34 @@
 """The links that chains begin with."""
 
-import hashlib
-from typing import Literal, NamedTuple
-
-import numpy as np
 import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import Batch, Chains
-from lgmodel.ensemble import Ensemble
-from lgmodel.io.stored import chain_starts
-from lgmodel.io.tensor_file import checksum
-from lgmodel.phases import Start
-from lgmodel.plaquette import mean_plaquette
-
-NAMED = "hot", "ordered"
-AnyStart = Tensor | Ensemble | Literal["hot", "ordered"]
-
-_HOT_PLAQUETTE = 0.3
-
-
-class Given(NamedTuple):
-    """The start that the user has asked for."""
-
-    links: Tensor | None  # one configuration for each chain, unless the start has only a name
-    name: Start | None  # links are called hot if they are disordered
-    sha256: str
-    origin: str | None = None  # what tells these links from those of every earlier moment of their chains
-
-    def noise_seed(self, seed: int) -> int | None:
-        """Chains that went on with the seed that made them would meet the same noise again, and be biased."""
-        if self.origin is None:
-            return None
-        return int.from_bytes(hashlib.sha256(f"{seed} {self.origin}".encode()).digest()[:8]) >> 1
-
-
-def given(start: AnyStart, n: int, batch: Batch) -> Given:
-    if isinstance(start, str):
-        if start not in NAMED:
-            raise ValueError(f"start is {start!r}, but must be 'hot', 'ordered', an ensemble or links")
-        return Given(None, start, checksum({"start": start}, {}))
-    links = _checked(_last_draws(start, n) if isinstance(start, Ensemble) else start, n, batch)
-    origin = sha256 = checksum({}, {"start": links.contiguous()})
-    if isinstance(start, Ensemble) and (earlier := start._stored.settings.seed_of_noise) is not None:
-        # With the earlier seed, the noise is new even if every chain has rejected its proposals.
-        origin = checksum({"seed": earlier}, {"start": links[0].contiguous()})
-    is_hot = mean_plaquette(links[:1]).item() < _HOT_PLAQUETTE
-    return Given(links.expand(n, *links.shape[1:]), "hot" if is_hot else None, sha256, origin)
+from lgkernels.chains import Chains, Group
+from lgmodel.theory.phases import Start
 
 
 def begin(chains: Chains, start: Tensor | Start | None) -> None:
-    """Without a `start`, it is hot: the Haar measure."""
+    """Give the chains their first links. Without a `start` they are hot, from the Haar measure."""
     if isinstance(start, Tensor):
         chains.load(start)
         return
     chains.randomize()
     if start in ("mixed", "ordered"):
         batch, hot = chains.batch, chains.links()
-        links = _ordered(hot, batch.group.name)
+        links = _ordered(hot, batch.group)
         if start == "mixed":
             even = slice(batch.first % 2, None, 2)
             links[even] = hot[even]
         chains.load(links)
 
 
-def _ordered(hot: Tensor, group: str) -> Tensor:
+def _ordered(hot: Tensor, group: Group) -> Tensor:
     """Unit plaquettes, in a random gauge and a random sector of the centre."""
-    dims, unit = hot.shape[-3], torch.eye(hot.shape[-1], dtype=hot.dtype, device=hot.device)
-    centre = lgkernels.project(hot.flatten(1, dims)[:, :dims, 1, :1, :1] * unit, group)
+    dims = hot.shape[-3]
+    unit = torch.eye(hot.shape[-1], dtype=hot.dtype, device=hot.device)
+    centre = lgkernels.project(hot.flatten(1, dims)[:, :dims, 1, :1, :1] * unit, group.name)
     links = unit.expand_as(hot).clone()
     for mu in range(dims):
         links.select(1 + mu, 0)[..., mu, :, :] = centre[:, mu].view(-1, *[1] * (dims - 1), *unit.shape)
     return lgkernels.layouts.gauge_transform(links, hot[..., 0, :, :])
-
-
-def _last_draws(ensemble: Ensemble, n: int) -> Tensor:
-    is_last = np.zeros(len(ensemble), bool)
-    is_last[chain_starts(ensemble.chain) - 1] = True
-    if (count := is_last.sum()) not in (1, n):
-        raise ValueError(f"start has {count:,} chains, and n is {n:,}: give a chain for each, or one for all")
-    return ensemble[is_last].links
-
-
-def _checked(start: Tensor, n: int, batch: Batch) -> Tensor:
-    """Returns one configuration or `n`, with a batch axis."""
-    if not isinstance(start, Tensor) or start.dtype not in (torch.complex64, torch.complex128):
-        raise TypeError("start must be a complex64 or complex128 tensor of links, an ensemble, 'hot' or 'ordered'")
-    shape = batch.shape[1:]
-    if start.ndim > 1 and start.shape[-1] == start.shape[-2] != shape[-1]:
-        raise ValueError(
-            f"start has {start.shape[-1]}×{start.shape[-1]} matrices, which are not those of {batch.group}"
-        )
-    if start.shape not in (shape, (1, *shape), (n, *shape)):
-        raise ValueError(f"start has shape {tuple(start.shape)}, but needs {(n, *shape)}, or {shape} for all chains")
-    start = start.detach().resolve_conj().reshape(-1, *shape)
-    for part in start.split(batch.size):
-        distance = (lgkernels.project(part, batch.group.name) - part).abs().max()
-        if not distance < 1e-3:
-            raise ValueError(f"start has links {distance:.2g} away from {batch.group}: use lgkernels.project on them")
-    return start

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from lgkernels.chains import Batch, Chains
-from lgmodel.sampling import heatbath, hmc, starts
-from lgmodel.sampling.stage import Stage
-from lgmodel.schedules import HeatbathSchedule, HMCSchedule
-from lgmodel.theory import Theory
+from lgmodel.sampling import starts
+from lgmodel.sampling.methods import heatbath, hmc
+from lgmodel.sampling.stages import Stage
+from lgmodel.theory.theory import Theory
 
 # Fresh chains serve this many steps, and then move on by this many sweeps or trajectories.
 STEPS_PER_DRAW = 16
@@ -27,12 +27,13 @@ def _validation_size(lattice: tuple[int, ...]) -> int:
 
 
 class Fixed:
-    """Given configurations and any forces, shuffled anew for every epoch. The last tenth at most is kept back."""
+    """Given configurations and any forces, shuffled anew for every epoch. Up to a tenth is kept for validation."""
 
     def __init__(self, links: Tensor, size: int, seed: int, *forces: Tensor) -> None:
         held = min(_validation_size(tuple(links.shape[1:-3])), math.ceil(len(links) / 10))
         # A single configuration has to serve both purposes.
-        self._fields, self._count = (links, *forces), max(1, len(links) - held)
+        self._fields = (links, *forces)
+        self._count = max(1, len(links) - held)
         self.validation = tuple(each[-held:] for each in self._fields)
         self._size, self._seed = size, seed
 
@@ -46,7 +47,7 @@ class Fixed:
         return {}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        """The step is all the state."""
+        """There is nothing to restore, since the batches follow from the step."""
 
 
 @lru_cache(maxsize=2)
@@ -55,13 +56,12 @@ def _shuffled(seed: int, epoch: int, count: int) -> list[int]:
 
 
 def _updates(theory: Theory, by_heatbath: bool) -> tuple[list[Stage], list[Stage]]:
-    """Those that thermalize, and those between two draws."""
-    physics = theory.group, theory.stiffness, theory.lattice
+    """The stages that thermalize fresh chains, and those that lie between two of their draws."""
     if not by_heatbath:
-        first = HMCSchedule.fast(*physics)
+        first = hmc.HMC().fast_schedule(theory)
         later = replace(first, warmup=0, trajectories=_UPDATES_PER_DRAW)
         return list(hmc.stages(theory, first)), list(hmc.stages(theory, later))
-    whole = HeatbathSchedule.fast(*physics)
+    whole = heatbath.Heatbath().fast_schedule(theory)
     return list(heatbath.stages(theory, whole)), list(heatbath.stages(theory, replace(whole, sweeps=_UPDATES_PER_DRAW)))
 
 
@@ -69,8 +69,10 @@ class Fresh:
     """Configurations from Markov chains as they are needed. They cost less than a step, so none is used twice."""
 
     def __init__(self, theory: Theory, batch: Batch, by_heatbath: bool) -> None:
-        (thermalization, self._move_on), count = _updates(theory, by_heatbath), batch.size * STEPS_PER_DRAW
-        self._size, self._chains = batch.size, Chains(replace(batch, size=count), theory.action)
+        thermalization, self._move_on = _updates(theory, by_heatbath)
+        count = batch.size * STEPS_PER_DRAW
+        self._size = batch.size
+        self._chains = Chains(replace(batch, size=count), theory.action)
         spare = Chains(replace(batch, first=count, size=_validation_size(theory.lattice)), theory.action)
         for chains in self._chains, spare:
             starts.begin(chains, theory.start)

@@ -12,30 +12,27 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import Action, Batch, group_named, seeded_generator
-from lgmodel import _checks, _memory
-from lgmodel._modes import ordinary_torch
-from lgmodel._progress import say, show_progress
-from lgmodel._ranks import Ranks
-from lgmodel.ensemble import Ensemble, load
-from lgmodel.io import tensor_file
-from lgmodel.io.atomic import check_writable
-from lgmodel.model import Model
-from lgmodel.sampling.driver import sample
-from lgmodel.sampling.methods import suits_heatbath
-from lgmodel.settings import alike, as_dict, differences
-from lgmodel.theory import Theory, checked_theory, require_force
+from lgkernels.chains import Action, Batch, seeded_generator
+from lgmodel.io.native import migrations
+from lgmodel.models.model import Model, format_version
+from lgmodel.models.own import as_trained
+from lgmodel.sampling.methods.heatbath import suits_heatbath
+from lgmodel.support import checks, memory, tensor_file
+from lgmodel.support.atomic import check_writable
+from lgmodel.support.comparison import as_dict, differences
+from lgmodel.support.progress import say, show_progress
+from lgmodel.support.ranks import Ranks
+from lgmodel.support.torch_modes import ordinary_torch
+from lgmodel.theory.theory import Theory, checked_theory, require_force
 from lgmodel.training.data import Fixed, Fresh
-from lgmodel.training.networks import architecture_of, as_trained, built_in_model, own_model
+from lgmodel.training.ensembles import Data, drawn, read_data
+from lgmodel.training.networks import architecture_of, built_in_model, own_model
 from lgmodel.training.recipe import Recipe
 from lgmodel.training.trainer import Trainer
 
 SECONDS_PER_CHECKPOINT = 15.0
 _SITES_PER_STEP = 1024
 _REPORTS = 20
-_FEW_CHAINS = 8
-
-Data = Ensemble | str | os.PathLike[str]
 
 
 class TrainingDiverged(FloatingPointError):
@@ -45,7 +42,7 @@ class TrainingDiverged(FloatingPointError):
 
 
 @ordinary_torch()
-@_memory.explained("use a smaller lattice, batch or network, or free some. A checkpoint keeps the steps so far")
+@memory.explained("use a smaller lattice, batch or network, or free some. A checkpoint keeps the steps so far")
 def train(
     *,
     group: str,
@@ -72,46 +69,46 @@ def train(
             and `[batch]`, and returns algebra. It is trained in place. A model, such as a shipped one, is fine-tuned.
         hidden, depth, kernel_size: the hidden channels, the layers and their reach. The paper has 16, 2 and 2.
             For `Recipe.weighted()` and `Recipe.guide()`, there are 7 channels and one for each plane.
-        steps: of the optimizer, in place of the recipe's.
+        steps: the optimizer's steps, in place of the recipe's.
         data: ensembles or files drawn at `beta`. Without them, the heatbath or HMC supplies the configurations.
         action: as for `sample`. It needs a gradient.
         seed: without one, one is drawn and recorded in the model's file.
         checkpoint: a file that is kept up to date, and from which the same call continues.
         distributed: share each batch among the ranks of `torchrun` or `srun`, all of which must make this call.
     """
-    ranks, device = Ranks(distributed), _checks.device(device)
-    _checks.number("beta", beta, positive=True)
+    ranks = Ranks(distributed)
+    device = checks.device(device)
+    checks.number("beta", beta, positive=True)
     theory = checked_theory(group, beta, lattice, action, torch.complex64, device)
     require_force(theory, torch.complex64, device)
     if not isinstance(recipe := recipe or Recipe(), Recipe):
         raise TypeError(f"recipe is {recipe!r}, but must be an lgmodel.Recipe")
     architecture = architecture_of(network, hidden, depth, kernel_size, recipe, len(theory.lattice))
     recipe, steps, size = _completed(recipe, steps, architecture.get("hidden", 4), theory, ranks)
-    batch = Batch(
-        group=group_named(theory.group), lattice=theory.lattice, seed=_checks.seed(seed), size=size, device=device
-    )
-    links = None if data is None else _read_data(data, theory)
+    batch = Batch(group=theory.group, lattice=theory.lattice, seed=checks.seed(seed), size=size, device=device)
+    links = None if data is None else read_data(data, theory)
 
     path = None if checkpoint is None else Path(checkpoint).expanduser().absolute()
     recorded, state = ranks.from_first(lambda: _read_checkpoint(path))
     seed = ranks.from_first(lambda: recorded["run"]["seed"] if recorded and seed is None else batch.seed)
-    physics = {"group": theory.group, "beta": theory.beta, "action": theory.action_name, "stiffness": theory.stiffness}
-    history = as_dict(recipe) | {"lattice": list(theory.lattice), "seed": seed}
-    if recipe.objective == "denoising":
-        # Format 1 knows no other.
-        del history["objective"]
-    history["data_sha256"] = None if links is None else tensor_file.checksum({}, {"links": links})
-    # A checkpoint that does not name the heatbath goes on with HMC.
+    physics = {
+        "group": theory.group.name,
+        "beta": theory.beta,
+        "action": theory.action_name,
+        "stiffness": theory.stiffness,
+    }
+    provenance = migrations.recipe_record(as_dict(recipe)) | {"lattice": list(theory.lattice), "seed": seed}
+    provenance["data_sha256"] = None if links is None else tensor_file.checksum({}, {"links": links})
     is_fresh = links is None and not recipe.configurations
-    if is_fresh and suits_heatbath(theory) and (not recorded or "data_method" in recorded["run"]):
-        history["data_method"] = "heatbath"
-    run = physics | architecture | history | {"action_probe": theory.probe}
+    if is_fresh and suits_heatbath(theory) and not migrations.trains_on_hmc(recorded):
+        provenance["data_method"] = "heatbath"
+    run = physics | architecture | provenance | {"action_probe": theory.probe}
     if recorded and (found := list(differences(recorded["run"], run))):
         raise FileExistsError(f"{path} belongs to another training ({'; '.join(found)}): delete it to start anew")
 
     generator = seeded_generator(seed)
     facts: dict[str, Any] = physics | {"dims": len(theory.lattice), "noise_base": recipe.noise_base}
-    facts["recipe"] = history | {"version": lgkernels.__version__}
+    facts["recipe"] = provenance | {"version": lgkernels.__version__}
     if network is None:
         model = built_in_model(architecture, recipe, batch, generator, facts)
     else:
@@ -120,10 +117,10 @@ def train(
     progress = progress and ranks.rank == 0
     if links is None and recipe.configurations:
         common = {"action": action, "seed": seed, "device": device, "distributed": distributed, "progress": progress}
-        links = _drawn(theory, recipe.configurations, recipe.objective == "force", common)
+        links = drawn(theory, recipe.configurations, recipe.objective == "force", common)
     source: Fixed | Fresh
     if links is None:
-        source = Fresh(theory, replace(batch, seed=seed), by_heatbath="data_method" in history)
+        source = Fresh(theory, replace(batch, seed=seed), by_heatbath="data_method" in provenance)
     elif recipe.objective == "force":
         source = Fixed(links, size, seed, torch.cat([theory.force(part.to(device)) for part in links.split(size)]))
     else:
@@ -145,7 +142,9 @@ def _run(
     run: dict[str, Any],
     progress: bool,
 ) -> None:
-    model, batches, due = trainer.model, source.batches(trainer.step), time.monotonic() + SECONDS_PER_CHECKPOINT
+    model = trainer.model
+    batches = source.batches(trainer.step)
+    due = time.monotonic() + SECONDS_PER_CHECKPOINT
     with show_progress("training", steps, progress) as advance:
         advance(trainer.step)
         while trainer.step < steps:
@@ -163,53 +162,20 @@ def _run(
                 raise error
             if checkpoint and (time.monotonic() >= due or trainer.step == steps):
                 state = trainer.state() | {f"data/{name}": value for name, value in source.state().items()}
-                tensor_file.write(checkpoint, {"run": run, "history": model.history}, state, 2 if model._kind else 1)
+                tensor_file.write(checkpoint, {"run": run, "history": model.history}, state, format_version(model))
                 due = time.monotonic() + SECONDS_PER_CHECKPOINT
             advance(1)
 
 
 def _completed(recipe: Recipe, steps: int | None, hidden: int, theory: Theory, ranks: Ranks) -> tuple[Recipe, int, int]:
     """The recipe with its steps and its batch size filled in, and those two."""
-    steps = (recipe.steps or round(3000 * math.sqrt(hidden))) if steps is None else _checks.integer("steps", steps)
+    steps = (recipe.steps or round(3000 * math.sqrt(hidden))) if steps is None else checks.integer("steps", steps)
     if recipe.objective == "force" and not recipe.configurations:
         recipe = replace(recipe, configurations=Recipe.guide().configurations)
     size = recipe.batch_size or max(ranks.size, _SITES_PER_STEP // math.prod(theory.lattice))
     if size < ranks.size:
         raise ValueError(f"the recipe's batch_size is {size}, but each of the {ranks.size} ranks needs a lattice")
     return replace(recipe, steps=steps, batch_size=size), steps, size
-
-
-def _drawn(theory: Theory, count: int, is_costly: bool, settings: dict[str, Any]) -> Tensor:
-    """A costly action gets a few long chains, with a guide."""
-    settings = settings | {"group": theory.group, "beta": theory.beta, "lattice": theory.lattice, "method": "hmc"}
-    if not is_costly:
-        return sample(**settings, n=count).links
-    n = min(count, _FEW_CHAINS)
-    return sample(**settings, n=n, draws=math.ceil(count / n), thin=4, guide="wilson").links[:count]
-
-
-def _read_data(data: Data | Sequence[Data], theory: Theory) -> Tensor:
-    parts = []
-    for item in data if isinstance(data, list | tuple) else [data]:
-        if not isinstance(item, Ensemble | str | os.PathLike):
-            raise TypeError(f"data holds a {type(item).__name__}, but takes ensembles and the paths of files")
-        ensemble = item if isinstance(item, Ensemble) else load(item, lattice=theory.lattice)
-        if ensemble.log_weights is not None:
-            raise ValueError(f"the data {item} have weights, which training cannot use: draw them by another method")
-        wanted = {"group": theory.group, "lattice": theory.lattice, "beta": theory.beta, "action": theory.action_name}
-        # Other codes' files name no beta and no action.
-        known = [name for name in wanted if ensemble.beta is not None or name in ("group", "lattice")]
-        if found := list(
-            differences({name: getattr(ensemble, name) for name in known}, {name: wanted[name] for name in known})
-        ):
-            raise ValueError(f"the data {item} are of another theory: {'; '.join(found)}")
-        if (probe := ensemble._stored.settings.action_probe) and not alike(probe, theory.probe):
-            raise ValueError(f"the data {item} are of another theory: the action gives other values")
-        parts.append(ensemble.links.to(torch.complex64))
-    if not parts:
-        raise ValueError("data is empty: give an ensemble or a file")
-    # The parts may lie on different devices. Each step moves its own batch.
-    return torch.cat([part.cpu() for part in parts]) if len(parts) > 1 else parts[0]
 
 
 def _read_checkpoint(path: Path | None) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 
 from lgkernels.chains import Batch, chains_type
-from lgmodel import _checks, _memory
-from lgmodel._modes import uncompiled
-from lgmodel._ranks import Ranks
-from lgmodel.fading_model import FadingModel
-from lgmodel.model import Model
-from lgmodel.own_model import OwnModel
-from lgmodel.theory import Theory
+from lgmodel.models.fading import FadingModel
+from lgmodel.models.model import Model
+from lgmodel.models.own import OwnModel, try_on
+from lgmodel.support import checks, memory
+from lgmodel.support.ranks import Ranks
+from lgmodel.support.torch_modes import uncompiled
+from lgmodel.theory.theory import Theory
 from lgmodel.training.data import STEPS_PER_DRAW
 from lgmodel.training.recipe import Recipe
 
@@ -24,16 +24,16 @@ _LARGEST_SIZE = 10**4
 def architecture_of(
     network: torch.nn.Module | None, hidden: int | None, depth: int, kernel_size: int, recipe: Recipe, dims: int
 ) -> dict[str, Any]:
-    """As a checkpoint records it."""
+    """Check the network's sizes, or the user's own network, and describe it as a checkpoint records it."""
     if network is None:
         if hidden is None:
             is_papers = recipe.objective == "denoising"
             hidden = _PAPERS_CHANNELS if is_papers else math.comb(dims, 2) + _CHANNELS_BESIDE_PLAQUETTES
         sizes = {
-            "hidden": _checks.integer("hidden", hidden, 1, _LARGEST_SIZE),
-            "depth": _checks.integer("depth", depth, 2, _LARGEST_SIZE),
+            "hidden": checks.integer("hidden", hidden, 1, _LARGEST_SIZE),
+            "depth": checks.integer("depth", depth, 2, _LARGEST_SIZE),
         }
-        return sizes | {"kernel_size": _checks.integer("kernel_size", kernel_size, 1, _LARGEST_SIZE)}
+        return sizes | {"kernel_size": checks.integer("kernel_size", kernel_size, 1, _LARGEST_SIZE)}
     if (hidden, depth, kernel_size) != (None, 2, 2):
         raise ValueError("hidden, depth and kernel_size describe the built-in network: leave them out, or `network`")
     OwnModel.check(network)
@@ -60,23 +60,13 @@ def own_model(
         tuned.noise_base = model.noise_base
     # Each rank has drawn its own weights.
     model.load_state_dict(ranks.from_first(lambda: {name: x.cpu() for name, x in model.state_dict().items()}))
-    model._try_on(theory.lattice, device)
+    try_on(model, theory.lattice, device)
     return model
 
 
-def as_trained(model: Model) -> Model:
-    """A model that was given as the network comes back as itself, so that it samples and is saved as before."""
-    if not isinstance(model, OwnModel) or not isinstance(tuned := uncompiled(model.network), Model):
-        return model
-    # A file of the built-in kind would lose the user's hooks and methods.
-    if not (tuned._is_unchanged or isinstance(tuned, OwnModel)):
-        return model
-    tuned._note(model.beta, model._recipe, model.noise_base, model.action, model.stiffness, model.history)
-    return tuned
-
-
 def _require_memory(batch: Batch, hidden: int, depth: int, kernel_size: int) -> None:
-    dims, chains = len(batch.lattice), replace(batch, size=batch.size * STEPS_PER_DRAW)
+    dims = len(batch.lattice)
+    chains = replace(batch, size=batch.size * STEPS_PER_DRAW)
     activations = (
         16
         * batch.group.size**2
@@ -85,4 +75,4 @@ def _require_memory(batch: Batch, hidden: int, depth: int, kernel_size: int) -> 
     )
     weights = 256 * (dims + (depth - 2) * hidden) * hidden**2 * (1 + 2 * dims * (kernel_size - 1))
     needed = chains_type(chains).memory(chains, 0) + activations + weights
-    _memory.require(needed, batch.device, "training", "use a smaller lattice, batch or network")
+    memory.require(needed, batch.device, "training", "use a smaller lattice, batch or network")

@@ -8,25 +8,31 @@ from torch import Tensor
 
 import lgkernels
 from lgkernels import layouts
-from lgkernels.chains import group_named
-from lgmodel.diffusion import FORCE_TIME, noise_scale, per_lattice, score_matching_loss, time_of, variance_along_path
-from lgmodel.model import Model
-from lgmodel.theory import Theory
+from lgmodel.models.diffusion import (
+    FORCE_TIME,
+    noise_scale,
+    per_lattice,
+    score_matching_loss,
+    time_of,
+    variance_along_path,
+)
+from lgmodel.models.model import Model
+from lgmodel.theory.theory import Theory
 from lgmodel.training.recipe import Recipe
 
 _NOISE_STEPS = 3
-# The weights' path is trained all but this share, at either end, where the loss is singular.
+# Training leaves out this share at either end of the weights' path, where the loss is singular.
 _MARGIN = 1e-4
 
 
 class Denoising:
-    """The paper's: the score of one Gaussian step."""
+    """The paper's objective: the score of one Gaussian step."""
 
     def __init__(self, recipe: Recipe, theory: Theory) -> None:
         self._recipe, self._theory = recipe, theory
 
     def draw(self, links: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
-        """Log-uniform times, and the noise."""
+        """Draw log-uniform times, and the noise."""
         depth = _one_from_each_stratum(len(links), generator)
         if points := self._recipe.time_points:
             depth = (depth * points).floor().clamp(max=points - 1) / (points - 1)
@@ -49,10 +55,10 @@ class Weights:
     """
 
     def __init__(self, recipe: Recipe, theory: Theory) -> None:
-        self._recipe, self._theory, self._group = recipe, theory, group_named(theory.group)
+        self._recipe, self._theory, self._group = recipe, theory, theory.group
 
     def draw(self, links: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
-        """The variances as the sampler meets them, the share of σ² that each stands for, and the noise."""
+        """Draw the variances as the sampler meets them, the share of σ² that each stands for, and the noise."""
         place = _MARGIN + (1 - 2 * _MARGIN) * _one_from_each_stratum(len(links), generator).double()
         with torch.enable_grad():
             variance = variance_along_path(place.requires_grad_(), self._theory.group, self._theory.stiffness)
@@ -78,12 +84,13 @@ class Weights:
             step = lgkernels.group_exp(x)
             carried = lgkernels.matmul(lgkernels.matmul(step, layouts.to_anti_hermitian(target)), step.mH)
             own = x * (stiff / (1 + stiff) / len(noises) * (precision - curvature))
-            links, target = lgkernels.matmul(step, links), layouts.from_anti_hermitian(carried, group.name) - own
+            links = lgkernels.matmul(step, links)
+            target = layouts.from_anti_hermitian(carried, group.name) - own
         return links, target
 
 
 class Force:
-    """The action's force, which comes with the links."""
+    """The objective of a guide: the action's force, which comes with the links."""
 
     def draw(self, links: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
         return ()
@@ -99,7 +106,7 @@ def objective_of(recipe: Recipe, theory: Theory) -> Any:
 
 
 def _source(generator: torch.Generator) -> dict[str, Any]:
-    """A seed gives the same numbers whatever the device and torch's defaults."""
+    """The keywords with which a seed gives the same numbers whatever the device and torch's defaults."""
     return {"generator": generator, "dtype": torch.float32, "device": "cpu"}
 
 
@@ -108,4 +115,4 @@ def _one_from_each_stratum(count: int, generator: torch.Generator) -> Tensor:
 
 
 def _noise(links: Tensor, theory: Theory, generator: torch.Generator) -> Tensor:
-    return torch.randn((*links.shape[:-2], group_named(theory.group).dimension), **_source(generator)).to(links.device)
+    return torch.randn((*links.shape[:-2], theory.group.dimension), **_source(generator)).to(links.device)

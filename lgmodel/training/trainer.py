@@ -5,12 +5,12 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from lgmodel._ranks import Ranks
-from lgmodel.diffusion import FORCE_TIME
-from lgmodel.fading_model import FadingModel
-from lgmodel.model import Model
-from lgmodel.own_model import OwnModel
-from lgmodel.theory import Theory
+from lgmodel.models.diffusion import FORCE_TIME
+from lgmodel.models.fading import FadingModel
+from lgmodel.models.model import Model
+from lgmodel.models.own import OwnModel
+from lgmodel.support.ranks import Ranks
+from lgmodel.theory.theory import Theory
 from lgmodel.training.objectives import objective_of
 from lgmodel.training.recipe import Recipe
 
@@ -21,11 +21,15 @@ class Trainer:
     def __init__(
         self, model: Model, recipe: Recipe, theory: Theory, steps: int, generator: torch.Generator, ranks: Ranks
     ) -> None:
-        self.model, self.step, self._theory, self._objective = model, 0, theory, objective_of(recipe, theory)
+        self.model = model
+        self.step = 0
+        self._theory = theory
+        self._objective = objective_of(recipe, theory)
         self._recipe, self._steps, self._generator, self._ranks = recipe, steps, generator, ranks
         groups, tuned = zip(*_tuned_rates(model), strict=True)
         self._rates = [recipe.learning_rate or rate for rate in tuned]
-        # On a CPU, the default would make a dozen calls for each tensor. Users' own may be complex, which this refuses.
+        # On a CPU, the unfused Adam makes a dozen calls for each tensor. The fused one refuses complex weights, which a
+        # user's network may have.
         fused = not isinstance(model, OwnModel) and groups[0][0].is_cpu
         self._optimizer = torch.optim.Adam([{"params": group} for group in groups], fused=fused or None)
         self._parameters = list(model.parameters())
@@ -48,7 +52,8 @@ class Trainer:
             self.last_good = self._weights()
         for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
             group["lr"] = rate * self._recipe.decay ** (self.step / self._steps)
-        # The Adam of torch 2.11 would begin a count of steps on the default device. This slows each call of torch.
+        # torch 2.11's Adam would create its step counts on the default device. The context slows every torch call, so
+        # it is left once they exist.
         with torch.device("cpu") if len(self._optimizer.state) < len(self._parameters) else nullcontext():
             self._optimizer.step()
         self.step += 1

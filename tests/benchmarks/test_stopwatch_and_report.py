@@ -45,15 +45,15 @@ def test_a_gpus_time_comes_from_its_events(monkeypatch):
 @pytest.fixture
 def results(tmp_path):
     def result(subject, contender, times, **info):
-        info = {"work": subject, "contender": contender, "device": "cpu", "multiply_adds": 0, "target": None} | info
+        info = {"work": subject, "contender": contender, "device": "cpu", "multiply_adds": 0} | info
         return {"fullname": f"benchmarks/test_{subject}.py::test", "extra_info": info | times}
 
-    goal = {"what": "a ratio", "value": 1.5, "form": "{:.1f}×", "at_most": 2}
+    figure = {"what": "a ratio", "value": 1.5, "form": "{:.1f}×"}
     benchmarks = [
-        result("ops", "cpu", timing(0.004), goals=[goal]),
+        result("ops", "cpu", timing(0.004), figures=[figure]),
         result("ops", "reference", timing(0.1)),
         # The machine was slow beside this one, which must not flatter it.
-        result("steps", "cpu", timing(0.02, multiply_add=2e-11), multiply_adds=10**9, target=0.8),
+        result("steps", "cpu", timing(0.02, multiply_add=2e-11), multiply_adds=10**9),
         result("steps", "reference", timing(3)),
     ]
     (tmp_path / "saved.json").write_text(json.dumps({"benchmarks": benchmarks}))
@@ -64,19 +64,14 @@ def test_the_tables(results):
     tables = report.tables(results)
     assert "| ops | 4.0 ms | 25% of the copy | reference 25× |" in tables["ops"]
     assert "| steps | 20 ms | 50% of the peak | reference 150× |" in tables["steps"]
-    assert "| steps, of the peak | 50% (missed) | 80% or more |\n| a ratio | 1.5× | 2.0× or less |" in tables["goals"]
+    assert tables["figures"].endswith("| --- |\n| a ratio | 1.5× |\n")
 
 
-def test_a_miss_that_rounding_hides_is_named(results):
-    results["ops"][0]["goals"][0]["value"] = 2.04
-    assert "| a ratio | 2.0× (just missed) | 2.0× or less |" in report.tables(results)["goals"]
-
-
-def test_the_peers_come_from_timings_and_from_goals(results):
+def test_the_peers_come_from_timings_and_from_figures(results):
     ours, reference = results["ops"]
-    goal = {"what": "a sweep on one core, over MILC", "value": 7}
+    figure = {"what": "a sweep on one core, over MILC", "value": 7}
     records = [
-        ours | {"goals": [*ours["goals"], goal]},
+        ours | {"figures": [*ours["figures"], figure]},
         reference,
         reference | {"contender": "sun-diffusion", "seconds": 1},
     ]

@@ -9,8 +9,8 @@ from dataclasses import replace
 import pytest
 
 import lgmodel
-from lgmodel import _progress
 from lgmodel.cli import main
+from lgmodel.support import progress
 
 THEORY = "--group U2 --beta 2 --lattice 4x4"
 
@@ -97,8 +97,8 @@ def test_python_m():
 
 def test_a_log_gets_sparse_progress_lines(capsys, monkeypatch):
     seconds = iter(range(10_000))
-    monkeypatch.setattr(_progress.time, "monotonic", lambda: next(seconds))
-    with _progress.show_progress("sampling", 3600, enabled=True) as advance:
+    monkeypatch.setattr(progress.time, "monotonic", lambda: next(seconds))
+    with progress.show_progress("sampling", 3600, enabled=True) as advance:
         for _ in range(3600):
             advance(1)
     lines = capsys.readouterr().err.splitlines()

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import lgkernels as lg
 import lgmodel
 from lgkernels import layouts
-from lgmodel.io import binary
+from lgmodel.io.foreign import binary
 from tests import FILES
 
 FORMATS = "h5", "npy", "npz", "pt", "nersc", "ildg", "hirep", "conf"

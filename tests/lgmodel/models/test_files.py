@@ -3,12 +3,12 @@
 import json
 
 import pytest
+import safetensors.torch
 import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.io import safetensors
-from lgmodel.model import fingerprint
+from lgmodel.models.model import fingerprint
 from tests import FILES
 
 # A stored run continues only with the weights that it began with.
@@ -66,7 +66,7 @@ def test_format_version_1_keeps_its_meaning():
         lambda data: data[:-4],
         lambda data: data[:-4] + bytes([data[-4] ^ 1]) + data[-3:],
         lambda data: data.replace(rb"\"beta\": 2.0", rb"\"beta\": 3.0"),
-        lambda data: pytest.importorskip("safetensors.torch").save({"weight": torch.ones(2)}),
+        lambda data: safetensors.torch.save({"weight": torch.ones(2)}),
     ],
     ids=["empty", "cut header", "cut weights", "one bit", "changed setting", "another program's"],
 )
@@ -74,20 +74,6 @@ def test_a_damaged_file_is_refused(file, damage):
     file.write_bytes(damage(file.read_bytes()))
     with pytest.raises(ValueError, match="damaged"):
         lgmodel.load_model(file)
-
-
-def test_the_container_is_that_of_the_safetensors_library(file):
-    library = pytest.importorskip("safetensors.torch")
-    kinds = torch.bool, torch.uint8, torch.int16, torch.bfloat16, torch.float32, torch.complex64, torch.float64
-    tensors = {str(kind): torch.arange(15).view(3, 5).to(kind) for kind in kinds}
-    tensors |= {"β": torch.tensor(7), "empty": torch.ones(2, 0)}
-    with file.open("wb") as ours:
-        safetensors.write(ours, tensors, {"note": "ε"})
-    torch.testing.assert_close(library.load(file.read_bytes()), tensors, rtol=0, atol=0)
-    file.write_bytes(library.save(tensors, {"note": "ε"}))
-    found, metadata = safetensors.read(file)
-    torch.testing.assert_close(found, tensors, rtol=0, atol=0)
-    assert metadata == {"note": "ε"}
 
 
 def test_a_later_format_asks_for_an_upgrade(file):

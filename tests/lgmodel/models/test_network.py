@@ -9,7 +9,7 @@ import torch
 import lgkernels as lg
 import lgmodel
 from lgkernels import layouts
-from lgmodel.diffusion import diffuse, noise_scale
+from lgmodel.models.diffusion import diffuse, noise_scale
 from tests.lgkernels.cases import assert_near, normal
 from tests.marks import quick, slow_case
 

@@ -7,15 +7,15 @@ from types import SimpleNamespace
 import numba
 import pytest
 import torch
-from tests.lgmodel.cli.test_doctor import needs_triton, python
 
 import lgkernels as lg
 import lgmodel
 from lgkernels import backends
 from lgkernels.backends import requirements
-from lgmodel import _memory, _ranks
 from lgmodel.cli import doctor, main, sample
+from lgmodel.support import memory, ranks
 from tests import ROOT
+from tests.lgmodel.cli.test_doctor import needs_triton, python
 
 THEORY = {"group": "U2", "beta": 2, "lattice": (4, 4), "seed": 0}
 SAMPLE = ["sample", "--group", "U2", "--beta", "2", "--lattice", "4x4", "-n", "2"]
@@ -106,9 +106,9 @@ def test_free_memory_counts_and_torchs_cache_with_it(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2e9, 80e9))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 5e9)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 4e9)
-    _memory.require(2.9e9, torch.device("cuda", 1), "this", "do less")
+    memory.require(2.9e9, torch.device("cuda", 1), "this", "do less")
     with pytest.raises(MemoryError, match=r"3\.1 GB of memory, and there are 3\.0 GB free on cuda:1: do less"):
-        _memory.require(3.1e9, torch.device("cuda", 1), "this", "do less")
+        memory.require(3.1e9, torch.device("cuda", 1), "this", "do less")
 
 
 def test_the_default_batch_shrinks_to_fit_and_a_chosen_one_is_refused(monkeypatch):
@@ -118,7 +118,7 @@ def test_the_default_batch_shrinks_to_fit_and_a_chosen_one_is_refused(monkeypatc
 
     wanted, usual_size = run()
     # The result and two copies of 128 chains fill this, so 128 is too many whatever the processor's workspace takes.
-    monkeypatch.setattr(_memory, "available", lambda device: 2 * wanted.nbytes)
+    monkeypatch.setattr(memory, "available", lambda device: 2 * wanted.nbytes)
     links, size = run()
     assert torch.equal(links, wanted)
     assert size < 128 <= usual_size
@@ -129,9 +129,9 @@ def test_the_default_batch_shrinks_to_fit_and_a_chosen_one_is_refused(monkeypatc
 def test_a_guides_second_set_of_chains_counts(monkeypatch):
     settings, needed = THEORY | {"n": 256, "batch_size": 256, "method": "hmc"}, []
     with monkeypatch.context() as patch:
-        patch.setattr(_memory, "require", lambda nbytes, *_: needed.append(nbytes))
+        patch.setattr(memory, "require", lambda nbytes, *_: needed.append(nbytes))
         lgmodel.sample(**settings)
-    monkeypatch.setattr(_memory, "available", lambda device: 1.5 * needed[0])
+    monkeypatch.setattr(memory, "available", lambda device: 1.5 * needed[0])
     with pytest.raises(MemoryError, match="the batch size"):
         lgmodel.sample(**settings, guide="wilson")
 
@@ -160,7 +160,7 @@ def test_running_out_of_memory(error, complaint, monkeypatch):
 )
 def test_each_task_takes_its_own_gpu(variables, gpu, monkeypatch):
     taken = []
-    monkeypatch.setattr(_ranks.os, "environ", variables)
+    monkeypatch.setattr(ranks.os, "environ", variables)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.setattr(torch.cuda, "set_device", taken.append)
     monkeypatch.setattr(sample, "run", lambda options: None)

@@ -9,7 +9,9 @@ import torch
 import lgkernels as lg
 import lgmodel
 from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
-from lgmodel.theory import BUILT_IN
+from lgmodel.sampling.methods import maala
+from lgmodel.sampling.scales import scales_of
+from lgmodel.theory.theory import BUILT_IN
 from tests.lgkernels.cases import assert_near
 from tests.marks import quick, slow
 
@@ -172,8 +174,7 @@ def test_a_larger_lattice_gets_no_less_langevin_time(dims):
     """With less than on 4⁴, the loops of 8⁴ at β=2.5 are far too small."""
 
     def langevin_time(extent):
-        single = lgmodel.Schedule._by_steps("SU2", 2.5, (extent,) * dims)
-        return single.levels * single.metropolis_fraction * single.steps_per_level * single.metropolis_step_size
+        return maala.relaxation_time(scales_of("SU2", 2.5, (extent,) * dims))
 
     def trajectories_time(extent):
         fast = lgmodel.Schedule.fast("SU2", 2.5, (extent,) * dims)

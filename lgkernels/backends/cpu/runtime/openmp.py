@@ -12,7 +12,7 @@ import torch
 from llvmlite import binding
 
 from lgkernels._torch_internals import EXTENSION_FILE
-from lgkernels.backends import IMPORTING_PROCESS
+from lgkernels.backends.requirements import IMPORTING_PROCESS
 
 _Region = ctypes.CFUNCTYPE(None, ctypes.py_object)
 

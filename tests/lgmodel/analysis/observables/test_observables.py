@@ -8,7 +8,7 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.analysis.statistics import mean_estimate
+from lgmodel.analysis.statistics.estimates import mean_estimate
 
 pytestmark = pytest.mark.cpu
 

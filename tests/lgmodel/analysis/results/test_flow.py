@@ -9,9 +9,12 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.analysis.flow import Flow, Histories, Levels, usual_level
+from lgkernels.groups import GROUPS
+from lgmodel.analysis.observables.flow import Histories, Levels, usual_level
+from lgmodel.analysis.results.flow import Flow
+from lgmodel.analysis.results.flow_evaluation import FlowEvaluation
 from lgmodel.cli import main
-from lgmodel.settings import Settings
+from lgmodel.sampling.settings import Settings
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +28,8 @@ def synthetic(amplitudes, time=3.0, chain=None):
     t, n = np.linspace(0, time, 31), len(amplitudes)
     chain = np.arange(n) if chain is None else chain
     histories = Histories(t, amplitudes[:, None] * np.ones(31), np.arange(n)[:, None] % 3 * t, chain)
-    return Flow(histories, Settings(group="SU3", lattice=(10,) * 4, dtype="complex64"), Levels(0.3, 0.3))
+    settings = Settings(group=GROUPS["SU3"], lattice=(10,) * 4, dtype=torch.complex64)
+    return Flow(FlowEvaluation(histories, settings, Levels(0.3, 0.3)))
 
 
 def test_the_scales_of_a_known_curve_and_their_errors():
@@ -52,7 +56,7 @@ def test_nothing_is_extrapolated():
 
 
 def test_the_histories_are_those_of_the_ops(ensemble, tmp_path, monkeypatch):
-    monkeypatch.setattr(lgmodel.ensemble, "_SITES_ON_A_CPU", 1600)
+    monkeypatch.setattr(lgmodel.ensembles.measuring, "_SITES_ON_A_CPU", 1600)
     flow = lgmodel.load(*ensemble.save(tmp_path / "links.h5")).measure_flow(0.5, 0.06, t0_level=0.05)
     assert flow.t.tolist() == pytest.approx([k / 18 for k in range(10)]) and flow.energy.shape == (6, 10)
     end = lg.gradient_flow(ensemble.links, 0.5, "SU2", step=0.06)
@@ -101,7 +105,7 @@ def test_the_command_pools_files_of_one_configuration_each(ensemble, tmp_path, c
     ("group", "dims", "level"), [("SU3", 4, 0.3), ("SU2", 4, 0.16875), ("U2", 4, None), ("SU2", 3, None)]
 )
 def test_the_usual_level_follows_the_group(group, dims, level):
-    assert usual_level(group, dims) == pytest.approx(level)
+    assert usual_level(GROUPS[group], dims) == pytest.approx(level)
 
 
 def test_a_scale_needs_its_level_and_a_lattice_that_holds_it():

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.analysis import freezing
+from lgmodel.analysis.observables import freezing
 from lgmodel.cli import main
-from lgmodel.settings import Settings
+from lgmodel.sampling.settings import Settings
 
 COUNT = 2000
 

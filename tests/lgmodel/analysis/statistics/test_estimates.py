@@ -9,8 +9,9 @@ import pytest
 import torch
 
 import lgmodel
-from lgmodel.analysis.random_effects import dersimonian_laird
-from lgmodel.analysis.statistics import mean_estimate, susceptibility_estimate
+from lgmodel.analysis.statistics.estimates import mean_estimate
+from lgmodel.analysis.statistics.random_effects import dersimonian_laird
+from lgmodel.analysis.statistics.susceptibility import susceptibility_estimate
 
 pytestmark = pytest.mark.cpu
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import lgmodel
-from lgmodel.analysis import short_chains
-from lgmodel.analysis.autocorrelation import error_of_mean
+from lgmodel.analysis.statistics import short_chains
+from lgmodel.analysis.statistics.autocorrelation import error_of_mean
 
 CRITICAL = {"group": "SU2", "beta": 3.4, "lattice": (32, 32, 2), "seed": 0, "progress": False}
 

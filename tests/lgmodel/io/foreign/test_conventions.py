@@ -11,7 +11,7 @@ import torch
 
 import lgmodel
 from lgkernels import layouts
-from lgmodel.io import binary
+from lgmodel.io.foreign import binary
 
 
 def draw(lattice, n):

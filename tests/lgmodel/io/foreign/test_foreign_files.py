@@ -10,8 +10,8 @@ import lgkernels as lg
 import lgmodel
 from lgkernels.backends.reference.maps import renormalized
 from lgkernels.groups import GROUPS
-from lgmodel.io import binary, ildg
-from lgmodel.io.span import Span
+from lgmodel.io.foreign import binary, ildg
+from lgmodel.io.foreign.span import Span
 from tests import ROOT
 
 FILES = Path(os.environ.get("LGMODEL_GAUGE_FILES", ROOT.parent / "shared" / "gauge-files"))

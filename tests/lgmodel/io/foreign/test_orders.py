@@ -8,7 +8,7 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.io import binary, nersc
+from lgmodel.io.foreign import binary, nersc
 
 LATTICE = 4, 6, 4, 8
 

@@ -11,7 +11,7 @@ import torch
 import lgkernels as lg
 import lgmodel
 from lgkernels import layouts
-from lgmodel.io import binary
+from lgmodel.io.foreign import binary
 from tests.lgkernels.cases import assert_near, generators, normal
 from tests.marks import SINGLE, quick
 

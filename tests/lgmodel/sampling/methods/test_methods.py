@@ -8,8 +8,8 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.analysis.observables import observe
-from lgmodel.diffusion import diffuse, noise_scale
+from lgmodel.analysis.observables.series import observe
+from lgmodel.models.diffusion import diffuse, noise_scale
 from tests.lgkernels.cases import generators, normal
 from tests.marks import quick
 

@@ -14,12 +14,12 @@ import torch
 import lgkernels as lg
 import lgmodel
 from lgkernels.chains import GROUPS, Batch, Chains, group_named
-from lgmodel.analysis.expansion import Expansion
+from lgmodel.analysis.exact.expansion import Expansion
 from lgmodel.cli import main
-from lgmodel.fading_model import FadingModel
-from lgmodel.sampling import store
-from lgmodel.sampling.score import RescaledScore
-from lgmodel.theory import Theory
+from lgmodel.models.fading import FadingModel
+from lgmodel.models.score import RescaledScore
+from lgmodel.sampling.run import store
+from lgmodel.theory.theory import Theory
 from tests import FILES
 from tests.lgkernels.cases import assert_near
 from tests.marks import quick, slow
@@ -199,7 +199,7 @@ def test_the_users_own_additions_to_format_1_are_no_weights(tmp_path):
     with h5py.File(path := shutil.copy(FILES / "ensemble-v1.h5", tmp_path), "r+") as file:
         file["log_weights"], file.attrs["guide"] = np.arange(6.0), "mine"
     ensemble = lgmodel.load(path)
-    assert ensemble.log_weights is None and ensemble._stored.settings.format_version == 1
+    assert ensemble.log_weights is None and ensemble._stored.settings.guide is None
 
 
 def test_the_command_line(tmp_path, monkeypatch, capsys):

@@ -9,7 +9,7 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.sampling import equilibrium
+from lgmodel.sampling.pilot import equilibrium
 from tests.marks import quick, slow
 
 SQUARE = [(0, 1), (1, 1), (0, -1), (1, -1)]

@@ -10,7 +10,10 @@ import torch
 import lgkernels as lg
 import lgmodel
 from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
-from lgmodel.sampling import guides, store
+from lgmodel.io.native import migrations
+from lgmodel.sampling.pilot import guides
+from lgmodel.sampling.run import store
+from lgmodel.theory.theory import checked_theory
 from tests.lgmodel.sampling.run.test_store import assert_same, stopped
 
 THEORY = {"group": "SU2", "beta": 3, "lattice": (4, 4), "progress": False}
@@ -152,7 +155,9 @@ def test_one_leapfrog_step_is_the_adjusted_langevin_step():
 @pytest.mark.parametrize("lattice", [(4, 4), (2, 2, 2)], ids=str)
 def test_a_stored_run_with_single_steps_continues_under_the_same_changes_to_fast(lattice, tmp_path):
     physics, out = ("SU2", 2, lattice), tmp_path / "run.h5"
-    then, now = (replace(each(*physics), t_min=0.01) for each in (lgmodel.Schedule._by_steps, lgmodel.Schedule.fast))
+    theory = checked_theory(*physics, None, torch.complex64, torch.device("cpu"))
+    then = replace(migrations.fast_schedule_of_format_1(theory), t_min=0.01)
+    now = replace(lgmodel.Schedule.fast(*physics), t_min=0.01)
     settings = {"beta": 2, "lattice": lattice, "method": "maala", "out": out}
     sample(**settings, schedule=then, n=2)
     with h5py.File(out) as file:

@@ -6,7 +6,7 @@ import torch
 import lgkernels as lg
 import lgmodel
 from lgkernels.geometry import sublattices
-from lgmodel.sampling import equilibrium
+from lgmodel.sampling.pilot import equilibrium
 
 THEORY = {"group": "SU2", "beta": 2, "lattice": (4, 4), "n": 1, "seed": 0, "progress": False}
 

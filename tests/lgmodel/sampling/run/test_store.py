@@ -15,7 +15,7 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgmodel.sampling import store
+from lgmodel.sampling.run import store
 from tests import FILES
 from tests.lgkernels.cases import assert_near
 from tests.marks import quick, slow
@@ -226,7 +226,7 @@ def torchrun(*arguments):
 THEORY = ["--group", "U2", "--beta", "6", "--lattice", "4x6", "--seed", "1", "--device", "cpu"]
 STOPPED_ON_TWO_RANKS = """
 import os, signal, sys, lgmodel
-from lgmodel.sampling import store
+from lgmodel.sampling.run import store
 store.SECONDS_PER_PIECE = 0
 settings = dict(group="U2", beta=6, lattice=(4, 6), n=5, seed=1, device="cpu", distributed=True)
 lgmodel.sample(**settings).save(f"{sys.argv[1]}.{os.environ['RANK']}.h5")

@@ -1,0 +1,1 @@
+"""Exact results for the Wilson action in two dimensions."""

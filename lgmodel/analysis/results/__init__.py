@@ -1,0 +1,1 @@
+"""What a measurement returns: estimates by name, with their warnings, tables and plots."""

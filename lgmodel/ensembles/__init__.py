@@ -1,0 +1,1 @@
+"""`Ensemble`: loading, slicing and measuring a set of configurations."""

@@ -1,0 +1,1 @@
+"""Other codes' file formats, and the conventions in which they hold links."""

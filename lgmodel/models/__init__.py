@@ -1,0 +1,1 @@
+"""The diffusion process, the networks that learn its score, and their files."""

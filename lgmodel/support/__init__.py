@@ -1,0 +1,1 @@
+"""Plumbing that knows no physics: checks of arguments, memory, progress, ranks, and files that appear whole."""

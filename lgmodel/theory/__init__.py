@@ -1,0 +1,1 @@
+"""What is sampled, and what is known of its phases."""
