@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 DOCS = Path(__file__).parents[1] / "docs"
 OURS = "cpu", "triton"
+ARITHMETIC, BANDWIDTH = "peak arithmetic", "memory bandwidth"
 # As the benchmarks and as the chart name them.
 PEERS = {name: name for name in ("torch.linalg", "sun-diffusion", "yang-mills", "MILC")}
 PEERS |= {"`torch.linalg.matrix_exp`": "torch.linalg", "compiled reference": "torch.compile of plain torch"}
@@ -36,7 +37,8 @@ def read(path: Path) -> dict[str, list[Record]]:
 
 def limit_of(record: Record) -> tuple[float, str] | None:
     """The share of the tighter limit that it reaches, and the limit's name."""
-    least, name = max((record["multiply_adds"] / record["peak"], "peak"), (record["yardsticks"].get("copy", 0), "copy"))
+    computing, copying = record["multiply_adds"] / record["peak"], record["yardsticks"].get("copy", 0)
+    least, name = max((computing, ARITHMETIC), (copying, BANDWIDTH))
     return (least / record["seconds"], name) if least else None
 
 
@@ -70,7 +72,7 @@ def table(header: list[str], lines: Iterable[list[str]]) -> str:
 
 def timings(records: list[Record]) -> str:
     def cells(row: Row) -> list[str]:
-        limit = "{:.0%} of the {}".format(*row.limit) if row.limit else ""
+        limit = "{:.0%} of {}".format(*row.limit) if row.limit else ""
         speedups = ", ".join(f"{rival} {rounded(ratio)}×" for rival, ratio in row.speedups.items())
         return [row.work, duration(row.seconds), limit, speedups]
 
@@ -80,12 +82,9 @@ def timings(records: list[Record]) -> str:
 def limits(records: list[Record]) -> str:
     def cells(record: Record) -> list[str]:
         if record["moved"]:
-            return [
-                "a copy beyond the cache",
-                record["device"],
-                f"{rounded(record['moved'] / record['seconds'] / 1e9)} GB/s",
-            ]
-        return ["the peak", record["device"], f"{rounded(record['peak'] / 1e9)}·10⁹ multiply-adds/s"]
+            rate = record["moved"] / record["seconds"]
+            return [f"{BANDWIDTH}, beyond the cache", record["device"], f"{rounded(rate / 1e9)} GB/s"]
+        return [ARITHMETIC, record["device"], f"{rounded(record['peak'] / 1e9)}·10⁹ multiply-adds/s"]
 
     return table(["limit", "device", "rate"], map(cells, records))
 
@@ -99,9 +98,10 @@ def tables(records: dict[str, list[Record]]) -> dict[str, str]:
     found = {subject: (limits if subject == "machine" else timings)(each) for subject, each in records.items()}
     # The manual describes this release alone, so the comparison with the first has a table of its own.
     others = [record for subject, each in records.items() if subject != "release" for record in each]
-    return (
-        found | {"figures": figures(others)} | ({"release": figures(records["release"])} if "release" in found else {})
-    )
+    found["figures"] = figures(others)
+    if "release" in records:
+        found["release"] = figures(records["release"])
+    return found
 
 
 def chart(records: dict[str, list[Record]], path: Path) -> None:
@@ -115,10 +115,10 @@ def chart(records: dict[str, list[Record]], path: Path) -> None:
     names, speedups = [row.work.replace("`", "") for row in shown], [row.speedups["reference"] for row in shown]
     faster.bar_label(faster.barh(names, speedups, color="C0"), [f"{rounded(x)}×" for x in speedups], padding=3)
     faster.set(xscale="log", xlim=(1, 3 * max(speedups)), xlabel="times faster than the reference")
-    for name, colour in ("peak", "C1"), ("copy", "C2"):
+    for name, colour in (ARITHMETIC, "C1"), (BANDWIDTH, "C2"):
         bound = {at: 100 * row.limit[0] for at, row in enumerate(shown) if row.limit and row.limit[1] == name}
         share.bar_label(
-            share.barh(list(bound), list(bound.values()), color=colour, label=f"the {name}"), fmt="{:.0f}%", padding=3
+            share.barh(list(bound), list(bound.values()), color=colour, label=name), fmt="{:.0f}%", padding=3
         )
     share.set(xlim=(0, 115), xlabel="speed, in % of the tighter limit", ylim=(len(shown) - 0.4, -0.6))
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
@@ -160,10 +160,8 @@ def chart_of_peers(records: list[Record], path: Path) -> None:
 
 def update_docs(records: dict[str, list[Record]]) -> None:
     page, found = DOCS / "performance.md", tables(records)
-    text, marked = (
-        page.read_text(encoding="utf-8"),
-        re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL),
-    )
+    text = page.read_text(encoding="utf-8")
+    marked = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
     if missing := [name for _, name, _ in marked.findall(text) if name not in found]:
         raise SystemExit(f"the results have nothing on {', '.join(missing)}: save a run of all benchmarks")
     page.write_text(marked.sub(lambda match: f"{match[1]}\n{found[match[2]]}\n{match[3]}", text), encoding="utf-8")

@@ -39,4 +39,4 @@ def test_launches_without_graphs(name, stopwatch):
 @pytest.mark.long
 def test_calls_with_graphs(stopwatch):
     calls = stopwatch.time("counting the main job's calls", stubs.host_calls_of_the_main_job, once=True)
-    stopwatch.figure("the host's calls to a GPU for a batch of the main job", len(calls), "{:.0f}")
+    stopwatch.figure("the host's calls to a GPU for a batch of U(2) on 16×16 at β=18", len(calls), "{:.0f}")

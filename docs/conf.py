@@ -1,11 +1,13 @@
-"""Sphinx's settings. The pages are Markdown, and the reference comes from the docstrings."""
+"""Sphinx's settings. The pages are Markdown, and the reference comes from the docstrings and the commands' help."""
 
 import lgkernels
 
 project, release = "lgkernels", lgkernels.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
 html_theme, html_title, html_show_copyright = "furo", "lgkernels", False
 nitpicky, myst_heading_anchors = True, 3
+# Smart dashes would turn an option's two hyphens into one dash.
+smartquotes_action = "qe"
 
 default_role = "code"
 autodoc_default_options = {"members": True, "special-members": "__call__, __getitem__"}

@@ -18,11 +18,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    for stream in sys.stdout, sys.stderr:
-        # A batch job's locale may have no σ.
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+def make_parser() -> argparse.ArgumentParser:
+    """The commands and their options. The manual's reference is made from this too."""
     # Abbreviations would stop working when a later option shares their letters.
     parser = _Parser(prog="lgmodel", description="Sample lattice gauge fields.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=lgkernels.__version__)
@@ -32,7 +29,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    options = parser.parse_args(arguments)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in sys.stdout, sys.stderr:
+        # A batch job's locale may have no σ.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    options = make_parser().parse_args(arguments)
 
     notices = logging.getLogger("lgkernels")
     handler = logging.StreamHandler()

@@ -62,8 +62,8 @@ def results(tmp_path):
 
 def test_the_tables(results):
     tables = report.tables(results)
-    assert "| ops | 4.0 ms | 25% of the copy | reference 25× |" in tables["ops"]
-    assert "| steps | 20 ms | 50% of the peak | reference 150× |" in tables["steps"]
+    assert "| ops | 4.0 ms | 25% of memory bandwidth | reference 25× |" in tables["ops"]
+    assert "| steps | 20 ms | 50% of peak arithmetic | reference 150× |" in tables["steps"]
     assert tables["figures"].endswith("| --- |\n| a ratio | 1.5× |\n")
 
 
