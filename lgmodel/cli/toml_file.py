@@ -34,5 +34,7 @@ def read(path: Path, default: T) -> T:
             is_whole = isinstance(value, float) and value.is_integer() and kinds[name] in (int, int | None)
             changes[name] = int(value) if is_whole else value
         return dataclasses.replace(default, **changes)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"cannot read {path} as TOML in UTF-8: {error}") from None
     except (ValueError, TypeError) as error:
         raise (UnknownKey if isinstance(error, UnknownKey) else ValueError)(f"cannot read {path}: {error}") from None

@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
@@ -96,14 +97,16 @@ def test_python_m():
 
 
 def test_a_log_gets_sparse_progress_lines(capsys, monkeypatch):
-    seconds = iter(range(10_000))
-    monkeypatch.setattr(progress.time, "monotonic", lambda: next(seconds))
+    seconds = 0
+    monkeypatch.setattr("tqdm.std.time", lambda: seconds)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(time=lambda: seconds))
     with progress.show_progress("sampling", 3600, enabled=True) as advance:
         for _ in range(3600):
+            seconds += 1
             advance(1)
-    lines = capsys.readouterr().err.splitlines()
-    assert lines[0] == "sampling: 0% after 5 s"
-    assert 10 < len(lines) < 30
+    lines = (log := capsys.readouterr().err).splitlines()
+    assert lines[0] == "sampling: 0% after 00:10"
+    assert 10 < len(lines) < 30 and "\r" not in log
 
 
 def test_sample_convert_and_measure(run, tmp_path):
@@ -135,7 +138,6 @@ SCHEDULE = "levels = 30\nwinding = false # β\nmetropolis_drift = 'force'\n"
     [
         SCHEDULE.encode(),
         SCHEDULE.replace("\n", "\r\n").encode("utf-8-sig"),
-        SCHEDULE.encode("utf-16"),
         SCHEDULE.title().replace(" ", " \t ").replace("\n", "\n\n").encode("cp1253"),
         ("[schedule]\n" + SCHEDULE.replace("30", "3e1")).encode(),
     ],
@@ -155,6 +157,12 @@ def test_a_bad_schedule_file(content, cause, run, tmp_path):
     status, _, err = run(f"sample {THEORY} -n 2 --schedule schedule.toml")
     assert (status, err.count("\n")) == (2, 1)
     assert "schedule.toml" in err and cause in err
+
+
+def test_a_schedule_file_in_another_encoding_is_refused_by_that_cause(run, tmp_path):
+    (tmp_path / "schedule.toml").write_text(SCHEDULE, encoding="utf-16")
+    status, _, err = run(f"sample {THEORY} -n 2 --schedule schedule.toml")
+    assert status == 2 and "schedule.toml as TOML in UTF-8" in err
 
 
 def test_training_that_diverges_leaves_its_last_good_weights(run, tmp_path):

@@ -148,7 +148,7 @@ def test_running_out_of_memory(error, complaint, monkeypatch):
     def fail(*arguments, **options):
         raise error
 
-    with pytest.raises(torch.OutOfMemoryError, match="ran out of memory: use a smaller lattice"):
+    with pytest.raises(MemoryError, match="ran out of memory: use a smaller lattice"):
         lgmodel.train(**THEORY, action=fail)
     monkeypatch.setattr(sample, "sample", fail)
     assert "ran out of memory: free some" in complaint()

@@ -39,7 +39,7 @@ def test_slabs_measure_as_the_whole_lattice(lattice, monkeypatch):
         return [each.value for each in ensemble.measure("W1x1 W2x3 polyakov abs_polyakov").values()]
 
     whole = values()
-    monkeypatch.setattr("lgmodel.analysis.observables._ENTRIES_AT_ONCE", 64)
+    monkeypatch.setattr("lgmodel.analysis.observables.configurations._ENTRIES_AT_ONCE", 64)
     assert values() == pytest.approx(whole, abs=1e-7)
 
 

@@ -20,7 +20,7 @@ def test_mean_error_and_pull():
     estimate = mean_estimate(np.array([1.0, 2.0, 6.0]), exact=4.0)
     # With two degrees of freedom, 99% of Student's distribution lie within 9.925.
     error = 9.925 / 3 * math.sqrt(7 / 3)
-    assert dataclasses.astuple(estimate) == pytest.approx((3, error, 4, -1 / error), rel=1e-3)
+    assert dataclasses.astuple(estimate) == pytest.approx((3, error, 4, -1 / error, 0.5), rel=1e-3)
     many = np.arange(15.0) ** 2
     assert mean_estimate(many, None).error == pytest.approx(many.std(ddof=1) / math.sqrt(15))
 

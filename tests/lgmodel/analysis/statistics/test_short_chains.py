@@ -60,7 +60,7 @@ def test_the_pilots_time_widens_every_estimate_and_stays_in_the_file(critical, t
     assert factor > 1.4 and f"errors are widened {factor:.2f} times" in str(results) and not results.warnings
     ratios = [each.derive(lambda r: r["W2x2"] / r["W1x1"]).error for each in (results, plain)]
     flows = [each.measure_flow(0.1, t0_level=0.001) for each in (critical, unaware(critical))]
-    scales, bands = [each.t0.error for each in flows], [each._curves()["t0"][-1].error for each in flows]
+    scales, bands = [each.t0.error for each in flows], [each._evaluation.curves()["t0"][-1].error for each in flows]
     assert [wide / narrow for wide, narrow in (ratios, scales, bands)] == pytest.approx([factor] * 3)
 
 

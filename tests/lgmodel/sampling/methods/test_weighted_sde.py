@@ -134,7 +134,7 @@ def test_every_estimate_is_reweighted():
     assert results["polyakov"].value == pytest.approx((weights @ line).item(), abs=1e-6)
     assert results["log_z"].value == pytest.approx(ensemble.log_weights.logsumexp(0).item() - math.log(4000))
     flow = ensemble.measure_flow(0.2, 0.1, progress=False)
-    assert flow._curves()["t0"][-1].value == pytest.approx(0.04 * (weights @ flow.energy[:, -1]).item())
+    assert flow._evaluation.curves()["t0"][-1].value == pytest.approx(0.04 * (weights @ flow.energy[:, -1]).item())
     pytest.importorskip("pyerrors")
     for name, obs in results.to_pyerrors().items():
         obs.gamma_method(S=0)

@@ -11,8 +11,7 @@ import lgkernels as lg
 import lgmodel
 from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
 from lgmodel.io.native import migrations
-from lgmodel.sampling.pilot import guides
-from lgmodel.sampling.run import store
+from lgmodel.sampling.run import defaults, store
 from lgmodel.theory.theory import checked_theory
 from tests.lgmodel.sampling.run.test_store import assert_same, stopped
 
@@ -103,7 +102,7 @@ def test_a_guided_run_continues_without_a_second_pilot(tmp_path, monkeypatch):
     wanted, out = sample(**settings), tmp_path / "run.h5"
     stopped(30, **settings, out=out, batch_size=3)
     with monkeypatch.context() as patch:
-        patch.delattr(guides, "piloted")
+        patch.delattr(defaults, "fitted")
         assert_same(sample(**settings, out=out), wanted)
     with h5py.File(out) as file:
         assert (file.attrs["format_version"], file.attrs["guide"]) == (3, "wilson")
