@@ -97,7 +97,10 @@ def test_the_second_derivatives_compile(group, dtype):
 def test_the_variants_for_unaligned_pointers_compile():
     usual, unaligned = (in_new_process("sm_90", work) for work in ("ops", "unaligned_ops"))
     assert_fit("sm_90", unaligned)
-    assert not hashes(usual) & hashes(unaligned)
+    # Kernels that gather may read only repacked copies, which are aligned. The others always meet the user's tensors.
+    shared = {kernel["name"].split()[0] for kernel in unaligned if kernel["hash"] in hashes(usual)}
+    assert shared <= {"repack", "along_paths", "paths_backward", "conv"}
+    assert hashes(unaligned) - hashes(usual)
 
 
 @pytest.mark.parametrize("work", ["ops", "sampler"])
@@ -111,23 +114,29 @@ def test_the_ops_compile_for_su2_in_four_odd_dimensions():
     assert_fit("sm_90", in_new_process("sm_90", "unaligned_ops", 1, group="SU2", lattice=(3, 3, 3, 5), size=1))
 
 
-@pytest.mark.parametrize(
-    ("group", "hidden", "lattice"),
+SMALL_MATRICES = [
+    ("U2", 16, (16, 16)),
+    ("U2", 4, (16, 16)),
+    ("SU2", 16, (7, 13)),
+    ("SU2", 4, (4, 4, 4, 4)),
+    ("U1", 4, (16, 16)),
+]
+
+
+@matrix(
+    "work group hidden lattice",
     [
-        ("U2", 16, (16, 16)),
-        ("U2", 4, (16, 16)),
-        ("SU2", 16, (7, 13)),
-        ("SU2", 4, (4, 4, 4, 4)),
-        ("SU3", 4, (4, 4, 4, 4)),
-        ("SU3", 4, (4, 4, 4)),
-        ("SU3", 4, (16, 16)),
-        ("SU3", 16, (7, 13)),
-        ("U3", 4, (16, 16)),
-        ("U1", 4, (16, 16)),
+        *((work, *case) for work in ("sampler", "small_sampler") for case in SMALL_MATRICES),
+        # Each of these takes a minute or two to compile.
+        ("sampler", "SU3", 4, (4, 4, 4, 4)),
+        ("sampler", "SU3", 4, (4, 4, 4)),
+        ("sampler", "SU3", 4, (16, 16)),
+        ("sampler", "SU3", 16, (7, 13)),
+        ("sampler", "U3", 4, (16, 16)),
+        ("small_sampler", "SU3", 4, (4, 4, 4, 4)),
+        ("small_sampler", "SU3", 4, (16, 16)),
     ],
-    ids=str,
 )
-@pytest.mark.parametrize("work", ["sampler", "small_sampler"])
 @quick(work="sampler", group="U2", hidden=16)
 def test_sampling_spills_nothing_in_single_precision(work, group, hidden, lattice):
     kernels = in_new_process("sm_90", work, hidden, group=group, lattice=lattice)

@@ -53,7 +53,7 @@ def assert_same_as_the_reference(steps):
 )
 @quick(steps=5)
 def test_one_graph_serves_all_sizes_and_steps(steps, most_sites, backend, monkeypatch, caplog):
-    monkeypatch.setattr(triton_chains, "_SWEEPS_PER_GRAPH", 11)
+    monkeypatch.setattr(triton_chains, "_INSTRUCTIONS_PER_GRAPH", 11)
     monkeypatch.setattr(small, "MOST_SITES", most_sites)
     with nullcontext() if torch.cuda.is_available() else stubs.deferring_graphs():
         assert_same_as_the_reference(steps)
