@@ -72,9 +72,14 @@ def device(contender):
 
 
 @pytest.fixture
-def stopwatch(benchmark, request, contender, device):
-    config = request.config
-    baseline = config.baseline.get(request.node.nodeid)
-    if config.getoption("baseline") and baseline is None:
+def baseline(request):
+    saved = request.config.baseline.get(request.node.nodeid)
+    if request.config.getoption("baseline") and saved is None:
         pytest.skip("the saved results lack this benchmark")
-    return Stopwatch(benchmark, contender, device, baseline, config.getoption("tolerance"))
+    return saved
+
+
+@pytest.fixture
+def stopwatch(baseline, benchmark, request, contender, device):
+    """`baseline` comes first: if it skipped a test that had its `benchmark` already, the plugin would warn."""
+    return Stopwatch(benchmark, contender, device, baseline, request.config.getoption("tolerance"))

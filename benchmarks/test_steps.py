@@ -97,7 +97,7 @@ def test_hmc_in_four_dimensions(stopwatch, device, any_backend):
     stopwatch.time("10 leapfrog steps, SU(2), 4 chains of 8⁴", call, multiply_adds=10 * 898 * 4 * 8**4)
 
 
-@pytest.mark.parametrize("way", ["one launch", "a launch for each sweep"])
+@pytest.mark.parametrize("way", ["one launch", "a launch for each instruction"])
 @pytest.mark.parametrize("size", [64, 8192])
 @pytest.mark.parametrize("update", ["Langevin", "leapfrog"])
 def test_launches_for_a_small_lattice(update, size, way, stopwatch, device, fast_backend, monkeypatch):

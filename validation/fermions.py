@@ -49,7 +49,9 @@ class Method:
         self.setup, self.results = ticks[-draws] - ticks[0], self.ensemble.measure(LOOPS)
 
         batch = Batch(group=GROUPS[theory["group"]], lattice=theory["lattice"], seed=2, size=CHAINS)
-        physics = checked_theory(**theory, dtype=batch.dtype, device=batch.device)
+        physics = checked_theory(
+            theory["group"], theory["beta"], batch.lattice, theory["action"], batch.dtype, batch.device
+        )
         if guide is not None:
             family = guides.family_of(guide, None if guide == "wilson" else guide, physics, batch.device)
             guide = family.guide(stored_in(self.ensemble).settings.guide_couplings)
