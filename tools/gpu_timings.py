@@ -20,7 +20,7 @@ BETA = 6.0
 LATTICES, LATTICE = 64, (8, 8, 8, 8)
 # The reference would need minutes for the whole main job, so it is compared on a tenth.
 MAIN_JOB, CHAINS = {"group": "U2", "beta": 18, "lattice": (16, 16), "seed": 0, "progress": False}, 10_000
-_MOST_ROUNDINGS = 1000
+_MOST_ULP = 1000
 
 Call = Callable[[], Any]
 
@@ -71,7 +71,7 @@ def checked(work: Work, device: torch.device) -> list[Call]:
         reference, wanted = work.start(links)
         reference()
         wanted = wanted()
-    agrees = (result() - wanted).abs() <= _MOST_ROUNDINGS * torch.finfo(wanted.dtype).eps * wanted.abs().max()
+    agrees = (result() - wanted).abs() <= _MOST_ULP * torch.finfo(wanted.dtype).eps * wanted.abs().max()
     if (wrong := (~agrees).sum().item()) > work.share_that_may_differ * agrees.numel():
         raise SystemExit(f"{work.what} differs from the reference in {wrong:,} of {agrees.numel():,} numbers")
     return [ours, reference]

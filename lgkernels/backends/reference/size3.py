@@ -38,15 +38,24 @@ class _Exponential(torch.autograd.Function):
         scale, size = _scaled(grad)[1].clamp(min=1), grad.shape[-1]
         dagger = ctx.saved_tensors[0].mH
         rows = torch.cat((dagger, grad / scale), -1), torch.cat((torch.zeros_like(dagger), dagger), -1)
-        return expm(torch.cat(rows, -2))[..., :size, size:] * scale
+        return _matrix_exp(torch.cat(rows, -2))[..., :size, size:] * scale
 
 
-def expm(m: Tensor) -> Tensor:
+def _matrix_exp(m: Tensor) -> Tensor:
     return _Exponential.forward(m) if in_forward_mode() or torch.compiler.is_compiling() else _Exponential.apply(m)
 
 
+def expm(m: Tensor) -> Tensor:
+    """exp(s) · exp(m - s). Torch's series would cancel if all eigenvalues lay far left of zero."""
+    # By Gershgorin's theorem no eigenvalue lies right of s, so a negative s lets neither factor overflow.
+    fixed = m.detach()
+    diagonal = fixed.diagonal(0, -2, -1)
+    shift = (diagonal.real + (fixed.abs().sum(-1) - diagonal.abs())).amax(-1).clamp(max=0)[..., None, None]
+    return shift.exp() * _matrix_exp(m - shift * unit_like(m))
+
+
 def group_exp(x: Tensor) -> Tensor:
-    return expm(from_algebra(x))
+    return _matrix_exp(from_algebra(x))
 
 
 def logm(m: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ pytestmark = [
 properties = settings(max_examples=8, suppress_health_check=[HealthCheck.function_scoped_fixture])
 both_groups = pytest.mark.parametrize("group", ["SU3", "U3"])
 
-ROUNDINGS = 16
+ULP = 16
 UNIT, OMEGA = unit(3), cmath.exp(2j * math.pi / 3)
 CENTRE = torch.stack([UNIT, OMEGA * UNIT, OMEGA.conjugate() * UNIT])
 ROTATION = torch.linalg.qr(normal(3, 3, seed=3)).Q
@@ -42,7 +42,7 @@ PERMUTATIONS = torch.stack([UNIT[list(order)] for order in permutations(range(3)
 
 
 def assert_precise(name, batch, dtype, group=None):
-    precise.assert_precise(name, batch, dtype, group, ROUNDINGS)
+    precise.assert_precise(name, batch, dtype, group, ULP)
 
 
 def with_eigenvalues(*triples):
@@ -73,6 +73,11 @@ def test_exp_of_special_matrices(dtype):
 @pytest.mark.parametrize("centre", [0, 1 - 5j])
 def test_exp_at_close_eigenvalues(centre, dtype):
     assert_precise("exp", close_eigenvalues(centre), dtype)
+
+
+def test_exp_far_left_of_zero(dtype):
+    centres = torch.tensor([-2.9, -5, -11, -48]).view(-1, 1, 1)
+    assert_precise("exp", torch.cat((centres * UNIT, centres * UNIT + 0.1 * normal(4, 3, 3))), dtype)
 
 
 def test_exp_over_all_norms_in_one_batch(dtype):
@@ -116,7 +121,7 @@ def test_log_over_all_norms_in_one_batch(dtype):
     general = of_every_norm(normal(len(NORMS), 3, 3))
     assert_precise("log", torch.cat((general, UNIT + general)), dtype)
     graded = torch.tensor([1e-12, 1j, -100], dtype=dtype)
-    assert_near(lg.logm(graded.diag()), graded.log().diag(), ulp=ROUNDINGS)
+    assert_near(lg.logm(graded.diag()), graded.log().diag(), ulp=ULP)
 
 
 def test_log_on_both_sides_of_the_cut(dtype):
@@ -127,7 +132,7 @@ def test_log_on_both_sides_of_the_cut(dtype):
 def test_log_of_a_unitary_matrix_on_the_cut(dtype):
     triples = (-1, 1, 1j), (-1, -1, 1), (-1, -1, -1)
     wanted = with_eigenvalues(*([cmath.log(z) for z in triple] for triple in triples))
-    assert_near(lg.logm(with_eigenvalues(*triples).to(dtype)), wanted.to(dtype), ulp=ROUNDINGS)
+    assert_near(lg.logm(with_eigenvalues(*triples).to(dtype)), wanted.to(dtype), ulp=ULP)
 
 
 def test_a_singular_matrix_spoils_itself_alone(dtype):
@@ -154,8 +159,8 @@ def test_project(group, dtype):
 def test_project_where_several_elements_are_nearest(group, dtype):
     batch = torch.cat((0 * UNIT[None], -UNIT[None], NILPOTENT, PERMUTATIONS, with_eigenvalues((-2, 1, 1), (-1, 2, 2))))
     u, grad = value_and_gradients(lambda m: lg.project(m, group), batch.to(dtype))
-    assert_near(u @ u.mH, UNIT.to(dtype).expand_as(u), ulp=ROUNDINGS)
-    assert group == "U3" or (u.det() - 1).abs().max() < ROUNDINGS * torch.finfo(dtype).eps
+    assert_near(u @ u.mH, UNIT.to(dtype).expand_as(u), ulp=ULP)
+    assert group == "U3" or (u.det() - 1).abs().max() < ULP * torch.finfo(dtype).eps
     assert grad.isfinite().all()
     others = layouts.random_elements([20_000, 1], group, seed=0, dtype=batch.dtype)
     assert (torch.linalg.matrix_norm(batch - u) <= torch.linalg.matrix_norm(batch - others) + 1e-5).all()
@@ -180,7 +185,7 @@ def test_group_exp_undoes_group_log_on_the_whole_group(group, dtype):
         (CENTRE, signed, with_angles(*walls), *centres, layouts.random_elements([500], group, seed=0, dtype=UNIT.dtype))
     )
     x, grad = value_and_gradients(lambda u: lg.group_log(u, group), u.to(dtype))
-    assert_near(lg.group_exp(x), u.to(dtype), ulp=2 * ROUNDINGS)
+    assert_near(lg.group_exp(x), u.to(dtype), ulp=2 * ULP)
     assert grad.isfinite().all()
     # No logarithm is shorter than one whose eigenvalues lie within a turn of each other.
     angles = torch.linalg.eigvalsh(layouts.to_hermitian(x))
