@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lgkernels.chains import group_named
-from lgmodel.analysis.observables.choice import Wishes
+from lgmodel.analysis.observables.choice import Choices
 from lgmodel.analysis.observables.flow import Levels, flow_times, usual_level
 from lgmodel.analysis.observables.smeared_loops import static_loops
 from lgmodel.analysis.results.flow import Flow
@@ -133,7 +133,7 @@ class Ensemble:
         """The links, `size` configurations at a time."""
         return self._stored.batches(checks.integer("size", size))
 
-    def measure(self, observables: Wishes | None = None) -> Measurements:
+    def measure(self, observables: Choices | None = None) -> Measurements:
         """Estimates with errors, beside their exact values where those are known.
 
         Args:

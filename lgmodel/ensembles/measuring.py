@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lgmodel.analysis.observables.base import Observable
-from lgmodel.analysis.observables.choice import Wishes, choose
+from lgmodel.analysis.observables.choice import Choices, choose
 from lgmodel.analysis.observables.draws import Draws, Series, has_exact_values
 from lgmodel.analysis.observables.flow import Histories, Levels, follow
 from lgmodel.analysis.observables.partition_function import LogZ
@@ -30,14 +30,14 @@ _CHAINS_COMPARED = 1024
 _SITES_ON_A_CPU, _SITES_ON_A_GPU = 2**13, 2**19
 
 
-def measure(stored: Stored, wishes: Wishes | None) -> Evaluation:
+def measure(stored: Stored, choices: Choices | None) -> Evaluation:
     settings = stored.settings
-    chosen = choose(wishes, settings.group, settings.lattice, settings.has_weights)
+    chosen = choose(choices, settings.group, settings.lattice, settings.has_weights)
     measured = list(chosen.values())
     # Only in two dimensions does a loop of the Wilson action depend on its area alone.
     by_area = len(settings.lattice) == 2 and settings.action == "wilson"
     wrapping = [] if by_area else [name for name, each in chosen.items() if each.wraps(settings.lattice)]
-    if wishes is not None:
+    if choices is not None:
         remarks = Remarks(notes=[f"{name} spans the lattice, and is no ordinary loop" for name in wrapping])
     else:
         # The user's own weights may have any norm, so that their mean need not be Z.

@@ -50,6 +50,11 @@ def winding_sweep(theory: Theory, wanted: bool) -> Iterator[Stage]:
         yield Stage(partial(Chains.wind, beta=theory.beta, stiffness=theory.stiffness, counted=False))
 
 
+def is_draw(update: int, first: int, thin: int) -> bool:
+    """Whether the links are kept after this update: at the `first` draw, and then after every `thin` more."""
+    return update >= first and (update - first) % thin == 0
+
+
 def pause(step: int, t: float, *, halfway: bool = False, keeps: bool = False) -> Stage:
     """A stage that changes nothing: the callback sees the links, and they may be kept as a draw."""
     return Stage(lambda chains: None, report=(step, t), halfway=halfway, keeps=keeps)

@@ -13,8 +13,9 @@ from lgmodel.analysis.observables.polyakov import PolyakovLoop, PolyakovModulus,
 from lgmodel.analysis.observables.topology import TopologicalSusceptibility
 from lgmodel.support.checks import function_name, lattice_name
 
-Wish = str | Function
-Wishes = Mapping[str, Wish] | Iterable[Wish] | Wish
+# The user chooses an observable by its name, or gives a function of the links.
+Choice = str | Function
+Choices = Mapping[str, Choice] | Iterable[Choice] | Choice
 
 _BY_NAME = {
     each.name: each
@@ -31,15 +32,15 @@ def built_in(name: object) -> Observable | None:
     return _BY_NAME.get(text)
 
 
-def choose(wishes: Wishes | None, group: Group, lattice: tuple[int, ...], has_weights: bool) -> dict[str, Observable]:
+def choose(choices: Choices | None, group: Group, lattice: tuple[int, ...], has_weights: bool) -> dict[str, Observable]:
     """The observables by the user's names. Loops that do not fit are left out, unless the user has renamed them."""
-    if wishes is None:
+    if choices is None:
         return {each.name: each for each in _defaults(group, lattice, has_weights)}
     named: dict[str, Observable | Function] = {}
-    for name, wish in _named(wishes):
-        if named.setdefault(name, wish) != wish:
+    for name, choice in _named(choices):
+        if named.setdefault(name, choice) != choice:
             raise ValueError(f"two observables have the name {name!r}: give a dict, with a name for each")
-        if built_in(name) not in (None, wish) or name == "log_weights":
+        if built_in(name) not in (None, choice) or name == "log_weights":
             raise ValueError(f"the name {name!r} clashes with a built-in one: call your observable something else")
     chosen = {name: each if isinstance(each, Observable) else OwnObservable(name, each) for name, each in named.items()}
     for each in chosen.values():
@@ -62,14 +63,18 @@ def _defaults(group: Group, lattice: tuple[int, ...], has_weights: bool) -> Iter
         yield LogZ()
 
 
-def _named(wishes: Wishes) -> Iterator[tuple[str, Observable | Function]]:
-    if isinstance(wishes, str):
-        wishes = re.split(r"[,\s]+", wishes.strip(", "))
-    if not isinstance(wishes, Mapping):
-        for each in [wishes] if callable(wishes) else wishes:
-            yield (function_name(each), each) if callable(each) else (_known(each).name, _known(each))
+def _named(choices: Choices) -> Iterator[tuple[str, Observable | Function]]:
+    if isinstance(choices, str):
+        choices = re.split(r"[,\s]+", choices.strip(", "))
+    if not isinstance(choices, Mapping):
+        for each in [choices] if callable(choices) else choices:
+            if callable(each):
+                yield function_name(each), each
+            else:
+                known = _known(each)
+                yield known.name, known
         return
-    for name, each in wishes.items():
+    for name, each in choices.items():
         if not isinstance(name, str) or not name:
             raise TypeError(f"an observable has the name {name!r}, but needs some text")
         if callable(each) or isinstance(each, str):

@@ -34,7 +34,7 @@ class SmearedLoop(Observable):
         return expansion.loop(self.r * self.t)
 
     def warning(self, name: str, estimate: Estimate, draws: Draws) -> None:
-        """The potential speaks for its many loops."""
+        """Single loops get no warning, since the potential that is made from them has one."""
 
 
 @dataclass(frozen=True)

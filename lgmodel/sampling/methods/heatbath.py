@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 from lgkernels.chains import Chains, linear_loops
 from lgmodel.sampling.methods.base import Dynamics, MarkovMethod
 from lgmodel.sampling.scales import scales_of
-from lgmodel.sampling.stages import Plan, Stage, pause, winding_sweep
+from lgmodel.sampling.stages import Plan, Stage, is_draw, pause, winding_sweep
 from lgmodel.support import checks
 from lgmodel.theory.theory import Theory
 
@@ -70,5 +70,4 @@ def stages(theory: Theory, schedule: HeatbathSchedule, draws: int = 1, thin: int
     for number in range(1, first_draw + (draws - 1) * thin + 1):
         yield Stage(update)
         yield from winding_sweep(theory, schedule.winding)
-        keeps = number >= first_draw and (number - first_draw) % thin == 0
-        yield pause(number, 0.0, halfway=number == first_draw // 2, keeps=keeps)
+        yield pause(number, 0.0, halfway=number == first_draw // 2, keeps=is_draw(number, first_draw, thin))

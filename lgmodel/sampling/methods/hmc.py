@@ -13,7 +13,7 @@ from lgkernels.chains import Batch, Chains, Guide, shared_uniforms
 from lgmodel.sampling import starts
 from lgmodel.sampling.methods.base import Dynamics, MarkovMethod
 from lgmodel.sampling.scales import scales_of
-from lgmodel.sampling.stages import Plan, Stage, pause, winding_sweep
+from lgmodel.sampling.stages import Plan, Stage, is_draw, pause, winding_sweep
 from lgmodel.support import checks
 from lgmodel.theory.phases import Start
 from lgmodel.theory.theory import Theory
@@ -114,7 +114,7 @@ def stages(
         yield Stage(update, proposals=int(adjust))
         yield from winding_sweep(theory, schedule.winding)
         halfway = number == first_draw - schedule.trajectories // 2 and number < first_draw
-        yield pause(number, 0.0, halfway=halfway, keeps=number >= first_draw and (number - first_draw) % thin == 0)
+        yield pause(number, 0.0, halfway=halfway, keeps=is_draw(number, first_draw, thin))
 
 
 def leapfrog_steps(chains: Chains, most: int) -> int:

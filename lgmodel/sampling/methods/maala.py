@@ -18,7 +18,7 @@ from lgmodel.sampling import starts
 from lgmodel.sampling.methods.base import Dynamics, MarkovMethod
 from lgmodel.sampling.methods.hmc import leapfrog_steps
 from lgmodel.sampling.scales import Scales, scales_of
-from lgmodel.sampling.stages import COST_OF_ANY_ACTION, Plan, Stage, pause, stretches, winding_sweep
+from lgmodel.sampling.stages import COST_OF_ANY_ACTION, Plan, Stage, is_draw, pause, stretches, winding_sweep
 from lgmodel.support import checks
 from lgmodel.theory.phases import GENTLE_TIME, Start
 from lgmodel.theory.theory import Theory
@@ -104,7 +104,7 @@ class Schedule:
 
 
 def relaxation_time(scales: Scales) -> float:
-    """The Langevin time that the largest loops need after the annealing, as so many levels of adjusted steps."""
+    """The Langevin time in which the largest loops relax after the annealing: levels × steps × their size."""
     dims, terms = scales.dims, scales.noise_terms
     step_size = 0.7 * math.sqrt(dims - 1) / ((scales.curvature + 1) * terms ** (1 / 3))
     # A larger volume forces a smaller step. Beyond two dimensions, more levels must make up for all of that.
@@ -188,8 +188,7 @@ def stages(theory: Theory, schedule: Schedule, score: RescaledScore, draws: int 
     for level, t in enumerate(chain(annealing, repeat(0.0, at_zero + (draws - 1) * thin)), 1):
         yield from updates_at(t, adjusted > 0 and level > levels - adjusted)
         halfway = adjusted > 1 and level == levels - adjusted // 2
-        keeps = level >= levels and (level - levels) % thin == 0
-        yield pause(level * schedule.steps_per_level, t, halfway=halfway, keeps=keeps)
+        yield pause(level * schedule.steps_per_level, t, halfway=halfway, keeps=is_draw(level, levels, thin))
 
 
 def _level(theory: Theory, schedule: Schedule, score: RescaledScore, t: float, is_adjusted: bool) -> list[Stage]:

@@ -17,6 +17,7 @@ from lgmodel.theory.plaquette import mean_plaquette
 
 NAMED = "hot", "ordered"
 AnyStart = Tensor | Ensemble | Literal["hot", "ordered"]
+# Given links count as a hot start if their mean plaquette is below this.
 _HOT_PLAQUETTE = 0.3
 
 
@@ -26,7 +27,7 @@ class GivenStart(NamedTuple):
     links: Tensor | None  # one configuration for each chain, unless the start has only a name
     name: Start | None  # links are called hot if they are disordered
     sha256: str
-    origin: str | None = None  # what tells these links from those of every earlier moment of their chains
+    origin: str | None = None  # a hash of the links and of any seed that made them, from which fresh noise follows
 
     def noise_seed(self, seed: int) -> int | None:
         """The seed for chains from these links. With the seed that made them they would meet the same noise again."""

@@ -16,6 +16,7 @@ import lgmodel
 from lgkernels.chains import GROUPS, Batch, Chains, group_named
 from lgmodel.analysis.exact.expansion import Expansion
 from lgmodel.cli import main
+from lgmodel.io.native import migrations
 from lgmodel.models.fading import FadingModel
 from lgmodel.models.score import RescaledScore
 from lgmodel.sampling.run import store
@@ -199,7 +200,7 @@ def test_the_users_own_additions_to_format_1_are_no_weights(tmp_path):
     with h5py.File(path := shutil.copy(FILES / "ensemble-v1.h5", tmp_path), "r+") as file:
         file["log_weights"], file.attrs["guide"] = np.arange(6.0), "mine"
     ensemble = lgmodel.load(path)
-    assert ensemble.log_weights is None and ensemble._stored.settings.guide is None
+    assert ensemble.log_weights is None and migrations.in_oldest_format(ensemble._stored.settings)[0] == 1
 
 
 def test_the_command_line(tmp_path, monkeypatch, capsys):
