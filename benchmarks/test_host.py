@@ -8,15 +8,15 @@ pytest.importorskip("triton")
 
 from benchmarks import machine
 from benchmarks.test_steps import BETA, score_of
-from lgkernels.chains import GROUPS, ActionForce, Batch
+from lgkernels.chains import GROUPS, Batch
 from tests.lgkernels.backends.triton import stubs
 from tests.lgkernels.backends.triton.launches import triton_chains
 
 STEPS = 20
 # name: the update, and its launches
 UPDATES = {
-    "Langevin steps, `u2-small`": (lambda chains, score: chains.langevin(score, 0.01, STEPS), 4 * STEPS),
-    "adjusted steps": (lambda chains, _: chains.metropolis(ActionForce(BETA), BETA, 0.01, STEPS), 3 * STEPS + 1),
+    "Langevin steps, `u2-small`": (lambda chains, score: chains.langevin(0.0, 0.01, STEPS, drift=score), 4 * STEPS),
+    "adjusted steps": (lambda chains, _: chains.adjusted_steps(BETA, 0.01, STEPS), 3 * STEPS + 1),
     "leapfrog steps": (lambda chains, _: chains.hmc(BETA, 0.01, STEPS), STEPS + 2),
 }
 

@@ -26,7 +26,7 @@ def batch_on(device, stopwatch, dtype=torch.complex64):
 
 
 def thermalized(batch):
-    chains = Chains(batch)
+    chains = Chains.blank(batch)
     chains.randomize()
     for _ in range(100):
         chains.heatbath(BETA, 1)
@@ -47,7 +47,7 @@ def test_heatbath(stopwatch, device, fast_backend):
     chains = thermalized(batch_on(device, stopwatch))
     work = "a heatbath sweep and 4 of overrelaxation"
     stopwatch.time(work, partial(chains.heatbath, BETA, 4), multiply_adds=5 * STAPLES * LINKS * chains.batch.size)
-    assert abs(mean_plaquette(chains.links()).mean() - 0.595) < 0.02
+    assert abs(mean_plaquette(chains.links).mean() - 0.595) < 0.02
 
 
 LAYER, SYMANZIK = partial(lg.stout_layer, group="SU3", direction=1, parity=0), lg.LoopAction.symanzik()
@@ -90,12 +90,12 @@ def test_symanzik_hmc(stopwatch, device, fast_backend):
 
     # SU(3)'s kernel is slow to compile.
     batch = batch if stopwatch.timed else replace(batch, group=GROUPS["U1"])
-    ours, rival = Chains(batch, SYMANZIK), Chains(batch, as_function)
+    ours, rival = Chains.blank(batch, SYMANZIK), Chains.blank(batch, as_function)
     for chains in ours, rival:
         chains.randomize()
     call, other = (partial(chains.hmc, 4.0, 0.01, 10, adjust=False) for chains in (ours, rival))
     call(), other()
-    assert_right([ours.links()], [rival.links()])
+    assert_right([ours.links], [rival.links])
     stopwatch.time("10 leapfrog steps, Symanzik action", call)
     against(other, call, "Symanzik HMC, SU(3) on 8⁴, over the same action as a function", stopwatch)
 
@@ -117,11 +117,11 @@ def test_against_yang_mills(dtype, stopwatch, device, tmp_path):
     batch, updates = replace(batch_on(device, stopwatch, dtype), lattice=(8,) * 4), 50
 
     def ours():
-        chains = Chains(batch)
+        chains = Chains.blank(batch)
         chains.load(torch.eye(3).expand(batch.shape))
         for _ in range(updates):
             chains.heatbath(BETA, 4)
-        return mean_plaquette(chains.links()).item()
+        return mean_plaquette(chains.links).item()
 
     theirs, precision = peers.yang_mills(updates, 4, tmp_path), "single" if dtype == torch.complex64 else "double"
     with one_thread():

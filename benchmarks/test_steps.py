@@ -10,7 +10,7 @@ import torch
 import lgkernels as lg
 import lgmodel
 from benchmarks import machine
-from lgkernels.chains import GROUPS, ActionForce, Batch, Network, Score, chains_type
+from lgkernels.chains import GROUPS, Batch, Chains, Network, Score
 from tests.lgkernels.cases import assert_near
 
 BETA = 18.0
@@ -30,13 +30,13 @@ def checked(update, group, device, lattice=LATTICE, size=None, steps=1):
     """The call `update(chains, steps)` to time, once the last chain has followed the reference through one step."""
     size = size or machine.lattices(device, CHAINS)
     batch = Batch(group=GROUPS[group], lattice=lattice, seed=0, size=size, device=device)
-    chains = chains_type(batch)(batch)
+    chains = Chains.blank(batch)
     with lg.use_backend("reference"):
-        alone = chains_type(batch)(replace(batch, first=size - 1, size=1))
+        alone = Chains.blank(replace(batch, first=size - 1, size=1))
     for each in chains, alone:
         each.randomize()
         update(each, 1)
-    assert_near(chains.links()[-1:], alone.links(), ulp=1000)
+    assert_near(chains.links[-1:], alone.links, ulp=1000)
     return partial(update, chains, steps)
 
 
@@ -49,7 +49,7 @@ def score_of(name):
 
 def langevin(name, device, lattice=LATTICE, size=None, steps=1):
     score, group = score_of(name)
-    return checked(lambda chains, n: chains.langevin(score, 5e-3, n), group, device, lattice, size, steps)
+    return checked(lambda chains, n: chains.langevin(0.0, 5e-3, n, drift=score), group, device, lattice, size, steps)
 
 
 def trajectory(group, device, lattice=LATTICE, size=None, steps=10):
@@ -63,12 +63,12 @@ def test_langevin(name, stopwatch, device, any_backend):
 
 
 def test_langevin_with_the_force(stopwatch, device, any_backend):
-    call = checked(lambda chains, n: chains.langevin(ActionForce(BETA), 1e-3, n), "U2", device, steps=10)
+    call = checked(lambda chains, n: chains.langevin(BETA, 1e-3, n), "U2", device, steps=10)
     stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * sites(device), patient=True)
 
 
 def test_metropolis(stopwatch, device, any_backend):
-    call = checked(lambda chains, n: chains.metropolis(ActionForce(BETA), BETA, 1e-4, n), "U2", device, steps=10)
+    call = checked(lambda chains, n: chains.adjusted_steps(BETA, 1e-4, n), "U2", device, steps=10)
     stopwatch.time(
         "10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * sites(device), patient=True
     )
@@ -76,7 +76,7 @@ def test_metropolis(stopwatch, device, any_backend):
 
 def test_metropolis_with_the_network(stopwatch, device, any_backend):
     score, group = score_of("u2-small")
-    call = checked(lambda chains, n: chains.metropolis(score, 2.0, 1e-3, n), group, device, steps=2)
+    call = checked(lambda chains, n: chains.adjusted_steps(2.0, 1e-3, n, score), group, device, steps=2)
     # The start needs a score too.
     stopwatch.time("2 adjusted steps, `u2-small`", call, multiply_adds=3 * NETWORKS["u2-small"] * sites(device))
 

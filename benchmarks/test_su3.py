@@ -124,12 +124,12 @@ def test_a_lattice_beyond_the_cache(update, stopwatch, device):
         return chains.hmc(6.0, 0.01, 10, adjust=False) if update == "HMC" else chains.heatbath(6.0, 4)
 
     extents = (24, 8) if stopwatch.timed else (4, 2)
-    both = [Chains(Batch(group=GROUPS["SU3"], lattice=(extent,) * 4, seed=0, size=1)) for extent in extents]
+    both = [Chains.blank(Batch(group=GROUPS["SU3"], lattice=(extent,) * 4, seed=0, size=1)) for extent in extents]
     for chains in both:
         chains.randomize()
-    (large, small), hot = (partial(call, chains) for chains in both), lg.wilson_action(both[0].links(), 6.0)
+    (large, small), hot = (partial(call, chains) for chains in both), lg.wilson_action(both[0].links, 6.0)
     stopwatch.time(f"{update} on 24⁴", large, once=True)
-    assert lg.wilson_action(both[0].links(), 6.0) < hot
+    assert lg.wilson_action(both[0].links, 6.0) < hot
     # As many links for each, so that the small lattice is timed while it is in the cache.
     ratio = stopwatch.ratio(large, lambda: [small() for _ in range((extents[0] // extents[1]) ** 4)])
     stopwatch.figure(f"time per link of {update}, SU(3), 24⁴ over 8⁴", ratio, "{:.2f}×")

@@ -3,6 +3,7 @@
 from lgkernels import layouts, nn
 from lgkernels.actions.loops import LoopAction
 from lgkernels.backends import use_backend
+from lgkernels.chains.samplers import Chains
 from lgkernels.ops.action import plaquettes, staples, topological_charge, wilson_action, wilson_force
 from lgkernels.ops.clover import clover_charge, energy_density, field_strength
 from lgkernels.ops.conv import bilinear_conv
@@ -14,6 +15,7 @@ from lgkernels.ops.updates import langevin_step, metropolis_step
 __version__ = "0.1.0"
 
 __all__ = [
+    "Chains",
     "LoopAction",
     "bilinear_conv",
     "clover_charge",

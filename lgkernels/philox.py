@@ -11,7 +11,7 @@ ROUNDS = 10
 WORD = 0xFFFFFFFF
 
 # Purposes
-START, START_PHASE, KICK, ACCEPT, WINDING, SHARED, HEATBATH, CENTRE, SECTOR = range(9)
+START, START_PHASE, KICK, ACCEPT, WINDING, SHARED, HEATBATH, CENTRE, SECTOR, CALLER = range(10)
 # A counter gives four numbers. For each further four, the purpose grows by this.
 NEXT_DRAW = 256
 # The heatbath's first two draws give axes. Then each round of trials has a draw for each of four subgroups.

@@ -6,6 +6,7 @@ from lgmodel.analysis.results.measurements import Measurements, combine
 from lgmodel.analysis.statistics.estimates import Estimate
 from lgmodel.ensembles.ensemble import Ensemble
 from lgmodel.ensembles.loading import load
+from lgmodel.models.diffusion import diffuse, noise_scale
 from lgmodel.models.files import load_model
 from lgmodel.models.model import Model
 from lgmodel.sampling.methods.heatbath import HeatbathSchedule
@@ -33,9 +34,11 @@ __all__ = [
     "TrainingDiverged",
     "WeightedSchedule",
     "combine",
+    "diffuse",
     "exact",
     "load",
     "load_model",
+    "noise_scale",
     "sample",
     "train",
 ]

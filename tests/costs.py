@@ -31,10 +31,10 @@ def updates(chains):
     """Ten steps of each kind."""
     small, wide, force = score_of("u2-small")[0], score_of("u2-paper")[0], ActionForce(18.0)
     return {
-        "Langevin, u2-small": partial(chains.langevin, small, 1e-3, 10),
-        "Langevin, u2-paper": partial(chains.langevin, wide, 1e-3, 10),
-        "Langevin, force": partial(chains.langevin, force, 1e-3, 10),
-        "adjusted, force": partial(chains.metropolis, force, 18.0, 1e-3, 10),
+        "Langevin, u2-small": partial(chains.langevin, 0.0, 1e-3, 10, drift=small),
+        "Langevin, u2-paper": partial(chains.langevin, 0.0, 1e-3, 10, drift=wide),
+        "Langevin, force": partial(chains.langevin, 0.0, 1e-3, 10, drift=force),
+        "adjusted, force": partial(chains.adjusted_steps, 18.0, 1e-3, 10, force),
         "leapfrog": partial(chains.hmc, 18.0, 0.01, 10),
     }
 
@@ -54,7 +54,7 @@ def cpu_work():
         torch.full((2,), 0.1),
         arguments("langevin_step", CPU, 2),
     )
-    chains = Chains(Batch(group=GROUPS["U2"], lattice=(16, 16), seed=0, size=2))
+    chains = Chains.blank(Batch(group=GROUPS["U2"], lattice=(16, 16), seed=0, size=2))
     chains.randomize()
     work = {name: partial(both_ways, op, arguments(name, CPU, 2)) for name, (op, *_) in OPS.items()}
     return work | updates(chains) | {"the loss and its gradient": loss_gradient}

@@ -82,6 +82,17 @@ class BackendChains(cpu.BackendChains):
     def _fill(self, formula, inputs, *settings):
         super()._fill(formula, [tensor.cpu() for tensor in inputs], *settings)
 
+    def _in_blocks(self, numbers):
+        return super()._in_blocks(numbers.cpu())
+
+    def links_at(self, places):
+        return super().links_at(places.cpu()).to(self.device)
+
+    def run(self, *arguments):
+        accepted = super().run(*arguments)
+        self.log_ratio = self.log_ratio.to(self.device)
+        return accepted
+
 
 def sent(method):
     return lambda chains, *args, **kwargs: method(chains, *args, **kwargs).to(chains.device)

@@ -36,7 +36,7 @@ def _op(op: Callable[[Tensor], Tensor], links: Tensor) -> tuple[Call, Call]:
 
 
 def _update(update: Callable[[Chains], object], links: Tensor) -> tuple[Call, Call]:
-    chains = Chains(Batch(group=GROUPS["SU3"], lattice=LATTICE, seed=0, size=len(links), device=links.device))
+    chains = Chains.blank(Batch(group=GROUPS["SU3"], lattice=LATTICE, seed=0, size=len(links), device=links.device))
     chains.load(links)
     return partial(update, chains), chains.links
 

@@ -56,7 +56,7 @@ class Method:
             family = guides.family_of(guide, None if guide == "wilson" else guide, physics, batch.device)
             guide = family.guide(stored_in(self.ensemble).settings.guide_couplings)
         self._trajectory = next(hmc.stages(physics, replace(self.ensemble.schedule, warmup=0), guide=guide)).update
-        self._chains = Chains(batch, physics.action)
+        self._chains = Chains.blank(batch, physics.action)
         self._chains.load(self.ensemble.links[::draws].cpu())
 
     def seconds(self):

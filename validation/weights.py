@@ -37,11 +37,13 @@ def annealing(group, beta, n, steps):
     """Equal steps of β, each followed by a sweep of the heatbath. A small batch stays in the cache."""
     parts = []
     for first in range(0, n, 256):
-        chains = Chains(Batch(group=GROUPS[group], lattice=LATTICE, seed=0, first=first, size=min(256, n - first)))
+        chains = Chains.blank(
+            Batch(group=GROUPS[group], lattice=LATTICE, seed=0, first=first, size=min(256, n - first))
+        )
         chains.randomize()
         parts.append(torch.zeros(chains.batch.size, dtype=torch.float64))
         for step in range(1, steps + 1):
-            parts[-1] -= lgkernels.wilson_action(chains.links(), 1.0).double() * beta / steps
+            parts[-1] -= lgkernels.wilson_action(chains.links, 1.0).double() * beta / steps
             chains.heatbath(beta * step / steps)
     return torch.cat(parts)
 

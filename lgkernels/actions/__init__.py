@@ -1,4 +1,4 @@
-"""Actions: those that are sums of loops, and the user's own functions."""
+"""Actions: sums of loops, with or without link weights, the user's own functions, and sums of those."""
 
 import sys
 

@@ -7,10 +7,13 @@ from typing import Self
 
 from torch import Tensor
 
+from lgkernels.actions.base import Action, ActionFunction
+from lgkernels.actions.weighted import WeightedLoops
 from lgkernels.geometry.loops import images, without_backtracks
 from lgkernels.geometry.paths import Hops, LoopSet, Path, Weight, hops_of, rectangle
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, empty_algebra, empty_per_lattice
+from lgkernels.ops.couplings import copy_of_weights, times_beta
 
 _action = bind("loop_action", "Tensor links, int[][] hops, float[] weights", empty_per_lattice)
 _force = bind("loop_force", "Tensor links, int[][] hops, float[] weights, str group", empty_algebra)
@@ -22,11 +25,13 @@ _MOST_DIMS = 4
 _MOST_LINKS = 256
 
 
-class LoopAction:
+class LoopAction(Action):
     """S = β Σ c_k (1 - Re Tr L / N)^k.
 
     The sum runs over the terms, the sites, and each loop's distinct images under the lattice's rotations and
     reflections, each counted once whatever its sense.
+
+    Actions add up with `+`, also with functions `action(links, beta)`.
 
     Args:
         terms: `(path, coefficients)` pairs: a closed path as for `wilson_line`, and c₁ or a sequence (c₁, c₂, …).
@@ -69,14 +74,29 @@ class LoopAction:
         return self._terms
 
     def __call__(self, links: Tensor, beta: float | Tensor) -> Tensor:
-        """The action S of each lattice, `[*batch]`."""
+        """The action S of each lattice, `[*batch]`. A tensor `beta` broadcasts to `[*batch]`."""
         loops = self._loops_in(checks.links(links))
-        return checks.scalar("beta", beta, links) * _action(links, *loops)
+        return times_beta(beta, links, _action(links, *loops))
 
     def force(self, links: Tensor, beta: float | Tensor, group: str) -> Tensor:
         """The force -DᵃS, in the form of `wilson_force`."""
         loops = self._loops_in(checks.links(links))
-        return checks.scalar("beta", beta, links) * _force(links, *loops, checks.group(group, "links", links))
+        return times_beta(beta, links, _force(links, *loops, checks.group(group, "links", links)))
+
+    def weighted(self, weights: Tensor) -> Action:
+        """The action with each loop multiplied by the product of its links' weights.
+
+        Args:
+            weights: real, and broadcasting to `[*batch, *lattice, D]`. They are copied, and get gradients.
+        """
+        if type(self) is not LoopAction:
+            raise TypeError(f"{type(self).__name__} may compute more than its loops, so only LoopAction takes weights")
+        return WeightedLoops(self, copy_of_weights(weights))
+
+    def __add__(self, other: ActionFunction) -> Action:
+        if type(self) is LoopAction and type(other) is LoopAction:
+            return LoopAction(self._terms + other._terms)
+        return super().__add__(other)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LoopAction) and self._images == other._images
@@ -127,3 +147,6 @@ def _images(terms: tuple[tuple[Path, Weight], ...], dims: int) -> LoopSet:
             weights[image] = list(map(sum, zip_longest(weights.get(image, [0.0] * degree), weight, fillvalue=0.0)))
     loops = sorted(weights, key=lambda hops: (len(hops), hops))
     return LoopSet(tuple(loops), tuple(c for hops in loops for c in weights[hops]))
+
+
+WILSON = LoopAction.wilson()

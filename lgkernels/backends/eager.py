@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lgkernels import philox
 from lgkernels.backends.interface import BackendChains, Program, Sizes
-from lgkernels.geometry.paths import hops_of, planes, rectangle
+from lgkernels.geometry.paths import wilson_set
 from lgkernels.geometry.sublattices import sublattice_numbers
 
 OfLinks = Callable[[Tensor], Tensor]
@@ -28,7 +28,10 @@ class Ops(NamedTuple):
 
 
 class EagerRun:
-    """One program on `chains`, with a method for each `Instruction`. The default action is Wilson's."""
+    """One program on `chains`, with a method for each `Instruction`.
+
+    Without an `action`, the test is that of Wilson's at one β, whose change an op finds site by site.
+    """
 
     def __init__(
         self, chains: BackendChains, ops: Ops, drift: OfLinks, sizes: Sizes, action: OfLinks | None = None
@@ -126,8 +129,7 @@ class EagerRun:
 @lru_cache(maxsize=4)
 def _sublattices(lattice: tuple[int, ...], device: torch.device) -> list[Tensor]:
     """A mask `[*lattice, D]` of the links of each sublattice."""
-    squares = tuple(hops_of(rectangle(mu, nu)) for mu, nu in planes(len(lattice)))
-    sublattices = sublattice_numbers(squares, lattice).reshape(*lattice, -1)
+    sublattices = sublattice_numbers(wilson_set(len(lattice)).hops, lattice).reshape(*lattice, -1)
     return [torch.from_numpy(sublattices == sublattice).to(device) for sublattice in range(sublattices.max() + 1)]
 
 

@@ -20,12 +20,15 @@ from lgkernels import philox
 from lgkernels.geometry.paths import LoopSet
 from lgkernels.groups import Group
 
+# β: one number, or one for each chain, on the chains' device and in their precision.
+Coupling = float | Tensor
+
 
 @dataclass(frozen=True)
 class ActionForce:
     """The force -DS of the chains' action, as a drift."""
 
-    strength: float  # β
+    strength: Coupling
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +98,7 @@ class Sizes(NamedTuple):
     """The numbers that a program runs with."""
 
     step: float  # ε
-    beta: float = 0.0  # of the action in the Metropolis test
+    beta: Coupling = 0.0  # of the action in the Metropolis test
     allowance: float = 0.0  # added to the log ratio, so that infinity accepts every proposal
 
 
@@ -113,8 +116,8 @@ class BackendChains(ABC):
 
     log_ratio: Tensor  # [size]: that of the last DECIDE or WEIGHTED_MOVE, until the next program runs
 
-    def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
-        """`run` uses the given `action`, or by default Wilson's."""
+    def __init__(self, batch: Batch, action: LoopSet) -> None:
+        """`run` uses the given `action`."""
         self.batch, self.group, self.action, self.step = batch, batch.group, action, 0
 
     @staticmethod
@@ -139,6 +142,14 @@ class BackendChains(ABC):
     @abstractmethod
     def links(self) -> Tensor:
         """A copy of the links."""
+
+    def links_at(self, places: Tensor) -> Tensor:
+        """A copy of some links of each chain, `[size, k, N, N]`, from their `places` `[size, k]`."""
+        return self.links().flatten(1, -3).take_along_dim(places[..., None, None], 1)
+
+    @abstractmethod
+    def set_link_weights(self, weights: Tensor | None) -> None:
+        """From now on, `run` and `heatbath` multiply each loop by the `weights` `[size, *lattice, D]` of its links."""
 
     @abstractmethod
     def snapshot(self) -> Tensor:
@@ -174,5 +185,8 @@ class BackendChains(ABC):
         """
 
     @abstractmethod
-    def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
-        """A heatbath sweep and then so many of overrelaxation, each in the order of `geometry.sublattices`."""
+    def heatbath(self, action: LoopSet, beta: Coupling, overrelaxations: int, region: Tensor | None) -> None:
+        """A heatbath sweep and then so many of overrelaxation, each in the order of `geometry.sublattices`.
+
+        Given a `region`, a mask `[size, *lattice]`, only the links of its sites change.
+        """

@@ -9,7 +9,7 @@ from lgkernels.backends.interface import BackendChains, Batch, entries_in
 from lgkernels.formulas.gauge import lines
 from lgkernels.formulas.group import maps
 from lgkernels.formulas.numbers.forms import link_length
-from lgkernels.geometry.loops import loops_from, wilson_loops
+from lgkernels.geometry.loops import loops_from
 from lgkernels.geometry.paths import LoopSet
 from lgkernels.groups import Group
 from lgkernels.tracing.records import Formula
@@ -18,9 +18,9 @@ from lgkernels.tracing.records import Formula
 class PackedChains(BackendChains):
     """Chains whose links are held as a snapshot has them, in some order."""
 
-    def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
+    def __init__(self, batch: Batch, action: LoopSet) -> None:
         super().__init__(batch, action)
-        self.loops = loops_from(len(batch.lattice), *action) if action else wilson_loops(len(batch.lattice))
+        self.loops = loops_from(len(batch.lattice), *action)
         self.link_length = link_length(self.group)
 
     def load(self, links: Tensor) -> None:

@@ -1,16 +1,20 @@
 """Batches of Markov chains in a back end's packed form.
 
-This is the interface between lgkernels and lgmodel. It is not public, and may change in any release.
+This is the interface between lgkernels and lgmodel. Only `Chains`, as far as the manual shows it, is public.
 """
 
 from lgkernels._seeds import seeded_generator
-from lgkernels.actions.functions import Action, action_force, action_value, fused_loops, has_loops, linear_loops
+from lgkernels.actions.base import Action, ActionFunction, as_action
+from lgkernels.actions.sampling import fused_loops, is_loop_action, is_of_loops, linear_loops, precise_value
 from lgkernels.backends import default_device
 from lgkernels.backends.interface import ActionForce, Batch, Network, Score
 from lgkernels.backends.survey import Backend, survey
-from lgkernels.chains.samplers import Chains, Drift, Guide, Trial, chains_type
+from lgkernels.chains.defect import Defect
+from lgkernels.chains.samplers import Chains, Drift, Guide, Trial
+from lgkernels.chains.state import backend_chains
 from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, tile_beta
 from lgkernels.groups import GROUPS, Group, group_named
+from lgkernels.ops.checks import lattice_dims
 from lgkernels.ops.smearing import flow_steps
 from lgkernels.philox import shared_uniforms
 
@@ -19,24 +23,28 @@ __all__ = [
     "PLAQUETTES_PER_BETA",
     "Action",
     "ActionForce",
+    "ActionFunction",
     "Backend",
     "Batch",
     "Chains",
+    "Defect",
     "Drift",
     "Group",
     "Guide",
     "Network",
     "Score",
     "Trial",
-    "action_force",
-    "action_value",
-    "chains_type",
+    "as_action",
+    "backend_chains",
     "default_device",
     "flow_steps",
     "fused_loops",
     "group_named",
-    "has_loops",
+    "is_loop_action",
+    "is_of_loops",
+    "lattice_dims",
     "linear_loops",
+    "precise_value",
     "seeded_generator",
     "shared_uniforms",
     "survey",

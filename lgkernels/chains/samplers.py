@@ -2,24 +2,26 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lgkernels import backends, philox
-from lgkernels.actions.functions import Action, action_force, action_value, fused_loops, linear_loops
-from lgkernels.actions.loops import LoopAction
-from lgkernels.backends import interface, requirements
+from lgkernels import philox
+from lgkernels.actions.base import Action
+from lgkernels.actions.loops import WILSON
+from lgkernels.actions.sampling import linear_loops
+from lgkernels.backends import interface
 from lgkernels.backends.eager import EagerRun, Ops, keep
-from lgkernels.backends.interface import ActionForce, BackendChains, Batch, Instruction, Program, Sizes
+from lgkernels.backends.interface import ActionForce, Coupling, Instruction, Program, Score, Sizes
 from lgkernels.chains.sectors import centre_turned, with_flux
+from lgkernels.chains.state import ChainState
 from lgkernels.chains.winding import wind_tile_by_tile
 from lgkernels.geometry.tiles import tile_beta
 from lgkernels.layouts import from_anti_hermitian
 from lgkernels.ops import checks
-from lgkernels.ops.action import staples, wilson_action
+from lgkernels.ops.action import staples
 from lgkernels.ops.matrix import group_exp, matmul, project
 from lgkernels.ops.updates import unchecked_langevin_step, unchecked_log_acceptance
 
@@ -36,11 +38,18 @@ _OPS = Ops(
 )
 
 
+class Info(NamedTuple):
+    """The outcome of a Metropolis test, for each chain."""
+
+    accepted: Tensor
+    log_ratio: Tensor
+
+
 class Guide(NamedTuple):
     """A force that steers trajectories, whatever the chains' action."""
 
     drift: Drift
-    action: LoopAction | None = None  # the action whose force an `ActionForce` drift is. None means Wilson's.
+    action: Action = WILSON  # the action whose force an `ActionForce` drift is
 
 
 class Trial(NamedTuple):
@@ -52,83 +61,79 @@ class Trial(NamedTuple):
     kinetic_drop: Tensor
 
 
-class _State(NamedTuple):
+class _Candidate(NamedTuple):
     snapshot: Tensor
     action: Tensor
 
 
-def backend_chains(batch: Batch) -> type[BackendChains]:
-    """The class of packed chains in the back end that serves the batch's device."""
-    return backends.load(backends.select(batch.device)).BackendChains
+class Chains(ChainState):
+    """A batch of Markov chains, whose links stay packed for the kernels between updates.
 
+    In every update, `beta` is a number or a tensor `[n]`. A `drift` is a function from links to algebra that takes the
+    place of the action's force. No update records a gradient.
 
-def chains_type(batch: Batch) -> type["Chains"]:
-    """The class that runs `batch`, once it is clear that its back end can start here."""
-    backend_chains(batch)
-    if (backends.select(batch.device), batch.device.type) == ("triton", "cuda"):
-        requirements.refuse(requirements.gpu_problem(batch.device))
-    return Chains
-
-
-class Chains:
-    """A batch of Markov chains. Every update draws its noise at `step`, and advances it.
-
-    The action is Wilson's unless one is given. Unless that has `fused_loops`, no `Score` may face a test.
+    Args:
+        links: the start, `[n, *lattice, D, N, N]`. It is copied, and sets the device and the precision.
+        seed: without one, one is drawn.
+        action: a `LoopAction`, weighted or not; a function `action(links, beta)`; or a sum. The default is Wilson's.
+        first_chain: the number of the first chain. A chain's noise depends only on the seed, its number and the
+            updates so far. So batches with other numbers are independent, and a chain is the same in any batch.
     """
 
-    def __init__(self, batch: Batch, action: Action | None = None) -> None:
-        loops = fused_loops(action, len(batch.lattice))
-        self.batch, self._action, self.packed = batch, action, backend_chains(batch)(batch, loops)
-        self._unfused = None if loops else action
-        self._guided_copies: dict[LoopAction | None, Chains] = {}
-        # The action of the links as they were at this step and β.
-        self._values: dict[tuple[int, float], Tensor] = {}
-        self.has_charge = batch.group.has_charge(len(batch.lattice))
+    @torch.no_grad()
+    def heatbath(self, beta: float | Tensor, overrelaxations: int = 0, region: Tensor | None = None) -> None:
+        """Draw every link anew, and then reflect every link so many times.
 
-    @staticmethod
-    def memory(batch: Batch, hidden: int) -> int:
-        return backend_chains(batch).memory(batch, hidden)
+        Args:
+            region: a mask of booleans that broadcasts to `[n, *lattice]`. Only the links of those sites change.
+        """
+        beta, overrelaxations = self._coupling(beta), checks.count("overrelaxations", overrelaxations, lowest=0)
+        if (lowest := beta.min().item() if isinstance(beta, Tensor) else beta) < 0:
+            raise ValueError(f"beta is {lowest:g}, but the heatbath needs at least 0: negate the action's coefficients")
+        loops = linear_loops(self._action, self.batch.lattice)
+        self.packed.heatbath(loops, beta, overrelaxations, None if region is None else self._checked_region(region))
+        self.step += 1
 
-    @staticmethod
-    def best_size(batch: Batch) -> int:
-        return backend_chains(batch).best_size(batch)
+    def hmc(
+        self,
+        beta: float | Tensor,
+        step_size: float,
+        steps: int = 10,
+        drift: Drift | None = None,
+        *,
+        adjust: bool = True,
+    ) -> Info:
+        """One leapfrog trajectory and its Metropolis test, which is exact with any drift. `log_ratio` is -ΔH.
 
-    @property
-    def step(self) -> int:
-        return self.packed.step
+        Args:
+            adjust: False accepts every trajectory. That is not exact, but frees a start that would reject for ever.
+        """
+        more = checks.count("steps", steps) - 1
+        leaps = Instruction.DRIFT, Instruction.FIRST_LEAP, *(Instruction.PROPOSAL_DRIFT, Instruction.LEAP) * more
+        test = Instruction.PROPOSAL_DRIFT, Instruction.WEIGH_TRAJECTORY, Instruction.DECIDE, Instruction.NEXT_STEP
+        return self._info(self._run(leaps + test, beta, step_size, drift, allowance=0.0 if adjust else math.inf))
 
-    @step.setter
-    def step(self, step: int) -> None:
-        self.packed.step = step
+    def metropolis(self, beta: float | Tensor, step_size: float, drift: Drift | None = None) -> Info:
+        """One Langevin step and its Metropolis test, which is exact with any drift."""
+        return self._info(self.adjusted_steps(beta, step_size, 1, drift))
 
-    def randomize(self) -> None:
-        self.packed.randomize()
-        self._values.clear()
+    def langevin(self, beta: float | Tensor, step_size: float, steps: int = 1, drift: Drift | None = None) -> None:
+        """Steps of `langevin_step`, with no test. Their bias is in proportion to `step_size`."""
+        step = Instruction.DRIFT, Instruction.MOVE, Instruction.NEXT_STEP
+        self._run(step * checks.count("steps", steps), beta, step_size, drift)
 
-    def load(self, links: Tensor) -> None:
-        if links.shape != self.batch.shape:
-            raise ValueError(f"links has shape {tuple(links.shape)}, but these chains need {self.batch.shape}")
-        self.packed.load(links.to(self.batch.device, self.batch.dtype))
-        self._values.clear()
+    def wind(self, beta: float | Tensor) -> Tensor:
+        """Cut a 2D lattice of U(N) into tiles, and offer each a unit of charge. Returns how many each chain accepted.
 
-    def links(self) -> Tensor:
-        return self.packed.links()
+        The tiles suit the largest β.
+        """
+        beta = self._coupling(beta)
+        return self.wind_tiles(beta, beta.max().item() if isinstance(beta, Tensor) else beta).sum(1)
 
-    def snapshot(self) -> Tensor:
-        """The links bit for bit. With `step` that is the whole state, which any back end can `restore`."""
-        return self.packed.snapshot().cpu()
+    # For lgmodel. There a drift may also be an `ActionForce` or a `Score`, which run in the kernels.
 
-    def restore(self, snapshot: Tensor) -> None:
-        if snapshot.shape[:-1] != self.batch.shape[:-2]:
-            raise ValueError(f"a snapshot of shape {tuple(snapshot.shape)} does not fit links of {self.batch.shape}")
-        self.packed.restore(snapshot)
-        self._values.clear()
-
-    def langevin(self, drift: Drift, step_size: float, steps: int = 1) -> None:
-        self._run((Instruction.DRIFT, Instruction.MOVE, Instruction.NEXT_STEP) * steps, drift, Sizes(step_size))
-
-    def metropolis(self, drift: Drift, beta: float, step_size: float, steps: int = 1) -> Tensor:
-        """Langevin steps, each with a Metropolis test. Returns how many each chain accepted."""
+    def adjusted_steps(self, beta: float | Tensor, step_size: float, steps: int, drift: Drift | None = None) -> Tensor:
+        """So many steps of `metropolis`. Returns how many each chain accepted."""
         step = (
             Instruction.PROPOSE,
             Instruction.PROPOSAL_DRIFT,
@@ -136,71 +141,47 @@ class Chains:
             Instruction.DECIDE,
             Instruction.NEXT_STEP,
         )
-        return self._run((Instruction.DRIFT, *step * steps), drift, Sizes(step_size, beta))
+        accepted = self._run((Instruction.DRIFT, *step * steps), beta, step_size, drift)
+        assert accepted is not None
+        return accepted
 
     def weighted_step(self, drift: Drift, beta: float, step_size: float) -> Tensor:
         """A Langevin step along a drift like the Wilson force at `beta`. Returns the log ratio of `WEIGHTED_MOVE`."""
-        self._run((Instruction.DRIFT, Instruction.WEIGHTED_MOVE, Instruction.NEXT_STEP), drift, Sizes(step_size, beta))
+        self._run((Instruction.DRIFT, Instruction.WEIGHTED_MOVE, Instruction.NEXT_STEP), beta, step_size, drift)
         return self.packed.log_ratio.to(torch.float64, copy=True)
-
-    def hmc(self, beta: float, step_size: float, steps: int, adjust: bool = True, drift: Drift | None = None) -> Tensor:
-        """One leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
-        leaps = Instruction.DRIFT, Instruction.FIRST_LEAP, *(Instruction.PROPOSAL_DRIFT, Instruction.LEAP) * (steps - 1)
-        test = Instruction.PROPOSAL_DRIFT, Instruction.WEIGH_TRAJECTORY, Instruction.DECIDE, Instruction.NEXT_STEP
-        sizes = Sizes(step_size, beta, allowance=0.0 if adjust else math.inf)
-        return self._run(leaps + test, ActionForce(beta) if drift is None else drift, sizes)
 
     def drift_along(self, guide: Guide, step_size: float, steps: int) -> None:
         """A guided trajectory with no test, and so with no look at the action."""
-        self.packed.restore(self._guided_copy(guide, step_size, steps).packed.snapshot())
+        self.packed.restore(self._guided_copy(guide, step_size, steps)[0].packed.snapshot())
         self.step += 1
 
     @torch.no_grad()
     def guided_hmc(self, guide: Guide, beta: float, step_size: float, steps: int) -> Trial:
         """Leapfrog along any force is reversible and keeps volume, so one value of the action makes it exact."""
-        before, copy = self._value(beta), self._guided_copy(guide, step_size, steps)
-        after, kinetic_drop = self._value_of(proposal := copy.links(), beta), copy.packed.log_ratio.clone()
-        old, new = _State(self.packed.snapshot(), before), _State(copy.packed.snapshot(), after)
-        accepted = self._metropolis_test(old, new, beta, kinetic_drop)
-        return Trial(accepted.long(), proposal, after - before, kinetic_drop)
-
-    def _guided_copy(self, guide: Guide, step_size: float, steps: int) -> "Chains":
-        """Run a guided trajectory on a copy of the chains. At β = 0, its log ratio is the drop in kinetic energy."""
-        if guide.action not in self._guided_copies:
-            self._guided_copies = {guide.action: Chains(self.batch, guide.action)}
-        copy = self._guided_copies[guide.action]
-        copy.packed.restore(self.packed.snapshot())
-        copy.step = self.step
-        copy.hmc(0.0, step_size, steps, adjust=False, drift=guide.drift)
-        return copy
+        before = self._known_value(beta)
+        copy, kinetic_drop = self._guided_copy(guide, step_size, steps)
+        after = self._value_of(proposal := copy.links, beta)
+        old, new = _Candidate(self.packed.snapshot(), before), _Candidate(copy.packed.snapshot(), after)
+        return Trial(self._metropolis_test(old, new, beta, kinetic_drop), proposal, after - before, kinetic_drop)
 
     @torch.no_grad()
-    def heatbath(self, beta: float, overrelaxations: int = 0) -> None:
-        """Draw every link anew, and then reflect every link so many times."""
-        self.packed.heatbath(linear_loops(self._action, self.batch.lattice), float(beta), int(overrelaxations))
-        self.step += 1
-
-    @torch.no_grad()
-    def wind(self, beta: float, stiffness: float | None = None, *, counted: bool = True) -> Tensor | None:
-        """Offer each tile a unit of charge. If `counted`, which takes a launch, returns how many each chain accepted.
-
-        `stiffness` is the Wilson coupling that the action resembles, and sizes the tiles.
-        """
-        if not self.has_charge:
+    def wind_tiles(self, beta: Coupling, stiffness: float) -> Tensor:
+        """`wind`, with tiles that suit the Wilson action at `stiffness`. Each chain's row adds up to its count."""
+        if not self.batch.group.has_charge(len(self.batch.lattice)):
             raise ValueError("the winding move needs U1, U2 or U3 in two dimensions")
-        for_tiles = tile_beta(beta if stiffness is None else stiffness, self.batch.group.size)
-        if self._action is None:
+        for_tiles = tile_beta(stiffness, self.batch.group.size)
+        if self._action == WILSON and not isinstance(beta, Tensor):
             accepted = self.packed.wind(float(beta), for_tiles)
         else:
-            accepted = wind_tile_by_tile(self.packed, self._action, beta, for_tiles)[:, None]
+            accepted = wind_tile_by_tile(self.packed, partial(self._value_of, beta=beta), for_tiles)[:, None]
         self.step += 1
-        return accepted.sum(1) if counted else None
+        return accepted
 
     @torch.no_grad()
-    def links_in_any_centre_sector(self) -> Tensor:
-        """A copy of the links, turned by a random element of the centre. That is a symmetry of every loop action."""
+    def links_in_any_centre_sector(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        """A copy of some chains' links, turned by a random element of the centre. That is a symmetry of every loop."""
         turns = self.packed.noise(self.step, philox.CENTRE, len(self.batch.lattice))[..., 0]
-        return centre_turned(self.links(), self.packed.group, turns)
+        return centre_turned(self.links[rows], self.packed.group, turns[rows])
 
     @torch.no_grad()
     def turn_centre(self, beta: float) -> Tensor:
@@ -208,22 +189,38 @@ class Chains:
         turns, coins, *_ = self.packed.noise(self.step, philox.SECTOR, len(self.batch.lattice)).unbind(-1)
         # If U(N) turned in all directions at once, one that the action pins would hold back the others.
         turns = turns if self.packed.group.is_special else turns * (coins < 0.5)
-        return self._offer(centre_turned(self.links(), self.packed.group, turns), beta)
+        return self._offer(centre_turned(self.links, self.packed.group, turns), beta)
 
     @torch.no_grad()
     def add_flux(self, beta: float, plane: tuple[int, int], most: int = 1) -> Tensor:
         """Offer each chain up to so many units of U(1) flux through the plane, either way. Returns which accepted."""
         size, sense, *_ = self.packed.noise(self.step, philox.SECTOR, 1)[:, 0].unbind(-1)
         units = (most * size).ceil() * torch.where(sense < 0.5, 1, -1)
-        return self._offer(with_flux(self.links(), plane, units), beta)
+        return self._offer(with_flux(self.links, plane, units), beta)
+
+    @cached_property
+    def _guided_copies(self) -> dict[Action, "Chains"]:
+        return {}
+
+    def _guided_copy(self, guide: Guide, step_size: float, steps: int) -> tuple["Chains", Tensor]:
+        """Run a guided trajectory on a copy of the chains. At β = 0, its log ratio is the drop in kinetic energy."""
+        if guide.action not in self._guided_copies or self._guided_copies[guide.action].batch != self.batch:
+            self._guided_copies.clear()
+            self._guided_copies[guide.action] = Chains.blank(self.batch, guide.action)
+        copy = self._guided_copies[guide.action]
+        copy.packed.restore(self.packed.snapshot())
+        copy.step = self.step
+        return copy, copy.hmc(0.0, step_size, steps, guide.drift, adjust=False).log_ratio
 
     def _offer(self, proposal: Tensor, beta: float) -> Tensor:
         """Accept or reject a proposal that is as likely as its reverse."""
-        old = _State(self.packed.snapshot(), self._value(beta))
+        old = _Candidate(self.packed.snapshot(), self._known_value(beta))
         self.packed.load(proposal)
-        return self._metropolis_test(old, _State(self.packed.snapshot(), self._value_of(self.links(), beta)), beta)
+        return self._metropolis_test(old, _Candidate(self.packed.snapshot(), self._value_of(self.links, beta)), beta)
 
-    def _metropolis_test(self, old: _State, new: _State, beta: float, kinetic_drop: Tensor | float = 0.0) -> Tensor:
+    def _metropolis_test(
+        self, old: _Candidate, new: _Candidate, beta: float, kinetic_drop: Tensor | float = 0.0
+    ) -> Tensor:
         """Leave each chain in its old or its new state, and return which took the new one."""
         log_ratio = kinetic_drop - (new.action - old.action)
         accepted = self.packed.noise(self.step, philox.ACCEPT, 1)[:, 0, 0].log() < log_ratio
@@ -232,31 +229,43 @@ class Chains:
         self._values = {(self.step, beta): keep(accepted, new.action, old.action)}
         return accepted
 
-    def _value(self, beta: float) -> Tensor:
+    def _known_value(self, beta: float) -> Tensor:
         known = self._values.get((self.step, beta))
-        return self._value_of(self.links(), beta) if known is None else known
+        return self._value_of(self.links, beta) if known is None else known
 
-    def _value_of(self, links: Tensor, beta: float) -> Tensor:
-        if self._action is None:
-            return wilson_action(links.to(torch.complex128), beta)
-        return action_value(self._action, links, beta).double()
+    def _info(self, accepted: Tensor | None) -> Info:
+        assert accepted is not None
+        return Info(accepted.bool(), self.packed.log_ratio.to(torch.float64, copy=True))
 
     @torch.no_grad()
-    def _run(self, program: Program, drift: Drift, sizes: Sizes) -> Any:
-        sizes, action = Sizes(*map(float, sizes)), self._action
-        if isinstance(drift, ActionForce) and self._unfused is not None:
-            drift = partial(action_force, self._unfused, beta=drift.strength, group=self.batch.group)
-        if callable(drift):
-            value = None if action is None else partial(action_value, action, beta=sizes.beta)
+    def _run(
+        self, program: Program, beta: float | Tensor, step_size: float, drift: Drift | None, allowance: float = 0.0
+    ) -> Tensor | None:
+        sizes = Sizes(checks.number("step_size", step_size, lowest=0), self._coupling(beta), allowance)
+        drift = ActionForce(sizes.beta) if drift is None else drift
+        if isinstance(drift, ActionForce) and not self._is_fused:
+            drift = partial(self._action.force, beta=drift.strength, group=self.batch.group.name)
+        if isinstance(drift, ActionForce | Score):
+            assert self._is_fused or Instruction.DECIDE not in program
+            accepted = self.packed.run(program, drift, sizes)
+        elif callable(drift):
+            is_plain = self._action == WILSON and not isinstance(sizes.beta, Tensor)
+            value = None if is_plain else partial(self._value_of, beta=sizes.beta)
             run = EagerRun(self.packed, _OPS, partial(self._checked, drift), sizes, value)
             accepted = run.run(program)
             self.packed.load(run.links)
         else:
-            assert self._unfused is None or Instruction.DECIDE not in program
-            accepted = self.packed.run(program, drift, sizes)
+            raise TypeError(f"drift is {drift!r}, but must be a function from links to algebra")
         self.step += program.count(Instruction.NEXT_STEP)
         return accepted
 
     def _checked(self, drift: Callable[[Tensor], Tensor], links: Tensor) -> Tensor:
-        checks.reals("drift", value := drift(links), links, (*links.shape[:-2], self.packed.group.dimension))
-        return value
+        """The drift's value. The function may write into its argument, or reuse its result."""
+        checks.reals("drift", value := drift(links.clone()), links, (*links.shape[:-2], self.batch.group.dimension))
+        return value.clone()
+
+    def _checked_region(self, region: Tensor) -> Tensor:
+        checks.tensor("region", region, (torch.bool,))
+        if not checks.broadcasts(region.shape, sites := self.batch.shape[:-3]):
+            raise ValueError(f"region has shape {tuple(region.shape)}, but must broadcast to [n, *lattice], {sites}")
+        return region.to(self.batch.device).expand(sites)

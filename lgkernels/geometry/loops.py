@@ -6,7 +6,7 @@ from functools import cache, cached_property, lru_cache
 from itertools import permutations, product
 from typing import NamedTuple
 
-from lgkernels.geometry.paths import ONE, Hops, Sum, Sums, Weight, hops_of, planes, rectangle, retraced
+from lgkernels.geometry.paths import Hops, Sum, Sums, Weight, retraced, wilson_set
 
 
 class Crossing(NamedTuple):
@@ -75,7 +75,7 @@ class Loops:
 
 @cache
 def wilson_loops(dims: int) -> Loops:
-    return Loops(dims, tuple((ONE, hops_of(rectangle(mu, nu))) for mu, nu in planes(dims)))
+    return loops_from(dims, *wilson_set(dims))
 
 
 def loops_from(dims: int, hops: Sequence[Sequence[int]], weights: Sequence[float]) -> Loops:

@@ -85,6 +85,12 @@ def rectangle(mu: int, nu: int, length: int = 1) -> Path:
     return (mu, length), (nu, 1), (mu, -length), (nu, -1)
 
 
+@lru_cache(maxsize=8)
+def wilson_set(dims: int) -> LoopSet:
+    squares = tuple(hops_of(rectangle(mu, nu)) for mu, nu in planes(dims))
+    return LoopSet(squares, ONE * len(squares))
+
+
 @lru_cache(maxsize=1024)
 def are_plaquettes(sums: Sums) -> bool:
     """Whether each path is empty, or a square that goes forwards first."""

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, bind_check, empty_algebra, empty_like_first, empty_per_lattice, empty_per_plane
+from lgkernels.ops.couplings import times_beta
 
 _plaquettes = bind("plaquettes", "Tensor links", empty_per_plane)
 _staples = bind("staples", "Tensor links", empty_like_first)
@@ -37,15 +38,15 @@ def staples(links: Tensor) -> Tensor:
 
 
 def wilson_action(links: Tensor, beta: float | Tensor) -> Tensor:
-    """S = β Σ (1 - Re Tr P / N) over sites and planes, `[*batch]`."""
+    """S = β Σ (1 - Re Tr P / N) over sites and planes, `[*batch]`. A tensor `beta` broadcasts to `[*batch]`."""
     checks.links(links, fewest_dims=2)
-    return checks.scalar("beta", beta, links) * _action(links)
+    return times_beta(beta, links, _action(links))
 
 
 def wilson_force(links: Tensor, beta: float | Tensor, group: str) -> Tensor:
     """The force -DᵃS as algebra, `[*batch, *lattice, D, generators]`. Dᵃ varies a link as exp(iεTᵃ)·U."""
     checks.links(links, fewest_dims=2)
-    return checks.scalar("beta", beta, links) * _force(links, checks.group(group, "links", links))
+    return times_beta(beta, links, _force(links, checks.group(group, "links", links)))
 
 
 def topological_charge(links: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Real
 
 import torch
@@ -82,6 +82,13 @@ def links(value: Tensor, fewest_dims: int = 1) -> int:
     return dims
 
 
+def lattice_dims(value: Tensor, group_name: str) -> int:
+    """Check links of this group, and return the lattice's number of dimensions."""
+    dims = links(value)
+    group(group_name, "links", value)
+    return dims
+
+
 def field_on(links: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
     """Check a field on these links, and return both broadcast to one batch shape."""
     matrices("field", field, links)
@@ -109,6 +116,10 @@ def broadcast(first: str, a: Tensor, second: str, b: Tensor, inner: int) -> tupl
     return a.expand(*batch, *a.shape[-inner:]), b.expand(*batch, *b.shape[-inner:])
 
 
+def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
+    return len(shape) <= len(to) and all(m == 1 or m == n for m, n in zip(shape[::-1], to[::-1], strict=False))
+
+
 def path(value: Iterable[tuple[int, int]], dims: int) -> Path:
     try:
         legs = tuple((operator.index(mu), operator.index(steps)) for mu, steps in value)
@@ -123,11 +134,11 @@ def path(value: Iterable[tuple[int, int]], dims: int) -> Path:
     return legs
 
 
-def count(name: str, value: int) -> int:
+def count(name: str, value: int, lowest: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} is {value!r}, but must be an integer")
-    if value < 1:
-        raise ValueError(f"{name} is {value}, but must be at least 1")
+    if value < lowest:
+        raise ValueError(f"{name} is {value}, but must be at least {lowest}")
     if value > LARGEST_COUNT:
         raise ValueError(f"{name} is {value}, but must be at most {LARGEST_COUNT:,}")
     return operator.index(value)

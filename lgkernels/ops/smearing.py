@@ -106,7 +106,7 @@ def _expanded(rho: float | Tensor, links: Tensor, shape: torch.Size, staples: in
             raise ValueError(f"rho is {rho}, {_TOO_LARGE}: here, below {1 / staples:.4g}")
         return torch.full((), rho, dtype=checks.REAL[links.dtype], device=links.device).expand(shape)
     checks.tensor("rho", rho, (torch.float32, torch.float64), links if rho.ndim else None)
-    if rho.ndim > len(shape) or any(m not in (1, n) for m, n in zip(rho.shape[::-1], shape[::-1], strict=False)):
+    if not checks.broadcasts(rho.shape, shape):
         raise ValueError(f"rho has shape {tuple(rho.shape)}, but must broadcast to {tuple(shape)}")
     rho = rho.to(links.device, checks.REAL[links.dtype])
     # A compiler would drop a check whose result goes unused.

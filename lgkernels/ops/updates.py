@@ -10,6 +10,7 @@ from lgkernels.groups import group_of_algebra
 from lgkernels.ops import checks
 from lgkernels.ops.action import wilson_action
 from lgkernels.ops.binding import bind, empty_like_first, empty_per_lattice
+from lgkernels.ops.couplings import checked_beta
 from lgkernels.ops.matrix import group_exp, matmul
 
 
@@ -73,7 +74,7 @@ def metropolis_step(
     Args:
         proposal_drift: the drift at `proposal`.
         uniform: `[*batch]`, from [0, 1). A lattice accepts if its number is below exp(log_ratio).
-        beta: the coupling of the Wilson action. Give either this or `action_change`.
+        beta: the coupling of the Wilson action, a number or `[*batch]`. Give either this or `action_change`.
         action_change: S(proposal) - S(links) for any other action, `[*batch]`.
 
     Returns:
@@ -90,7 +91,7 @@ def metropolis_step(
         raise ValueError("give either beta, for the Wilson action, or action_change, but not both")
     if action_change is not None:
         _check_per_lattice("action_change", action_change, links, batch)
-    beta = 0.0 if beta is None else checks.scalar("beta", beta, links)
+    beta = 0.0 if beta is None else checked_beta(beta, batch, checks.REAL[links.dtype], links.device)
     step_size = checks.scalar("step_size", step_size, links, lowest=0)
 
     # The kernels take plain numbers. A tensor, which may want a gradient, multiplies their input or output.

@@ -21,7 +21,7 @@ from lgmodel.support import checks
 from lgmodel.support.ranks import Ranks, launched_together
 from lgmodel.theory.theory import checked_theory
 
-_DEFAULT_METHOD = "maala in two dimensions or with a model, and else the heatbath"
+_DEFAULT_METHOD = "maala with a model, or in two dimensions without a defect, and else the heatbath"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -31,6 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--schedule", default="fast", help="fast (default), paper, or a TOML file of changes to fast")
     parser.add_argument("--model", help="a model file, or a shipped one such as u2-paper (default: the small one)")
     parser.add_argument("--guide", help="for hmc, a cheap force that steers: wilson, or a model")
+    parser.add_argument("--defect", type=int, help="the side of a defect, for tempering that frees a frozen charge")
+    parser.add_argument("--ladder", type=weights, help="its weights, such as 0,0.3,0.6,1 (default: a pilot finds them)")
     parser.add_argument("--start", help="hot, ordered, or a file whose chains go on (default: chosen for the theory)")
     parser.add_argument("--draws", type=int, default=1, help="configurations per chain, except for the SDEs")
     parser.add_argument("--thin", type=int, help="levels, trajectories, sweeps or steps between them")
@@ -42,11 +44,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_json(parser)
 
 
+def weights(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
 def run(args: Namespace) -> None:
     method = method_named(args.method) if args.method else None
     # A bad choice of observables is refused before the run.
     choose(args.observables, group_named(args.group), checks.lattice(args.lattice), bool(method and method.has_weights))
-    names = "group beta lattice n seed method model action guide draws thin device batch_size out force"
+    names = "group beta lattice n seed method model action guide defect ladder draws thin device batch_size out force"
     settings = {name: getattr(args, name) for name in names.split()}
     # The table that follows repeats these warnings.
     with warnings.catch_warnings():
@@ -67,11 +73,11 @@ def _schedule(args: Namespace, method: Method | None) -> AnySchedule | None:
     theory = checked_theory(args.group, args.beta, args.lattice, args.action, torch.complex64, torch.device("cpu"))
     path = Path(args.schedule).expanduser()
     method = method or implied_method(None, args.model, args.guide)
-    if method is None:
+    if method is None and args.defect is None:
         # A file of MAALA's keys asks for that method.
         with suppress(toml_file.UnknownKey):
             return toml_file.read(path, MAALA().fast_schedule(theory))
-    return toml_file.read(path, (method or default_method(theory)).fast_schedule(theory))
+    return toml_file.read(path, (method or default_method(theory, args.defect is not None)).fast_schedule(theory))
 
 
 def _start(args: Namespace) -> AnyStart | None:

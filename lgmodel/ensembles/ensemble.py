@@ -93,6 +93,27 @@ class Ensemble:
         log_weights = self._stored.log_weights_array
         return None if log_weights is None else effective_share(log_weights)
 
+    @property
+    def defect(self) -> int | None:
+        """The side of the defect, or None without tempering."""
+        return self._stored.settings.defect
+
+    @property
+    def ladder(self) -> list[float] | None:
+        """The defect's weight on each rung, or None without tempering."""
+        ladder = self._stored.settings.ladder
+        return None if ladder is None else list(ladder)
+
+    @property
+    def swap_rates(self) -> list[float] | None:
+        """The share of swaps that each pair of neighbouring rungs accepted, or None without tempering."""
+        return None if self._stored.swaps is None else self._stored.swaps.swap_rates.mean(0).tolist()
+
+    @property
+    def round_trips(self) -> int | None:
+        """How often a replica went from the periodic rung to the lowest and back, or None without tempering."""
+        return None if self._stored.swaps is None else int(self._stored.swaps.round_trips.sum())
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has the links themselves, since a file may change or move."""
         return vars(self) | {"_stored": self._stored._replace(links=self.links)}
@@ -127,6 +148,9 @@ class Ensemble:
             self.acceptance is not None and f"acceptance {self.acceptance:.0%}",
             self.ess is not None and f"ESS {self.ess:.1%}",
         ]
+        if rates := self.swap_rates:
+            facts += [f"defect {self.defect}", f"{len(rates) + 1} replicas"]
+            facts += [f"swap rates {min(rates):.0%} to {max(rates):.0%}", f"{self.round_trips} round trips"]
         return f"Ensemble({', '.join(fact for fact in facts if isinstance(fact, str))})"
 
     def batches(self, size: int) -> Iterator[Tensor]:

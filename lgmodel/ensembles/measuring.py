@@ -12,6 +12,7 @@ from lgmodel.analysis.observables.base import Observable
 from lgmodel.analysis.observables.choice import Choices, choose
 from lgmodel.analysis.observables.draws import Draws, Series, has_exact_values
 from lgmodel.analysis.observables.flow import Histories, Levels, follow
+from lgmodel.analysis.observables.freezing import Descent
 from lgmodel.analysis.observables.partition_function import LogZ
 from lgmodel.analysis.observables.polyakov import PolyakovLoop
 from lgmodel.analysis.observables.series import observe
@@ -19,6 +20,7 @@ from lgmodel.analysis.observables.smeared_loops import SITES_TRIED, StaticLoops
 from lgmodel.analysis.results import alarms
 from lgmodel.analysis.results.evaluation import Evaluation, Remarks
 from lgmodel.analysis.results.flow_evaluation import FlowEvaluation
+from lgmodel.analysis.statistics.autocorrelation import chain_lengths
 from lgmodel.analysis.statistics.weights import require_some
 from lgmodel.io.stored import Stored, chain_starts
 from lgmodel.support import memory
@@ -70,7 +72,8 @@ def measure_flow(stored: Stored, t: np.ndarray, levels: Levels, device: torch.de
     memory.require(200 * points, torch.device("cpu"), "this flow's results", "lengthen its step")
     with show_progress("flowing", points, progress) as advance:
         energy, *charge = follow(_batches_on(device, stored), stored.settings.group, t, advance)
-    histories = Histories(t, energy, charge[0] if charge else None, stored.chain.numpy(), stored.log_weights_array)
+    draws = stored.chain.numpy(), stored.log_weights_array, _descent(stored)
+    histories = Histories(t, energy, charge[0] if charge else None, *draws)
     return FlowEvaluation(histories, stored.settings, levels, run_warnings(stored))
 
 
@@ -86,6 +89,13 @@ def run_warnings(stored: Stored) -> list[str]:
     return found
 
 
+def _descent(stored: Stored) -> Descent | None:
+    if stored.swaps is None:
+        return None
+    round_trips = np.repeat(stored.swaps.round_trips.numpy(), chain_lengths(stored.chain.numpy()))
+    return Descent(stored.swaps.replica.numpy(), round_trips)
+
+
 def _batches_on(device: torch.device, stored: Stored) -> Iterator[Tensor]:
     sites = _SITES_ON_A_CPU if device.type == "cpu" else _SITES_ON_A_GPU
     return (links.to(device) for links in stored.batches(max(1, sites // math.prod(stored.settings.lattice))))
@@ -99,6 +109,8 @@ def _evaluated(stored: Stored, observables: Mapping[str, Observable], series: Se
     require_some(stored.log_weights_array)
     if stored.log_weights_array is not None:
         series["log_weights"] = stored.log_weights_array
+    if descent := _descent(stored):
+        series |= descent._asdict()
     drift = alarms.plaquette_drift(stored.plaquette_change.numpy())
     if drift and not has_exact_values(settings):
         change = f"{drift.value:+.6f} ± {drift.error:.6f} ({drift.pull:+.1f}σ)"

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgmodel.io.stored import Rows, Stored, chain_starts, rows_per_read
+from lgmodel.io.stored import Rows, Stored, Swaps, chain_starts, rows_per_read
 
 Index = slice | SupportsIndex | Tensor | np.ndarray | list[bool]
 
@@ -27,7 +27,7 @@ def selected(stored: Stored, index: Index | tuple[Index, Index]) -> Stored:
         raise ValueError(f"the slice [{_spelled(index)}] is empty: there are {len(stored.chain):,} configurations")
     kept = np.unique(np.searchsorted(starts, rows, "right") - 1)
     acceptance, change = (x[kept] if len(x) == len(starts) else x for x in (stored.acceptance, stored.plaquette_change))
-    links, settings = stored.links, stored.settings
+    links, settings, swaps = stored.links, stored.settings, stored.swaps
     gaps = np.diff(rows)[np.diff(stored.chain.numpy()[rows]) == 0]
     if settings.slowest_time and len(gaps):
         # This time counts draws, which may now lie further apart.
@@ -41,6 +41,7 @@ def selected(stored: Stored, index: Index | tuple[Index, Index]) -> Stored:
         acceptance=acceptance,
         plaquette_change=change,
         log_weights=None if stored.log_weights is None else stored.log_weights[rows],
+        swaps=swaps and Swaps(swaps.replica[rows], swaps.swap_rates[kept], swaps.round_trips[kept]),
     )
 
 

@@ -1,7 +1,7 @@
 """An ensemble's content, as every format reads and writes it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
@@ -24,6 +24,32 @@ class Rows(Protocol):
     def __getitem__(self, rows: slice, /) -> Tensor: ...
 
 
+class Swaps(NamedTuple):
+    """What tempering has recorded. The fields have the names of the datasets in a file."""
+
+    replica: Tensor  # [configurations]: the replica that each came from
+    swap_rates: Tensor  # [chains, rungs - 1]
+    round_trips: Tensor  # [chains], of all replicas together
+
+    @classmethod
+    def zeros(cls, settings: Settings, chains: int) -> Self | None:
+        """Room for the record of so many chains, if the run has a ladder."""
+        if not settings.ladder:
+            return None
+        replica, round_trips = (
+            torch.zeros(n, dtype=torch.int64, device="cpu") for n in (chains * settings.draws, chains)
+        )
+        return cls(
+            replica, torch.zeros(chains, len(settings.ladder) - 1, dtype=torch.float64, device="cpu"), round_trips
+        )
+
+    def put(self, first_chain: int, part: "Swaps") -> None:
+        """Copy the record of some finished chains into its place."""
+        for whole, values in zip(self, part, strict=True):
+            first = first_chain * len(whole) // len(self.round_trips)
+            whole[first : first + len(values)] = values
+
+
 class Stored(NamedTuple):
     """The links, and all that is known of them. Pickles hold these fields by their order, so add only at the end."""
 
@@ -34,6 +60,7 @@ class Stored(NamedTuple):
     plaquette_change: Tensor = _NOTHING  # [chains], over the second half of thermalization
     warnings: tuple[str, ...] = ()  # about how the links were read
     log_weights: Tensor | None = None  # [configurations], in float64
+    swaps: Swaps | None = None
 
     @property
     def log_weights_array(self) -> np.ndarray | None:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import Group
+from lgkernels.chains import Group, group_named, lattice_dims
+from lgmodel.models.network import time_of_each
 from lgmodel.support import checks
 
 NOISE_BASE = 25.0
@@ -20,9 +21,9 @@ def check_times(t_min: float, t_max: float) -> None:
         raise ValueError(f"t_min is {t_min} and t_max {t_max}, but they need 0 < t_min ≤ t_max ≤ 1")
 
 
-def noise_scale(t: Tensor, base: float = NOISE_BASE) -> Tensor:
-    """σ(t) of the variance-expanding process."""
-    return torch.sqrt(torch.expm1(2 * math.log(base) * t) / (2 * math.log(base)))
+def noise_scale(t: float | Tensor, base: float = NOISE_BASE) -> Tensor:
+    """σ(t) of the forward process: σ² = (base²ᵗ - 1) / (2 ln base)."""
+    return torch.sqrt(torch.expm1(2 * math.log(base) * torch.as_tensor(t)) / (2 * math.log(base)))
 
 
 def time_of(variance: Tensor, base: float) -> Tensor:
@@ -49,7 +50,27 @@ def variance_along_path(place: Tensor, group: Group, beta: float) -> Tensor:
     return -torch.log1p(-torch.expm1(length * place) / math.expm1(length)) / fading_rate(group)
 
 
-def diffuse(links: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
+def diffuse(
+    links: Tensor, t: float | Tensor, group: str, *, generator: torch.Generator | None = None
+) -> tuple[Tensor, Tensor]:
+    """The paper's forward process: the links exp(iσ η·T)·U at time t, and the normal noise η as algebra.
+
+    A network learns the score if it is trained to give -η/σ, where σ is `noise_scale(t)`.
+
+    Args:
+        links: `[*batch, *lattice, D, N, N]`.
+        t: from 0 to 1. It is a number, or one for each lattice, `[*batch]`.
+        generator: the source of the noise, on the links' device. The default is torch's.
+    """
+    found = group_named(group)
+    t = time_of_each(links, t, found.name, lattice_dims(links, found.name))
+    if not ((t >= 0) & (t <= 1)).all():
+        raise ValueError(f"t reaches from {t.min():g} to {t.max():g}, but the forward process runs from 0 to 1")
+    noise = torch.randn((*links.shape[:-2], found.dimension), dtype=t.dtype, device=t.device, generator=generator)
+    return noised(links, noise_scale(t), noise), noise
+
+
+def noised(links: Tensor, sigma: Tensor, noise: Tensor) -> Tensor:
     """exp(iσ η·T) · links, with one σ per lattice."""
     return lgkernels.matmul(lgkernels.group_exp(per_lattice(sigma, noise) * noise), links)
 
@@ -58,10 +79,10 @@ def score_matching_loss(
     score: Callable[[Tensor, Tensor], Tensor], links: Tensor, t: Tensor, sigma: Tensor, noise: Tensor
 ) -> Tensor:
     """Each lattice's mean of (score + η/σ)², less the term η²/σ² that no network changes."""
-    estimate = score(diffuse(links, sigma, noise), t)
+    estimate = score(noised(links, sigma, noise), t)
     return (estimate * (estimate + noise * per_lattice(2 / sigma, noise))).flatten(1).mean(1)
 
 
 def per_lattice(values: Tensor, like: Tensor) -> Tensor:
     """Reshape one value per lattice so that it broadcasts against `like`."""
-    return values.view(-1, *[1] * (like.ndim - 1))
+    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))

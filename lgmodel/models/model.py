@@ -8,13 +8,14 @@ from typing import Any
 
 import torch
 
+from lgkernels.chains import group_named
 from lgmodel.models.diffusion import NOISE_BASE
 from lgmodel.models.network import ScoreNetwork
-from lgmodel.support import tensor_file
+from lgmodel.support import checks, tensor_file
 
 
 class Model(ScoreNetwork):
-    """A score model, from `train` or `load_model`. `model(links, t)` is the score, as algebra.
+    """A score model, from `train`, `load_model` or `Model.from_network`. `model(links, t)` is the score, as algebra.
 
     Attributes:
         group: its usual name, such as "SU3".
@@ -47,6 +48,21 @@ class Model(ScoreNetwork):
     ) -> None:
         super().__init__(group, dims, hidden, depth, kernel_size, frequencies, generator)
         self._record_training(beta, recipe, noise_base, action, stiffness, history)
+
+    @staticmethod
+    def from_network(network: torch.nn.Module, *, group: str, beta: float, dims: int) -> "Model":
+        """A model round a network that your own loop has trained, for `sample` and `save`. It shares the weights.
+
+        Args:
+            network: as for `train`. It gives the score of the links that `diffuse` gives at time t.
+            beta: the coupling of the Wilson action that it was trained at, from which sampling rescales the score.
+            dims: the lattice's number of dimensions.
+        """
+        from lgmodel.models.own import OwnModel  # It is a subclass.
+
+        beta, dims = checks.number("beta", beta, positive=True), checks.integer("dims", dims, lowest=2)
+        training = {"recipe": {}, "noise_base": NOISE_BASE, "action": "wilson", "stiffness": None}
+        return OwnModel(network, group=group_named(group).name, dims=dims, beta=beta, **training)
 
     def _record_training(
         self,

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from lgkernels.chains import Batch, chains_type
+from lgkernels.chains import Batch, backend_chains
 from lgmodel.support import checks, memory
 
 _LESS = "write to a file, or lower n, the batch size or the lattice"
@@ -14,12 +14,14 @@ class Footprint:
     kept: int  # configurations that stay in memory
     hidden: int  # the network's channels
     is_guided: bool
+    replicas: int = 1  # of each chain
 
     def nbytes(self, batch: Batch) -> int:
+        batch = replace(batch, size=batch.size * self.replicas)
         # A guided trajectory runs on a second set of chains, and its test chooses between copies of both.
         sets, copies = (2, 4) if self.is_guided else (1, 2)
         entries = (self.kept + copies * batch.size) * math.prod(batch.shape[1:])
-        return entries * batch.dtype.itemsize + sets * chains_type(batch).memory(batch, self.hidden)
+        return entries * batch.dtype.itemsize + sets * backend_chains(batch).memory(batch, self.hidden)
 
     def size_that_fits(self, batch: Batch) -> int:
         available = memory.available(batch.device)
@@ -28,5 +30,6 @@ class Footprint:
         return batch.size
 
     def require(self, batch: Batch, purpose: str = "", remedy: str = _LESS) -> None:
-        what = f"{purpose}{self.kept or batch.size:,} configurations of {checks.lattice_name(batch.lattice)}"
+        count = self.kept or batch.size * self.replicas
+        what = f"{purpose}{count:,} configurations of {checks.lattice_name(batch.lattice)}"
         memory.require(self.nbytes(batch), batch.device, what, remedy)

@@ -15,7 +15,7 @@ from lgmodel.theory.phases import Start
 # A run chooses these for itself, so they do not keep a later call from continuing it.
 _CHOSEN = (
     *("default_schedule", "start", "guide_couplings", "noise_seed"),
-    *("sector_moves", "piloted", "frozen_charge", "slowest_time"),
+    *("sector_moves", "piloted", "frozen_charge", "slowest_time", "ladder", "local_sweeps"),
 )
 
 
@@ -49,6 +49,10 @@ class Settings:
     piloted: bool | None = None  # True if a pilot run has found the schedule's length
     frozen_charge: bool | None = None  # in four dimensions, as that pilot run found it
     slowest_time: float | None = None  # the longest autocorrelation time that it saw, in draws, if a chain has several
+    defect: int | None = None  # its side
+    given_ladder: list[float] | None = None
+    ladder: list[float] | None = None  # the replicas' weights: the given ones, or those that a pilot run has found
+    local_sweeps: int | None = None  # round the defect, after each update
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:

@@ -47,7 +47,7 @@ def stretches(steps: int, cost: int, theory: Theory) -> Iterator[int]:
 def winding_sweep(theory: Theory, wanted: bool) -> Iterator[Stage]:
     """Yield a winding sweep if it is wanted and the theory has a charge."""
     if wanted and theory.group.has_charge(len(theory.lattice)):
-        yield Stage(partial(Chains.wind, beta=theory.beta, stiffness=theory.stiffness, counted=False))
+        yield Stage(partial(Chains.wind_tiles, beta=theory.beta, stiffness=theory.stiffness))
 
 
 def is_draw(update: int, first: int, thin: int) -> bool:

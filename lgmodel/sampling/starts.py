@@ -8,18 +8,21 @@ from lgkernels.chains import Chains, Group
 from lgmodel.theory.phases import Start
 
 
-def begin(chains: Chains, start: Tensor | Start | None) -> None:
-    """Give the chains their first links. Without a `start` they are hot, from the Haar measure."""
+def begin(chains: Chains, start: Tensor | Start | None, replicas: int = 1) -> None:
+    """Give the chains their first links. Without a `start` they are hot, from the Haar measure.
+
+    So many `replicas` in a row belong to one chain, and share its kind of start or its given links.
+    """
     if isinstance(start, Tensor):
-        chains.load(start)
+        chains.load(start.repeat_interleave(replicas, 0) if replicas > 1 else start)
         return
     chains.randomize()
     if start in ("mixed", "ordered"):
-        batch, hot = chains.batch, chains.links()
+        batch, hot = chains.batch, chains.links
         links = _ordered(hot, batch.group)
         if start == "mixed":
-            even = slice(batch.first % 2, None, 2)
-            links[even] = hot[even]
+            numbers = torch.arange(batch.first, batch.first + batch.size, device=batch.device) // replicas
+            links = hot.where((numbers % 2 == 0).view(-1, *[1] * (hot.ndim - 1)), links)
         chains.load(links)
 
 

@@ -72,19 +72,19 @@ class Fresh:
         thermalization, self._move_on = _updates(theory, by_heatbath)
         count = batch.size * STEPS_PER_DRAW
         self._size = batch.size
-        self._chains = Chains(replace(batch, size=count), theory.action)
-        spare = Chains(replace(batch, first=count, size=_validation_size(theory.lattice)), theory.action)
+        self._chains = Chains.blank(replace(batch, size=count), theory.action)
+        spare = Chains.blank(replace(batch, first=count, size=_validation_size(theory.lattice)), theory.action)
         for chains in self._chains, spare:
             starts.begin(chains, theory.start)
             for stage in thermalization:
                 stage.update(chains)
-        self.validation = (spare.links(),)
+        self.validation = (spare.links,)
 
     def batches(self, first_step: int) -> Iterator[tuple[Tensor, ...]]:
         # After the last step of a draw, the chains have not moved on yet.
         used = (first_step - 1) % STEPS_PER_DRAW + 1 if first_step else 0
         while True:
-            yield from islice(zip(self._chains.links().split(self._size)), used, None)
+            yield from islice(zip(self._chains.links.split(self._size)), used, None)
             used = 0
             for stage in self._move_on:
                 stage.update(self._chains)

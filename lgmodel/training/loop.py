@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import lgkernels
-from lgkernels.chains import Action, Batch, seeded_generator
+from lgkernels.chains import ActionFunction, Batch, seeded_generator
 from lgmodel.io.native import migrations
 from lgmodel.models.model import Model, format_version
 from lgmodel.models.own import as_trained
@@ -29,6 +29,8 @@ from lgmodel.training.ensembles import Data, drawn, read_data
 from lgmodel.training.networks import architecture_of, built_in_model, own_model
 from lgmodel.training.recipe import Recipe
 from lgmodel.training.trainer import Trainer
+
+Callback = Callable[[int, dict[str, float]], object]
 
 SECONDS_PER_CHECKPOINT = 15.0
 _SITES_PER_STEP = 1024
@@ -55,11 +57,12 @@ def train(
     steps: int | None = None,
     recipe: Recipe | None = None,
     data: Data | Sequence[Data] | None = None,
-    action: Action | str | None = None,
+    action: ActionFunction | str | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     distributed: bool = False,
+    callback: Callback | None = None,
     progress: bool = True,
 ) -> Model:
     """Train a network to give the score.
@@ -75,7 +78,10 @@ def train(
         seed: without one, one is drawn and recorded in the model's file.
         checkpoint: a file that is kept up to date, and from which the same call continues.
         distributed: share each batch among the ranks of `torchrun` or `srun`, all of which must make this call.
+        callback: called on every rank as `callback(step, report)`, with a copy of each new entry of `Model.history`.
     """
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}, but must be a function of the step and the report")
     ranks = Ranks(distributed)
     device = checks.device(device)
     checks.number("beta", beta, positive=True)
@@ -129,7 +135,7 @@ def train(
         trainer.restore(state)
         source.restore({name.removeprefix("data/"): value for name, value in state.items() if "data/" in name})
         model.history = recorded["history"]
-    _run(trainer, source, steps, device, path if ranks.rank == 0 else None, run, progress)
+    _run(trainer, source, steps, device, path if ranks.rank == 0 else None, run, callback, progress)
     return model.train() if network is None else as_trained(model).eval()
 
 
@@ -140,6 +146,7 @@ def _run(
     device: torch.device,
     checkpoint: Path | None,
     run: dict[str, Any],
+    callback: Callback | None,
     progress: bool,
 ) -> None:
     model = trainer.model
@@ -148,6 +155,7 @@ def _run(
     with show_progress("training", steps, progress) as advance:
         advance(trainer.step)
         while trainer.step < steps:
+            reports = len(model.history)
             finite = trainer.advance(*(each.to(device) for each in next(batches)))
             if finite and (steps - trainer.step) % math.ceil(steps / _REPORTS) == 0:
                 report = trainer.validate(*(each.to(device) for each in source.validation))
@@ -164,6 +172,8 @@ def _run(
                 state = trainer.state() | {f"data/{name}": value for name, value in source.state().items()}
                 tensor_file.write(checkpoint, {"run": run, "history": model.history}, state, format_version(model))
                 due = time.monotonic() + SECONDS_PER_CHECKPOINT
+            if callback is not None and len(model.history) > reports:
+                callback(trainer.step, dict(model.history[-1]))
             advance(1)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from lgkernels.chains import Batch, chains_type
+from lgkernels.chains import Batch, backend_chains
 from lgmodel.models.fading import FadingModel
 from lgmodel.models.model import Model
 from lgmodel.models.own import OwnModel, try_on
@@ -74,5 +74,5 @@ def _require_memory(batch: Batch, hidden: int, depth: int, kernel_size: int) -> 
         * (batch.size * 3 * depth * (hidden + 2 * dims) + chains.size * dims)
     )
     weights = 256 * (dims + (depth - 2) * hidden) * hidden**2 * (1 + 2 * dims * (kernel_size - 1))
-    needed = chains_type(chains).memory(chains, 0) + activations + weights
+    needed = backend_chains(chains).memory(chains, 0) + activations + weights
     memory.require(needed, batch.device, "training", "use a smaller lattice, batch or network")

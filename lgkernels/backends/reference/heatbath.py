@@ -17,7 +17,7 @@ from lgkernels.groups import Group
 Draw = Callable[[int], Tensor]
 
 
-def turned(u: Tensor, loops: Tensor, group: Group, beta: float, draw: Draw | None) -> Tensor:
+def turned(u: Tensor, loops: Tensor, group: Group, beta: float | Tensor, draw: Draw | None) -> Tensor:
     """Draw links with the weight exp(β Re Tr(turn · loops) / N), or without `draw` overrelax them."""
     both, pairs = torch.cat((u, loops), -1), list(map(list, combinations(range(group.size), 2)))
     for subgroup, pair in enumerate(pairs):

@@ -21,26 +21,47 @@ def _terms(loops: Sequence[Hops], weights: Sequence[float]) -> list[tuple[Hops, 
     ]
 
 
-def loop_action(links: Tensor, loops: Sequence[Hops], weights: Sequence[float]) -> Tensor:
+def _product_along(hops: Hops, link_weights: Tensor | None) -> Tensor | float:
+    """The product of the weights `[*batch, *lattice, D]` along the path from each site."""
+    if link_weights is None:
+        return 1.0
+    dims = link_weights.shape[-1]
+    product = torch.ones_like(link_weights[..., 0])
+    for hop in reversed(hops):
+        own, axis = link_weights[..., hop >> 1], (hop >> 1) - dims
+        product = own * product.roll(-1, axis) if hop & 1 else (own * product).roll(1, axis)
+    return product
+
+
+def loop_action(
+    links: Tensor, loops: Sequence[Hops], weights: Sequence[float], link_weights: Tensor | None = None
+) -> Tensor:
     terms = []
     for hops, powers in _terms(loops, weights):
         d = deficit(wilson_line(links, path_of(hops)))
-        terms += [coefficient * d**power for power, coefficient in powers]
+        factor = _product_along(hops, link_weights)
+        terms += [factor * coefficient * d**power for power, coefficient in powers]
     return lattice_sum(torch.stack(terms, -1), links.shape[-3])
 
 
-def loops_from_link(links: Tensor, mu: int, loops: Sequence[Hops], weights: Sequence[float]) -> Tensor:
+def loops_from_link(
+    links: Tensor, mu: int, loops: Sequence[Hops], weights: Sequence[float], link_weights: Tensor | None = None
+) -> Tensor:
     """Σ L · ∂S/∂d over the loops that contain each link along `mu`, turned so as to begin with it."""
     total = torch.zeros_like(links[..., mu, :, :])
     for hops, powers in _terms(loops, weights):
         for way in hops, retraced(hops):
             for k in [k for k, hop in enumerate(way) if hop == 2 * mu + 1]:
                 loop = wilson_line(links, path_of(way[k:] + way[:k]))
-                d = deficit(loop)[..., None, None]
-                total = total + loop * sum([power * c * d ** (power - 1) for power, c in powers[1:]], powers[0][1])
+                d = deficit(loop)
+                slope = sum([power * c * d ** (power - 1) for power, c in powers[1:]], powers[0][1])
+                slope = slope * _product_along(way[k:] + way[:k], link_weights)
+                total = total + loop * (slope[..., None, None] if isinstance(slope, Tensor) else slope)
     return total
 
 
-def loop_force(links: Tensor, loops: Sequence[Hops], weights: Sequence[float], group: Group) -> Tensor:
-    pulls = torch.stack([loops_from_link(links, mu, loops, weights) for mu in range(links.shape[-3])], -3)
+def loop_force(
+    links: Tensor, loops: Sequence[Hops], weights: Sequence[float], group: Group, link_weights: Tensor | None = None
+) -> Tensor:
+    pulls = torch.stack([loops_from_link(links, mu, loops, weights, link_weights) for mu in range(links.shape[-3])], -3)
     return to_algebra(pulls, group) * (-group.norm / group.size)

@@ -37,6 +37,11 @@ def add_scaled(total: Vector, factor: Real, x: Vector) -> Vector:
 
 
 @formula
+def scaled(factor: Real, x: Vector) -> Vector:
+    return factor * x
+
+
+@formula
 def unit(like: Link) -> Link:
     return like.unit
 

@@ -37,6 +37,7 @@ class Histories(NamedTuple):
     charge: np.ndarray | None
     chain: np.ndarray
     log_weights: np.ndarray | None = None
+    descent: freezing.Descent | None = None
 
 
 def flow_times(time: float, step: float) -> np.ndarray:
@@ -65,7 +66,7 @@ def follow(
 
 def scale_samples(histories: Histories, levels: Levels, volume: int) -> dict[str, np.ndarray]:
     """For each estimate that the flow reaches, numbers whose mean and its error are the estimate's."""
-    t, energy, charge, _, log_weights = histories
+    t, energy, charge, _, log_weights, _ = histories
     found, energy = {}, reweighted(energy, log_weights)
     if (t0 := _crossing("t0", t, energy, levels.t0)) is not None:
         found["t0"] = t0
@@ -120,5 +121,5 @@ def why_withheld(name: str, samples: dict[str, np.ndarray], histories: Histories
     if name != "chi_top" or histories.charge is None or settings.group.size == 1 or len(histories.chain) == 1:
         return None
     return freezing.in_four_dimensions(
-        _between(histories.t, histories.charge, time).round(), histories.chain, settings, time
+        _between(histories.t, histories.charge, time).round(), histories.chain, settings, time, histories.descent
     )

@@ -17,7 +17,7 @@ from lgmodel.analysis.observables.base import (
     remedy_for,
 )
 from lgmodel.analysis.observables.draws import Draws
-from lgmodel.analysis.statistics.estimates import Estimate
+from lgmodel.analysis.statistics.estimates import Estimate, with_larger_error
 from lgmodel.analysis.statistics.random_effects import across_sources
 from lgmodel.analysis.statistics.susceptibility import susceptibility_estimate
 from lgmodel.sampling.methods.base import MarkovMethod
@@ -40,6 +40,10 @@ class TopologicalSusceptibility(Observable):
         return draws.series["Q"].astype(float) ** 2 / draws.volume
 
     def estimate(self, draws: Draws) -> Estimate:
+        estimate, descent = self._along_chains(draws), freezing.Descent.in_series(draws.series)
+        return with_larger_error(estimate, descent.widening(self.samples(draws), draws.chain)) if descent else estimate
+
+    def _along_chains(self, draws: Draws) -> Estimate:
         """Where P(Q) is known, the pull rests on that, which matters if charges are rare."""
         if not (expansion := draws.expansion):
             return super().estimate(draws)
@@ -52,9 +56,12 @@ class TopologicalSusceptibility(Observable):
 
     def why_withheld(self, estimate: Estimate, draws: Draws) -> str | None:
         """An exact value that agrees vouches for the estimate. Otherwise the charge must be seen to move."""
+        descent = freezing.Descent.in_series(draws.series)
+        if cause := freezing.of_ladder(descent):
+            return cause
         is_in_doubt = estimate.pull is None or abs(estimate.pull) > LARGEST_PULL
         if is_in_doubt and len(draws.chain) > 1:
-            return freezing.in_two_dimensions(draws.series["Q"], draws.chain, draws.settings)
+            return freezing.in_two_dimensions(draws.series["Q"], draws.chain, draws.settings, descent)
         return None
 
     def warning(self, name: str, estimate: Estimate, draws: Draws) -> str | None:

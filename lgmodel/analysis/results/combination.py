@@ -6,6 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from lgmodel.analysis.observables.draws import Draws
+from lgmodel.analysis.observables.freezing import Descent
 from lgmodel.analysis.results.evaluation import Evaluation, Remarks
 from lgmodel.sampling.settings import Settings
 from lgmodel.support.comparison import alike
@@ -23,6 +24,8 @@ def combined(parts: list[Evaluation]) -> Evaluation:
     all_series, chains, (settings, *_) = zip(*(part.draws for part in parts), strict=True)
     keys = set.intersection(*map(set, all_series)) - {"source"}
     series = {key: np.concatenate([each[key] for each in all_series]) for key in keys}
+    if descent := Descent.joined([Descent.in_series(each) for each in all_series], map(len, chains)):
+        series |= descent._asdict()
     source = np.repeat(np.arange(len(parts)), list(map(len, chains)))
     first_chains = np.cumsum([0, *(each.max() + 1 for each in chains)])
     chain = np.concatenate(chains) + first_chains[source]

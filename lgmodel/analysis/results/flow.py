@@ -24,7 +24,7 @@ class Flow:
 
     def __init__(self, evaluation: FlowEvaluation) -> None:
         self._evaluation, self.warnings = evaluation, evaluation.warnings
-        t, energy, charge, _, _ = evaluation.histories
+        t, energy, charge, *_ = evaluation.histories
         self.t, self.energy = torch.from_numpy(t), torch.from_numpy(energy)
         self.charge = None if charge is None else torch.from_numpy(charge)
         self.t0, self.w0, self.chi_top = map(evaluation.estimates.get, ("t0", "w0", "chi_top"))

@@ -7,6 +7,7 @@ import numpy as np
 
 from lgmodel.analysis.observables.base import never_changes
 from lgmodel.analysis.observables.flow import Histories, Levels, curve_of, scale_samples, why_withheld
+from lgmodel.analysis.observables.freezing import Descent
 from lgmodel.analysis.observables.topology import FROZEN
 from lgmodel.analysis.results import alarms
 from lgmodel.analysis.results.combination import check_same_theory
@@ -35,7 +36,8 @@ class FlowEvaluation:
                 warnings.append(f"{name} is withheld: {cause}.")
                 continue
             estimate = mean_estimate(samples[name], None, histories.chain)
-            self.estimates[name] = with_larger_error(estimate, for_repeats * self._for_length)
+            for_swaps = histories.descent.widening(samples[name], histories.chain) if histories.descent else 1.0
+            self.estimates[name] = with_larger_error(estimate, for_repeats * for_swaps * self._for_length)
             if len(histories.chain) > 1 and not np.ptp(samples[name]):
                 warnings.append(never_changes(name, FROZEN) if name == "chi_top" else never_changes(name))
         self.warnings = tuple(dict.fromkeys(warnings))
@@ -52,7 +54,7 @@ class FlowEvaluation:
 
     def curves(self) -> dict[str, list[Estimate]]:
         """The two quantities that define the scales, at every flow time."""
-        t, energy, _, chain, log_weights = self.histories
+        t, energy, _, chain, log_weights, _ = self.histories
         curves = {name: curve_of(name, t, reweighted(energy, log_weights)) for name in Levels._fields}
         return {
             name: [with_larger_error(mean_estimate(curve(x), None, chain), self._for_length) for x in t]
@@ -63,13 +65,14 @@ class FlowEvaluation:
 def pooled(flows: Sequence[FlowEvaluation]) -> FlowEvaluation:
     """Pool flows of the same times. Ensembles of one configuration each count as one chain, in the order given."""
     check_same_theory([flow.settings for flow in flows])
-    times, energies, charges, chains, weights = zip(*(flow.histories for flow in flows), strict=True)
+    times, energies, charges, chains, weights, descents = zip(*(flow.histories for flow in flows), strict=True)
     if all(len(each) == 1 for each in chains):
         chain = np.zeros(len(chains), np.int64)
     else:
         spacing = 1 + max(each.max() for each in chains)
         chain = np.concatenate([each + k * spacing for k, each in enumerate(chains)])
     charge, log_weights = (None if each[0] is None else np.concatenate(each) for each in (charges, weights))
-    histories = Histories(times[0], np.concatenate(energies), charge, chain, log_weights)
+    descent = Descent.joined(descents, map(len, chains))
+    histories = Histories(times[0], np.concatenate(energies), charge, chain, log_weights, descent)
     warnings = [warning for flow in flows for warning in flow.run_warnings]
     return FlowEvaluation(histories, flows[0].settings, flows[0].levels, warnings)

@@ -15,7 +15,7 @@ import lgkernels
 from lgkernels.chains import Group, group_named
 from lgmodel.io.native import migrations
 from lgmodel.io.native.hdf5_access import Source, creating, is_hdf5
-from lgmodel.io.stored import Stored, check_in_group, rows_per_read
+from lgmodel.io.stored import Stored, Swaps, chain_starts, check_in_group, rows_per_read
 from lgmodel.sampling.settings import Settings
 from lgmodel.support.tensor_file import FORMAT_VERSION
 
@@ -49,12 +49,21 @@ class Writer:
         for number, links in enumerate(stored.batches(self.rows_per_write)):
             self.put(number * self.rows_per_write, links)
 
-    def describe(self, chain: Tensor, acceptance: Tensor, plaquette_change: Tensor, log_weights: Tensor | None) -> None:
+    def describe(
+        self,
+        chain: Tensor,
+        acceptance: Tensor,
+        plaquette_change: Tensor,
+        log_weights: Tensor | None,
+        swaps: Swaps | None,
+    ) -> None:
         for name, values in zip(("chain", *_PER_CHAIN), (chain, acceptance, plaquette_change), strict=True):
             if len(values):
                 self._file.create_dataset(name, data=values.numpy(), fletcher32=True)
         if log_weights is not None:
             self._file.create_dataset("log_weights", data=log_weights.numpy(), fletcher32=True)
+        for name, values in swaps._asdict().items() if swaps else ():
+            self._file.create_dataset(name, data=values.numpy(), fletcher32=True)
         if acceptance.mean().isfinite():
             self._file.attrs["acceptance"] = acceptance.mean().item()
 
@@ -82,7 +91,7 @@ def _copy_additions(old: h5py.File, new: h5py.File) -> None:
             old.copy(name, new, expand_refs=True)
         else:
             new[name] = link
-    for place in "/", *(name for name in (*_DATASETS, "log_weights") if name in old):
+    for place in "/", *(name for name in (*_DATASETS, "log_weights", *Swaps._fields) if name in old):
         theirs, ours = old[place].attrs, new[place].attrs
         for name in theirs.keys() - ours.keys():
             value, dtype = theirs[name], theirs.get_id(name).dtype
@@ -93,7 +102,7 @@ def _copy_additions(old: h5py.File, new: h5py.File) -> None:
 def write(path: Path, stored: Stored) -> None:
     with writing(path, stored.settings, len(stored.links)) as writer:
         writer.put_all(stored)
-        writer.describe(stored.chain, stored.acceptance, stored.plaquette_change, stored.log_weights)
+        writer.describe(stored.chain, stored.acceptance, stored.plaquette_change, stored.log_weights, stored.swaps)
 
 
 class _Links:
@@ -151,7 +160,18 @@ def read(path: Path) -> Stored:
             raise ValueError(f"it has {len(links)} configurations, but {len(chain)} chain numbers")
         acceptance, change = (torch.from_numpy(file[name][:] if name in file else np.empty(0)) for name in _PER_CHAIN)
         log_weights = _log_weights(file, len(links)) if settings.has_weights else None
-    return Stored(_Links(source, settings.group, len(chain)), settings, chain, acceptance, change, (), log_weights)
+        swaps = _swaps(file, chain, len(settings.ladder)) if settings.ladder else None
+    rows = _Links(source, settings.group, len(chain))
+    return Stored(rows, settings, chain, acceptance, change, (), log_weights, swaps)
+
+
+def _swaps(file: h5py.File, chain: Tensor, rungs: int) -> Swaps:
+    chains = len(chain_starts(chain))
+    for name, shape in zip(Swaps._fields, [(len(chain),), (chains, rungs - 1), (chains,)], strict=True):
+        check_filled(file[name])
+        if file[name].shape != shape:
+            raise ValueError(f"its {name} has shape {file[name].shape}, but needs {shape}")
+    return Swaps(*(torch.from_numpy(file[name][:]) for name in Swaps._fields))
 
 
 def _log_weights(file: h5py.File, count: int) -> Tensor:

@@ -36,7 +36,10 @@ from lgmodel.theory.theory import Theory
 
 _ADDED_IN_FORMAT = {
     2: ("guide", "guide_probe", "guide_couplings", "given_weights"),
-    3: ("noise_seed", "sector_moves", "piloted", "frozen_charge", "slowest_time"),
+    3: (
+        *("noise_seed", "sector_moves", "piloted", "frozen_charge", "slowest_time"),
+        *("defect", "given_ladder", "ladder", "local_sweeps"),
+    ),
 }
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lgmodel.io.native import migrations
-from lgmodel.io.stored import Stored
+from lgmodel.io.stored import Stored, Swaps
 from lgmodel.sampling.settings import Settings
 from lgmodel.support import tensor_file
 from lgmodel.support.atomic import target_of
@@ -32,6 +32,8 @@ class Piece(NamedTuple):
     plaquette_change: Tensor  # [chains]: from halfway to the first draw. Until then, minus the value at halfway.
     snapshot: Tensor | None  # the chains' state, or None at the end
     log_weights: Tensor | None = None  # [chains]: the sum so far, if the method has any
+    swaps: Swaps | None = None  # of all draws so far, if the run has a ladder
+    ladder_state: dict[str, Tensor] | None = None
 
 
 class Record(NamedTuple):
@@ -86,7 +88,10 @@ def write_piece(folder: Path, piece: Piece) -> None:
     tensors |= {"plaquette_change": piece.plaquette_change}
     tensors |= {} if piece.snapshot is None else {"snapshot": piece.snapshot}
     tensors |= {} if piece.log_weights is None else {"log_weights": piece.log_weights}
-    tensor_file.write(piece_file(folder, piece), counts, tensors, 1 if piece.log_weights is None else 2)
+    tensors |= {} if piece.swaps is None else piece.swaps._asdict()
+    tensors |= {f"ladder/{name}": value for name, value in (piece.ladder_state or {}).items()}
+    version = 3 if piece.swaps else 1 if piece.log_weights is None else 2
+    tensor_file.write(piece_file(folder, piece), counts, tensors, version)
 
 
 def read_piece(file: Path) -> Piece:
@@ -104,6 +109,8 @@ def read_piece(file: Path) -> Piece:
         tensors["plaquette_change"],
         tensors.get("snapshot"),
         tensors.get("log_weights"),
+        Swaps(*(tensors[name] for name in Swaps._fields)) if "replica" in tensors else None,
+        {name.removeprefix("ladder/"): value for name, value in tensors.items() if name.startswith("ladder/")} or None,
     )
 
 
@@ -147,10 +154,12 @@ def read(folder: Path) -> Stored:
     if not batches:
         raise ValueError(f"{folder} holds no finished batch yet: the same command continues its run")
     ends = (read_piece(files[-1]) for files in batches.values())
-    results = [(end.accepted, end.plaquette_change, end.log_weights) for end in ends]
-    accepted, change, weights = zip(*results, strict=True)
+    results = [(end.accepted, end.plaquette_change, end.log_weights, end.swaps) for end in ends]
+    accepted, change, weights, swaps = zip(*results, strict=True)
     draws = record.settings.draws
     chain = torch.tensor([k for chains in batches for k in chains], device="cpu").repeat_interleave(draws)
     acceptance = torch.cat(accepted).double() / (record.proposals or math.nan)
     log_weights = torch.cat(weights) if record.settings.has_weights else None
-    return Stored(_Links(batches, draws), record.settings, chain, acceptance, torch.cat(change), (), log_weights)
+    all_swaps = Swaps(*map(torch.cat, zip(*swaps, strict=True))) if record.settings.ladder else None
+    links = _Links(batches, draws)
+    return Stored(links, record.settings, chain, acceptance, torch.cat(change), (), log_weights, all_swaps)

@@ -29,7 +29,7 @@ def implied_method(schedule: AnySchedule | None, model: object, guide: object) -
     return None if guide is None else HMC()
 
 
-def default_method(theory: Theory) -> Method:
-    if len(theory.lattice) == 2:
+def default_method(theory: Theory, has_defect: bool = False) -> Method:
+    if len(theory.lattice) == 2 and not has_defect:
         return MAALA()
     return Heatbath() if suits_heatbath(theory) else HMC()

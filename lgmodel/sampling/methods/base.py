@@ -48,6 +48,7 @@ class Method(ABC, Generic[S]):
     takes_guide: ClassVar[bool] = False
     needs_force: ClassVar[bool] = False
     has_weights: ClassVar[bool] = False
+    takes_defect: ClassVar[bool] = False
 
     @abstractmethod
     def plan(self, schedule: S, dynamics: Dynamics, draws: int, thin: int | None) -> Plan:

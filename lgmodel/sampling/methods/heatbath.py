@@ -46,6 +46,7 @@ class Heatbath(MarkovMethod[HeatbathSchedule]):
     schedule_type = HeatbathSchedule
     limits: ClassVar = {"overrelaxations": 10**3}
     remedy = "Raise the schedule's sweeps."
+    takes_defect = True
     length_field = "sweeps"
 
     def plan(self, schedule: HeatbathSchedule, dynamics: Dynamics, draws: int, thin: int | None) -> Plan:

@@ -67,7 +67,7 @@ class HMC(MarkovMethod[HMCSchedule]):
     schedule_type = HMCSchedule
     limits: ClassVar = {"steps": 10**5}
     remedy = "Raise the schedule's trajectories."
-    takes_guide = needs_force = True
+    takes_guide = takes_defect = needs_force = True
     length_field = "trajectories"
 
     def plan(self, schedule: HMCSchedule, dynamics: Dynamics, draws: int, thin: int | None) -> Plan:
@@ -80,9 +80,9 @@ class HMC(MarkovMethod[HMCSchedule]):
         """Another action than Wilson's may be stiffer away from unit links than at them, so try shorter steps."""
         theory = dynamics.theory
         fast = self.fast_schedule(theory)
-        if theory.action is None:
+        if theory.is_wilson:
             return fast
-        chains = Chains(replace(batch, seed=0, first=0, size=_TRIAL_CHAINS), theory.action)
+        chains = Chains.blank(replace(batch, seed=0, first=0, size=_TRIAL_CHAINS), theory.action)
         for share in _SHORTER_STEPS:
             schedule = replace(fast, step_size=share * fast.step_size, steps=math.ceil(fast.steps / share))
             starts.begin(chains, "mixed")
@@ -125,7 +125,7 @@ def leapfrog_steps(chains: Chains, most: int) -> int:
 def _trajectory(chains: Chains, beta: float, schedule: HMCSchedule, guide: Guide | None, adjust: bool) -> Tensor | None:
     steps = leapfrog_steps(chains, schedule.steps)
     if guide is None:
-        return chains.hmc(beta, schedule.step_size, steps, adjust)
+        return chains.hmc(beta, schedule.step_size, steps, adjust=adjust).accepted
     if adjust:
         return chains.guided_hmc(guide, beta, schedule.step_size, steps).accepted
     chains.drift_along(guide, schedule.step_size, steps)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-from lgkernels.chains import ActionForce, Chains
+from lgkernels.chains import Chains
 from lgmodel.sampling.methods.base import Dynamics, MarkovMethod
 from lgmodel.sampling.scales import scales_of
 from lgmodel.sampling.stages import COST_OF_ANY_ACTION, Plan, Stage, pause, stretches, winding_sweep
@@ -65,8 +65,8 @@ class Langevin(MarkovMethod[LangevinSchedule]):
 
 
 def stages(theory: Theory, schedule: LangevinSchedule, draws: int, thin: int) -> Iterator[Stage]:
-    langevin = partial(Chains.langevin, drift=ActionForce(theory.beta), step_size=schedule.step_size)
-    cost = COST_OF_ANY_ACTION if theory.action else 1
+    langevin = partial(Chains.langevin, beta=theory.beta, step_size=schedule.step_size)
+    cost = 1 if theory.is_wilson else COST_OF_ANY_ACTION
     interval, done = schedule.interval, 0
     halfway = schedule.steps // 2 // interval * interval
     for draw in range(schedule.steps, schedule.steps + draws * thin, thin):

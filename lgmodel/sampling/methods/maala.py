@@ -148,9 +148,9 @@ class MAALA(MarkovMethod[Schedule]):
         """For another action than Wilson's, anneal a few chains, and shorten the step until about half accept."""
         theory, score, _ = dynamics
         fast = self.fast_schedule(theory)
-        if theory.action is None or score is None:
+        if theory.is_wilson or score is None:
             return fast
-        chains = Chains(replace(batch, seed=0, first=0, size=_TRIAL_CHAINS), theory.action)
+        chains = Chains.blank(replace(batch, seed=0, first=0, size=_TRIAL_CHAINS), theory.action)
         starts.begin(chains, theory.start)
         annealing = fast.levels - _adjusted_levels(fast)
         for stage in stages(theory, replace(fast, levels=annealing, metropolis_fraction=0, winding=False), score):
@@ -195,14 +195,15 @@ def _level(theory: Theory, schedule: Schedule, score: RescaledScore, t: float, i
     steps = schedule.steps_per_level
     cost = _cost(theory, score, t, is_adjusted)
     if not is_adjusted:
-        langevin = partial(Chains.langevin, drift=_drift(theory, score, t, schedule), step_size=schedule.step_size)
+        drift = _drift(theory, score, t, schedule)
+        langevin = partial(Chains.langevin, beta=theory.beta, drift=drift, step_size=schedule.step_size)
         updates = [Stage(partial(langevin, steps=count)) for count in stretches(steps, cost, theory)]
     elif schedule.leapfrog_steps > 1:
         trajectory = partial(_trajectory, theory, schedule, _drift(theory, score, t, schedule))
         updates = [Stage(trajectory, proposals=1)] * math.ceil(steps / schedule.leapfrog_steps)
     else:
         drift = _drift(theory, score, t, schedule) if theory.is_fused else score.function(t or schedule.t_min)
-        metropolis = partial(Chains.metropolis, drift=drift, beta=theory.beta, step_size=_adjusted_step(schedule))
+        metropolis = partial(Chains.adjusted_steps, drift=drift, beta=theory.beta, step_size=_adjusted_step(schedule))
         updates = [Stage(partial(metropolis, steps=n), proposals=n) for n in stretches(steps, cost, theory)]
     return [*updates, *winding_sweep(theory, schedule.winding and t <= _WINDING_TIME)]
 
@@ -212,7 +213,7 @@ def _trajectory(theory: Theory, schedule: Schedule, drift: Drift, chains: Chains
     step_size = math.sqrt(2 * _adjusted_step(schedule))
     steps = leapfrog_steps(chains, schedule.leapfrog_steps)
     if theory.is_fused:
-        return chains.hmc(theory.beta, step_size, steps, drift=drift)
+        return chains.hmc(theory.beta, step_size, steps, drift).accepted
     return chains.guided_hmc(Guide(drift), theory.beta, step_size, steps).accepted
 
 
@@ -230,6 +231,6 @@ def _adjusted_step(schedule: Schedule) -> float:
 
 def _cost(theory: Theory, score: RescaledScore, t: float, is_adjusted: bool) -> int:
     """The cost of one step, in Wilson forces. Stored runs depend on it: see `stretches`."""
-    if theory.action:
+    if not theory.is_wilson:
         return 4 * score.cost + COST_OF_ANY_ACTION if is_adjusted else score.cost
     return score.cost if t else 1

@@ -45,7 +45,7 @@ class ReverseSDE(Method[ReverseSDESchedule]):
 
     def plan(self, schedule: ReverseSDESchedule, dynamics: Dynamics, draws: int, thin: int | None) -> Plan:
         assert dynamics.score is not None
-        return Plan(partial(stages, schedule, dynamics.score), schedule.steps)
+        return Plan(partial(stages, dynamics.theory.beta, schedule, dynamics.score), schedule.steps)
 
     def check_model(self, model: Model, theory: Theory) -> None:
         """Rescaling the score by β/β₀ is right only as t → 0, and here no Metropolis test follows."""
@@ -57,13 +57,13 @@ class ReverseSDE(Method[ReverseSDESchedule]):
             )
 
 
-def stages(schedule: ReverseSDESchedule, score: RescaledScore) -> Iterator[Stage]:
+def stages(beta: float, schedule: ReverseSDESchedule, score: RescaledScore) -> Iterator[Stage]:
     times = [*np.geomspace(schedule.t_max, schedule.t_min, schedule.steps).tolist(), 0.0]
     variances = (noise_scale(torch.tensor(times, dtype=torch.float64, device="cpu"), score.noise_base) ** 2).tolist()
     for step in range(1, schedule.steps + 1):
         # Δσ²·score + √(Δσ²)·η is a Langevin step of half that size along twice the score.
         step_size = max(0.0, variances[step - 1] - variances[step]) / 2
-        yield Stage(partial(Chains.langevin, drift=score.at(times[step - 1], 2.0), step_size=step_size))
+        yield Stage(partial(Chains.langevin, beta=beta, drift=score.at(times[step - 1], 2.0), step_size=step_size))
         if score.has_failed:
             raise FloatingPointError("the network has returned NaN or infinity, and nothing here can correct that")
         yield pause(step, times[step], keeps=step == schedule.steps)

@@ -13,8 +13,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-import lgkernels
-from lgkernels.chains import Chains, action_value, group_named
+from lgkernels.chains import Chains, group_named
 from lgmodel.models.diffusion import fading_rate, path_length, time_of, variance_along_path
 from lgmodel.models.files import shipped_model
 from lgmodel.models.model import Model
@@ -91,6 +90,4 @@ def stages(theory: Theory, schedule: WeightedSchedule, score: RescaledScore) -> 
 
 @torch.no_grad()
 def _minus_action(theory: Theory, chains: Chains) -> Tensor:
-    if theory.action is None:
-        return -lgkernels.wilson_action(chains.links().to(torch.complex128), theory.beta)
-    return -action_value(theory.action, chains.links(), theory.beta).double()
+    return -chains.value(theory.beta)

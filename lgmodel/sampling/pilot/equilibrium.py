@@ -24,7 +24,16 @@ from lgmodel.sampling.pilot.convergence import (
     unmet,
     unmixed,
 )
-from lgmodel.sampling.pilot.slow_modes import FLUX, FLUX_SECTOR, PLAQUETTE, flux_matters, rounded_charge, slow_modes
+from lgmodel.sampling.pilot.slow_modes import (
+    FLUX,
+    FLUX_SECTOR,
+    PLAQUETTE,
+    flux_matters,
+    keeps_charge,
+    rounded_charge,
+    slow_modes,
+    watches_charge,
+)
 from lgmodel.sampling.stages import Stage
 from lgmodel.support import checks
 from lgmodel.support.progress import show_progress
@@ -35,7 +44,7 @@ from lgmodel.theory.theory import Theory
 # The lengths of the rounds, in updates: the method's sweeps, trajectories or intervals.
 _LENGTHS = [2**k for k in range(5, 15)]
 # The pilot's few chains cannot see an offset of some tenths of the spread, which this much more time removes.
-_MARGIN = 1.5
+MARGIN = 1.5
 # From these lengths on, one start may be called trapped, chains are cooled slowly, and two phases may be refused.
 _FIRST_TRAP, _FIRST_COOLING, _FIRST_REFUSAL = 128, 256, 512
 # The pilot waits until these lengths for chains that are stuck, and for a charge that moves slowly.
@@ -63,7 +72,6 @@ class _Walk:
         self._stages = stages
         self._theory = theory
         self._length = 0
-        self._has_charge = len(theory.lattice) == 4 and theory.group.size > 1
         self.window: Window = {}
         self.earlier: Window = {}
         self.mixed_since: int | None = None  # the length from which they have been well mixed among themselves
@@ -76,7 +84,7 @@ class _Walk:
         seen = []
         for stop in np.linspace(length // 2, length, _OBSERVATIONS + 1)[1:]:
             self._go_to(int(stop), advance)
-            seen.append(slow_modes(self._chains.links(), self._theory))
+            seen.append(slow_modes(self._chains.links, self._theory))
         self._note_charge()
         self.earlier = self.window
         self.window = {name: np.stack([x[name] for x in seen], 1) for name in seen[0]}
@@ -89,17 +97,17 @@ class _Walk:
 
     def equilibrium(self, needed: int, start: Start, frozen_charge: bool | None) -> Equilibrium:
         time = slowest_time(self.window, self._length / 2)
-        return Equilibrium(round(_MARGIN * needed), start, frozen_charge, self.window[PLAQUETTE], time)
+        return Equilibrium(round(MARGIN * needed), start, frozen_charge, self.window[PLAQUETTE], time)
 
     def _go_to(self, length: int, advance: Callable[[int], object]) -> None:
         for _ in range(length - self._length):
-            _update(self._chains, self._stages)
+            update_once(self._chains, self._stages)
             advance(1)
         self._length = length
 
     def _note_charge(self) -> None:
-        if self._has_charge:
-            self.charges = [*self.charges[-1:], rounded_charge(self._chains.links(), self._theory.group)]
+        if watches_charge(self._theory):
+            self.charges = [*self.charges[-1:], rounded_charge(self._chains.links, self._theory.group)]
 
 
 @dataclass(frozen=True)
@@ -152,10 +160,10 @@ class Pilot:
 
         Then they have met no second minimum.
         """
-        chains = Chains(replace(self.batch, seed=0, first=0, size=_CHAINS_IF_LARGE), self.theory.action)
+        chains = Chains.blank(replace(self.batch, seed=0, first=0, size=_CHAINS_IF_LARGE), self.theory.action)
         starts.begin(chains, "hot")
-        _update(chains, self.updates(self.theory, "hot"))
-        gap = abs(mean_plaquette(chains.links()).mean().item() - found.plaquettes.mean())
+        update_once(chains, self.updates(self.theory, "hot"))
+        gap = abs(mean_plaquette(chains.links).mean().item() - found.plaquettes.mean())
         return bool(gap < 0.05 * (1 - found.plaquettes.mean()) + 2 * found.plaquettes.std())
 
     def _first_there(self, hot: _Walk, ordered: _Walk) -> Start:
@@ -209,7 +217,7 @@ class Pilot:
                 hotter = replace(theory, beta=share * theory.beta, stiffness=share * theory.stiffness)
                 stages = self.updates(hotter, None)
                 for _ in range(length // _COOLING_LEVELS):
-                    _update(chains, stages)
+                    update_once(chains, stages)
                     advance(1)
             (walk := _Walk(chains, self.updates(theory, None), theory)).extend(length // 4, advance)
         return walk.window
@@ -226,7 +234,7 @@ class Pilot:
         return _Walk(chains, self.updates(self.theory, name), self.theory)
 
     def _chains(self, number: int) -> Chains:
-        return Chains(replace(self.batch, seed=0, first=number * self._size, size=self._size), self.theory.action)
+        return Chains.blank(replace(self.batch, seed=0, first=number * self._size, size=self._size), self.theory.action)
 
     def _require_memory(self, sets: int) -> None:
         batch = replace(self.batch, size=sets * self._size)
@@ -241,7 +249,8 @@ class Pilot:
         return f"{self.theory.group} at beta {self.theory.beta:g} on {checks.lattice_name(self.theory.lattice)}"
 
 
-def _update(chains: Chains, stages: Iterator[Stage]) -> None:
+def update_once(chains: Chains, stages: Iterator[Stage]) -> None:
+    """Take the stages up to the next draw."""
     while not (stage := next(stages)).keeps:
         stage.update(chains)
 
@@ -256,11 +265,10 @@ def _has_frozen_flux(*walks: _Walk) -> bool:
 
 
 def _is_frozen(*walks: _Walk) -> bool | None:
-    """Whether the charge has kept over half of its correlation across the window, or was never seen."""
+    """Whether the chains keep their charge across the window. None means that it is not watched."""
     if not walks[0].charges:
         return None
-    before, after = np.hstack([walk.charges for walk in walks])
-    return bool(2 * ((after - before) ** 2).sum() <= (after**2 + before**2).sum())
+    return keeps_charge(*np.hstack([walk.charges for walk in walks]))
 
 
 def _waits_for_charge(length: int, *walks: _Walk) -> bool:

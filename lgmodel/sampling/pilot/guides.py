@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lgkernels import LoopAction, layouts
-from lgkernels.chains import ActionForce, Batch, Chains, Guide, Trial, has_loops
+from lgkernels.chains import Action, ActionForce, Batch, Chains, Guide, Trial, is_loop_action
 from lgmodel.models.diffusion import FORCE_TIME
 from lgmodel.models.model import Model
 from lgmodel.models.score import RescaledScore, fingerprint_of_force
@@ -84,7 +84,7 @@ class LoopGuides(GuideFamily):
     def guide(self, couplings: Sequence[float]) -> Guide:
         # The CPU compiles a kernel for each set of coefficients, but for no factor of them all.
         if len(couplings) == 1:
-            return Guide(ActionForce(couplings[0]), None if self.name == "wilson" else self._single_terms[0])
+            return Guide(ActionForce(couplings[0]), self._single_terms[0])
         terms = ((path, [c * x for x in power]) for (path, power), c in zip(self._powers, couplings, strict=True))
         return Guide(ActionForce(1.0), LoopAction(terms))
 
@@ -141,9 +141,9 @@ def family_of(guide: AnyGuide, model: Model | None, theory: Theory, device: torc
         return ModelGuides(model, theory, device)
     if isinstance(guide, str):
         return LoopGuides(LoopAction.wilson(), theory, device)
-    if has_loops(guide):
+    if is_loop_action(guide):
         return LoopGuides(guide, theory, device)
-    if isinstance(guide, LoopAction):
+    if isinstance(guide, Action):
         return FunctionGuide(partial(guide.force, beta=theory.beta, group=theory.group.name), theory, device)
     if not callable(guide):
         raise TypeError(f'guide is {guide!r}, but must be "wilson", a LoopAction, a model or a function of the links')
@@ -165,7 +165,7 @@ def fitted(
     schedule = longest = given or replace(fast, step_size=_SHORTER_STEPS * fast.step_size)
     if given and not family.initial:
         return given, []
-    chains = Chains(replace(batch, seed=0, first=0, size=_PILOT_CHAINS), theory.action)
+    chains = Chains.blank(replace(batch, seed=0, first=0, size=_PILOT_CHAINS), theory.action)
     starts.begin(chains, theory.start)
     couplings = family.initial
     guide = family.guide(family.initial)
@@ -176,7 +176,7 @@ def fitted(
     for number in range(1, _PILOT_ROUNDS + 1):
         accepted = 0.0
         for _ in range(_PILOT_TRAJECTORIES):
-            before = chains.links()
+            before = chains.links
             steps = hmc.leapfrog_steps(chains, schedule.steps)
             trial = chains.guided_hmc(guide, theory.beta, schedule.step_size, steps)
             rows.append(torch.stack([*family.changes(before, trial, couplings), trial.action_change], 1).cpu())

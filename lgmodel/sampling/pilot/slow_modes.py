@@ -48,6 +48,16 @@ def flux_matters(theory: Theory, plaquette: float) -> bool:
     return not group.is_special and cost < _RARE_FLUX
 
 
+def watches_charge(theory: Theory) -> bool:
+    """Whether the charge has sectors that may freeze. In two dimensions, winding or the defect frees it."""
+    return len(theory.lattice) == 4 and theory.group.size > 1
+
+
+def keeps_charge(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether the charges have kept over half of their correlation, or were never seen."""
+    return bool(2 * ((after - before) ** 2).sum() <= (after**2 + before**2).sum())
+
+
 @torch.no_grad()
 def rounded_charge(links: Tensor, group: Group) -> np.ndarray:
     """The clover charge in four dimensions, after smearing, rounded to a whole number."""

@@ -2,10 +2,11 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from lgkernels.chains import Batch, chains_type
+from lgkernels.chains import Batch, backend_chains
 from lgmodel.io.native import migrations
 from lgmodel.models.files import load_model
 from lgmodel.models.model import Model
@@ -15,6 +16,7 @@ from lgmodel.sampling.methods.base import AnySchedule, Method
 from lgmodel.sampling.pilot.guides import is_model
 from lgmodel.sampling.run import limits
 from lgmodel.sampling.settings import Settings
+from lgmodel.sampling.tempering import checked_defect, checked_ladder
 from lgmodel.support import checks
 from lgmodel.support.ranks import Ranks
 from lgmodel.support.torch_modes import uncompiled
@@ -31,10 +33,13 @@ def choose_method(
     seed: int | None,
     draws: int,
     earlier: Settings | None,
+    has_defect: bool,
 ) -> Method:
     """The method that is named or implied, else that of the `earlier` run that this one continues, else the default."""
     method = implied_method(schedule, model, guide) if name is None else method_named(name)
-    method = method or migrations.earlier_default_method(earlier, theory, seed, draws) or default_method(theory)
+    if method is None and not has_defect:
+        method = migrations.earlier_default_method(earlier, theory, seed, draws)
+    method = method or default_method(theory, has_defect)
     if schedule is not None:
         method.check_schedule(schedule)
     return method
@@ -68,12 +73,28 @@ def choose_model(
     return model
 
 
+def choose_defect(
+    side: int | None, ladder: Sequence[float] | None, method: Method, guide: object, theory: Theory
+) -> tuple[int | None, list[float] | None]:
+    """The checked side of the defect, and the ladder if one is given."""
+    if side is None:
+        if ladder is not None:
+            raise ValueError("ladder gives the weights of a defect, but there is none: give its side as `defect`")
+        return None, None
+    if not method.takes_defect or guide is not None:
+        what = f"the method {method.name}" if guide is None else "a guided run"
+        raise ValueError(f"{what} takes no defect: use the heatbath, or hmc without a guide")
+    return checked_defect(side, theory), None if ladder is None else checked_ladder(ladder)
+
+
 def choose_batch(batch: Batch, n: int, size: int | None, footprint: Footprint, ranks: Ranks) -> Batch:
     """The batch with the given size, or else with the best one that fits every rank's memory."""
-    largest = chains_type(batch).best_size(batch) if size is None else checks.integer("batch_size", size)
+    best = max(1, backend_chains(batch).best_size(batch) // footprint.replicas)
+    largest = best if size is None else checks.integer("batch_size", size)
     batch = replace(batch, size=min(largest, math.ceil(n / ranks.size)))
     if size is None:
         batch = replace(batch, size=min(ranks.gather(footprint.size_that_fits(batch))))
     footprint.require(batch)
+    limits.check_replicas(n, footprint.replicas)
     limits.check_batches(n, batch.size)
     return batch

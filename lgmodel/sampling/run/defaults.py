@@ -1,15 +1,17 @@
-"""What a new run chooses for itself: its schedule, its start, its guide's couplings and its sector moves."""
+"""What a new run chooses for itself: its schedule, its start, its guide's couplings, its ladder and its moves."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from lgkernels.chains import has_loops
-from lgmodel.sampling import sectors
+from lgkernels.chains import is_of_loops
+from lgmodel.sampling import sectors, tempering
 from lgmodel.sampling.methods.base import AnySchedule, Dynamics, MarkovMethod
+from lgmodel.sampling.methods.heatbath import suits_heatbath
 from lgmodel.sampling.methods.hmc import HMC, HMCSchedule
 from lgmodel.sampling.pilot.equilibrium import Equilibrium, Pilot
 from lgmodel.sampling.pilot.guides import fitted
+from lgmodel.sampling.pilot.ladder import LadderPilot
 from lgmodel.sampling.run import limits
 from lgmodel.sampling.run.request import Request
 from lgmodel.sampling.settings import Settings
@@ -43,13 +45,31 @@ def with_defaults(request: Request, asked: Settings) -> Settings:
         return settings
 
     # The `fast` lengths have been checked against exact values, which exist only for this action in two dimensions.
-    is_checked = len(theory.lattice) == 2 and theory.action is None
+    is_checked = len(theory.lattice) == 2 and theory.is_wilson
     # Any other theory has slow sectors even if each chain keeps only one draw.
     if not is_checked or asked.draws > 1:
         settings = replace(settings, sector_moves=True)
     if asked.default_schedule and (not is_checked or request.family is not None):
-        return _after_pilot(request, method, schedule, settings)
-    return settings
+        settings = _after_pilot(request, method, schedule, settings)
+    return settings if request.defect is None else _with_ladder(request, method, request.defect, settings)
+
+
+def _with_ladder(request: Request, method: MarkovMethod, side: int, settings: Settings) -> Settings:
+    """The settings of tempering. A default schedule grows until the replicas have had time to change their charge."""
+    theory, given, schedule = request.theory, request.start, settings.schedule
+    assert schedule is not None
+    sweeps = tempering.local_sweeps(theory, side) if suits_heatbath(theory) else 0
+    plan = method.plan(method.with_length(schedule, 1), request.dynamics(theory), _WITHOUT_END, None)
+    updates = tempering.with_swaps(sectors.with_moves(plan, theory), sweeps).stages
+    start = settings.start if given is None or given.links is None else given.links[0]
+    pilot = LadderPilot(theory, side, updates, start, request.batch, request.footprint, request.progress)
+    ladder = request.ladder or pilot.ladder()
+    settings = replace(settings, ladder=ladder, local_sweeps=sweeps)
+    if not settings.default_schedule:
+        return settings
+    length, frozen_charge = pilot.length(ladder)
+    schedule = method.with_length(schedule, max(length, getattr(schedule, method.length_field)))
+    return replace(settings, schedule=schedule, frozen_charge=frozen_charge)
 
 
 def _after_pilot(request: Request, method: MarkovMethod, schedule: AnySchedule, settings: Settings) -> Settings:
@@ -79,7 +99,7 @@ def _refuse_another_minimum(request: Request, found: Equilibrium) -> None:
     batch = request.batch
     hmc = HMC()
     # A guide is there to spare a function its derivatives.
-    if theory.action is None or (request.family and not has_loops(theory.action)):
+    if theory.is_wilson or (request.family and not is_of_loops(theory.action)):
         return
     try:
         require_force(theory, batch.dtype, batch.device)

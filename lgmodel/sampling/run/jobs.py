@@ -12,9 +12,10 @@ from torch import Tensor
 
 from lgkernels.chains import Chains
 from lgmodel.io.native.unfinished import Piece
-from lgmodel.sampling import sectors, starts
+from lgmodel.sampling import sectors, starts, tempering
 from lgmodel.sampling.run import limits
 from lgmodel.sampling.run.request import Request
+from lgmodel.sampling.run.swap_record import SwapRecord
 from lgmodel.sampling.settings import Settings
 from lgmodel.support import checks
 from lgmodel.support.progress import Advance, show_progress
@@ -38,7 +39,8 @@ class Job:
         dynamics = request.dynamics(theory, settings.guide_couplings)
         plan = method.plan(settings.schedule, dynamics, settings.draws, settings.thin)
         limits.check_steps(plan.steps)
-        self.plan = sectors.with_moves(plan, theory) if settings.sector_moves else plan
+        plan = sectors.with_moves(plan, theory) if settings.sector_moves else plan
+        self.plan = tempering.with_swaps(plan, settings.local_sweeps or 0) if settings.ladder else plan
         self._turns_centre = bool(settings.sector_moves) and theory.has_centre_symmetry
 
     def progress(self, batches: list[range]) -> AbstractContextManager[Advance]:
@@ -48,7 +50,8 @@ class Job:
         self, numbers: range, advance: Advance, last: Piece | None = None, seconds: float = math.inf
     ) -> Iterator[Piece]:
         """Run the chains with these numbers, from their `last` piece on, and yield a piece every so many `seconds`."""
-        chains = Chains(replace(self.batch, first=numbers.start, size=len(numbers)), self._request.theory.action)
+        chains = self._chains(numbers)
+        record = SwapRecord(chains, last)
         device, stages = self.batch.device, self.plan.stages()
         if last is None:
             done = drawn = step = 0
@@ -73,6 +76,7 @@ class Job:
         for number, stage in enumerate(stages, done + 1):
             gained = stage.update(chains)
             if stage.proposals and gained is not None:
+                gained = gained[record.periodic]
                 counts = [*counts, gained] if len(counts) < _COUNTS_PER_SUM else [_total(counts), gained]
             if stage.weighs and gained is not None:
                 log_weights = gained if log_weights is None else log_weights + gained
@@ -80,11 +84,14 @@ class Job:
                 advance(len(numbers) * (stage.report[0] - step))
                 step = stage.report[0]
                 if self._callback is not None:
-                    self._callback(*stage.report, chains.links())
+                    self._callback(*stage.report, chains.links[record.periodic])
             if stage.halfway:
-                change = -mean_plaquette(chains.links())
+                change = -mean_plaquette(chains.links[record.periodic])
+                record.forget_warm_up()
             if stage.keeps:
-                kept.append(chains.links_in_any_centre_sector() if self._turns_centre else chains.links())
+                rows = record.periodic
+                kept.append(chains.links_in_any_centre_sector(rows) if self._turns_centre else chains.links[rows])
+                record.note_draw()
                 if not drawn:
                     change = change + mean_plaquette(kept[0])
                 drawn += 1
@@ -97,16 +104,23 @@ class Job:
                 if finished and log_weights is not None and not (log_weights < math.inf).all():
                     raise FloatingPointError("a weight is NaN or infinite: see to it that the action is never NaN")
                 snapshot = None if finished else chains.snapshot()
-                yield Piece(numbers, number, chains.step, drawn, draws, _total(counts), change, snapshot, log_weights)
+                progress = numbers, number, chains.step, drawn
+                yield Piece(*progress, draws, _total(counts), change, snapshot, log_weights, *record.for_piece())
                 kept = []
                 due = time.monotonic() + seconds
 
+    def _chains(self, numbers: range) -> Chains:
+        batch, theory = replace(self.batch, first=numbers.start, size=len(numbers)), self._request.theory
+        if self.settings.defect and self.settings.ladder:
+            return tempering.Replicas.on_ladder(batch, theory, self.settings.defect, self.settings.ladder)
+        return Chains.blank(batch, theory.action)
+
     def _begin(self, chains: Chains, numbers: range) -> None:
-        given = self._request.start
+        given, replicas = self._request.start, chains.batch.size // len(numbers)
         if given is None or given.links is None:
-            starts.begin(chains, self.settings.start)
+            starts.begin(chains, self.settings.start, replicas)
         else:
-            starts.begin(chains, given.links[numbers.start : numbers.stop])
+            starts.begin(chains, given.links[numbers.start : numbers.stop], replicas)
 
 
 def _total(counts: list[Tensor]) -> Tensor:

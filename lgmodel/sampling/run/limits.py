@@ -26,6 +26,11 @@ def check_steps(steps: int) -> None:
         )
 
 
+def check_replicas(n: int, replicas: int) -> None:
+    if n * replicas > MOST_CHAINS:
+        raise ValueError(f"n is {n:,} with {replicas:,} replicas each, but a run has at most {MOST_CHAINS:,} in all")
+
+
 def check_batches(n: int, size: int) -> None:
     if n > size * _MOST_BATCHES:
         raise ValueError(

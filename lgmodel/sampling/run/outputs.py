@@ -8,7 +8,7 @@ import torch
 
 from lgmodel.ensembles.ensemble import Ensemble
 from lgmodel.ensembles.loading import load
-from lgmodel.io.stored import Stored
+from lgmodel.io.stored import Stored, Swaps
 from lgmodel.sampling.run import store
 from lgmodel.sampling.run.jobs import Job
 from lgmodel.sampling.settings import Settings
@@ -32,6 +32,7 @@ class InMemory(AbstractContextManager["InMemory"]):
         own = self._ranks.share([range(i, min(i + batch.size, n)) for i in range(0, n, batch.size)])
         links = torch.zeros((n, settings.draws, *batch.shape[1:]), dtype=batch.dtype, device=batch.device)
         accepted, change, log_weights = torch.zeros((3, n), dtype=torch.float64, device=batch.device)
+        swaps = Swaps.zeros(settings, n)
         with job.progress(own) as advance:
             for chains in own:
                 rows = slice(chains.start, chains.stop)
@@ -39,9 +40,13 @@ class InMemory(AbstractContextManager["InMemory"]):
                     links[rows, piece.drawn - piece.draws.shape[1] : piece.drawn] = piece.draws
                     accepted[rows], change[rows] = piece.accepted, piece.plaquette_change
                     log_weights[rows] = 0 if piece.log_weights is None else piece.log_weights
+                if swaps and piece.swaps:
+                    swaps.put(chains.start, piece.swaps)
         # Each rank has zeros in the others' places.
         self._ranks.add_up([links])
         self._ranks.add_up([accepted, change, log_weights])
+        if swaps:
+            self._ranks.add_up(list(swaps))
         stored = Stored(
             links.flatten(0, 1),
             settings,
@@ -49,6 +54,7 @@ class InMemory(AbstractContextManager["InMemory"]):
             acceptance=accepted.cpu() / job.plan.proposals,
             plaquette_change=change.cpu(),
             log_weights=log_weights.cpu() if settings.has_weights else None,
+            swaps=swaps,
         )
         return Ensemble(stored)
 

@@ -22,6 +22,8 @@ class Request:
     model: Model | None
     start: GivenStart | None
     family: GuideFamily | None
+    defect: int | None
+    ladder: list[float] | None
     batch: Batch
     footprint: Footprint
     progress: bool
@@ -37,7 +39,7 @@ class Request:
             dtype=batch.dtype,
             beta=theory.beta,
             action=theory.action_name,
-            stiffness=theory.stiffness if theory.action else None,
+            stiffness=None if theory.is_wilson else theory.stiffness,
             action_probe=theory.probe,
             seed=batch.seed if has_seed else None,
             method=self.method,
@@ -50,6 +52,8 @@ class Request:
             thin=thin,
             guide=None if family is None else family.name,
             guide_probe=None if family is None else family.probe(batch.dtype),
+            defect=self.defect,
+            given_ladder=self.ladder,
         )
 
     def dynamics(self, theory: Theory, guide_couplings: list[float] | None = None) -> Dynamics:

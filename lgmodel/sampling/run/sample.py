@@ -4,11 +4,12 @@ import os
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
-from lgkernels.chains import Action, Batch
+from lgkernels.chains import ActionFunction, Batch
 from lgmodel.analysis.results.alarms import of_weights
 from lgmodel.ensembles.ensemble import Ensemble, stored_in
 from lgmodel.ensembles.measuring import run_warnings
@@ -40,8 +41,10 @@ def sample(
     method: str | None = None,
     model: Model | str | os.PathLike[str] | None = None,
     schedule: AnySchedule | None = None,
-    action: Action | str | None = None,
+    action: ActionFunction | str | None = None,
     guide: AnyGuide | None = None,
+    defect: int | None = None,
+    ladder: Sequence[float] | None = None,
     draws: int = 1,
     thin: int | None = None,
     device: torch.device | str | None = None,
@@ -61,7 +64,7 @@ def sample(
             one is drawn.
         method: "maala", "hmc", "heatbath", "langevin", "reverse-sde" or "weighted-sde". The default is the one that
             the schedule, the model or the guide calls for. Without those it is "maala" in two dimensions, and beyond
-            them "heatbath", or "hmc" for an action that the heatbath cannot serve.
+            them or with a defect "heatbath", or "hmc" for an action that the heatbath cannot serve.
         model: a model or what `load_model` takes. The default is the small shipped one for the group and lattice,
             unless for "weighted-sde" one is shipped for this β.
         schedule: the method's own kind. The default is its `fast` one. Beyond the Wilson action in two dimensions, a
@@ -71,6 +74,9 @@ def sample(
         guide: for "hmc", a cheap force that steers in place of the action's, which is then evaluated once a trajectory.
             It is "wilson" or a `LoopAction`, whose couplings a pilot run fits; a model; or a function from links to
             algebra.
+        defect: the side of a defect in the boundary, for tempering by the heatbath or HMC, which frees a frozen charge.
+            Each chain is then a set of replicas, of which only the periodic one is kept.
+        ladder: the defect's weight in each replica, from 0 to 1. By default a pilot run finds them.
         draws, thin: MAALA, HMC, the heatbath and Langevin can keep `draws` configurations per chain, `thin` levels,
             trajectories, sweeps or steps apart.
         device: the default is a GPU if there is one.
@@ -92,7 +98,10 @@ def sample(
     theory = checked_theory(group, beta, lattice, action, dtype, device)
 
     with InMemory(n, ranks) if out is None else OnDisk(n, ranks, Path(out).expanduser(), force) as output:
-        chosen = arguments.choose_method(method, schedule, model, guide, theory, seed, draws, output.earlier)
+        chosen = arguments.choose_method(
+            method, schedule, model, guide, theory, seed, draws, output.earlier, has_defect=defect is not None
+        )
+        defect, ladder = arguments.choose_defect(defect, ladder, chosen, guide, theory)
         limits.check_steps((draws - 1) * (thin or 1))
         chosen.check(theory, draws, thin, has_start=start is not None)
         if chosen.needs_force and guide is None:
@@ -113,6 +122,8 @@ def sample(
                 model=model,
                 start=None if start is None else given_start(start, n, batch),
                 family=None if guide is None else family_of(guide, model, theory, device),
+                defect=defect,
+                ladder=ladder,
                 batch=batch,
                 footprint=footprint,
                 progress=progress and ranks.rank == 0,
@@ -120,6 +131,9 @@ def sample(
             asked = request.settings(schedule, seed is not None, draws, thin)
             output.check(asked)
             settings = ranks.from_first(lambda: settings_of(request, asked, output.earlier))
+            if settings.ladder:
+                footprint = replace(footprint, replicas=len(settings.ladder))
+                request = replace(request, batch=arguments.choose_batch(one, n, batch_size, footprint, ranks))
             ensemble = output.run(Job(request, settings, callback))
 
     stored = stored_in(ensemble)

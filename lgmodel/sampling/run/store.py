@@ -13,7 +13,7 @@ from lgmodel.io import formats
 from lgmodel.io.native import hdf5, unfinished
 from lgmodel.io.native.hdf5_access import is_hdf5
 from lgmodel.io.native.unfinished import Piece, Record
-from lgmodel.io.stored import Stored
+from lgmodel.io.stored import Stored, Swaps
 from lgmodel.sampling.settings import Settings
 from lgmodel.support.atomic import ANOTHER_NAME, check_writable, locked, target_of
 
@@ -118,8 +118,11 @@ class Store:
         drafts = self._folder if self._folder.parent == target_of(self.path).parent else None
         with hdf5.writing(self.path, settings, n * settings.draws, drafts, extends=old is not None) as writer:
             acceptance, change, log_weights = torch.full((3, n), math.nan, dtype=torch.float64, device="cpu")
+            swaps = Swaps.zeros(settings, n)
             if old:
                 writer.put_all(old)
+                if swaps and old.swaps:
+                    swaps.put(0, old.swaps)
                 acceptance[:count], change[:count] = old.acceptance, old.plaquette_change
                 if old.log_weights is not None:
                     log_weights[:count] = old.log_weights
@@ -130,10 +133,12 @@ class Store:
                 count = _joined(count, chains)
                 if last.log_weights is not None:
                     log_weights[chains.start : chains.stop] = last.log_weights
+                if swaps and last.swaps:
+                    swaps.put(chains.start, last.swaps)
             if count < n:
                 raise ValueError(f"chain {count} is missing from {self._folder}: the same command draws it")
             writer.describe(
-                chain_numbers(n, settings), acceptance, change, log_weights if settings.has_weights else None
+                chain_numbers(n, settings), acceptance, change, log_weights if settings.has_weights else None, swaps
             )
         self._clear()
 

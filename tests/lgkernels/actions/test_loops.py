@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import lgkernels as lg
-from lgkernels.chains import GROUPS, ActionForce, Batch, Chains, action_force, fused_loops
+from lgkernels.chains import GROUPS, Batch, Chains, as_action, fused_loops
 from tests.lgkernels.cases import POLYNOMIAL, assert_near, random_score
 
 SQUARE, OBLONG = [(0, 1), (1, 1), (0, -1), (1, -1)], [(0, 2), (1, 1), (0, -2), (1, -1)]
@@ -43,7 +43,7 @@ def test_the_polynomial_is_that_of_its_definition(backend):
 @pytest.mark.parametrize("action", [POLYNOMIAL, lg.LoopAction([(CHAIR, 0.3), (TWISTED, -1)])], ids=["powers", "bent"])
 def test_the_force_is_the_gradient_and_both_are_symmetric(action, group):
     links = random_links((3, 3, 3), group)
-    assert_near(action.force(links, 2.0, group), action_force(lambda *both: action(*both), links, 2.0, GROUPS[group]))
+    assert_near(action.force(links, 2.0, group), as_action(lambda *both: action(*both)).force(links, 2.0, group))
     omega = lg.layouts.random_elements((2, 3, 3, 3), group, seed=1, dtype=links.dtype)
     rotated = links.permute(0, 2, 3, 1, 4, 5, 6)[..., [1, 2, 0], :, :]
     mirrored = links.flip(1)
@@ -83,13 +83,13 @@ def assert_chains_follow_the_function(action, lattice, size):
 
     def history(chains):
         chains.randomize()
-        chains.langevin(score, 0.01)
-        chains.langevin(ActionForce(1.0), 0.05, 2)
-        return chains.metropolis(ActionForce(1.0), 1.0, step_size, 2), chains.hmc(1.0, 0.5, 2), chains.links()
+        chains.langevin(0.0, 0.01, drift=score)
+        chains.langevin(1.0, 0.05, 2)
+        return chains.adjusted_steps(1.0, step_size, 2), chains.hmc(1.0, 0.5, 2).accepted, chains.links
 
-    *accepted, links = history(Chains(batch, action))
+    *accepted, links = history(Chains.blank(batch, action))
     with lg.use_backend("reference"):
-        *wanted, wanted_links = history(Chains(batch, lambda *both: action(*both)))
+        *wanted, wanted_links = history(Chains.blank(batch, lambda *both: action(*both)))
     assert all(map(torch.equal, accepted, wanted))
     assert_near(links, wanted_links, ulp=1000)
     return torch.stack(accepted)

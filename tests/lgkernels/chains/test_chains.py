@@ -9,7 +9,7 @@ import torch
 import lgkernels as lg
 from lgkernels import philox
 from lgkernels.backends.cpu.samplers import layout
-from lgkernels.chains import GROUPS, ActionForce, Batch, chains_type
+from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
 from tests.lgkernels.cases import assert_haar, assert_near, normal, random_score, size_of, unit
 from tests.marks import DOUBLE, EVERY_GROUP, SINGLE, in_turn, matrix, quick
 
@@ -20,7 +20,7 @@ def on_both(*cases, dtypes=(SINGLE, DOUBLE)):
 
 
 def started(batch):
-    chains = chains_type(batch)(batch)
+    chains = Chains.blank(batch)
     chains.randomize()
     return chains
 
@@ -28,18 +28,18 @@ def started(batch):
 def history(batch, hidden=3):
     """The links after each kind of update, and what each one accepted."""
     chains, score = started(batch), random_score(len(batch.lattice), hidden)
-    size = 0.3 / chains.links()[0].numel()
+    size = 0.3 / chains.links[0].numel()
     updates = [
         lambda: None,
-        lambda: chains.langevin(score, 0.05, 2),
-        lambda: chains.langevin(ActionForce(2.0), 0.1, 2),
-        lambda: chains.metropolis(score, 2.0, size, 3),
-        lambda: chains.metropolis(ActionForce(2.0), 2.0, 0.1, 2),
-        lambda: chains.hmc(2.0, 0.5, 3),
-        lambda: chains.hmc(2.0, 0.7, 1, adjust=False),
-        lambda: chains.hmc(2.0, 0.02, 2, drift=score),
-    ] + [lambda: chains.wind(2.0), lambda: chains.wind(9.0)] * chains.has_charge
-    steps = [(update(), chains.links()) for update in updates]
+        lambda: chains.langevin(0.0, 0.05, 2, drift=score),
+        lambda: chains.langevin(2.0, 0.1, 2),
+        lambda: chains.adjusted_steps(2.0, size, 3, score),
+        lambda: chains.adjusted_steps(2.0, 0.1, 2),
+        lambda: chains.hmc(2.0, 0.5, 3).accepted,
+        lambda: chains.hmc(2.0, 0.7, 1, adjust=False).accepted,
+        lambda: chains.hmc(2.0, 0.02, 2, drift=score).accepted,
+    ] + [lambda: chains.wind(2.0), lambda: chains.wind(9.0)] * batch.group.has_charge(len(batch.lattice))
+    steps = [(update(), chains.links) for update in updates]
     return torch.stack([links for _, links in steps], 1), torch.stack([n for n, _ in steps if n is not None], 1)
 
 
@@ -116,7 +116,7 @@ def test_sites_in_columns_follow_the_reference(monkeypatch):
         wanted = started(batch)
     for each in chains, wanted:
         each.heatbath(2.0)
-    assert_near(chains.links(), wanted.links(), ulp=1000)
+    assert_near(chains.links, wanted.links, ulp=1000)
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
@@ -133,8 +133,8 @@ def test_the_papers_width_follows_the_reference(group, fast_backend):
     with lg.use_backend("reference"):
         wanted = started(batch)
     for each in chains, wanted:
-        each.langevin(score, 0.1)
-    assert_near(chains.links(), wanted.links())
+        each.langevin(0.0, 0.1, drift=score)
+    assert_near(chains.links, wanted.links)
 
 
 @pytest.mark.parametrize(
@@ -147,10 +147,10 @@ def test_a_wide_networks_score_has_single_precision(group, lattice, hidden, fast
     chains = started(batch)
     with lg.use_backend("reference"):
         wanted = started(replace(batch, dtype=torch.complex128))
-        wanted.load(chains.links())
+        wanted.load(chains.links)
     for each in chains, wanted:
-        each.langevin(replace(score, strength=1e16), 1e-16)
-    assert_near(chains.links(), wanted.links().to(batch.dtype))
+        each.langevin(0.0, 1e-16, drift=replace(score, strength=1e16))
+    assert_near(chains.links, wanted.links.to(batch.dtype))
 
 
 @matrix("group fast_backend", [*product(EVERY_GROUP, ["cpu"]), ("U2", "triton"), ("SU3", "triton")])
@@ -189,11 +189,11 @@ def test_the_threads_may_change_between_steps(threads):
         chains, score = started(Batch(group=GROUPS["U2"], lattice=(16, 16), seed=3, size=70)), random_score(2, 4)
         for count in counts:
             threads(count)
-            chains.metropolis(score, 2.0, 1e-3)
+            chains.adjusted_steps(2.0, 1e-3, 1, score)
             chains.hmc(2.0, 0.05, 2)
             chains.wind(2.0)
             chains.heatbath(2.0)
-        return chains.links()
+        return chains.links
 
     assert torch.equal(links_after(1, 4, 2), links_after(1, 1, 1))
 
@@ -202,7 +202,7 @@ def test_loaded_links_come_back(group, dtype, backend):
     chains = started(Batch(group=GROUPS[group], lattice=(3, 5), seed=0, size=3, dtype=dtype))
     links = lg.layouts.random_links((3, 5), group, batch=3, seed=0, dtype=dtype)
     chains.load(links)
-    assert_near(chains.links(), links, ulp=8)
+    assert_near(chains.links, links, ulp=8)
 
 
 @pytest.mark.parametrize("source", ["reference", "cpu"])
@@ -212,21 +212,21 @@ def test_a_snapshot_continues_on_any_back_end(source, group, backend):
     batch = Batch(group=GROUPS[group], lattice=(2, 3), seed=0, size=3)
     with lg.use_backend(source):
         original = started(batch)
-    chains = chains_type(batch)(batch)
+    chains = Chains.blank(batch)
     chains.restore(original.snapshot())
-    assert_near(chains.links(), original.links(), ulp=8)
+    assert_near(chains.links, original.links, ulp=8)
 
     chains.hmc(2.0, 0.1, 1)
-    twin = chains_type(batch)(batch)
+    twin = Chains.blank(batch)
     twin.restore(chains.snapshot())
-    assert torch.equal(twin.links(), chains.links())
+    assert torch.equal(twin.links, chains.links)
 
 
 @pytest.mark.parametrize("normal", [False, True], ids=["uniform", "normal"])
 @pytest.mark.parametrize("places", [1, 37])
 def test_the_noise_is_the_references(places, normal, dtype, fast_backend):
     def noise():
-        return chains_type(batch)(batch).packed.noise(2**31 + 3, philox.KICK, places, normal)
+        return Chains.blank(batch).packed.noise(2**31 + 3, philox.KICK, places, normal)
 
     batch = Batch(group=GROUPS["U2"], lattice=(2, 3), seed=2**63 + 5, size=5, first=7, dtype=dtype)
     with lg.use_backend("reference"):
@@ -252,7 +252,7 @@ def test_threads_may_part_the_noise_within_a_chain(threads):
 
 
 def test_the_start_is_haar(group):
-    assert_haar(started(Batch(group=GROUPS[group], lattice=(16, 16), seed=0, size=100)).links(), group)
+    assert_haar(started(Batch(group=GROUPS[group], lattice=(16, 16), seed=0, size=100)).links, group)
 
 
 def leapfrog(links, momentum, beta, group, step_size, steps):
@@ -270,7 +270,7 @@ def kick_and_log_uniform(chains):
 
 def assert_decided(chains, accepted, passes, new, old):
     assert torch.equal(accepted.bool(), passes) and 0 < passes.sum() < len(passes)
-    assert_near(chains.links(), torch.where(passes.view(-1, 1, 1, 1, 1, 1), new, old), ulp=1000)
+    assert_near(chains.links, torch.where(passes.view(-1, 1, 1, 1, 1, 1), new, old), ulp=1000)
 
 
 @quick(group=["U2", "SU2", "U1"])
@@ -278,25 +278,25 @@ def test_the_samplers_are_the_textbooks(group):
     """All back ends run the same programs, so their agreement does not show this."""
     stiff = 4 if group == "U1" else 1
     chains = started(Batch(group=GROUPS[group], lattice=(3, 4), seed=0, size=32, dtype=torch.complex128))
-    chains.langevin(ActionForce(3.0), 0.1 / stiff, 30)
+    chains.langevin(3.0, 0.1 / stiff, 30)
     leap, step = 0.6 / stiff**0.5, 0.2 / stiff
 
-    old, (start, log_uniform) = chains.links(), kick_and_log_uniform(chains)
+    old, (start, log_uniform) = chains.links, kick_and_log_uniform(chains)
     new, end = leapfrog(old, start, 3.0, group, leap, 3)
     drop = lg.wilson_action(old, 3.0) - lg.wilson_action(new, 3.0) + (start**2 - end**2).flatten(1).sum(1) / 2
-    assert_decided(chains, chains.hmc(3.0, leap, 3), log_uniform < drop, new, old)
+    assert_decided(chains, chains.hmc(3.0, leap, 3).accepted, log_uniform < drop, new, old)
 
-    old, (noise, log_uniform) = chains.links(), kick_and_log_uniform(chains)
+    old, (noise, log_uniform) = chains.links, kick_and_log_uniform(chains)
     x = step * lg.wilson_force(old, 2.5, group) + (2 * step) ** 0.5 * noise
     new = lg.group_exp(x) @ old
     back = (-x - step * lg.wilson_force(new, 2.5, group)) / (2 * step) ** 0.5
     drop = lg.wilson_action(old, 3.0) - lg.wilson_action(new, 3.0) + (noise**2 - back**2).flatten(1).sum(1) / 2
-    assert_decided(chains, chains.metropolis(ActionForce(2.5), 3.0, step), log_uniform < drop, new, old)
+    assert_decided(chains, chains.adjusted_steps(3.0, step, 1, ActionForce(2.5)), log_uniform < drop, new, old)
 
 
 def test_a_weighted_step_returns_the_ratio_of_its_two_ways(group):
     chains = started(Batch(group=GROUPS[group], lattice=(4, 6), seed=0, size=3, dtype=torch.complex128))
-    links, (noise, _), gauge_group = chains.links(), kick_and_log_uniform(chains), chains.batch.group
+    links, (noise, _), gauge_group = chains.links, kick_and_log_uniform(chains), chains.batch.group
     drift, log_ratio = lg.wilson_force(links, 1.0, group), 0
     rest, across = drift - lg.wilson_force(links, 3.0, group), (torch.arange(6), torch.arange(4)[:, None])
     for mu, sublattice in product(range(2), range(2)):
@@ -307,7 +307,7 @@ def test_a_weighted_step_returns_the_ratio_of_its_two_ways(group):
         log_ratio += (due * (noise**2 / 2 + width.log() - x**2 / 0.12)).flatten(1).sum(1)
         links = lg.group_exp(due * x) @ links
     assert_near(chains.weighted_step(lambda links: drift, 3.0, 0.03), log_ratio, ulp=1000)
-    assert_near(chains.links(), links)
+    assert_near(chains.links, links)
 
 
 @matrix("group dtype lattice fast_backend", on_both((2, 5), (2, 2, 3), (32, 34)))
@@ -319,7 +319,7 @@ def test_weighted_steps_follow_the_reference(lattice, group, dtype, fast_backend
         # The second reaches the bounds of the noise's width. Far beyond, each sublattice would magnify the rounding.
         strong = 10 * size_of(group) / chains.batch.group.norm
         ratios = [chains.weighted_step(score, beta, 0.05) for beta in (2.0, strong)]
-        return torch.stack(ratios).to(dtype.to_real()), chains.links()
+        return torch.stack(ratios).to(dtype.to_real()), chains.links
 
     score = random_score(len(lattice), 2)
     with lg.use_backend("reference"):
@@ -349,7 +349,7 @@ def test_a_winding_move_changes_the_charge_by_one(size, backend):
     chains = started(Batch(group=GROUPS[f"U{size}"], lattice=(7, 9), seed=0, size=64))
     chains.load(unit(size, torch.complex64).expand(chains.batch.shape))
     accepted = chains.wind(9.0 * size)
-    charge = lg.topological_charge(chains.links())
+    charge = lg.topological_charge(chains.links)
     assert set(charge.tolist()) == {-1, 0, 1}
     assert torch.equal(charge.abs(), accepted)
 
@@ -357,17 +357,17 @@ def test_a_winding_move_changes_the_charge_by_one(size, backend):
 def test_links_stay_unitary_for_200_000_steps(group):
     chains = started(Batch(group=GROUPS[group], lattice=(4, 4), seed=0, size=8))
     for _ in range(2000):
-        chains.langevin(ActionForce(6.0), 0.02, 50)
-        chains.metropolis(ActionForce(6.0), 6.0, 0.02, 50)
-        if chains.has_charge:
+        chains.langevin(6.0, 0.02, 50)
+        chains.adjusted_steps(6.0, 0.02, 50)
+        if GROUPS[group].has_charge(2):
             chains.wind(6.0)
-    links = chains.links()
+    links = chains.links
     assert_near(links @ links.mH, unit(size_of(group), links.dtype).expand_as(links), ulp=8)
     assert group[0] == "U" or (links.det() - 1).abs().max() < 1e-6
 
 
 def test_a_proposal_that_is_not_finite_is_rejected(size, backend):
     chains = started(Batch(group=GROUPS[f"U{size}"], lattice=(3, 3), seed=0, size=2))
-    before = chains.links()
-    assert not chains.metropolis(ActionForce(float("nan")), 2.0, 0.1).any()
-    assert torch.equal(chains.links(), before)
+    before = chains.links
+    assert not chains.metropolis(2.0, 0.1, ActionForce(float("nan"))).accepted.any()
+    assert torch.equal(chains.links, before)

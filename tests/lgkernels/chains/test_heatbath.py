@@ -15,24 +15,24 @@ from tests.marks import SINGLE, quick
 WILSON, IWASAKI = lg.LoopAction.wilson(), lg.LoopAction.iwasaki()
 
 
-def chains_of(group, lattice, size, action=None, dtype=torch.complex128, first=0):
-    chains = Chains(
+def chains_of(group, lattice, size, action=WILSON, dtype=torch.complex128, first=0):
+    chains = Chains.blank(
         Batch(group=GROUPS[group], lattice=lattice, seed=2**63 + 5, size=size, first=first, dtype=dtype), action
     )
     chains.randomize()
     return chains
 
 
-def assert_follows_the_reference(group, lattice, size, action=None):
+def assert_follows_the_reference(group, lattice, size, action=WILSON):
     """Update by update, since a weak staple magnifies every rounding."""
     ours = chains_of(group, lattice, size, action, first=3)
     with lg.use_backend("reference"):
         reference = chains_of(group, lattice, size, action, first=3)
     for beta, overrelaxations in (1.0, 0), (8.0, 1):
-        reference.load(ours.links())
+        reference.load(ours.links)
         for chains in ours, reference:
             chains.heatbath(beta, overrelaxations)
-        torch.testing.assert_close(ours.links(), reference.links(), rtol=0, atol=1e-7)
+        torch.testing.assert_close(ours.links, reference.links, rtol=0, atol=1e-7)
 
 
 @quick(group=["U2", "SU3"])
@@ -53,17 +53,17 @@ def test_overrelaxation_keeps_an_action_with_rectangles(backend):
     plain, relaxed = (chains_of("U2", (3, 4), 4, IWASAKI) for _ in range(2))
     plain.heatbath(1.0, 0)
     relaxed.heatbath(1.0, 1)
-    assert (relaxed.links() - plain.links()).abs().mean() > 0.1
-    assert_near(IWASAKI(relaxed.links(), 1.0), IWASAKI(plain.links(), 1.0))
+    assert (relaxed.links - plain.links).abs().mean() > 0.1
+    assert_near(IWASAKI(relaxed.links, 1.0), IWASAKI(plain.links, 1.0))
 
 
 def test_overrelaxation_keeps_the_action(group, dtype):
     plain, relaxed = (chains_of(group, (3, 4, 2), 8, dtype=dtype) for _ in range(2))
     plain.heatbath(3.0, 0)
     relaxed.heatbath(3.0, 5)
-    assert (relaxed.links() - plain.links()).abs().mean() > 0.1
-    assert_near(lg.wilson_action(relaxed.links(), 1.0), lg.wilson_action(plain.links(), 1.0))
-    assert_near(lg.project(relaxed.links(), group), relaxed.links())
+    assert (relaxed.links - plain.links).abs().mean() > 0.1
+    assert_near(lg.wilson_action(relaxed.links, 1.0), lg.wilson_action(plain.links, 1.0))
+    assert_near(lg.project(relaxed.links, group), relaxed.links)
 
 
 @pytest.mark.parametrize("beta", [0.0, 0.1, 1.4, 1.6, 10.0, 1e4])
@@ -75,7 +75,7 @@ def test_one_draw_has_the_exact_distribution(name, power, beta, dtype):
     chains = chains_of(name, (2, 2), 50_000, dtype=dtype)
     chains.load(torch.eye(int(name[-1])).expand(chains.batch.shape))
     chains.heatbath(beta)
-    u = chains.links()[:, 0, 0, 0].to(torch.complex128)
+    u = chains.links[:, 0, 0, 0].to(torch.complex128)
     x = lg.group_log(u, name)
     angles = (x.norm(dim=-1) / (2 if power else 1)).sort()[0].numpy()
     grid = np.linspace(0, np.pi, 200_001)
@@ -92,7 +92,7 @@ def test_a_heatbath_chain_depends_on_its_number_alone(threads):
     def links(size, first):
         chains = chains_of("U2", (26, 30), size, dtype=torch.complex64, first=first)
         chains.heatbath(3.0, 2)
-        return chains.links()
+        return chains.links
 
     threads(1)
     together = links(9, 0)

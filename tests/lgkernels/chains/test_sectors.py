@@ -36,7 +36,7 @@ def test_flux_turns_the_plaquettes_of_its_plane_alike(plane, number, backend):
 
 def test_the_moves_follow_the_reference(fast_backend):
     def moved():
-        chains = Chains(Batch(group=GROUPS["U2"], lattice=(3, 3, 2), seed=1, size=8))
+        chains = Chains.blank(Batch(group=GROUPS["U2"], lattice=(3, 3, 2), seed=1, size=8))
         chains.randomize()
         accepted = [chains.add_flux(1.0, (0, 1), most=2), chains.turn_centre(1.0)]
         return chains.links_in_any_centre_sector(), *accepted

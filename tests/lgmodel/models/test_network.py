@@ -9,7 +9,7 @@ import torch
 import lgkernels as lg
 import lgmodel
 from lgkernels import layouts
-from lgmodel.models.diffusion import diffuse, noise_scale
+from lgmodel.models.diffusion import noise_scale, noised
 from tests.lgkernels.cases import assert_near, normal
 from tests.marks import quick, slow_case
 
@@ -65,7 +65,7 @@ def test_the_forward_process_follows_its_closed_form(group):
     t = torch.tensor([0.2] * 400, dtype=torch.float64)
     links = torch.eye(2, dtype=torch.complex128).expand(400, 8, 8, 2, 2, 2)
     noise = normal(400, 8, 8, 2, 4 if group == "U2" else 3, dtype=torch.float64)
-    plaquette, variance = 1 - lg.wilson_action(diffuse(links, noise_scale(t), noise), 1 / 64), noise_scale(t[0]) ** 2
+    plaquette, variance = 1 - lg.wilson_action(noised(links, noise_scale(t), noise), 1 / 64), noise_scale(t[0]) ** 2
     exact = ((1 - variance / 4) * torch.exp(-variance / (4 if group == "U2" else 8))) ** 4
     assert abs(plaquette.mean() - exact) < 4 * plaquette.std() / 20
 

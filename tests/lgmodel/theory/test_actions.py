@@ -32,12 +32,12 @@ ADJOINT_LOOPS = lg.LoopAction([([(0, 1), (1, 1), (0, -1), (1, -1)], (2, -0.5))])
 def test_the_winding_sweep_with_any_action_is_the_fused_one(backend):
     """On tiles of four shapes."""
     batch = Batch(group=GROUPS["U2"], lattice=(7, 9), seed=0, size=8, dtype=torch.complex128)
-    fused, general = Chains(batch), Chains(batch, wilson)
+    fused, general = Chains.blank(batch), Chains.blank(batch, wilson)
     for chains in fused, general:
         chains.packed.randomize()
     for _ in range(2):
-        assert torch.equal(general.wind(3.0, 3.0), fused.wind(3.0, 3.0))
-    assert_near(general.packed.links(), fused.packed.links())
+        assert torch.equal(general.wind(3.0), fused.wind(3.0))
+    assert_near(general.links, fused.links)
 
 
 def test_wilsons_action_as_a_function_gives_the_fused_chains(group):
@@ -47,13 +47,17 @@ def test_wilsons_action_as_a_function_gives_the_fused_chains(group):
         return lg.wilson_force(links, 3.0, group)
 
     histories = []
-    for chains, drift in (Chains(batch), ActionForce(3.0)), (Chains(batch, wilson), force), (Chains(batch), force):
+    for chains, drift in (
+        (Chains.blank(batch), ActionForce(3.0)),
+        (Chains.blank(batch, wilson), force),
+        (Chains.blank(batch), force),
+    ):
         chains.packed.randomize()
-        chains.langevin(drift, 0.05, 20)
-        accepted = [chains.metropolis(drift, 3.0, 0.08, 4), chains.hmc(3.0, 0.4, 3)]
-        accepted += [chains.wind(3.0, 3.0)] if group == "U2" else []
+        chains.langevin(0.0, 0.05, 20, drift=drift)
+        accepted = [chains.adjusted_steps(3.0, 0.08, 4, drift), chains.hmc(3.0, 0.4, 3).accepted]
+        accepted += [chains.wind(3.0)] if group == "U2" else []
         assert all(len(each.unique()) > 1 for each in accepted)
-        histories.append((torch.stack(accepted), chains.packed.links()))
+        histories.append((torch.stack(accepted), chains.links))
     for accepted, links in histories[1:]:
         assert torch.equal(accepted, histories[0][0])
         assert_near(links, histories[0][1], ulp=1000)

@@ -3,13 +3,14 @@
 An action's table of loops is `Static` here: the walks are laid out while the kernel compiles, and share what they can.
 """
 
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from lgkernels.backends.cpu.runtime.jit import routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
 from lgkernels.backends.cpu.samplers.layout import Layout, Place, after_hop, fetch, look_ahead
 from lgkernels.backends.cpu.simd.fields import Field, load, store, zeros
-from lgkernels.backends.cpu.simd.lanes import Item
+from lgkernels.backends.cpu.simd.lanes import Item, Lanes
 from lgkernels.backends.cpu.simd.macros import INT, Static, macro
 from lgkernels.backends.cpu.simd.translation import write
 from lgkernels.formulas.gauge import bilinear, lines
@@ -23,6 +24,10 @@ class Links(NamedTuple):
     links: Field
     drift: Field
     densities: Field  # each site's action at β = 1
+
+
+# A number for each link of a block, or None if all are 1. The two compile kernels of their own.
+LinkWeights = Field | None
 
 
 def with_plaquettes_first(loops: Loops) -> Loops:
@@ -58,6 +63,12 @@ class _Walker:
             self._lines[key] = self._new_line(hops, start)
         return self._lines[key]
 
+    def product_of(self, weights: Field, hops: Hops) -> Item:
+        """The product of the weights of a path's links."""
+        # A link belongs to the site before a hop forwards, and after one backwards.
+        factors = [self.item(weights, hops[: k if hop & 1 else k + 1], hop >> 1) for k, hop in enumerate(hops)]
+        return reduce(partial(write, self._builder, lines.scaled), factors)
+
     def _new_line(self, hops: Hops, start: Hops) -> Item:
         if early := hops[: len(hops) // 2]:
             return write(
@@ -68,30 +79,43 @@ class _Walker:
         return write(self._builder, lines.dagger, self.item(self._links, start + hops, hops[0] >> 1))
 
 
-def _store_loops(builder: Any, action: Loops, layout: Layout, state: Links, site: Any, out: Field, form: Any) -> None:
-    """Store the `form` of each loop, and the site's action at β = 1."""
+def _store_loops(
+    builder: Any, action: Loops, layout: Layout, state: Links, weights: LinkWeights, site: Any, out: Field, form: Any
+) -> None:
+    """Store the `form` of each loop and the slope of its term, and the site's action at β = 1."""
     density = zeros.function(builder, state.densities)
     for k, (weight, hops) in enumerate(action.terms):
-        loop = _Walker(builder, layout, state.links, site).line(hops)
+        walker = _Walker(builder, layout, state.links, site)
+        loop, slope = walker.line(hops), action.slopes[k]
+        if weights is not None:
+            factor = walker.product_of(weights, hops)
+            weight, slope = (write(builder, lines.scaled, factor, each) for each in (weight, slope))
         look_ahead.function(builder, layout, out, site, INT(k))
-        store.function(builder, out, site, INT(k), form(k, loop))
+        store.function(builder, out, site, INT(k), form(loop, slope))
         density = write(builder, lines.add_density, density, weight, loop)
     store.function(builder, state.densities, site, INT(0), density)
 
 
 @macro
-def _parts_at(builder: Any, action: Loops, layout: Layout, state: Links, site: Any, out: Field) -> None:
-    _store_loops(builder, action, layout, state, site, out, lambda _, loop: write(builder, bilinear.to_parts, loop))
+def _parts_at(
+    builder: Any, action: Loops, layout: Layout, state: Links, weights: LinkWeights, site: Any, out: Field
+) -> None:
+    def parts(loop: Item, _: Any) -> Item:
+        return write(builder, bilinear.to_parts, loop)
+
+    _store_loops(builder, action, layout, state, weights, site, out, parts)
 
 
 @macro
-def _pulls_at(builder: Any, action: Loops, layout: Layout, state: Links, site: Any, out: Field) -> None:
+def _pulls_at(
+    builder: Any, action: Loops, layout: Layout, state: Links, weights: LinkWeights, site: Any, out: Field
+) -> None:
     """Store each loop's "pull", which is its force on the link that it begins with."""
 
-    def pull(k: int, loop: Item) -> Item:
-        return write(builder, lines.loop_force, action.slopes[k], loop, out.zero)
+    def pull(loop: Item, slope: Any) -> Item:
+        return write(builder, lines.loop_force, slope, loop, out.zero)
 
-    _store_loops(builder, action, layout, state, site, out, pull)
+    _store_loops(builder, action, layout, state, weights, site, out, pull)
 
 
 @macro
@@ -110,18 +134,20 @@ def _force_at(builder: Any, action: Loops, layout: Layout, state: Links, site: A
 
 
 @routine
-def compute_loops(team: Team, layout: Layout, action: Static, state: Links, out: Field) -> None:
+def compute_loops(team: Team, layout: Layout, action: Static, state: Links, weights: LinkWeights, out: Field) -> None:
     """Fill `out` with the loops as `HermitianParts`, and the state's densities."""
     for site in share(team, len(layout.hops)):
-        _parts_at(action, layout, state, site, out)
+        _parts_at(action, layout, state, weights, site, out)
     barrier(team)
 
 
 @routine
-def compute_force(team: Team, layout: Layout, action: Static, state: Links, pulls: Field, beta: float) -> None:
+def compute_force(
+    team: Team, layout: Layout, action: Static, state: Links, weights: LinkWeights, pulls: Field, beta: Lanes
+) -> None:
     """Fill the state's drift and densities."""
     for site in share(team, len(layout.hops)):
-        _pulls_at(action, layout, state, site, pulls)
+        _pulls_at(action, layout, state, weights, site, pulls)
     barrier(team)
     for site in share(team, len(layout.hops)):
         _force_at(action, layout, state, site, pulls, beta)

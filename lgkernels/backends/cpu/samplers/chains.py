@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lgkernels import philox
 from lgkernels.backends.compiled.arguments import plain
+from lgkernels.backends.cpu.ops.elementwise import elementwise
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, static, with_settings
 from lgkernels.backends.cpu.runtime.tasks import cut, spread
 from lgkernels.backends.cpu.samplers import convert, heatbath, winding
@@ -21,12 +22,13 @@ from lgkernels.backends.cpu.samplers.program import run_program
 from lgkernels.backends.cpu.samplers.sharing import Shares, shares_of, spread_blocks
 from lgkernels.backends.cpu.samplers.weighted import Sublattices
 from lgkernels.backends.cpu.samplers.workspace import Workspaces
-from lgkernels.backends.cpu.simd.fields import aligned_zeros, packed_field
+from lgkernels.backends.cpu.simd.fields import Field, aligned_zeros, packed_field
 from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.simd.macros import Static
-from lgkernels.backends.interface import ActionForce, Batch, Drift, Instruction, Program, Sizes
+from lgkernels.backends.interface import ActionForce, Batch, Coupling, Drift, Instruction, Program, Sizes
 from lgkernels.backends.packed import PackedChains
-from lgkernels.formulas.group.maps import haar
+from lgkernels.formulas.gauge import lines
+from lgkernels.formulas.group.maps import haar, unpack
 from lgkernels.formulas.numbers.forms import axis_length, link_length, parts_length
 from lgkernels.geometry.loops import Loops, loops_from, wilson_loops
 from lgkernels.geometry.paths import LoopSet, table_of
@@ -41,7 +43,7 @@ _PRODUCTS_PER_DRAW = 4
 
 
 class CpuChains(PackedChains):
-    def __init__(self, batch: Batch, action: LoopSet | None = None) -> None:
+    def __init__(self, batch: Batch, action: LoopSet) -> None:
         super().__init__(batch, action)
         self._dtype, self._action = np.dtype(REALS[batch.dtype]), with_plaquettes_first(self.loops)
         self._lanes, self._per_block = lane_count(self._dtype), _chains_per_block(batch)
@@ -50,6 +52,10 @@ class CpuChains(PackedChains):
         self._sites, self._dims = len(self._layout.hops), len(batch.lattice)
         self._blocks = self._zeros(-(-batch.size // self._per_block), self._sites, self._dims, self.link_length)
         self._workspaces = lru_cache(1)(partial(Workspaces, self.group, self._action, self._sites, self._dtype))
+        self._link_weights: np.ndarray | None = None
+        # The chain in each lane of each block. Lanes without one repeat the last.
+        first_chains = np.arange(len(self._blocks))[:, None] * self._per_block
+        self._chains_in_lanes = (first_chains + self._layout.chains).clip(max=batch.size - 1)
 
     @staticmethod
     def memory(batch: Batch, hidden: int) -> int:
@@ -76,15 +82,39 @@ class CpuChains(PackedChains):
 
     def take(self, formula: Formula, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         out = empty(shape, dtype)
-        self._convert(convert.take, with_settings(formula, ())[0], field_of(out, self._dims))
+        self._convert(convert.take, with_settings(formula, ())[0], self._blocks, field_of(out, self._dims))
         return out
+
+    def links_at(self, places: Tensor) -> Tensor:
+        sites, mu = np.divmod(places.numpy(), self._dims)
+        site, domain = np.divmod(self._layout.homes[sites], self._lanes)
+        block, chain = np.divmod(np.arange(self.batch.size)[:, None], self._per_block)
+        packed = torch.from_numpy(self._blocks[block, site, mu, :, chain * self._layout.domains + domain])
+        out = empty((*places.shape, *self.batch.shape[-2:]), self.batch.dtype)
+        elementwise(unpack, [packed], [out])
+        return out
+
+    def set_link_weights(self, weights: Tensor | None) -> None:
+        self._link_weights = None if weights is None else self._in_blocks(weights)
+
+    def _in_blocks(self, numbers: Tensor) -> np.ndarray:
+        """Pack numbers `[size, *lattice, channels]` as the links are packed."""
+        numbers, channels = plain(numbers)[..., None], numbers.shape[-1]
+        blocks = self._zeros(len(self._blocks), self._sites, channels, 1)
+        self._convert(convert.put, with_settings(lines.itself, ())[0], blocks, (field_of(numbers, channels),))
+        return blocks
+
+    def _in_lanes(self, beta: Coupling) -> np.ndarray:
+        if isinstance(beta, Tensor):
+            return beta.numpy()[self._chains_in_lanes]
+        return np.full(self._chains_in_lanes.shape, beta, self._dtype)
 
     def _fill(self, formula: Formula, inputs: list[Tensor], *settings: Group) -> None:
         fields = tuple(field_of(tensor, self._dims) for tensor in inputs)
-        self._convert(convert.put, with_settings(formula, settings)[0], fields)
+        self._convert(convert.put, with_settings(formula, settings)[0], self._blocks, fields)
 
-    def _convert(self, kernel: Callable[..., None], formula: Static, other: Any) -> None:
-        arguments = formula, self._layout, packed_field(self._blocks), self.batch.size, other
+    def _convert(self, kernel: Callable[..., None], formula: Static, blocks: np.ndarray, other: Any) -> None:
+        arguments = formula, self._layout, packed_field(blocks), self.batch.size, other
         spread(kernel, cut(len(self._blocks) * self._sites, self._dims * self._lanes), *arguments)
 
     def noise(self, step: int, purpose: int, places: int, normal: bool = False) -> Tensor:
@@ -99,11 +129,11 @@ class CpuChains(PackedChains):
         weights = None if isinstance(drift, ActionForce) else spaces.weights(drift)
         pulls, layers = (None, spaces.layers(*weights)) if weights else (spaces.pulls, None)
         sublattices = self._by_sublattice(wilson_loops(self._dims)) if Instruction.WEIGHTED_MOVE in program else None
-        kind = self.group.name, self._dtype, action, weights is None, sublattices is None
+        kind = self.group.name, self._dtype, action, weights is None, sublattices is None, self._link_weights is None
         fields = packed_field(counts), packed_field(ratios), spaces.fields, pulls, layers
-        self._spread(
-            run_program, shares, *fields, sublattices, action, float(drift.strength), sizes, instructions, kind=kind
-        )
+        couplings = _field_if_any(self._link_weights), self._in_lanes(sizes.beta), self._in_lanes(drift.strength)
+        numbers = *couplings, sizes.step, sizes.allowance
+        self._spread(run_program, shares, *fields, sublattices, action, *numbers, instructions, kind=kind)
         first_lanes = np.s_[..., : self._per_block * self._layout.domains : self._layout.domains]
         self.log_ratio = self._per_chain(ratios[first_lanes], np.float64)
         return self._per_chain(counts[first_lanes])
@@ -120,9 +150,13 @@ class CpuChains(PackedChains):
             by_job.append(counts.reshape(len(counts), -1)[:, : len(tiles.numbers) * self._per_block])
         return self._per_chain(np.hstack(by_job).reshape(len(self._blocks), -1, self._per_block).sum(1))[:, None]
 
-    def heatbath(self, action: LoopSet, beta: float, overrelaxations: int) -> None:
+    def heatbath(self, action: LoopSet, beta: Coupling, overrelaxations: int, region: Tensor | None) -> None:
         tables = self._by_sublattice(loops_from(self._dims, *action))
-        self._spread(heatbath.sweep, self._shares(), *tables, static(self.group.name), beta, overrelaxations)
+        sites = None if region is None else self._in_blocks(region[..., None].to(self.batch.dtype.to_real()))
+        couplings = _field_if_any(self._link_weights), _field_if_any(sites), self._in_lanes(beta)
+        kind = self.group.name, self._dtype, self._link_weights is None, sites is None
+        arguments = *tables, static(self.group.name), *couplings, overrelaxations
+        self._spread(heatbath.sweep, self._shares(), *arguments, kind=kind)
 
     def _by_sublattice(self, loops: Loops) -> Sublattices:
         return Sublattices(table_of(loops.staples), heatbath.visits(loops.hops, *self._packing))
@@ -142,6 +176,10 @@ class CpuChains(PackedChains):
 
     def _zeros(self, *shape: int) -> np.ndarray:
         return aligned_zeros((*shape, self._lanes), self._dtype)
+
+
+def _field_if_any(blocks: np.ndarray | None) -> Field | None:
+    return None if blocks is None else packed_field(blocks)
 
 
 def _chains_per_block(batch: Batch) -> int:

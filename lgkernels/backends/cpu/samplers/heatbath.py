@@ -8,12 +8,14 @@ import numpy as np
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.tasks import Task, fork
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
-from lgkernels.backends.cpu.samplers.layout import Layout, after_hop, block_of, fetch, plan
+from lgkernels.backends.cpu.samplers.action import LinkWeights
+from lgkernels.backends.cpu.samplers.layout import Layout, Place, after_hop, block_of, fetch, plan
 from lgkernels.backends.cpu.samplers.noise import Stream, counter_of, link_place, stream_of
 from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, store, zeros
-from lgkernels.backends.cpu.simd.lanes import Item
-from lgkernels.backends.cpu.simd.macros import Static
-from lgkernels.backends.cpu.simd.translation import compiled, formulas
+from lgkernels.backends.cpu.simd.lanes import Item, Lanes, any_lane
+from lgkernels.backends.cpu.simd.macros import INT, Static, macro
+from lgkernels.backends.cpu.simd.translation import compiled, formulas, write
+from lgkernels.formulas.gauge import lines
 from lgkernels.geometry.paths import Hops, Table
 from lgkernels.geometry.sublattices import sublattice_numbers
 from lgkernels.tracing.reals import Real
@@ -41,18 +43,41 @@ def is_on_sublattice(sublattices: Real, sublattice: Real) -> Real:
     return sublattices.equals(sublattice)
 
 
+@macro
+def _within(builder: Any, region: Field | None, site: Any, mask: Lanes) -> Lanes:
+    """Those lanes of `mask` whose site lies in the region, if there is one."""
+    if region is None:
+        return mask
+    return write(builder, _where_positive, mask, load.function(builder, region, site, INT(0)))
+
+
+def _where_positive(mask: Real, number: Real) -> Real:
+    return mask & (number > 0)
+
+
+@macro
+def _weighted(builder: Any, layout: Layout, weights: LinkWeights, place: Place, mu: Any, factor: Any) -> Any:
+    """Multiply by a link's weight, if there are any."""
+    if weights is None:
+        return factor
+    return write(builder, lines.scaled, factor, fetch.function(builder, layout, weights, place, mu))
+
+
 @inline
-def staples_at(layout: Layout, links: Field, table: Table, site: int, mu: int) -> Item:
+def staples_at(layout: Layout, links: Field, weights: LinkWeights, table: Table, site: int, mu: int) -> Item:
     total = formulas.no_staples(zeros(links))
     for path in range(at(table.channel_starts, mu), at(table.channel_starts, mu + 1)):
         line, place, start = zeros(links), (site, 0), at(table.path_starts, path)
+        # The link itself closes the loop.
+        weight = _weighted(layout, weights, place, mu, at(table.weights[0], path))
         for k in range(start, at(table.path_starts, path + 1)):
             hop = at(table.hops, k)
             end = after_hop(layout, place, hop)
-            link = fetch(layout, links, place if hop & 1 else end, hop >> 1)
+            tail = place if hop & 1 else end
+            link, weight = fetch(layout, links, tail, hop >> 1), _weighted(layout, weights, tail, hop >> 1, weight)
             link, place = link if hop & 1 else formulas.dagger(link), end
             line = formulas.matmul(line, link) if k > start else link
-        total = formulas.add_staple(total, at(table.weights[0], path), line)
+        total = formulas.add_staple(total, weight, line)
     return total
 
 
@@ -67,7 +92,9 @@ def sweep(
     staples: Table,
     order: Visits,
     group: Static,
-    beta: float,
+    link_weights: LinkWeights,
+    regions: Field | None,
+    betas: np.ndarray,
     overrelaxations: int,
 ) -> None:
     fork(task)
@@ -75,20 +102,22 @@ def sweep(
         if not claim(team, block - first_block):
             continue
         links, now = block_of(blocks, layout, block), stream_of(stream, layout, block)
+        weights, region = block_of(link_weights, layout, block), block_of(regions, layout, block)
         for repetition in range(1 + overrelaxations):
             for sublattice in range(len(order.starts) - 1):
                 first = at(order.starts, sublattice)
                 for k in share(team, at(order.starts, sublattice + 1) - first):
                     site, mu = divmod(at(order.links, first + k), links.channels)
-                    around, old = staples_at(layout, links, staples, site, mu), load(links, site, mu)
+                    sublattices = lanes_at(order.sublattices, site * links.channels + mu, links)
+                    is_due = _within(region, site, is_on_sublattice(sublattices, sublattice))
+                    if regions is not None and not any_lane(is_due):
+                        continue
+                    around, old = staples_at(layout, links, weights, staples, site, mu), load(links, site, mu)
                     if repetition:
                         new = formulas.overrelaxation(old, around, group)
                     else:
                         place = link_place(lanes_at(layout.sites, site, links), links.channels, mu)
                         counter = counter_of(now, place, lanes_at(layout.chains, 0, links))
-                        new = formulas.heatbath(old, around, beta, counter, group)
-                    is_due = is_on_sublattice(
-                        lanes_at(order.sublattices, site * links.channels + mu, links), sublattice
-                    )
+                        new = formulas.heatbath(old, around, lanes_at(betas, block, links), counter, group)
                     store(links, site, mu, formulas.choose(is_due, new, old))
                 barrier(team)

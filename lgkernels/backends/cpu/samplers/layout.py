@@ -102,7 +102,7 @@ def plan(lattice: tuple[int, ...], lanes: int, link_length: int, index_bytes: in
 
 
 @inline
-def block_of(blocks: Field, layout: Layout, block: int) -> Field:
+def block_of(blocks: Field | None, layout: Layout, block: int) -> Field:
     return from_site(blocks, block * len(layout.hops))
 
 

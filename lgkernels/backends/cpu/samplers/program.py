@@ -11,7 +11,7 @@ from lgkernels import philox
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.tasks import Task, fork
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
-from lgkernels.backends.cpu.samplers.action import Links, compute_force, compute_loops
+from lgkernels.backends.cpu.samplers.action import Links, LinkWeights, compute_force, compute_loops
 from lgkernels.backends.cpu.samplers.layout import Layout, block_of, look_ahead
 from lgkernels.backends.cpu.samplers.noise import Stream, draw_kicks, stream_of, uniforms
 from lgkernels.backends.cpu.samplers.weighted import Sublattices, weighted_move
@@ -20,7 +20,7 @@ from lgkernels.backends.cpu.simd.fields import Field, at, in_every_lane, lanes_a
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, permute
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.translation import formulas
-from lgkernels.backends.interface import Instruction, Sizes
+from lgkernels.backends.interface import Instruction
 
 
 class Workspace(NamedTuple):
@@ -74,16 +74,16 @@ def _leap(team: Team, layout: Layout, old: Links, work: Workspace, step_size: fl
 
 
 @routine
-def _weigh(team: Team, sites: int, work: Workspace, sizes: Sizes, is_trajectory: bool) -> None:
+def _weigh(team: Team, sites: int, work: Workspace, beta: Lanes, step_size: float, is_trajectory: bool) -> None:
     new = work.proposal
     for site in share(team, sites):
-        total = formulas.action_drop(load(work.densities, site, 0), load(new.densities, site, 0), sizes.beta)
+        total = formulas.action_drop(load(work.densities, site, 0), load(new.densities, site, 0), beta)
         for mu in range(new.links.channels):
             noise, there = load(work.noise, site, mu), load(new.drift, site, mu)
             if is_trajectory:
-                total = formulas.add_kinetic_drop(total, noise, load(work.momenta, site, mu), there, sizes.step)
+                total = formulas.add_kinetic_drop(total, noise, load(work.momenta, site, mu), there, step_size)
             else:
-                total = formulas.add_proposal_ratio(total, load(work.drift, site, mu), there, noise, sizes.step)
+                total = formulas.add_proposal_ratio(total, load(work.drift, site, mu), there, noise, step_size)
         store(work.log_ratios, site, 0, total)
     barrier(team)
 
@@ -122,13 +122,16 @@ def run_program(
     layers: Layers | None,
     sublattices: Sublattices | None,
     action: Static,
-    strength: float,
-    sizes: Sizes,
+    link_weights: LinkWeights,
+    betas: np.ndarray,
+    strengths: np.ndarray,
+    step_size: float,
+    allowance: float,
     program: np.ndarray,
 ) -> None:
-    """Run the program on each block. The drift is `strength` times the force if `pulls` is given, else the score.
+    """Run the program on each block. The drift is its strength times the force if `pulls` is given, else the score.
 
-    `counts` and `ratios` are `[1, blocks]`.
+    `counts` and `ratios` are `[1, blocks]`, and `betas` and `strengths` are `[blocks, lanes]`.
     """
     fork(task)
     work = _workspace_of(workspaces, layout, task.number)
@@ -137,6 +140,7 @@ def run_program(
         if not claim(team, block - first_block):
             continue
         old, now = Links(block_of(blocks, layout, block), work.drift, work.densities), stream_of(stream, layout, block)
+        weights, beta = block_of(link_weights, layout, block), lanes_at(betas, block, blocks)
         for k in range(len(program)):
             instruction = at(program, k)
             source = new if instruction == Instruction.PROPOSAL_DRIFT or instruction == Instruction.LEAP else old
@@ -150,32 +154,33 @@ def run_program(
 
             if instruction == Instruction.DRIFT or instruction == Instruction.PROPOSAL_DRIFT:
                 if pulls is not None:
-                    compute_force(team, layout, action, source, block_of(pulls, layout, task.number), strength)
+                    strength = lanes_at(strengths, block, blocks)
+                    compute_force(team, layout, action, source, weights, block_of(pulls, layout, task.number), strength)
                 if layers is not None:
                     own = layers_of(layers, layout, task.number, task.number + team.rank)
-                    compute_loops(team, layout, action, source, own.loops)
-                    compute_score(team, layout, source.links, own, strength, source.drift)
+                    compute_loops(team, layout, action, source, weights, own.loops)
+                    compute_score(team, layout, source.links, own, at(strengths, block, 0), source.drift)
             elif instruction == Instruction.MOVE or instruction == Instruction.PROPOSE:
                 _move(
                     team,
                     sites,
                     old,
                     work.noise,
-                    sizes.step,
+                    step_size,
                     old.links if instruction == Instruction.MOVE else new.links,
                 )
             elif instruction == Instruction.FIRST_LEAP or instruction == Instruction.LEAP:
-                _leap(team, layout, source, work, sizes.step, instruction == Instruction.FIRST_LEAP)
+                _leap(team, layout, source, work, step_size, instruction == Instruction.FIRST_LEAP)
             elif instruction == Instruction.WEIGH_PROPOSAL or instruction == Instruction.WEIGH_TRAJECTORY:
-                _weigh(team, sites, work, sizes, instruction == Instruction.WEIGH_TRAJECTORY)
+                _weigh(team, sites, work, beta, step_size, instruction == Instruction.WEIGH_TRAJECTORY)
             elif instruction == Instruction.WEIGHTED_MOVE:
                 if sublattices is not None:
-                    weighted_move(team, layout, sublattices, old, work.noise, sizes, work.log_ratios)
+                    weighted_move(team, layout, sublattices, old, work.noise, beta, step_size, work.log_ratios)
                     if team.rank == 0:
                         store(ratios, 0, block, _test(layout, now, work.log_ratios, 0.0)[1])
                     barrier(team)
             elif instruction == Instruction.DECIDE:
-                accepted, ratio = _test(layout, now, work.log_ratios, sizes.allowance)
+                accepted, ratio = _test(layout, now, work.log_ratios, allowance)
                 _keep(team, sites, accepted, new.links, old.links)
                 _keep(team, sites, accepted, new.drift, old.drift)
                 _keep(team, sites, accepted, new.densities, old.densities)

@@ -8,8 +8,8 @@ from lgkernels.backends.cpu.samplers.action import Links
 from lgkernels.backends.cpu.samplers.heatbath import Visits, is_on_sublattice, staples_at
 from lgkernels.backends.cpu.samplers.layout import Layout
 from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, store, zeros
+from lgkernels.backends.cpu.simd.lanes import Lanes
 from lgkernels.backends.cpu.simd.translation import formulas
-from lgkernels.backends.interface import Sizes
 from lgkernels.geometry.paths import Table
 
 
@@ -20,23 +20,30 @@ class Sublattices(NamedTuple):
 
 @routine
 def weighted_move(
-    team: Team, layout: Layout, sublattices: Sublattices, state: Links, noise: Field, sizes: Sizes, log_ratios: Field
+    team: Team,
+    layout: Layout,
+    sublattices: Sublattices,
+    state: Links,
+    noise: Field,
+    beta: Lanes,
+    step_size: float,
+    log_ratios: Field,
 ) -> None:
     links, order = state.links, sublattices.order
     for site in share(team, len(layout.hops)):
         store(log_ratios, site, 0, zeros(log_ratios))
         for mu in range(links.channels):
-            around = staples_at(layout, links, sublattices.staples, site, mu)
-            rest = formulas.less_force(load(state.drift, site, mu), load(links, site, mu), around, sizes.beta)
+            around = staples_at(layout, links, None, sublattices.staples, site, mu)
+            rest = formulas.less_force(load(state.drift, site, mu), load(links, site, mu), around, beta)
             store(state.drift, site, mu, rest)
     barrier(team)
     for sublattice in range(len(order.starts) - 1):
         first = at(order.starts, sublattice)
         for k in share(team, at(order.starts, sublattice + 1) - first):
             site, mu = divmod(at(order.links, first + k), links.channels)
-            around, old = staples_at(layout, links, sublattices.staples, site, mu), load(links, site, mu)
+            around, old = staples_at(layout, links, None, sublattices.staples, site, mu), load(links, site, mu)
             before, rest, kick = load(log_ratios, site, 0), load(state.drift, site, mu), load(noise, site, mu)
-            new, after = formulas.weighted_move(before, old, around, rest, kick, sizes.step, sizes.beta)
+            new, after = formulas.weighted_move(before, old, around, rest, kick, step_size, beta)
             is_due = is_on_sublattice(lanes_at(order.sublattices, site * links.channels + mu, links), sublattice)
             store(links, site, mu, formulas.choose(is_due, new, old))
             store(log_ratios, site, 0, formulas.choose(is_due, (after,), before))

@@ -58,10 +58,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-@inline
-def from_site(packed: Field, site: int) -> Field:
-    size = packed.channels * len(packed.zero) * REGISTER_BYTES
-    return Field(packed.address + site * size, packed.channels, packed.zero)
+@macro
+def from_site(builder: Any, packed: Field | None, site: Any) -> Field | None:
+    """The field from this site on. An absent field stays absent."""
+    if packed is None:
+        return None
+    size = builder.mul(packed.channels, INT(len(packed.zero) * REGISTER_BYTES))
+    return packed._replace(address=builder.add(packed.address, builder.mul(site, size)))
 
 
 def register_type(field: Field) -> Any:

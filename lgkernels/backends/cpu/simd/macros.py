@@ -108,6 +108,8 @@ def _unpacked(context: Any, builder: Any, kind: Any, value: Any) -> Any:
         assert kind.layout == "C"
         array = context.make_array(kind)(context, builder, value)
         return Array(array.data, cgutils.unpack_tuple(builder, array.shape))
+    if kind is types.none:
+        return None
     if isinstance(kind, types.Integer):
         return context.cast(builder, value, kind, types.int64)
     return kind.value if isinstance(kind, _StaticType) else value
@@ -117,7 +119,7 @@ def _type_of(value: Any) -> Any:
     if value is None:
         return types.void
     if isinstance(value, tuple):
-        return types.Tuple(list(map(_type_of, value)))
+        return types.BaseTuple.from_types(list(map(_type_of, value)), type(value))
     if isinstance(value.type, ir.VectorType):
         return LanesType(_SCALARS[str(value.type.element)], value.type.count)
     return _SCALARS[str(value.type)]

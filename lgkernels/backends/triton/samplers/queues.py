@@ -33,7 +33,7 @@ class Queues:
     """
 
     def __init__(self, batch: Batch, state: State) -> None:
-        self._batch, self._state, self._sites = batch, state, batch.size * math.prod(batch.lattice)
+        self._batch, self.state, self._sites = batch, state, batch.size * math.prod(batch.lattice)
         self._is_small = state.lattice.volume <= small.MOST_SITES
         # A tile has four sites or more.
         self._counts = torch.empty(self._sites // 4, dtype=torch.int64, device=batch.device)
@@ -44,7 +44,7 @@ class Queues:
     def sizes(self, network: Network | None) -> SizesOnDevice:
         if network not in self._sizes:
             hidden = 0 if network is None else len(network.first)
-            self._sizes[network] = SizesOnDevice(hidden, self._state.log_ratios.dtype, self._batch.device)
+            self._sizes[network] = SizesOnDevice(hidden, self.state.log_ratios.dtype, self._batch.device)
         return self._sizes[network]
 
     def accepted(self, places: int = 1) -> Tensor:
@@ -57,7 +57,7 @@ class Queues:
 
     def launches(self, program: Program, network: Network | None, copy: int) -> tuple[list[Call], int]:
         """The program's launches, and the copy in which the proposal ends. It begins in `copy`."""
-        state, by_force = self._state._replace(numbers=self.sizes(network).numbers), network is None
+        state, by_force = self.state._replace(numbers=self.sizes(network).numbers), network is None
         found, copy = passes(program, by_force, copy)
         if self.is_one_launch(program, network):
             # Without a stated limit, ptxas spills registers in SU(2)'s one-launch kernels. U(2)'s need none.
@@ -106,21 +106,19 @@ class Queues:
                     calls.append(partial(decide(), target, ahead))
         return calls, copy
 
-    def wind(self, beta: float, tile_beta: float, all_tiles: int) -> list[Call]:
-        batch = self._batch
+    def wind(self, tile_beta: float, all_tiles: int) -> list[Call]:
+        batch, state = self._batch, self.state._replace(link_weights=None)
         calls: list[Call] = []
         for tiles in winding.tiles_on(batch.lattice, tile_beta, batch.device):
             sizes = len(tiles.numbers), len(tiles.exits), all_tiles, *batch.lattice
-            calls.append(
-                prepare(winding.wind, batch.size * sizes[0], self._state, tiles, *sizes, beta, self.accepted(all_tiles))
-            )
+            calls.append(prepare(winding.wind, batch.size * sizes[0], state, tiles, *sizes, self.accepted(all_tiles)))
         return calls
 
-    def sublattices(self, action: LoopSet, beta: float, is_heatbath: bool) -> list[Call]:
+    def sublattices(self, action: LoopSet, is_heatbath: bool, region: Tensor | None) -> list[Call]:
         """The launches of one heatbath or overrelaxation sweep, one for each sublattice."""
         batch = self._batch
         staples = table_on(loops_from(len(batch.lattice), *action).staples, batch.device)
-        common = self._state, staples, batch.group.name, is_heatbath, beta
+        common = self.state, staples, batch.group.name, is_heatbath, region
         return [
             prepare_tuned(heatbath.update, batch.size * len(places), *common, places, len(places), mu)
             for mu, places in heatbath.sublattices_on(action.hops, batch.lattice, batch.device)
@@ -128,7 +126,7 @@ class Queues:
 
     def _weighted_move(self, state: State, ahead: int) -> list[Call]:
         batch, wilson = self._batch, wilson_loops(len(self._batch.lattice))
-        common = state, table_on(wilson.staples, batch.device)
+        common = state._replace(link_weights=None), table_on(wilson.staples, batch.device)
         return [prepare(weighted.take_force, self._sites, *common)] + [
             prepare(weighted.move_sublattice, batch.size * len(places), *common, places, len(places), mu, ahead)
             for mu, places in heatbath.sublattices_on(wilson.hops, batch.lattice, batch.device)
@@ -140,7 +138,7 @@ class Queues:
         return self._scores[network]
 
     def _decisions(self, fewest_terms: int, most_terms: int) -> updates.Decisions:
-        sites = min(max(32, triton.next_power_of_2(self._state.lattice.volume)), most_terms)
+        sites = min(max(32, triton.next_power_of_2(self.state.lattice.volume)), most_terms)
         return updates.Decisions(
             self.accepted(), self.log_ratio, *map(tl.constexpr, (max(1, fewest_terms // sites), sites))
         )

@@ -5,22 +5,25 @@ from typing import Any, NamedTuple
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
+
+from lgkernels.backends.interface import Coupling
 
 
 class Numbers(NamedTuple):
-    """`Sizes` and the factor of the force or the score: floats on the host, and what `load_sizes` reads in a kernel."""
+    """The numbers that all chains share: floats on the host, and what `load_sizes` reads in a kernel."""
 
     step: Any
-    beta: Any
     allowance: Any
-    strength: Any
+    strength: Any  # of the score
 
 
 class SizesOnDevice:
     """`Numbers`, followed by the modulation of each hidden channel."""
 
     def __init__(self, hidden: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.numbers = torch.empty(len(Numbers._fields) + 3 * hidden, dtype=dtype, device=device)
+        with torch.inference_mode(False):
+            self.numbers = torch.empty(len(Numbers._fields) + 3 * hidden, dtype=dtype, device=device)
         self.modulation = self.numbers[len(Numbers._fields) :]
         self._values: list[float] = []
 
@@ -31,7 +34,23 @@ class SizesOnDevice:
             self._values = values
 
 
+class PerChain:
+    """A coupling for each chain. One number for all is written only when it changes."""
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
+        self._number: float | None = None
+
+    def set(self, coupling: Coupling) -> None:
+        if isinstance(coupling, Tensor):
+            self.values.copy_(coupling)
+            self._number = None
+        elif coupling != self._number:
+            self.values.fill_(coupling)
+            self._number = coupling
+
+
 @triton.jit
 def load_sizes(numbers: tl.tensor) -> Numbers:
     """The compiler drops the loads that a kernel leaves unused."""
-    return Numbers(*[tl.load(numbers + k) for k in (0, 1, 2, 3)])
+    return Numbers(*[tl.load(numbers + k) for k in (0, 1, 2)])

@@ -28,6 +28,9 @@ class State(NamedTuple):
     momenta: Field
     log_ratios: tl.tensor  # [chains, volume]
     numbers: tl.tensor  # see `load_sizes`
+    betas: tl.tensor  # [chains]: of the action in a test, in the heatbath or in the winding move
+    strengths: tl.tensor  # [chains]: the factor of its force
+    link_weights: tl.tensor | None  # [chains, D, volume]
     counters: tl.tensor  # the seed, the first chain, and the step
     loops: Table  # the action's, in one channel
     through_links: Table
@@ -51,6 +54,12 @@ def origin_of(state: State, chain: tl.tensor, copy: tl.tensor) -> tl.tensor:
 def site_in(state: State, row: tl.tensor, copy: tl.tensor) -> Site:
     """The site of `row` in a copy of its lattice. `row` counts the sites of all chains."""
     return Site(origin_of(state, row // state.lattice.volume, copy), row % state.lattice.volume)
+
+
+@triton.jit
+def of_chain(state: State, values: tl.tensor, row: tl.tensor) -> tl.tensor:
+    """The number that the chain of `row` has among `values`."""
+    return tl.load(values + row // state.lattice.volume)
 
 
 @triton.jit

@@ -15,13 +15,13 @@ from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.samplers.action import density, force
 from lgkernels.backends.triton.samplers.noise import ACCEPT, kick, step_after, uniforms
 from lgkernels.backends.triton.samplers.sizes import load_sizes
-from lgkernels.backends.triton.samplers.state import COPIES, State, link_at, own_items, site_in
+from lgkernels.backends.triton.samplers.state import COPIES, State, link_at, of_chain, own_items, site_in
 
 
 @triton.jit
-def _drift(state: State, site: Site, mu: tl.tensor, by_force: tl.constexpr) -> Item:
+def _drift(state: State, row: tl.tensor, site: Site, mu: tl.tensor, by_force: tl.constexpr) -> Item:
     if by_force:
-        return force(state, site, mu, load_sizes(state.numbers).strength)
+        return force(state, row, site, mu)
     else:
         return load(state.drifts, link_at(state, row_of(site), mu))
 
@@ -30,7 +30,7 @@ def _drift(state: State, site: Site, mu: tl.tensor, by_force: tl.constexpr) -> I
 def store_force(state: State, row: tl.tensor, live: tl.tensor) -> None:
     site = site_in(state, row, 0)
     for mu in range(state.dims):
-        store(state.drifts, link_at(state, row_of(site), mu), _drift(state, site, mu, True), live)
+        store(state.drifts, link_at(state, row_of(site), mu), _drift(state, row, site, mu, True), live)
 
 
 @triton.jit
@@ -62,7 +62,7 @@ def leap_site(
     old = site_in(state, row, source)
     # Kept across the loop, the step size and the target would make ptxas spill for SU(2) in four dimensions.
     for mu in tl.range(state.dims, disable_licm=True):
-        drift = _drift(state, old, mu, by_force)
+        drift = _drift(state, row, old, mu, by_force)
         if is_first:
             momentum = kick(state, ahead, row, mu)
             store(state.noise, link_at(state, row, mu), momentum, live)
@@ -80,9 +80,9 @@ def weigh_site(
 ) -> None:
     """Store one site's share of the log ratio."""
     old, new, sizes = site_in(state, row, 0), site_in(state, row, copy), load_sizes(state.numbers)
-    total = formulas.action_drop(density(state, old), density(state, new), sizes.beta)
+    total = formulas.action_drop(density(state, row, old), density(state, row, new), of_chain(state, state.betas, row))
     for mu in range(state.dims):
-        there, noise = _drift(state, new, mu, by_force), load(state.noise, link_at(state, row, mu))
+        there, noise = _drift(state, row, new, mu, by_force), load(state.noise, link_at(state, row, mu))
         if is_trajectory:
             total = formulas.add_kinetic_drop(
                 total, noise, load(state.momenta, link_at(state, row, mu)), there, sizes.step

@@ -9,16 +9,16 @@ from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.samplers.heatbath import staples_at
 from lgkernels.backends.triton.samplers.noise import kick
 from lgkernels.backends.triton.samplers.sizes import load_sizes
-from lgkernels.backends.triton.samplers.state import State, link_at, site_in
+from lgkernels.backends.triton.samplers.state import State, link_at, of_chain, site_in
 from lgkernels.geometry.paths import Table
 
 
 @kernel
 def take_force(count: tl.int64, state: State, staples: Table) -> None:
     row, live = items(count)
-    site, beta = site_in(state, row, 0), load_sizes(state.numbers).beta
+    site, beta = site_in(state, row, 0), of_chain(state, state.betas, row)
     for mu in range(state.dims):
-        index, around = link_at(state, row_of(site), mu), staples_at(state, staples, site, mu)
+        index, around = link_at(state, row_of(site), mu), staples_at(state, staples, row, site, mu)
         rest = formulas.less_force(load(state.drifts, index), load(state.links, index), around, beta)
         store(state.momenta, link_at(state, row, mu), rest, live)
     tl.store(state.log_ratios + row, zero(state.links, row), live)
@@ -37,10 +37,10 @@ def move_sublattice(
     index, live = items(count)
     row, sizes = row_among(state.lattice, places, per_lattice, index), load_sizes(state.numbers)
     site = site_in(state, row, 0)
-    around, link = staples_at(state, staples, site, mu), load(state.links, link_at(state, row_of(site), mu))
+    around, link = staples_at(state, staples, row, site, mu), load(state.links, link_at(state, row_of(site), mu))
     rest, noise = load(state.momenta, link_at(state, row, mu)), kick(state, ahead, row, mu)
     link, total = formulas.weighted_move(
-        tl.load(state.log_ratios + row), link, around, rest, noise, sizes.step, sizes.beta
+        tl.load(state.log_ratios + row), link, around, rest, noise, sizes.step, of_chain(state, state.betas, row)
     )
     store(state.links, link_at(state, row_of(site), mu), link, live)
     tl.store(state.log_ratios + row, total, live)

@@ -58,7 +58,6 @@ def wind(
     all_tiles: tl.int64,
     width: tl.int64,
     height: tl.int64,
-    beta: tl.float64,
     accepted: tl.tensor,
 ) -> None:
     """Test each tile, and then turn it. The snake's walls never change, so the second pass finds the same axes."""
@@ -76,7 +75,7 @@ def wind(
         loop = formulas.unit(zeros(state.links, index))
         for side in range(4):
             loop = formulas.matmul(loop, _edge(state, tiles, corner, k, side)[0])
-        drop = formulas.add_winding_drop(drop, loop, axis, turns, cast(beta, state.links))
+        drop = formulas.add_winding_drop(drop, loop, axis, turns, tl.load(state.betas + chain))
         axis = _along_wall(state, tiles, corner, k, axis)
     passes = live & formulas.accepts(u[3], drop, 0.0)
     tl.store(accepted + (chain * all_tiles + place), passes.to(tl.int64), live)

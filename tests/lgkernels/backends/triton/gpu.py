@@ -31,7 +31,12 @@ def round_trips(device="cuda"):
             super().__init__(replace(batch, device=torch.device(device)), *loops)
             self.home = batch.device
 
-    for name in "links", "noise", "run", "wind":
+        def run(self, *arguments):
+            accepted = super().run(*arguments)
+            self.log_ratio = self.log_ratio.to(self.home)
+            return accepted
+
+    for name in "links", "snapshot", "noise", "run", "wind":
         setattr(BackendChains, name, homeward(getattr(BackendChains, name)))
     with pytest.MonkeyPatch.context() as patch:
         for name in (name for name in dir(triton) if not name.startswith("_")):

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import pytest
 import torch
 
-from lgkernels import backends, use_backend
+from lgkernels import LoopAction, backends, use_backend
 from lgkernels.backends.triton import lattice, launch
 from lgkernels.backends.triton.ops import elementwise
 from lgkernels.backends.triton.samplers import heatbath, small, winding
-from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
+from lgkernels.chains import GROUPS, Batch, Chains
 from lgkernels.ops.conv import weight_shape
 from tests.lgkernels.cases import POLYNOMIAL, random_score
 
@@ -125,7 +125,7 @@ run_unaligned_ops = partial(run_ops, place=unaligned)
 
 def triton_chains(batch):
     with use_backend("triton"):
-        return Chains(batch)
+        return Chains.blank(batch)
 
 
 @contextmanager
@@ -143,14 +143,14 @@ def run_small_sampler(batch, hidden=4):
 
 def run_main_job(batch, hidden=4):
     chains = triton_chains(batch)
-    chains.langevin(random_score(len(batch.lattice), hidden), 0.01)
+    chains.langevin(0.0, 0.01, drift=random_score(len(batch.lattice), hidden))
     chains.hmc(2.0, 0.1, 2)
 
 
 def _run_programs(chains, score):
-    chains.langevin(score, 0.01)
-    chains.metropolis(score, 2.0, 0.01)
-    chains.metropolis(ActionForce(2.0), 2.0, 0.01)
+    chains.langevin(0.0, 0.01, drift=score)
+    chains.adjusted_steps(2.0, 0.01, 1, score)
+    chains.adjusted_steps(2.0, 0.01, 1)
     chains.hmc(2.0, 0.1, 2)
     chains.hmc(2.0, 0.1, 2, drift=score)
 
@@ -160,15 +160,24 @@ def run_sampler(batch, hidden=16):
     """Every update."""
     chains, score = triton_chains(batch), random_score(len(batch.lattice), hidden)
     chains.randomize()
-    chains.load(chains.links())
+    chains.load(chains.links)
     chains.packed.restore(chains.packed.snapshot())
     chains.packed.noise(0, 0, 1)
     chains.packed.noise(0, 0, 1, normal=True)
     _run_programs(chains, score)
     chains.weighted_step(score, 2.0, 0.01)
     chains.heatbath(2.0, 1)
-    if chains.has_charge:
+    if batch.group.has_charge(len(batch.lattice)):
         chains.wind(18.0)
+
+
+@launch_by_launch()
+def run_weighted_sampler(batch, _):
+    """The updates that read link weights."""
+    chains, like = triton_chains(batch), {"dtype": batch.dtype.to_real(), "device": batch.device}
+    chains.action = LoopAction.wilson().weighted(torch.ones(batch.shape[:-2], **like))
+    chains.hmc(2.0, 0.1, 2)
+    chains.heatbath(2.0, 0, torch.ones(batch.lattice, dtype=torch.bool, device=batch.device))
 
 
 def launches_of(work, *settings, **batch):

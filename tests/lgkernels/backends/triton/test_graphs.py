@@ -12,7 +12,7 @@ import lgkernels as lg
 from lgkernels.backends.triton.runtime import graphs
 from lgkernels.backends.triton.samplers import chains as triton_chains
 from lgkernels.backends.triton.samplers import small
-from lgkernels.chains import GROUPS, ActionForce, Batch, chains_type
+from lgkernels.chains import GROUPS, Batch, Chains
 from tests.lgkernels.backends.triton import stubs
 from tests.lgkernels.cases import assert_near, random_score
 from tests.marks import quick
@@ -24,19 +24,21 @@ pytestmark = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 def history(steps):
     """Every update twice, with other sizes and from another step."""
-    chains, score, counts = chains_type(BATCH)(BATCH), random_score(2, 1), []
+    chains, score, counts = Chains.blank(BATCH), random_score(2, 1), []
     # On rough links the heatbath would magnify the rounding.
     chains.load(torch.eye(2).expand(BATCH.shape))
     for _ in range(2):
         chains.heatbath(50.0)
-    drawn, chains.step = chains.links(), 0
+    drawn, chains.step = chains.links, 0
     chains.randomize()
     for size, beta in (0.05, 2.0), (0.1, 3.0):
-        chains.langevin(replace(score, modulation=beta / 4 * score.modulation, strength=beta / 4), size, steps)
-        counts += [chains.metropolis(ActionForce(beta), beta, size, steps), chains.wind(2.0)]
-        counts += [chains.hmc(beta, 3 * size, steps, adjust=beta == 2)]
+        chains.langevin(
+            0.0, size, steps, drift=replace(score, modulation=beta / 4 * score.modulation, strength=beta / 4)
+        )
+        counts += [chains.adjusted_steps(beta, size, steps), chains.wind(2.0)]
+        counts += [chains.hmc(beta, 3 * size, steps, adjust=beta == 2).accepted]
         chains.step += 5
-    return (drawn, chains.links()), torch.stack(counts), chains.step
+    return (drawn, chains.links), torch.stack(counts), chains.step
 
 
 def assert_same_as_the_reference(steps):
@@ -80,9 +82,9 @@ def test_a_capture_that_fails_leaves_ordinary_launches_and_torch_in_order(backen
 
 
 def test_chains_free_their_memory_without_the_garbage_collector(backend):
-    chains = chains_type(BATCH)(BATCH)
+    chains = Chains.blank(BATCH)
     chains.randomize()
-    chains.langevin(ActionForce(2.0), 0.1)
+    chains.langevin(2.0, 0.1)
     owners = [
         weakref.ref(each) for each in (chains, chains.packed, chains.packed._queues, *chains.packed._runs.values())
     ]

@@ -8,7 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import lgmodel
 from lgkernels import backends
-from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
+from lgkernels.chains import GROUPS, Batch, Chains
+from lgkernels.geometry.tiles import tile_count
 from tests.lgkernels.backends.triton.launches import launches_of, triton_chains
 from tests.lgkernels.backends.triton.stubs import host_calls, host_calls_of_the_main_job
 from tests.lgkernels.cases import random_score
@@ -30,10 +31,10 @@ class TorchWork(TorchDispatchMode):
 @pytest.mark.parametrize(
     ("update", "launches_per_step"),
     [
-        (lambda chains, score, steps: chains.langevin(score, 0.01, steps), 4),
-        (lambda chains, score, steps: chains.langevin(ActionForce(2.0), 0.01, steps), 2),
-        (lambda chains, score, steps: chains.metropolis(score, 2.0, 0.01, steps), 6),
-        (lambda chains, score, steps: chains.metropolis(ActionForce(2.0), 2.0, 0.01, steps), 3),
+        (lambda chains, score, steps: chains.langevin(0.0, 0.01, steps, drift=score), 4),
+        (lambda chains, score, steps: chains.langevin(2.0, 0.01, steps), 2),
+        (lambda chains, score, steps: chains.adjusted_steps(2.0, 0.01, steps, score), 6),
+        (lambda chains, score, steps: chains.adjusted_steps(2.0, 0.01, steps), 3),
         (lambda chains, score, steps: chains.hmc(2.0, 0.01, steps), 1),
         (lambda chains, score, steps: chains.heatbath(2.0, steps), 4),
     ],
@@ -86,14 +87,15 @@ def test_the_users_own_action_adds_few_calls_to_its_own():
         return len(calls) - before
 
     with host_calls() as calls:
-        chains = Chains(
+        chains = Chains.blank(
             Batch(group=GROUPS["U2"], lattice=(16, 16), seed=0, size=8, device=torch.device("meta")), action
         )
-        few, more = (count(partial(chains.metropolis, drift, 18.0, 0.01, steps)) for steps in (1, 2))
-        chains.wind(18.0, 18.0)
-        sweep = count(partial(chains.wind, 18.0, 18.0, counted=False))
-    assert 0 < more - few <= 13
-    assert 0 < sweep <= 36
+        few, more = (count(partial(chains.adjusted_steps, 18.0, 0.01, steps, drift)) for steps in (1, 2))
+        chains.wind(18.0)
+        sweep = count(partial(chains.wind_tiles, 18.0, 18.0))
+    # Each call of the user's functions also has two copies, of its argument and of its result.
+    assert 0 < more - few <= 13 + 2 * 2
+    assert 0 < sweep <= 36 + 2 * (1 + tile_count((16, 16), 18.0))
 
 
 def test_a_gpu_is_the_default_where_there_is_one(monkeypatch):

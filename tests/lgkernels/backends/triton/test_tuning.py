@@ -7,19 +7,19 @@ import torch
 import triton
 
 from lgkernels.backends.triton.samplers import small, tuning
-from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
+from lgkernels.chains import GROUPS, Batch, Chains
 from tests.lgkernels.cases import random_score
 
 pytestmark = pytest.mark.parametrize("backend", ["triton"], indirect=True)
 
 
 def links_after_each_update():
-    chains = Chains(Batch(group=GROUPS["SU2"], lattice=(4, 6), seed=0, size=3))
+    chains = Chains.blank(Batch(group=GROUPS["SU2"], lattice=(4, 6), seed=0, size=3))
     chains.randomize()
-    chains.langevin(random_score(2, 1), 0.1)
-    chains.metropolis(ActionForce(2.0), 2.0, 0.01)
+    chains.langevin(0.0, 0.1, drift=random_score(2, 1))
+    chains.adjusted_steps(2.0, 0.01, 1)
     chains.hmc(2.0, 0.1, 2)
-    return chains.links()
+    return chains.links
 
 
 def test_tuning_leaves_the_chains_alone_and_is_remembered(backend, monkeypatch, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import lgkernels as lg
-from lgkernels.chains import GROUPS, ActionForce, Batch, chains_type
+from lgkernels.chains import GROUPS, Batch, Chains
 from lgkernels.ops.conv import weight_shape
 from tests.lgkernels.backends.triton.launches import unaligned
 from tests.lgkernels.cases import (
@@ -67,17 +67,17 @@ def test_one_chain_from_unaligned_links(lattice, group, backend):
     start, score = lg.layouts.random_links(lattice, group, batch=1, seed=0).to(DEVICE), random_score(2, 1)
 
     def history():
-        chains = chains_type(batch)(batch)
+        chains = Chains.blank(batch)
         chains.load(unaligned(start))
-        chains.langevin(score, 0.01)
-        chains.metropolis(ActionForce(2.0), 2.0, 0.01)
+        chains.langevin(0.0, 0.01, drift=score)
+        chains.adjusted_steps(2.0, 0.01, 1)
         chains.hmc(2.0, 0.1, 1)
-        if chains.has_charge:
+        if chains.batch.group.has_charge(len(chains.batch.lattice)):
             chains.wind(2.0)
-        rough = chains.links()
+        rough = chains.links
         chains.load(torch.eye(start.shape[-1]).expand_as(start))
         chains.heatbath(50.0)
-        return rough, chains.links()
+        return rough, chains.links
 
     links = history()
     with lg.use_backend("reference"):

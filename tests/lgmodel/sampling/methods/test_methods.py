@@ -10,7 +10,7 @@ import lgkernels as lg
 import lgmodel
 from lgmodel.analysis.observables.choice import built_in
 from lgmodel.analysis.observables.series import observe
-from lgmodel.models.diffusion import diffuse, noise_scale
+from lgmodel.models.diffusion import noise_scale, noised
 from tests.lgkernels.cases import generators, normal
 from tests.marks import quick
 
@@ -23,7 +23,7 @@ def test_the_analytic_forward_process(t, group):
     links = lgmodel.sample(**theory, n=64, draws=128, thin=3, seed=0, method="hmc").links.cpu()
     noise = normal(*links.shape[:-2], len(generators(group)), dtype=torch.float32)
     exact = lgmodel.exact(**theory, t=t)
-    series = observe([diffuse(links, noise_scale(torch.full((len(links),), t)), noise)], map(built_in, exact))
+    series = observe([noised(links, noise_scale(torch.full((len(links),), t)), noise)], map(built_in, exact))
     for name, value in exact.items():
         means = (series["Q"] ** 2 / 64 if name == "chi_top" else series[name]).reshape(64, -1).mean(1)
         assert abs(means.mean() - value) < 4 * means.std(ddof=1) / 8, name

@@ -103,13 +103,16 @@ def test_the_network_begins_as_the_force(options):
 @quick(group="U2", fast_backend="cpu")
 def test_the_fused_network_is_the_module(group, fast_backend):
     batch, model = Batch(group=GROUPS[group], lattice=(2, 3), seed=0, size=2), scrambled(group, 0.3)
-    score, chains = RescaledScore(model, Theory(group, 3, (2, 3), None, "wilson", 3), batch.device), []
+    score, chains = (
+        RescaledScore(model, Theory(group, 3, (2, 3), lg.LoopAction.wilson(), "wilson", 3), batch.device),
+        [],
+    )
     assert not callable(score.at(0.1))
     for drift in score.at(0.1), score.function(0.1):
-        chains.append(Chains(batch))
+        chains.append(Chains.blank(batch))
         chains[-1].randomize()
-        chains[-1].langevin(drift, 0.1)
-    assert_near(*(each.links() for each in chains))
+        chains[-1].langevin(0.0, 0.1, drift=drift)
+    assert_near(*(each.links for each in chains))
 
 
 @FEW_DRAWS

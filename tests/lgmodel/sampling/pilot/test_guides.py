@@ -9,7 +9,7 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
+from lgkernels.chains import GROUPS, Batch, Chains
 from lgmodel.io.native import migrations
 from lgmodel.sampling.run import defaults, store
 from lgmodel.theory.theory import checked_theory
@@ -145,10 +145,10 @@ def test_maalas_first_draw_is_that_of_a_run_without_more():
 
 
 def test_one_leapfrog_step_is_the_adjusted_langevin_step():
-    first, second = (Chains(Batch(group=GROUPS["SU2"], lattice=(4, 4), seed=0, size=32)) for _ in range(2))
+    first, second = (Chains.blank(Batch(group=GROUPS["SU2"], lattice=(4, 4), seed=0, size=32)) for _ in range(2))
     first.randomize(), second.randomize()
-    assert torch.equal(first.metropolis(ActionForce(3), 3, 0.2), second.hmc(3, math.sqrt(0.4), 1))
-    torch.testing.assert_close(first.links(), second.links())
+    assert torch.equal(first.metropolis(3, 0.2).accepted, second.hmc(3, math.sqrt(0.4), 1).accepted)
+    torch.testing.assert_close(first.links, second.links)
 
 
 @pytest.mark.parametrize("lattice", [(4, 4), (2, 2, 2)], ids=str)

@@ -1,0 +1,51 @@
+"""Which of the samplers' kernels can run an action."""
+
+from typing import TypeGuard
+
+from torch import Tensor
+
+from lgkernels.actions.base import Action
+from lgkernels.actions.loops import LoopAction
+from lgkernels.geometry.paths import LoopSet
+from lgkernels.geometry.sublattices import clashes
+
+# The CPU's samplers lay out every loop while they compile, and the time for that grows with their number.
+_MOST_FUSED_HOPS = 200
+
+
+def is_loop_action(action: object) -> TypeGuard[LoopAction]:
+    """Whether the action is a plain `LoopAction`. A subclass may compute something other than its loops."""
+    return type(action) is LoopAction
+
+
+def is_of_loops(action: Action) -> bool:
+    """Whether the action consists of closed loops alone. It then has a force, and the centre is a symmetry."""
+    return action._is_of_loops
+
+
+def precise_value(action: Action, links: Tensor, beta: float | Tensor) -> Tensor:
+    """The action for a Metropolis test or a weight. Loops are summed in double precision."""
+    return action._precise(links, beta)
+
+
+def fused_loops(action: Action, dims: int) -> LoopSet | None:
+    """The action's loops if the back ends' samplers can run it in their kernels, and otherwise None."""
+    loops = action._loops_in(dims)
+    return loops if loops and sum(map(len, loops.hops)) <= _MOST_FUSED_HOPS else None
+
+
+def linear_loops(action: Action, lattice: tuple[int, ...]) -> LoopSet:
+    """The action's loops, for the heatbath. An action that is not linear in each link is refused."""
+    if (loops := action._loops_in(len(lattice))) is None:
+        if action._is_of_loops:
+            raise ValueError(
+                "the heatbath needs one set of link weights: add the terms and then weigh them, or use hmc"
+            )
+        raise ValueError(
+            "the heatbath needs an action that is linear in each link, and cannot tell that of a function: "
+            "write it as an lgkernels.LoopAction, or use hmc"
+        )
+    if len(loops.weights) > len(loops.hops):
+        raise ValueError("the heatbath needs an action that is linear in each link, but this one has powers: use hmc")
+    clashes(loops.hops, lattice)
+    return loops
