@@ -1,11 +1,21 @@
 """Every private name of torch's that lgkernels leans on."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any, TypeVar
 
 import torch
 from torch.autograd import forward_ad
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 EXTENSION_FILE = torch._C.__file__
+
+
+def constant_to_the_compiler(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, without the second that importing the compiler takes."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
 
 
 def in_forward_mode() -> bool:

@@ -45,7 +45,7 @@ def linear_loops(action: Action, lattice: tuple[int, ...]) -> LoopSet:
             "the heatbath needs an action that is linear in each link, and cannot tell that of a function: "
             "write it as an lgkernels.LoopAction, or use hmc"
         )
-    if len(loops.weights) > len(loops.hops):
+    if not loops.is_linear:
         raise ValueError("the heatbath needs an action that is linear in each link, but this one has powers: use hmc")
     clashes(loops.hops, lattice)
     return loops

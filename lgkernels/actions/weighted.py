@@ -6,9 +6,10 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from lgkernels._torch_internals import constant_to_the_compiler
 from lgkernels.actions.base import Action
-from lgkernels.geometry.loops import Loops, loops_from
-from lgkernels.geometry.paths import Hops, LoopSet, Weight, path_of
+from lgkernels.geometry.loops import loops_from
+from lgkernels.geometry.paths import Hops, LoopSet, Sum, Sums, Weight, path_of
 from lgkernels.groups import group_named
 from lgkernels.layouts import from_anti_hermitian
 from lgkernels.ops import checks
@@ -28,10 +29,11 @@ class WeightedLoops(Action):
     weights: Tensor
 
     def __call__(self, links: Tensor, beta: float | Tensor) -> Tensor:
-        loops, weights = self._on(links)
+        dims, loops, weights = self._on(links)
         if not loops.is_linear:
-            terms = torch.stack([_loop_and_factor(links, weights, *term, power=1)[1] for term in loops.terms], -1)
-            return times_beta(beta, links, terms.flatten(-loops.dims - 1).sum(-1))
+            terms = _terms_and_loops_through_links(dims, *loops)[0]
+            densities = torch.stack([_loop_and_factor(links, weights, *term, power=1)[1] for term in terms], -1)
+            return times_beta(beta, links, densities.flatten(-dims - 1).sum(-1))
         # w (1 - t) = (1 - w t) - (1 - w). The two sums may nearly cancel, so they need double precision.
         weights = weights.double()
         value = self.unweighted(_scaled(links.to(torch.complex128), weights), 1.0)
@@ -39,11 +41,11 @@ class WeightedLoops(Action):
         return times_beta(beta, links, value.to(checks.REAL[links.dtype]))
 
     def force(self, links: Tensor, beta: float | Tensor, group: str) -> Tensor:
-        loops, weights = self._on(links)
+        dims, loops, weights = self._on(links)
         if loops.is_linear:
             return self.unweighted.force(_scaled(links, weights), beta, group)
         sums = []
-        for through_link in loops.through_links:
+        for through_link in _terms_and_loops_through_links(dims, *loops)[1]:
             pairs = [_loop_and_factor(links, weights, *term, power=0) for term in through_link]
             sums.append(torch.stack([_scaled(loop, factor) for loop, factor in pairs]).sum(0))
         found = group_named(checks.group(group, "links", links))
@@ -70,18 +72,19 @@ class WeightedLoops(Action):
         assert loops is not None
         return loops
 
-    def _on(self, links: Tensor) -> tuple[Loops, Tensor]:
-        """The loops on this lattice, and the weights with all its axes, in the links' precision."""
+    def _on(self, links: Tensor) -> tuple[int, LoopSet, Tensor]:
+        """The lattice's dimensions, its loops, and the weights with all its axes, in the links' precision."""
         dims = checks.links(links)
         check_weights_fit(self.weights, links.shape)
         weights = self.weights.to(links.device, checks.REAL[links.dtype])
         shape = (*weights.shape[: -dims - 1], *links.shape[-3 - dims : -2])
-        return _table(dims, self._loops_in(dims)), weights.expand(shape)
+        return dims, self._loops_in(dims), weights.expand(shape)
 
 
-@torch.compiler.assume_constant_result
-def _table(dims: int, loops: LoopSet) -> Loops:
-    return loops_from(dims, *loops)
+@constant_to_the_compiler
+def _terms_and_loops_through_links(dims: int, hops: tuple[Hops, ...], weights: Weight) -> tuple[Sum, Sums]:
+    table = loops_from(dims, hops, weights)
+    return table.terms, table.through_links
 
 
 def _scaled(matrices: Tensor, factors: Tensor) -> Tensor:

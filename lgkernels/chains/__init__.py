@@ -10,8 +10,9 @@ from lgkernels.backends import default_device
 from lgkernels.backends.interface import ActionForce, Batch, Network, Score
 from lgkernels.backends.survey import Backend, survey
 from lgkernels.chains.defect import Defect
-from lgkernels.chains.samplers import Chains, Drift, Guide, Trial
+from lgkernels.chains.samplers import Chains
 from lgkernels.chains.state import backend_chains
+from lgkernels.chains.updates import Drift, Guide, Trial
 from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, tile_beta
 from lgkernels.groups import GROUPS, Group, group_named
 from lgkernels.ops.checks import lattice_dims

@@ -1,5 +1,6 @@
 """What a batch of chains is: packed links, an action, and a counter of the noise."""
 
+import math
 import secrets
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,7 +18,7 @@ from lgkernels.backends.interface import BackendChains, Batch, Coupling
 from lgkernels.geometry.paths import wilson_set
 from lgkernels.groups import group_named
 from lgkernels.ops import checks
-from lgkernels.ops.couplings import check_weights_fit, checked_beta
+from lgkernels.ops.couplings import check_weights_fit, with_shape_checked
 from lgkernels.ops.matrix import project
 
 # Links that lie further from the group than this are a mistake, and no rounding.
@@ -87,8 +88,8 @@ class ChainState:
         checks.tensor("links", links, (torch.complex64, torch.complex128))
         self._check_shape(links)
         links, group = links.detach(), self.batch.group
-        distance = torch.view_as_real(project(links, group.name) - links).abs().amax().item()
-        if not distance < _TOLERANCE:
+        lowest, highest = torch.view_as_real(project(links, group.name).sub_(links)).aminmax()
+        if not (distance := highest.maximum(-lowest).item()) < _TOLERANCE:
             raise ValueError(f"links has entries {distance:.2g} away from {group}: use lgkernels.project on them")
         self.load(links)
 
@@ -153,6 +154,10 @@ class ChainState:
 
     @step.setter
     def step(self, step: int) -> None:
+        if step > philox.WORD:
+            raise OverflowError(
+                "these chains have used up their 2³² steps of noise: go on with new ones and another seed"
+            )
         self.packed.step = step
 
     def randomize(self) -> None:
@@ -209,13 +214,19 @@ class ChainState:
             weights = weights.detach().to(self.batch.device, self.batch.dtype.to_real()).expand(self.batch.shape[:-2])
         self.packed.set_link_weights(weights)
 
-    def _coupling(self, beta: float | Tensor) -> Coupling:
+    def _coupling(self, beta: float | Tensor, lowest: float = -math.inf) -> Coupling:
         """Check β, and return a number or a tensor `[n]`."""
         if not isinstance(beta, Tensor):
-            return checks.number("beta", beta)
+            return checks.number("beta", beta, lowest)
         batch = self.batch
-        beta = torch.as_tensor(checked_beta(beta.detach(), (batch.size,), batch.dtype.to_real(), batch.device))
-        return beta.expand(batch.size)
+        # A step can be as short as a few calls of torch, so these are skipped where they would change nothing.
+        if (beta.shape, beta.dtype, beta.requires_grad) != ((batch.size,), checks.REAL[batch.dtype], False):
+            beta = with_shape_checked(beta.detach(), (batch.size,)).to(checks.REAL[batch.dtype]).expand(batch.size)
+        if checks.may_look_at(beta):
+            values = beta.numpy(force=True)
+            for extreme in values.min(), values.max():
+                checks.number("beta", float(extreme), lowest)
+        return beta.to(batch.device)
 
     def _value_of(self, links: Tensor, beta: Coupling) -> Tensor:
         value = precise_value(self._action, links, beta)

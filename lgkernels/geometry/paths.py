@@ -24,6 +24,10 @@ class LoopSet(NamedTuple):
     hops: tuple[Hops, ...]
     weights: tuple[float, ...]  # one `Weight` after the other, all equally long
 
+    @property
+    def is_linear(self) -> bool:
+        return len(self.weights) == len(self.hops)
+
 
 class Table(NamedTuple):
     """`Sums` as arrays. A list of starts ends with where its last item ends."""

@@ -33,13 +33,18 @@ def checked_beta(
     """A number, or a real tensor that broadcasts to `batch`."""
     if not isinstance(beta, Tensor):
         return checks.number("beta", beta)
+    return _finite_beta(with_shape_checked(beta, batch).to(dtype=dtype)).to(device)
+
+
+def with_shape_checked(beta: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """The tensor β, which must broadcast to `batch`. One number loses its axes."""
     beta = beta.reshape(()) if beta.numel() == 1 else beta
     if beta.is_complex() or not checks.broadcasts(beta.shape, batch):
         raise ValueError(
             f"beta is a {beta.dtype} tensor of shape {tuple(beta.shape)}, but must be one real number, "
             f"or one for each lattice: {tuple(batch)}"
         )
-    return _finite_beta(beta.to(dtype=dtype)).to(device)
+    return beta
 
 
 def times_beta(beta: float | Tensor, links: Tensor, value: Tensor) -> Tensor:

@@ -48,7 +48,8 @@ def stout_layer(
     """Smear one direction's links, on the sites whose coordinates sum to `parity` modulo 2.
 
     Args:
-        links: in the group, on a lattice with even extents.
+        links: in the group, on a lattice with even extents. Those that the layer leaves alone may be multiplied by
+            numbers from -1 to 1, which weighs the staples that they lie in.
         rho: a number, or a tensor that broadcasts to `[*batch, *lattice]`, with `|ρ|·2(D - 1) < 1`. The Jacobian
             takes it as given, so it may depend only on the links that this layer leaves alone.
         inverse: undo the layer.

@@ -94,7 +94,9 @@ class Replicas(Chains):
 
     def set_ladder(self, ladder: Sequence[float]) -> None:
         # The swaps must see the weights as the kernels do, after rounding.
-        self._ladder = torch.tensor(ladder, dtype=self.batch.dtype.to_real(), device=self.batch.device).double()
+        self._ladder = (
+            torch.tensor(ladder, dtype=self.batch.dtype.to_real(), device="cpu").double().to(self.batch.device)
+        )
         self._weigh_defects()
 
     def forget_swaps(self) -> None:
@@ -175,7 +177,7 @@ class Replicas(Chains):
 def local_sweeps(theory: Theory, side: int) -> int:
     """How many sweeps round the defect follow an update. Together they cost about as much as it does."""
     sites = 3 * (side + 2) ** (len(theory.lattice) - 1)
-    return min(4, math.prod(theory.lattice) // (16 * sites))
+    return min(8, math.prod(theory.lattice) // (12 * sites))
 
 
 def with_swaps(plan: Plan, local_sweeps: int) -> Plan:

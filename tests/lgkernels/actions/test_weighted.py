@@ -46,9 +46,8 @@ def test_small_weights_keep_single_precision():
     assert_near(WILSON.weighted(torch.tensor(1 / 32))(links, 32.0**4), WILSON(links, 1.0))
 
 
-@pytest.mark.parametrize("kind", ACTIONS)
-@quick(kind="rectangles", backend=["reference", "cpu"])
-@quick(backend="reference")
+@matrix("kind backend", list(product(ACTIONS, ["reference", "cpu"])))
+@quick(kind="rectangles")
 def test_links_weights_and_beta_get_gradients(kind, backend):
     def both(links, weights, beta):
         action = ACTIONS[kind].weighted(weights)
@@ -59,6 +58,18 @@ def test_links_weights_and_beta_get_gradients(kind, backend):
     inputs = [each.requires_grad_() for each in inputs]
     assert torch.autograd.gradcheck(both, inputs, fast_mode=True)
     assert torch.autograd.gradgradcheck(both, inputs, fast_mode=True)
+
+
+def test_the_gradients_follow_the_reference(fast_backend):
+    def gradients():
+        inputs = random_links(lattice=(2, 2)), uniform(2, 2, low=0.5, high=1.5), uniform(2, low=1, high=2)
+        links, weights, beta = inputs = [each.requires_grad_() for each in inputs]
+        action = WILSON.weighted(weights)
+        return torch.autograd.grad(action(links, beta).sum() + action.force(links, beta, "U2").square().sum(), inputs)
+
+    with lg.use_backend("reference"):
+        wanted = gradients()
+    assert_near(gradients(), wanted)
 
 
 def metropolis_ratio(links, beta):

@@ -140,9 +140,9 @@ def state_of(group="U2", lattice=(2, 3), n=2, **settings):
     [
         (lambda c: c.heatbath(torch.ones(3)), r"beta .* shape \(3,\).* \(2,\)"),
         (lambda c: c.hmc(torch.ones(2, 1), 0.1), r"beta .* shape \(2, 1\)"),
-        (lambda c: c.hmc(torch.tensor([1, math.nan]), 0.1), "beta has NaN"),
+        (lambda c: c.hmc(torch.tensor([1, math.nan]), 0.1), "beta is nan"),
         (lambda c: c.langevin(math.inf, 0.1), "beta is inf"),
-        (lambda c: c.wind(torch.tensor([1, math.inf])), "beta has NaN or infinite"),
+        (lambda c: c.wind(torch.tensor([1, math.inf])), "beta is inf"),
         (lambda c: c.heatbath(torch.tensor([1.0, -1.0])), "beta is -1"),
         (lambda c: c.heatbath(1.0, -1), "overrelaxations is -1"),
         (lambda c: c.heatbath(1.0, region=torch.ones(3, 2, dtype=torch.bool)), r"region has shape \(3, 2\)"),

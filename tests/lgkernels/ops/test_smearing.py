@@ -62,9 +62,25 @@ def test_a_layer_smears_its_own_links_alone(direction, parity, backend):
 @quick(group="SU3", backend="cpu", inverse=False)
 def test_log_det_is_that_of_autograds_jacobian(group, shape, inverse, backend):
     lattice, roughness = shape
-    links, bound = random_links(lattice, group, (), roughness), 1 / (2 * len(lattice) - 2)
+    assert_has_autograds_jacobian(random_links(lattice, group, (), roughness), group, inverse)
+
+
+@quick(group=["U2", "SU3"], backend=["reference", "cpu"])
+def test_the_links_that_a_layer_leaves_alone_may_have_weights(group, backend):
+    links = random_links((2, 4), group, ())
+    weights = torch.linspace(-1, 1, 16, dtype=torch.float64).view(2, 4, 2)
+    weights[..., 1][(torch.arange(2)[:, None] + torch.arange(4)) % 2 == 0] = 1
+    assert_has_autograds_jacobian(links, group, False, weights[..., None, None])
+
+
+def assert_has_autograds_jacobian(links, group, inverse, weights=1):
+    def layer(links):
+        moved, log_det = lg.stout_layer(weights * links, rho, group, direction=1, parity=0, inverse=inverse)
+        return moved / weights, log_det
+
+    lattice = links.shape[:-3]
+    bound = 1 / (2 * len(lattice) - 2)
     rho = bound * torch.linspace(-0.95, 0.95, math.prod(lattice), dtype=torch.float64).view(lattice)
-    layer = partial(lg.stout_layer, rho=rho, group=group, direction=1, parity=0, inverse=inverse)
     moved, log_det = layer(links)
     # Each copy in the batch gives one row, of the whole lattice's Jacobian.
     shape = *links.shape[:-2], len(generators(group))

@@ -49,12 +49,15 @@ def assert_fit(target, kernels):
     [
         *product(["sampler"], TARGETS, DTYPES),
         *in_turn(["ops"] * 2, ["sm_90"], DTYPES),
+        ("weighted_sampler", "sm_90", "complex64"),
+        ("weighted_sampler", "sm_90", "complex128"),
+        ("weighted_sampler", "gfx942", "complex128"),
         ("ops", "sm_80", "complex128"),
         ("ops", "sm_100", "complex64"),
         ("ops", "gfx942", "complex128"),
     ],
 )
-@quick(work="sampler", target="sm_90", dtype="complex64")
+@quick(work=["sampler", "weighted_sampler"], target="sm_90", dtype="complex64")
 def test_every_kernel_compiles(work, target, dtype):
     assert_fit(target, in_new_process(target, work, dtype=dtype))
 
@@ -64,6 +67,7 @@ def test_every_kernel_compiles(work, target, dtype):
     "group work target dtype",
     [
         *product(["U1", "SU3"], ["ops", "sampler"], ["sm_90"], ["complex64"]),
+        ("SU3", "weighted_sampler", "sm_90", "complex64"),
         ("U1", "ops", "gfx942", "complex128"),
         ("SU3", "sampler", "gfx942", "complex128"),
         ("SU3", "ops", "sm_90", "complex128"),

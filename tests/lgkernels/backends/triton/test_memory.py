@@ -10,7 +10,13 @@ from triton.runtime.errors import InterpreterError
 
 from lgkernels.backends.triton import launch
 from tests.lgkernels.backends.triton import interpreter as checks
-from tests.lgkernels.backends.triton.launches import launches_of, run_ops, run_sampler, run_small_sampler
+from tests.lgkernels.backends.triton.launches import (
+    launches_of,
+    run_ops,
+    run_sampler,
+    run_small_sampler,
+    run_weighted_sampler,
+)
 from tests.marks import quick
 
 pytestmark = pytest.mark.skipif(not triton.knobs.runtime.interpret, reason="these watch the interpreter")
@@ -59,7 +65,7 @@ def run_last_program(recorded):
         recorded.kernel[(1,)](*map(stand_in, recorded.arguments, recorded.kernel.fn.__annotations__.values()))
 
 
-@pytest.mark.parametrize("work", [run_ops, run_sampler, run_small_sampler])
+@pytest.mark.parametrize("work", [run_ops, run_sampler, run_small_sampler, run_weighted_sampler])
 @pytest.mark.parametrize("group", ["U2", "SU3"])
 @quick(group="U2", work=run_sampler)
 def test_the_last_program_of_a_huge_launch_finds_its_data(work, group):
