@@ -61,7 +61,7 @@ class Chains(Updates):
         Args:
             adjust: False accepts every trajectory. That is not exact, but frees a start that would reject for ever.
         """
-        return self._info(self._trajectory(beta, step_size, checks.count("steps", steps), drift, adjust))
+        return self._info(self.trajectory(beta, step_size, checks.count("steps", steps), drift, adjust))
 
     def metropolis(self, beta: float | Tensor, step_size: float, drift: Drift | None = None) -> Info:
         """One Langevin step and its Metropolis test, which is exact with any drift. It returns what `hmc` does."""
@@ -80,8 +80,7 @@ class Chains(Updates):
         beta = self._coupling(beta)
         return self.wind_tiles(beta, beta.max().item() if isinstance(beta, Tensor) else beta).sum(1)
 
-    def _info(self, accepted: Tensor | None) -> Info:
-        assert accepted is not None
+    def _info(self, accepted: Tensor) -> Info:
         return Info(accepted.bool(), self.packed.log_ratio.to(torch.float64, copy=True))
 
     def _checked_region(self, region: Tensor) -> Tensor:

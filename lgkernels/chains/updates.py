@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -61,6 +61,14 @@ class _Candidate(NamedTuple):
 class Updates(ChainState):
     """The part of `Chains` that is not public. A drift may also be an `ActionForce` or a `Score`, which run fused."""
 
+    def trajectory(
+        self, beta: float | Tensor, step_size: float, steps: int, drift: Drift | None = None, adjust: bool = True
+    ) -> Tensor:
+        """One leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
+        leaps = Instruction.DRIFT, Instruction.FIRST_LEAP, *(Instruction.PROPOSAL_DRIFT, Instruction.LEAP) * (steps - 1)
+        test = Instruction.PROPOSAL_DRIFT, Instruction.WEIGH_TRAJECTORY, Instruction.DECIDE, Instruction.NEXT_STEP
+        return self._run(leaps + test, beta, step_size, drift, allowance=0.0 if adjust else math.inf)
+
     def adjusted_steps(self, beta: float | Tensor, step_size: float, steps: int, drift: Drift | None = None) -> Tensor:
         """Langevin steps, each with a Metropolis test. Returns how many each chain accepted."""
         step = (
@@ -70,9 +78,7 @@ class Updates(ChainState):
             Instruction.DECIDE,
             Instruction.NEXT_STEP,
         )
-        accepted = self._run((Instruction.DRIFT, *step * steps), beta, step_size, drift)
-        assert accepted is not None
-        return accepted
+        return self._run((Instruction.DRIFT, *step * steps), beta, step_size, drift)
 
     def weighted_step(self, drift: Drift, beta: float, step_size: float) -> Tensor:
         """A Langevin step along a drift like the Wilson force at `beta`. Returns the log ratio of `WEIGHTED_MOVE`."""
@@ -127,13 +133,6 @@ class Updates(ChainState):
         units = (most * size).ceil() * torch.where(sense < 0.5, 1, -1)
         return self._offer(with_flux(self.links, plane, units), beta)
 
-    def _trajectory(
-        self, beta: float | Tensor, step_size: float, steps: int, drift: Drift | None, adjust: bool
-    ) -> Tensor | None:
-        leaps = Instruction.DRIFT, Instruction.FIRST_LEAP, *(Instruction.PROPOSAL_DRIFT, Instruction.LEAP) * (steps - 1)
-        test = Instruction.PROPOSAL_DRIFT, Instruction.WEIGH_TRAJECTORY, Instruction.DECIDE, Instruction.NEXT_STEP
-        return self._run(leaps + test, beta, step_size, drift, allowance=0.0 if adjust else math.inf)
-
     @cached_property
     def _guided_copies(self) -> dict[Action, Self]:
         return {}
@@ -146,7 +145,7 @@ class Updates(ChainState):
         copy = self._guided_copies[guide.action]
         copy.packed.restore(self.packed.snapshot())
         copy.step = self.step
-        copy._trajectory(0.0, step_size, steps, guide.drift, adjust=False)
+        copy.trajectory(0.0, step_size, steps, guide.drift, adjust=False)
         return copy, copy.packed.log_ratio.clone()
 
     def _offer(self, proposal: Tensor, beta: float) -> Tensor:
@@ -173,7 +172,8 @@ class Updates(ChainState):
     @torch.no_grad()
     def _run(
         self, program: Program, beta: float | Tensor, step_size: float, drift: Drift | None, allowance: float = 0.0
-    ) -> Tensor | None:
+    ) -> Any:
+        """Run a program. If it has a test, return how many proposals each chain accepted."""
         sizes = Sizes(checks.number("step_size", step_size, lowest=0), self._coupling(beta), allowance)
         drift = ActionForce(sizes.beta) if drift is None else drift
         if isinstance(drift, ActionForce) and not self._is_fused:

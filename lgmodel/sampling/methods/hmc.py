@@ -125,7 +125,7 @@ def leapfrog_steps(chains: Chains, most: int) -> int:
 def _trajectory(chains: Chains, beta: float, schedule: HMCSchedule, guide: Guide | None, adjust: bool) -> Tensor | None:
     steps = leapfrog_steps(chains, schedule.steps)
     if guide is None:
-        return chains.hmc(beta, schedule.step_size, steps, adjust=adjust).accepted
+        return chains.trajectory(beta, schedule.step_size, steps, adjust=adjust)
     if adjust:
         return chains.guided_hmc(guide, beta, schedule.step_size, steps).accepted
     chains.drift_along(guide, schedule.step_size, steps)

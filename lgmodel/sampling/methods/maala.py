@@ -213,7 +213,7 @@ def _trajectory(theory: Theory, schedule: Schedule, drift: Drift, chains: Chains
     step_size = math.sqrt(2 * _adjusted_step(schedule))
     steps = leapfrog_steps(chains, schedule.leapfrog_steps)
     if theory.is_fused:
-        return chains.hmc(theory.beta, step_size, steps, drift).accepted
+        return chains.trajectory(theory.beta, step_size, steps, drift)
     return chains.guided_hmc(Guide(drift), theory.beta, step_size, steps).accepted
 
 

@@ -76,7 +76,7 @@ class Job:
         for number, stage in enumerate(stages, done + 1):
             gained = stage.update(chains)
             if stage.proposals and gained is not None:
-                gained = gained[record.periodic]
+                gained = record.of_periodic(gained)
                 counts = [*counts, gained] if len(counts) < _COUNTS_PER_SUM else [_total(counts), gained]
             if stage.weighs and gained is not None:
                 log_weights = gained if log_weights is None else log_weights + gained
@@ -84,9 +84,9 @@ class Job:
                 advance(len(numbers) * (stage.report[0] - step))
                 step = stage.report[0]
                 if self._callback is not None:
-                    self._callback(*stage.report, chains.links[record.periodic])
+                    self._callback(*stage.report, record.of_periodic(chains.links))
             if stage.halfway:
-                change = -mean_plaquette(chains.links[record.periodic])
+                change = -mean_plaquette(record.of_periodic(chains.links))
                 record.forget_warm_up()
             if stage.keeps:
                 rows = record.periodic

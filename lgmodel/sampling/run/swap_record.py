@@ -23,6 +23,9 @@ class SwapRecord:
         """The rows that stand for the chains."""
         return self._replicas.periodic if self._replicas else slice(None)
 
+    def of_periodic(self, values: Tensor) -> Tensor:
+        return values[self._replicas.periodic] if self._replicas else values
+
     def forget_warm_up(self) -> None:
         if self._replicas:
             self._replicas.forget_swaps()
