@@ -14,7 +14,6 @@ from torch import Tensor
 
 import lgkernels as lg
 import lgmodel
-from lgkernels.chains import GROUPS, Batch, Chains
 
 BETA = 6.0
 LATTICES, LATTICE = 64, (8, 8, 8, 8)
@@ -35,10 +34,9 @@ def _op(op: Callable[[Tensor], Tensor], links: Tensor) -> tuple[Call, Call]:
     return partial(op, links), partial(op, links)
 
 
-def _update(update: Callable[[Chains], object], links: Tensor) -> tuple[Call, Call]:
-    chains = Chains.blank(Batch(group=GROUPS["SU3"], lattice=LATTICE, seed=0, size=len(links), device=links.device))
-    chains.load(links)
-    return partial(update, chains), chains.links
+def _update(update: Callable[[lg.Chains], object], links: Tensor) -> tuple[Call, Call]:
+    chains = lg.Chains(links, "SU3", seed=0)
+    return partial(update, chains), lambda: chains.links
 
 
 WORKS = {

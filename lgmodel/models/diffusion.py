@@ -23,7 +23,8 @@ def check_times(t_min: float, t_max: float) -> None:
 
 def noise_scale(t: float | Tensor, base: float = NOISE_BASE) -> Tensor:
     """σ(t) of the forward process: σ² = (base²ᵗ - 1) / (2 ln base)."""
-    return torch.sqrt(torch.expm1(2 * math.log(base) * torch.as_tensor(t)) / (2 * math.log(base)))
+    t = t if isinstance(t, Tensor) else torch.tensor(float(t), device="cpu")
+    return torch.sqrt(torch.expm1(2 * math.log(base) * t) / (2 * math.log(base)))
 
 
 def time_of(variance: Tensor, base: float) -> Tensor:

@@ -78,7 +78,7 @@ def in_two_dimensions(
 
 
 def in_four_dimensions(
-    charges: np.ndarray, chain: np.ndarray, settings: Settings, t0: float, descent: Descent | None
+    charges: np.ndarray, chain: np.ndarray, settings: Settings, t0: float, descent: Descent | None = None
 ) -> str | None:
     """The reason to withhold χ_top in four dimensions, from the rounded charges at t₀, or None."""
     if cause := of_ladder(descent):

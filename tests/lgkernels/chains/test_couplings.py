@@ -109,8 +109,9 @@ def single_plaquette(group, betas):
     eigenvalues = np.exp(1j * np.stack([*angles, -sum(angles)][:size]).reshape(size, -1))
     measure = np.prod([abs(eigenvalues[i] - eigenvalues[j]) ** 2 for i in range(size) for j in range(i)], 0)
     trace = eigenvalues.real.mean(0)
-    density = measure * np.exp(betas.numpy()[..., None] * trace)
-    return torch.from_numpy(density @ trace / density.sum(-1))
+    distinct, which = betas.unique(return_inverse=True)
+    density = measure * np.exp(distinct.numpy()[:, None] * trace)
+    return torch.from_numpy(density @ trace / density.sum(-1))[which]
 
 
 def plaquette_weights(weights):
@@ -146,7 +147,7 @@ UPDATES = {
 @pytest.mark.parametrize("boundary", ["random", "open"])
 @quick(group="U2", update=["heatbath", "hmc"])
 def test_every_update_gives_the_exact_values(group, update, boundary):
-    """Plaquettes are independent with an open boundary, and on this torus to 10⁻⁶. Without weights, it would not be."""
+    """Plaquettes are independent on this torus to 10⁻⁴, and with an open boundary even on the smallest lattice."""
     if boundary == "random":
         lattice, beta = (4, 5), 0.8
         weights = uniform(*lattice, 2, low=0.6, high=1.3)

@@ -93,7 +93,7 @@ MISTAKES = [
     (lambda: lg.transport(U, W[:2], [(0, 1)]), "batch axes must broadcast"),
     (lambda: lg.wilson_action(U, math.nan), "beta is nan, but must be finite"),
     (lambda: lg.wilson_force(U, "2", "U2"), "beta is '2', but must be a real number"),
-    (lambda: lg.wilson_action(U, torch.ones(5)), "beta is .* one real number"),
+    (lambda: lg.wilson_action(U, torch.ones(6)), "beta is .* one real number"),
     (lambda: lg.topological_charge(normal(2, 2, 2, 3, 2, 2)), "3 dimensions, but topological_charge needs 2"),
     (lambda: lg.bilinear_conv(U, W, WEIGHT[..., :10]), r"weight has shape \(2, 3, 10\), but needs \[out, 3, 11\]"),
     (lambda: lg.bilinear_conv(U, W, WEIGHT, 3), r"needs \[out, 3, 19\]"),

@@ -69,7 +69,7 @@ VALUES = [
 
 
 def test_the_cases_hold_every_op():
-    others = {"layouts", "nn", "use_backend", "topological_charge"}
+    others = {"Chains", "layouts", "nn", "use_backend", "topological_charge"}
     assert set(lg.__all__) - others == {name.partition("-")[0] for name in CASES}
 
 

@@ -19,6 +19,7 @@ from lgmodel.cli import main
 from lgmodel.ensembles.ensemble import stored_in
 from lgmodel.sampling.run import store
 from tests import ROOT
+from tests.lgkernels.cases import unusual_torch
 from tests.lgmodel.sampling.run.test_store import forks, torchrun
 from tests.marks import quick, slow, slow_case
 
@@ -117,6 +118,14 @@ def test_a_run_on_disk_continues_and_extends(schedule, stop, tmp_path, monkeypat
         assert_same(lgmodel.load(tmp_path / "run.h5.unfinished"), whole[:2, :])
     assert_same(sample(**run, n=3), whole[:3, :])
     assert_same(sample(**run), whole)
+
+
+def test_torchs_defaults_and_modes_change_nothing(tmp_path):
+    wanted = sample(ladder=None, schedule=None)
+    with unusual_torch():
+        in_memory, on_disk = (sample(ladder=None, schedule=None, out=out) for out in (None, tmp_path / "run.h5"))
+    assert_same(in_memory, wanted)
+    assert_same(on_disk, wanted)
 
 
 def test_files_and_pickles_keep_the_record(tmp_path):
