@@ -159,7 +159,8 @@ def run_program(
                 if layers is not None:
                     own = layers_of(layers, layout, task.number, task.number + team.rank)
                     compute_loops(team, layout, action, source, weights, own.loops)
-                    compute_score(team, layout, source.links, own, at(strengths, block, 0), source.drift)
+                    # With a factor in single precision, LLVM makes the last layer a sixth slower.
+                    compute_score(team, layout, source.links, own, np.float64(at(strengths, block, 0)), source.drift)
             elif instruction == Instruction.MOVE or instruction == Instruction.PROPOSE:
                 _move(
                     team,
