@@ -91,7 +91,7 @@ def project(m: Tensor, group: Group) -> Tensor:
     # Newton's method for the maximum of Re Tr(U†m), with the curvature of the start: each step adds an order.
     k = matmul(start.mH, m.detach())[..., None, :, :]
     curvature = to_algebra(matmul(generators, k) + matmul(k.mH, generators), group) / 2
-    (values, vectors), eps = torch.linalg.eigh(_finite(curvature)), torch.finfo(curvature.dtype).eps
+    (values, vectors), eps = _eigh(_finite(curvature)), torch.finfo(curvature.dtype).eps
     # The pseudo-inverse, without a product that autocast or TF32 would round.
     inverse = matmul(vectors * torch.where(values > eps * values[..., -1:], 1 / values, 0)[..., None, :], vectors.mT)
     for _ in range(3):
@@ -100,6 +100,12 @@ def project(m: Tensor, group: Group) -> Tensor:
         turn = from_algebra(torch.where(x.abs().amax(-1, keepdim=True) < eps**0.5, x, _variation(x)))
         u = u + matmul(u, turn + matmul(turn, turn + matmul(turn, turn) / 3) / 2)
     return u
+
+
+def _eigh(m: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` in pieces, for on a GPU it takes a quarter of a megabyte of workspace for each matrix."""
+    values, vectors = zip(*map(torch.linalg.eigh, m.reshape(-1, *m.shape[-2:]).split(2**12)), strict=True)
+    return torch.cat(values).view(m.shape[:-1]), torch.cat(vectors).view(m.shape)
 
 
 def _variation(x: Tensor) -> Tensor:
