@@ -58,6 +58,12 @@ def with_last_row(rows: Entries) -> Matrix:
 
 
 @formula
+def from_leading_rows(u: Link, group: Group) -> Link:
+    """The same element. SU(3) takes its last row from the others, so that the products before need not compute it."""
+    return completed(u.rows[:2]) if isinstance(u, Matrix) and group.name == "SU3" else u
+
+
+@formula
 def oriented(u: Link, forwards: Real) -> Link:
     return pick(forwards, u, u.dagger)
 

@@ -155,11 +155,12 @@ class CpuChains(PackedChains):
         sites = None if region is None else self._in_blocks(region[..., None].to(self.batch.dtype.to_real()))
         couplings = _field_if_any(self._link_weights), _field_if_any(sites), self._in_lanes(beta)
         kind = self.group.name, self._dtype, self._link_weights is None, sites is None
-        arguments = *tables, static(self.group.name), *couplings, overrelaxations
+        arguments = *tables, *couplings, overrelaxations
         self._spread(heatbath.sweep, self._shares(), *arguments, kind=kind)
 
     def _by_sublattice(self, loops: Loops) -> Sublattices:
-        return Sublattices(table_of(loops.staples), heatbath.visits(loops.hops, *self._packing))
+        order = heatbath.visits(loops.hops, *self._packing)
+        return Sublattices(table_of(loops.staples), order, static(self.group.name))
 
     def _shares(self) -> Shares:
         return shares_of(len(self._blocks), self._sites)

@@ -64,20 +64,30 @@ def _weighted(builder: Any, layout: Layout, weights: LinkWeights, place: Place, 
 
 
 @inline
-def staples_at(layout: Layout, links: Field, weights: LinkWeights, table: Table, site: int, mu: int) -> Item:
+def staples_at(
+    layout: Layout, links: Field, weights: LinkWeights, table: Table, group: Static, site: int, mu: int
+) -> Item:
     total = formulas.no_staples(zeros(links))
     for path in range(at(table.channel_starts, mu), at(table.channel_starts, mu + 1)):
-        line, place, start = zeros(links), (site, 0), at(table.path_starts, path)
+        start = at(table.path_starts, path)
+        hop, place = at(table.hops, start), (site, 0)
+        end = after_hop(layout, place, hop)
+        tail = place if hop & 1 else end
+        line = fetch(layout, links, tail, hop >> 1)
+        line = line if hop & 1 else formulas.dagger(line)
         # The link itself closes the loop.
         weight = _weighted(layout, weights, place, mu, at(table.weights[0], path))
-        for k in range(start, at(table.path_starts, path + 1)):
-            hop = at(table.hops, k)
+        weight = _weighted(layout, weights, tail, hop >> 1, weight)
+        for k in range(start + 1, at(table.path_starts, path + 1)):
+            hop, place = at(table.hops, k), end
             end = after_hop(layout, place, hop)
-            tail = place if hop & 1 else end
-            link, weight = fetch(layout, links, tail, hop >> 1), _weighted(layout, weights, tail, hop >> 1, weight)
-            link, place = link if hop & 1 else formulas.dagger(link), end
-            line = formulas.matmul(line, link) if k > start else link
-        total = formulas.add_staple(total, weight, line)
+            # With a product in each branch, a link goes from memory straight into it.
+            if hop & 1:
+                line = formulas.matmul(line, fetch(layout, links, place, hop >> 1))
+            else:
+                line = formulas.matmul(line, formulas.dagger(fetch(layout, links, end, hop >> 1)))
+            weight = _weighted(layout, weights, place if hop & 1 else end, hop >> 1, weight)
+        total = formulas.add_staple(total, weight, formulas.from_leading_rows(line, group))
     return total
 
 
@@ -112,7 +122,7 @@ def sweep(
                     is_due = _within(region, site, is_on_sublattice(sublattices, sublattice))
                     if regions is not None and not any_lane(is_due):
                         continue
-                    around, old = staples_at(layout, links, weights, staples, site, mu), load(links, site, mu)
+                    around, old = staples_at(layout, links, weights, staples, group, site, mu), load(links, site, mu)
                     if repetition:
                         new = formulas.overrelaxation(old, around, group)
                     else:

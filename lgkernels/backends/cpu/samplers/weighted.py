@@ -9,6 +9,7 @@ from lgkernels.backends.cpu.samplers.heatbath import Visits, is_on_sublattice, s
 from lgkernels.backends.cpu.samplers.layout import Layout
 from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Lanes
+from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.geometry.paths import Table
 
@@ -16,6 +17,7 @@ from lgkernels.geometry.paths import Table
 class Sublattices(NamedTuple):
     staples: Table
     order: Visits
+    group: Static
 
 
 @routine
@@ -29,11 +31,11 @@ def weighted_move(
     step_size: float,
     log_ratios: Field,
 ) -> None:
-    links, order = state.links, sublattices.order
+    links, (staples, order, group) = state.links, sublattices
     for site in share(team, len(layout.hops)):
         store(log_ratios, site, 0, zeros(log_ratios))
         for mu in range(links.channels):
-            around = staples_at(layout, links, None, sublattices.staples, site, mu)
+            around = staples_at(layout, links, None, staples, group, site, mu)
             rest = formulas.less_force(load(state.drift, site, mu), load(links, site, mu), around, beta)
             store(state.drift, site, mu, rest)
     barrier(team)
@@ -41,7 +43,7 @@ def weighted_move(
         first = at(order.starts, sublattice)
         for k in share(team, at(order.starts, sublattice + 1) - first):
             site, mu = divmod(at(order.links, first + k), links.channels)
-            around, old = staples_at(layout, links, None, sublattices.staples, site, mu), load(links, site, mu)
+            around, old = staples_at(layout, links, None, staples, group, site, mu), load(links, site, mu)
             before, rest, kick = load(log_ratios, site, 0), load(state.drift, site, mu), load(noise, site, mu)
             new, after = formulas.weighted_move(before, old, around, rest, kick, step_size, beta)
             is_due = is_on_sublattice(lanes_at(order.sublattices, site * links.channels + mu, links), sublattice)
