@@ -31,9 +31,9 @@ def variance_by_steps(work: Tensor) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plain", type=int, nargs="+", default=[100, 170, 280], help="the lengths without layers")
-    parser.add_argument("--learned", type=int, nargs="+", default=[40, 70, 120], help="the lengths with them")
-    parser.add_argument("--rounds", type=int, default=6, help="each runs every length once, on eight chains")
+    parser.add_argument("--plain", type=int, nargs="+", default=[110, 160, 240], help="the lengths without layers")
+    parser.add_argument("--learned", type=int, nargs="+", default=[45, 65, 95], help="the lengths with them")
+    parser.add_argument("--rounds", type=int, default=12, help="each runs every length once, on eight chains")
     args = parser.parse_args()
     page: dict[str, Any] = {}
     start = time.perf_counter()

@@ -3,13 +3,13 @@
 import argparse
 import time
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
 
 import lgmodel
 from lgkernels.chains import Batch, default_device
+from lgmodel.analysis.statistics.autocorrelation import error_of_mean
 from lgmodel.analysis.statistics.estimates import mean_estimate
 from lgmodel.sampling import starts
 from lgmodel.sampling.tempering import Replicas
@@ -37,33 +37,43 @@ def swaps(args: argparse.Namespace) -> None:
 
 
 def charge(args: argparse.Namespace) -> None:
-    """The DBW2 action, with the defect or without. The time is that of the updates after the first draw."""
-    clock: dict[int, float] = {}
-    run: dict[str, Any] = {"n": args.n, "draws": args.updates // args.thin, "thin": args.thin, "seed": args.seed}
+    """The DBW2 action, with the defect or without, from an ordered start."""
+    clock: list[float] = []
     ensemble = lgmodel.sample(
         group="SU3",
         beta=args.beta,
         lattice=(args.extent,) * 4,
         action="dbw2",
         defect=args.defect,
-        schedule=lgmodel.HeatbathSchedule(sweeps=args.warmup, overrelaxations=args.overrelaxations),
-        start="ordered" if args.defect else "hot",
+        schedule=lgmodel.HeatbathSchedule(sweeps=args.warmup, overrelaxations=1),
+        start="ordered",
+        n=args.n,
         batch_size=args.n,
+        draws=args.updates // args.thin,
+        thin=args.thin,
+        seed=args.seed,
         device=args.device,
-        callback=lambda step, t, links: clock.update({step: time.perf_counter()}),
-        **run,
+        out=args.out,
+        callback=lambda step, t, links: clock.append(time.perf_counter()),
     )
-    per_draw = (clock[max(clock)] - clock[args.warmup]) / (len(ensemble) - args.n)
-    flow = ensemble.measure_flow(args.time, 0.1, t0_level=args.level, device=args.device)
-    print(ensemble, ensemble.ladder, flow, sep="\n")
-    assert flow.charge is not None
-    charges = np.asarray(flow.charge)[:, -1].round().reshape(args.n, -1)
+    # Over ten updates, since the host may run ahead of a GPU.
+    per_update = np.median(np.diff(clock[::10])) / 10 / args.n
+    print(f"{ensemble}\n{1000 * per_update:.3g} ms for an update of a chain")
+    flow = ensemble.measure_flow(args.time, 0.125, t0_level=args.level, device=args.device)
+    print(flow)
+    _, _, charges, chain, _, descent = flow._evaluation.histories
+    assert charges is not None
+    charges = charges[:, -1].round() + 0
     print("charges:", dict(zip(*(each.tolist() for each in np.unique(charges, return_counts=True)), strict=True)))
-    print(f"{np.count_nonzero(np.diff(charges)):,} changes in {per_draw * (len(ensemble) - args.n):,.0f} s")
+    # Swaps change a chain's charge even if no replica's does.
+    in_order, history = descent.by_replica(charges, chain) if descent else (charges, chain)
+    print(f"{np.count_nonzero(np.diff(in_order)[np.diff(history) == 0])} changes in {args.n * args.updates:,} updates")
     for name, values in ("Q", charges), ("Q²", charges**2):
-        found = mean_estimate(values.ravel(), None, ensemble.chain.numpy())
-        cost = 2 * found.tau_int * per_draw
-        print(f"{name} = {found.value:.3f} ± {found.error:.3f}, τ = {found.tau_int:.1f} draws, {cost:.2f} s for each")
+        if values.any():
+            error = error_of_mean(values, chain) * (descent.widening(values, chain) if descent else 1)
+            updates = args.n * args.updates * error**2 / values.var()
+            cost = f"{updates:.0f} updates or {updates * per_update:.3g} s"
+            print(f"⟨{name}⟩ = {values.mean():.3f} ± {error:.3f}, and an independent one takes {cost}")
 
 
 def main() -> None:
@@ -71,14 +81,14 @@ def main() -> None:
     parser.add_argument("study", choices=["swaps", "charge"])
     parser.add_argument("-n", type=int, default=1, help="the number of chains")
     parser.add_argument("--updates", type=int, default=2000)
-    parser.add_argument("--warmup", type=int, default=200)
-    parser.add_argument("--thin", type=int, default=4)
-    parser.add_argument("--overrelaxations", type=int, default=1)
-    parser.add_argument("--beta", type=float, default=0.97)
+    parser.add_argument("--warmup", type=int, default=800)
+    parser.add_argument("--thin", type=int, default=10)
+    parser.add_argument("--beta", type=float, default=1.04)
     parser.add_argument("--extent", type=int, default=10)
     parser.add_argument("--defect", type=int)
-    parser.add_argument("--time", type=float, default=3.5, help="of the flow")
-    parser.add_argument("--level", type=float, help="of t²⟨E⟩ at t₀")
+    parser.add_argument("--time", type=float, default=2.25, help="of the flow")
+    parser.add_argument("--level", type=float, default=0.15, help="of t²⟨E⟩, where χ_top is taken")
+    parser.add_argument("--out", help="a file for the ensemble, from which a stopped run goes on")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", type=torch.device, default=default_device())
     args = parser.parse_args()
