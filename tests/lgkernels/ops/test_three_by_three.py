@@ -214,3 +214,13 @@ def test_project_and_group_log_anywhere(dtype, shape, exponent, group, seed):
     assume(torch.linalg.cond(m) < 1e3)
     assert_precise("project", m, dtype, group)
     assert_precise("group_log", m, dtype, group)
+
+
+@pytest.mark.parametrize("backend", ["reference"], indirect=True)
+def test_the_reference_projects_a_large_batch_with_little_workspace(monkeypatch):
+    """On a GPU, one `eigh` of a million matrices asks for some 280 GB."""
+    counts, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda m: counts.append(m[..., 0, 0].numel()) or eigh(m))
+    links = lg.layouts.random_links((50, 50), "SU3", seed=0)
+    assert_near(lg.project(2 * links, "SU3"), links)
+    assert sum(counts) >= 5000 > max(counts)
