@@ -81,7 +81,8 @@ def weigh_site(
     """Store one site's share of the log ratio."""
     old, new, sizes = site_in(state, row, 0), site_in(state, row, copy), load_sizes(state.numbers)
     total = formulas.action_drop(density(state, row, old), density(state, row, new), of_chain(state, state.betas, row))
-    for mu in range(state.dims):
+    # As in `leap_site`, what is kept across the loop would make ptxas spill for SU(2).
+    for mu in tl.range(state.dims, disable_licm=True):
         there, noise = _drift(state, row, new, mu, by_force), load(state.noise, link_at(state, row, mu))
         if is_trajectory:
             total = formulas.add_kinetic_drop(
