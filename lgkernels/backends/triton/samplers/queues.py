@@ -126,7 +126,9 @@ class Queues:
 
     def _weighted_move(self, state: State, ahead: int) -> list[Call]:
         batch, wilson = self._batch, wilson_loops(len(self._batch.lattice))
-        common = state._replace(link_weights=None), table_on(wilson.staples, batch.device)
+        # Without a stated limit, ptxas spills a register for SU(2) in two dimensions.
+        unweighted = state._replace(link_weights=None, takes_any_registers=tl.constexpr(True))
+        common = unweighted, table_on(wilson.staples, batch.device)
         return [prepare(weighted.take_force, self._sites, *common)] + [
             prepare(weighted.move_sublattice, batch.size * len(places), *common, places, len(places), mu, ahead)
             for mu, places in heatbath.sublattices_on(wilson.hops, batch.lattice, batch.device)
