@@ -1,6 +1,7 @@
 """Loads and stores. In a kernel, a matrix, a link or an algebra element is a tuple with a block for each real."""
 
 import math
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -31,10 +32,16 @@ class Segment(NamedTuple):
     has_two_rows: tl.constexpr  # whether an SU(3) matrix is held without its third row
 
 
+@cache
+def _constants(*values: int) -> tuple[tl.constexpr, ...]:
+    """The same objects for every launch, since Triton compares any others in Python when it looks for its kernel."""
+    return tuple(map(tl.constexpr, values))
+
+
 def _segment(
     data: Tensor, length: int, tile_height: int = 0, is_sorted: bool = False, has_two_rows: bool = False
 ) -> Segment:
-    return Segment(data, *map(tl.constexpr, (length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows)))
+    return Segment(data, *_constants(length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows))
 
 
 # A field is a tuple of segments. An ordinary tensor has one. A packed field has one for every four reals, so that a
