@@ -93,6 +93,8 @@ def test_what_we_write_reads_back_equal(kind, lattice, dtype, tmp_path):
     assert ensemble.save(tmp_path / f"links.{kind}", force=True) == paths == sorted(tmp_path.iterdir())
 
 
+# A loaded ensemble is measured on the CPU, which rounds otherwise than a GPU.
+@pytest.mark.cpu
 def test_plain_h5py_reads_our_file(tmp_path):
     ensemble = lgmodel.sample(group="U2", beta=4, lattice=(3, 5), n=6, seed=2**64 - 1)
     with h5py.File(ensemble.save(tmp_path / "u2.h5")[0]) as file:

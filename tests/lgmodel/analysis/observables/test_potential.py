@@ -87,4 +87,6 @@ def test_without_a_plateau_it_is_withheld(fine):
     results = fine.measure_potential(t_max=3, steps=0, progress=False)
     assert math.isnan(results["V(8)"].value) and "V(8) is withheld: it has no plateau" in str(results)
     assert math.isnan(results.derive(lambda r: r["V(8)"] - r["V(7)"]).value)
-    assert math.isfinite(results["W(8,2)"].value) and "V(8)" not in results.to_pyerrors()
+    assert math.isfinite(results["W(8,2)"].value)
+    pytest.importorskip("pyerrors")
+    assert "V(8)" not in results.to_pyerrors()

@@ -76,5 +76,11 @@ def test_a_chain_shorter_than_that_time_has_no_error(critical):
 def test_draws_that_lie_further_apart_count_for_more(critical):
     thinned, sliced = lgmodel.sample(**CRITICAL, n=1, draws=8, thin=15), critical[::15]
     assert error_of(thinned) == pytest.approx(error_of(sliced))
-    widening = [error_of(each) / error_of(unaware(each)) for each in (critical, sliced)]
-    assert widening[1] == pytest.approx(widening[0], rel=0.05)
+
+    def widening(draws, time):
+        return short_chains.widening(np.zeros(draws, int), time)[0]
+
+    # The pilot run's time is a matter of chance, and only a long one is as well hidden from the fewer draws.
+    time = critical._stored.settings.slowest_time
+    assert error_of(sliced) / error_of(unaware(sliced)) == pytest.approx(widening(8, time / 15))
+    assert widening(8, 32 / 15) == pytest.approx(widening(120, 32), rel=0.05)
