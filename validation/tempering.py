@@ -63,17 +63,21 @@ def charge(args: argparse.Namespace) -> None:
     print(flow)
     _, _, charges, chain, _, descent = flow._evaluation.histories
     assert charges is not None
-    charges = charges[:, -1].round() + 0
+    charges = charges[:, -1].round().astype(int)
     print("charges:", dict(zip(*(each.tolist() for each in np.unique(charges, return_counts=True)), strict=True)))
     # Swaps change a chain's charge even if no replica's does.
     in_order, history = descent.by_replica(charges, chain) if descent else (charges, chain)
-    print(f"{np.count_nonzero(np.diff(in_order)[np.diff(history) == 0])} changes in {args.n * args.updates:,} updates")
+    changes = np.count_nonzero(np.diff(in_order)[np.diff(history) == 0])
+    print(f"{changes} changes in {args.n * args.updates:,} updates")
+    # Chains that stay near their common start agree with each other, which would pass for a small error.
+    if changes < 10:
+        print("too few for a mean or a cost")
+        return
     for name, values in ("Q", charges), ("Q²", charges**2):
-        if values.any():
-            error = error_of_mean(values, chain) * (descent.widening(values, chain) if descent else 1)
-            updates = args.n * args.updates * error**2 / values.var()
-            cost = f"{updates:.0f} updates or {updates * per_update:.3g} s"
-            print(f"⟨{name}⟩ = {values.mean():.3f} ± {error:.3f}, and an independent one takes {cost}")
+        error = error_of_mean(values, chain) * (descent.widening(values, chain) if descent else 1)
+        updates = args.n * args.updates * error**2 / values.var()
+        cost = f"{updates:.0f} updates or {updates * per_update:.3g} s"
+        print(f"⟨{name}⟩ = {values.mean():.3f} ± {error:.3f}, and an independent one takes {cost}")
 
 
 def main() -> None:
