@@ -7,6 +7,7 @@ from lgkernels.chains.samplers import Chains
 from lgkernels.ops.action import plaquettes, staples, topological_charge, wilson_action, wilson_force
 from lgkernels.ops.clover import clover_charge, energy_density, field_strength
 from lgkernels.ops.conv import bilinear_conv
+from lgkernels.ops.lines import path_sum
 from lgkernels.ops.matrix import expm, group_exp, group_log, logm, matmul, project, trace
 from lgkernels.ops.smearing import gradient_flow, stout, stout_layer
 from lgkernels.ops.transport import transport, transport_vectors, wilson_line
@@ -31,6 +32,7 @@ __all__ = [
     "matmul",
     "metropolis_step",
     "nn",
+    "path_sum",
     "plaquettes",
     "project",
     "staples",

@@ -8,22 +8,48 @@ from torch import Tensor
 
 from lgkernels.groups import group_named
 from lgkernels.ops import checks
-from lgkernels.ops.conv import bilinear_conv, weight_shape
+from lgkernels.ops.conv import bilinear_conv, linear_conv, local_layer, positions, weight_shape, without_daggers
+from lgkernels.ops.lines import for_staples
 from lgkernels.ops.matrix import trace, unchecked_algebra_part
 from lgkernels.ops.smearing import bounded_layer
 
-__all__ = ["BilinearConv", "Gate", "Linear", "StoutFlow", "ToAlgebra", "Trace"]
+__all__ = ["Bilinear", "BilinearConv", "Conv", "Gate", "Linear", "StoutFlow", "ToAlgebra", "Trace"]
 
 # A flow's ρ reaches this share of the largest invertible one. Nearer to that, the inverse takes ever more iterations.
 _LARGEST_SHARE = 0.98
 
 
-class BilinearConv(torch.nn.Module):
+class _Weighted(torch.nn.Module):
+    """A layer with one weight, whose first axis runs over the outputs."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
+        generator: torch.Generator | None,
+    ) -> None:
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+        self.reset_parameters(generator)
+
+    def reset_parameters(self, generator: torch.Generator | None = None) -> None:
+        """Draw weights that keep unitary input at about unit size."""
+        torch.nn.init.normal_(self.weight, std=1 / math.sqrt(self.weight[0].numel()), generator=generator)
+
+    def _weight_for(self, name: str, field: Tensor, channels: int) -> Tensor:
+        checks.matrices(name, field)
+        weight = checks.layer_weight("the layer's weight", self.weight, field)
+        checks.channels(name, field, channels)
+        return weight
+
+
+class BilinearConv(_Weighted):
     """`bilinear_conv` with its weight, called as `layer(links, field)`.
 
     Args:
         dims: the lattice's number of dimensions.
-        dtype: that of the real weight: float32 for complex64 fields, float64 for complex128.
+        dtype: that of the weight: float32 or complex64 for complex64 fields, float64 or complex128 for complex128.
         generator: draws the initial weight. Without one, torch's global generator does, as for any layer.
     """
 
@@ -38,18 +64,11 @@ class BilinearConv(torch.nn.Module):
         dtype: torch.dtype | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
-        super().__init__()
         self.in_channels = checks.count("in_channels", in_channels)
         self.out_channels = checks.count("out_channels", out_channels)
         self.kernel_size = checks.count("kernel_size", kernel_size)
         self.dims = checks.count("dims", dims)
-        shape = weight_shape(in_channels, out_channels, dims, kernel_size)
-        self.weight = torch.nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
-        self.reset_parameters(generator)
-
-    def reset_parameters(self, generator: torch.Generator | None = None) -> None:
-        """Draw weights that keep unitary input at about unit size."""
-        torch.nn.init.normal_(self.weight, std=1 / math.sqrt(self.weight[0].numel()), generator=generator)
+        super().__init__(weight_shape(in_channels, out_channels, dims, kernel_size), device, dtype, generator)
 
     def forward(self, links: Tensor, field: Tensor) -> Tensor:
         return bilinear_conv(links, field, self.weight, self.kernel_size)
@@ -58,8 +77,76 @@ class BilinearConv(torch.nn.Module):
         return f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, dims={self.dims}"
 
 
-class Linear(torch.nn.Module):
-    """Real combinations of a site's channels, their daggers and the unit matrix, called as `layer(field)`.
+class Conv(_Weighted):
+    """The L-CNN's convolution: weighted sums of local and transported channels, called as `layer(links, field)`.
+
+    The weight is `[out, positions, in]`. The positions are the site itself, and then for each direction the backward
+    offsets, nearest first, and the forward ones. The arguments are those of `BilinearConv`.
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int = 2,
+        *,
+        dims: int = 2,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        self.in_channels = checks.count("in_channels", in_channels)
+        self.out_channels = checks.count("out_channels", out_channels)
+        self.kernel_size = checks.count("kernel_size", kernel_size)
+        self.dims = checks.count("dims", dims)
+        super().__init__((out_channels, positions(dims, kernel_size), in_channels), device, dtype, generator)
+
+    def forward(self, links: Tensor, field: Tensor) -> Tensor:
+        if (dims := checks.links(links)) != self.dims:
+            raise ValueError(f"links has {dims} dimensions, but the layer is for {self.dims}")
+        links, field = checks.field_on(links, field)
+        weight = self._weight_for("field", field, self.in_channels)
+        return linear_conv(links, field, without_daggers(weight.flatten(1)), self.kernel_size)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, dims={self.dims}"
+
+
+class Bilinear(_Weighted):
+    """The L-CNN's bilinear layer: Σ w_omn · left_m · right_n at each site, called as `layer(left, right)`.
+
+    The weight is `[out, left, right]`. The fields' other axes broadcast. The keywords are those of `BilinearConv`.
+    """
+
+    def __init__(
+        self,
+        left_channels: int,
+        right_channels: int,
+        out_channels: int,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        self.left_channels = checks.count("left_channels", left_channels)
+        self.right_channels = checks.count("right_channels", right_channels)
+        self.out_channels = checks.count("out_channels", out_channels)
+        super().__init__((out_channels, left_channels, right_channels), device, dtype, generator)
+
+    def forward(self, left: Tensor, right: Tensor) -> Tensor:
+        weight = self._weight_for("left", left, self.left_channels)
+        checks.matrices("right", right, left)
+        checks.channels("right", right, self.right_channels)
+        # The unit matrix is no left factor here.
+        weight = torch.nn.functional.pad(without_daggers(weight), (0, 0, 0, 1))
+        return local_layer(*checks.broadcast("left", left, "right", right, 3), weight)
+
+    def extra_repr(self) -> str:
+        return f"{self.left_channels}, {self.right_channels}, {self.out_channels}"
+
+
+class Linear(_Weighted):
+    """Combinations of a site's channels, their daggers and the unit matrix, called as `layer(field)`.
 
     The weight is `[out, 2·in + 1]`, in that order. The keywords are those of `BilinearConv`.
     """
@@ -73,26 +160,12 @@ class Linear(torch.nn.Module):
         dtype: torch.dtype | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
-        super().__init__()
         self.in_channels = checks.count("in_channels", in_channels)
         self.out_channels = checks.count("out_channels", out_channels)
-        self.weight = torch.nn.Parameter(torch.empty((out_channels, 2 * in_channels + 1), device=device, dtype=dtype))
-        self.reset_parameters(generator)
-
-    def reset_parameters(self, generator: torch.Generator | None = None) -> None:
-        """Draw weights that keep unitary input at about unit size."""
-        torch.nn.init.normal_(self.weight, std=1 / math.sqrt(self.weight.shape[1]), generator=generator)
+        super().__init__((out_channels, 2 * in_channels + 1), device, dtype, generator)
 
     def forward(self, field: Tensor) -> Tensor:
-        checks.matrices("field", field)
-        checks.reals("the layer's weight", self.weight, field)
-        if field.shape[-3:-2] != (self.in_channels,):
-            raise ValueError(f"field has shape {tuple(field.shape)}, but needs [..., {self.in_channels}, N, N]")
-        # With real weights, a combination of daggers is the dagger of a combination.
-        mixing = self.weight[:, :-1].unflatten(1, (2, -1)).to(field.dtype)
-        plain, daggered = torch.einsum("osc,...cij->s...oij", mixing, field)
-        unit = torch.eye(field.shape[-1], dtype=field.dtype, device=field.device)
-        return plain + daggered.mH + self.weight[:, -1, None, None] * unit
+        return local_layer(None, field, self._weight_for("field", field, self.in_channels)[:, None])
 
     def extra_repr(self) -> str:
         return f"{self.in_channels}, {self.out_channels}"
@@ -177,6 +250,7 @@ class StoutFlow(torch.nn.Module):
         layers, log_dets = list(enumerate(self.rho.to(links.device, checks.REAL[links.dtype]).flatten())), []
         for k, rho in reversed(layers) if inverse else layers:
             direction, parity = divmod(k % (2 * dims), 2)
-            links, log_det = bounded_layer(links, rho.expand(links.shape[:-3]), self.group, direction, parity, inverse)
+            layer = rho.expand(links.shape[:-3]), for_staples(None, links), self.group, direction, parity
+            links, log_det = bounded_layer(links, *layer, inverse)
             log_dets.append(log_det)
         return links, torch.stack(log_dets).sum(0)

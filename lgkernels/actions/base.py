@@ -61,6 +61,10 @@ class Action(ABC):
         """The table of its loops, if one table describes it."""
         return None
 
+    def _with_numbers(self) -> "Action":
+        """The action as it is now, with numbers in place of coefficients that are tensors."""
+        return self
+
     def _precise(self, links: Tensor, beta: float | Tensor) -> Tensor:
         """The value for a Metropolis test, which needs the digits of double precision."""
         return self(links.to(torch.complex128), beta)
@@ -119,6 +123,9 @@ class Sum(Action):
     @property
     def _is_of_loops(self) -> bool:
         return all(term._is_of_loops for term in self.summands)
+
+    def _with_numbers(self) -> Action:
+        return Sum(tuple(term._with_numbers() for term in self.summands))
 
     def _precise(self, links: Tensor, beta: float | Tensor) -> Tensor:
         return _total([term._precise(links, beta) for term in self.summands])

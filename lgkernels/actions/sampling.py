@@ -1,10 +1,10 @@
 """Which of the samplers' kernels can run an action."""
 
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 from torch import Tensor
 
-from lgkernels.actions.base import Action
+from lgkernels.actions.base import Action, as_action
 from lgkernels.actions.loops import LoopAction
 from lgkernels.geometry.paths import LoopSet
 from lgkernels.geometry.sublattices import clashes
@@ -14,8 +14,13 @@ _MOST_FUSED_HOPS = 200
 
 
 def is_loop_action(action: object) -> TypeGuard[LoopAction]:
-    """Whether the action is a plain `LoopAction`. A subclass may compute something other than its loops."""
-    return type(action) is LoopAction
+    """Whether the action is a `LoopAction` of numbers. A subclass may compute something other than its loops."""
+    return type(action) is LoopAction and not action._has_tensors
+
+
+def with_numbers(action: Any) -> Any:
+    """The action as it is now, if it has coefficients that are tensors. Anything else stays as it is."""
+    return action._with_numbers() if isinstance(action, Action) and as_action(action) is action else action
 
 
 def is_of_loops(action: Action) -> bool:
@@ -36,7 +41,7 @@ def fused_loops(action: Action, dims: int) -> LoopSet | None:
 
 def linear_loops(action: Action, lattice: tuple[int, ...]) -> LoopSet:
     """The action's loops, for the heatbath. An action that is not linear in each link is refused."""
-    if (loops := action._loops_in(len(lattice))) is None:
+    if (loops := action._with_numbers()._loops_in(len(lattice))) is None:
         if action._is_of_loops:
             raise ValueError(
                 "the heatbath needs one set of link weights: add the terms and then weigh them, or use hmc"

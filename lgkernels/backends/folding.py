@@ -25,6 +25,13 @@ def fold(weight: Tensor) -> Tensor:
     return torch.stack(blocks, -1).contiguous()
 
 
+def with_left_daggers(weight: Tensor, channels: int) -> Tensor:
+    """The weight, with zeros for the daggers of so many left factors if it has none. X and Y are then the same."""
+    if weight.shape[1] > channels + 1:
+        return weight
+    return torch.cat((weight[:, :-1], torch.zeros_like(weight[:, :-1]), weight[:, -1:]), 1)
+
+
 def fold_backward(grad: Tensor) -> Tensor:
     """From the gradient of the folded weights to that of the weights."""
 

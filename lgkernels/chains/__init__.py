@@ -5,7 +5,14 @@ This is the interface between lgkernels and lgmodel. Only `Chains`, as far as th
 
 from lgkernels._seeds import seeded_generator
 from lgkernels.actions.base import Action, ActionFunction, as_action
-from lgkernels.actions.sampling import fused_loops, is_loop_action, is_of_loops, linear_loops, precise_value
+from lgkernels.actions.sampling import (
+    fused_loops,
+    is_loop_action,
+    is_of_loops,
+    linear_loops,
+    precise_value,
+    with_numbers,
+)
 from lgkernels.backends import default_device
 from lgkernels.backends.interface import ActionForce, Batch, Network, Score
 from lgkernels.backends.survey import Backend, survey
@@ -50,4 +57,5 @@ __all__ = [
     "shared_uniforms",
     "survey",
     "tile_beta",
+    "with_numbers",
 ]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from itertools import permutations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lgkernels.geometry.paths import Hops, Sum, Sums, Weight, retraced, wilson_set
 
@@ -36,7 +36,7 @@ class Loops:
     @cached_property
     def slopes(self) -> list[Weight]:
         """The derivative of each term by its d."""
-        return [tuple(k * c for k, c in enumerate(weight, 1)) for weight, _ in self.terms]
+        return [slope_of(weight) for weight, _ in self.terms]
 
     @cached_property
     def crossings(self) -> list[list[Crossing]]:
@@ -55,12 +55,7 @@ class Loops:
 
         Each loop cancels its own unit matrix, which limits rounding.
         """
-        # dᵏ = 1 - (1 + d + … + dᵏ⁻¹) · Re Tr L / N
-        return tuple(
-            term
-            for weight, hops in self.terms
-            for term in (((sum(weight),), ()), (tuple(-sum(weight[k:]) for k in range(len(weight))), hops))
-        )
+        return tuple(term for weight, hops in self.terms for term in zip(density_of(weight), ((), hops), strict=True))
 
     @cached_property
     def through_links(self) -> Sums:
@@ -71,6 +66,17 @@ class Loops:
     def staples(self) -> Sums:
         """The other ways from one end of a link to the other, round the loops of a linear action."""
         return tuple(tuple((weight, retraced(hops[1:])) for weight, hops in loops) for loops in self.through_links)
+
+
+def slope_of(weight: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The derivative of weight(d) · d. The coefficients may be numbers or tensors."""
+    return tuple([k * c for k, c in enumerate(weight, 1)])
+
+
+def density_of(weight: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The weights of the unit matrix and of the loop, with which their Re Tr / N adds up to weight(d) · d."""
+    # dᵏ = 1 - (1 + d + … + dᵏ⁻¹) · Re Tr L / N
+    return (sum(weight),), tuple([-sum(weight[k:]) for k in range(len(weight))])
 
 
 @cache

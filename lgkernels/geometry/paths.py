@@ -54,6 +54,11 @@ def hops_of(path: Path) -> Hops:
     return tuple(2 * mu + (steps > 0) for mu, steps in path for _ in range(abs(steps)))
 
 
+def end_of(path: Path, dims: int) -> tuple[int, ...]:
+    """Where a path ends, from its start."""
+    return tuple([sum([steps for nu, steps in path if nu == mu]) for mu in range(dims)])
+
+
 def path_of(hops: Hops) -> Path:
     return tuple((hop >> 1, 1 if hop & 1 else -1) for hop in hops)
 
@@ -64,19 +69,6 @@ def retraced(hops: Hops) -> Hops:
 
 def one_line_each(paths: Sequence[Path]) -> Sums:
     return tuple(((ONE, hops_of(path)),) for path in paths)
-
-
-@lru_cache(maxsize=1024)
-def varied(sums: Sums, dims: int) -> Sums:
-    """The change of sums with constant weights, where direction `dims` + μ holds the change of the links along μ."""
-    return tuple(
-        tuple(
-            (weight, (*hops[:k], hop + 2 * dims, *hops[k + 1 :]))
-            for weight, hops in terms
-            for k, hop in enumerate(hops)
-        )
-        for terms in sums
-    )
 
 
 def planes(dims: int) -> list[tuple[int, int]]:
@@ -100,6 +92,29 @@ def are_plaquettes(sums: Sums) -> bool:
     """Whether each path is empty, or a square that goes forwards first."""
     paths = [hops for terms in sums for _, hops in terms if hops]
     return all(len(hops) == 4 and hops[0] & hops[1] & 1 and hops[2:] == (hops[0] - 1, hops[1] - 1) for hops in paths)
+
+
+def are_staples(sums: Sums) -> bool:
+    """Whether each path has the weight 1, and goes round three sides of a square to the next site forwards."""
+    terms = [term for each in sums for term in each]
+    return all(weight == ONE and len(hops) == 3 and hops[1] & 1 and hops[2] == hops[0] ^ 1 for weight, hops in terms)
+
+
+def staple_hops(dims: int) -> list[Hops]:
+    """Each direction's staples in turn: the other directions in rising order, each forwards and then backwards."""
+    sides = [2 * nu + forwards for nu in range(dims) for forwards in (1, 0)]
+    return [(side, 2 * mu + 1, side ^ 1) for mu in range(dims) for side in sides if side >> 1 != mu]
+
+
+@lru_cache(maxsize=8)
+def staple_sums(dims: int) -> Sums:
+    return unweighted(staple_hops(dims), dims)
+
+
+def unweighted(paths: Sequence[Sequence[int]], channels: int) -> Sums:
+    """The hops of so many channels in a row, each with as many paths, as sums."""
+    terms, count = [(ONE, tuple(hops)) for hops in paths], len(paths) // channels
+    return tuple(tuple(terms[first : first + count]) for first in range(0, len(terms), count))
 
 
 @lru_cache(maxsize=8)

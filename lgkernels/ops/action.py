@@ -4,9 +4,11 @@ import math
 
 from torch import Tensor
 
+from lgkernels.geometry.paths import staple_hops
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind, bind_check, empty_algebra, empty_like_first, empty_per_lattice, empty_per_plane
 from lgkernels.ops.couplings import times_beta
+from lgkernels.ops.lines import for_staples, weighted_lines
 
 _plaquettes = bind("plaquettes", "Tensor links", empty_per_plane)
 _staples = bind("staples", "Tensor links", empty_like_first)
@@ -31,10 +33,18 @@ def plaquettes(links: Tensor) -> Tensor:
     return _plaquettes(links)
 
 
-def staples(links: Tensor) -> Tensor:
-    """Each link's sum of staples C, shaped like the links. C·U† is the sum of the plaquettes that end in U†."""
-    checks.links(links, fewest_dims=2)
-    return _staples(links)
+def staples(links: Tensor, *, staple_weights: Tensor | None = None) -> Tensor:
+    """Each link's sum of staples C, shaped like the links. C·U† is the sum of the plaquettes that end in U†.
+
+    Args:
+        links: `[*batch, *lattice, D, N, N]`.
+        staple_weights: real or complex, and broadcasting to `[*batch, *lattice, D, 2(D - 1)]`. The last axis runs over
+            the other directions in rising order, each forwards and then backwards.
+    """
+    dims = int(checks.links(links, fewest_dims=2))
+    if staple_weights is None:
+        return _staples(links)
+    return weighted_lines(links, for_staples(staple_weights, links), staple_hops(dims), dims)
 
 
 def wilson_action(links: Tensor, beta: float | Tensor) -> Tensor:

@@ -25,6 +25,7 @@ def bind(
     *results: Callable[..., Tensor],
     differentiable: bool = True,
     has_weight: bool = False,
+    is_selective: bool = False,
     of_other_ops: Callable[..., Tensor] | None = None,
 ) -> Callable[..., Any]:
     """Bind the back ends' function `name`.
@@ -33,6 +34,7 @@ def bind(
         parameters: its schema, tensors first.
         results: each makes an empty result from its arguments.
         has_weight: the last tensor has no batch axes. All others share theirs.
+        is_selective: it has a `<name>_keeping`, and that and its backward pass learn which gradients are wanted.
         of_other_ops: the same function, for second derivatives that no `<name>_second` of the back ends gives.
     """
     count = parameters.count("Tensor ")
@@ -49,7 +51,7 @@ def bind(
     function = direct = None
     if differentiable:
         function, direct = with_derivatives(
-            name, parameters, len(results), forward, definition, has_weight, of_other_ops
+            name, parameters, len(results), forward, definition, has_weight, is_selective, of_other_ops
         )
 
     def call(*args: Any) -> Any:

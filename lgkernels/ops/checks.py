@@ -14,6 +14,8 @@ from lgkernels.groups import BY_DIMENSION, SIZES, group_named
 _COMPLEX = torch.complex64, torch.complex128
 # torch.compile cannot trace `to_real`.
 REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+# What a network gives under autocast.
+HALVES = torch.float16, torch.bfloat16
 _LONGEST_PATH = 2**20
 # The largest number of steps, channels and the like.
 LARGEST_COUNT = 10**6
@@ -38,6 +40,24 @@ def reals(name: str, value: Tensor, like: Tensor, shape: tuple[int, ...] | None 
     tensor(name, value, (REAL[like.dtype],), like)
     if shape is not None and value.shape != shape:
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {tuple(shape)}")
+
+
+def any_weights(name: str, value: Tensor, like: Tensor) -> None:
+    """Real or complex numbers of any precision, on the device of `like`."""
+    tensor(name, value, (getattr(value, "dtype", like.dtype),), like)
+
+
+def layer_weight(name: str, value: Tensor, like: Tensor) -> Tensor:
+    """A real or complex weight in the precision of `like`, to which one of half precision is raised."""
+    if isinstance(value, Tensor) and value.dtype in HALVES:
+        value = value.to(REAL[like.dtype])
+    tensor(name, value, (REAL[like.dtype], like.dtype), like)
+    return value
+
+
+def channels(name: str, field: Tensor, count: int) -> None:
+    if field.shape[-3:-2] != (count,):
+        raise ValueError(f"{name} has shape {tuple(field.shape)}, but needs [..., {count}, N, N]")
 
 
 def matrices(name: str, value: Tensor, like: Tensor | None = None) -> None:

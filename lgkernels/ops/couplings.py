@@ -24,7 +24,7 @@ def _finite_copy(name: str) -> Callable[[Tensor], Tensor]:
     return lambda values: values + zeros_or_refusal(values.detach())
 
 
-_finite_beta, _finite_weights = _finite_copy("beta"), _finite_copy("weights")
+_finite_beta, _finite_weights, finite_coefficients = map(_finite_copy, ("beta", "weights", "coefficients"))
 
 
 def checked_beta(
@@ -48,12 +48,15 @@ def with_shape_checked(beta: Tensor, batch: tuple[int, ...]) -> Tensor:
 
 
 def times_beta(beta: float | Tensor, links: Tensor, value: Tensor) -> Tensor:
-    """Multiply each lattice's part of `value`, which begins with the batch axes of the links, by its β."""
+    """Multiply each lattice's part of `value`, which begins with the batch axes of the links, by its β.
+
+    A number multiplies in place, since fresh memory for a force would take a fifth of its time.
+    """
     batch = links.shape[: -3 - links.shape[-3]]
     beta = checked_beta(beta, batch, value.dtype, value.device)
     if isinstance(beta, Tensor):
-        beta = beta.reshape((*beta.shape, *[1] * (value.ndim - len(batch))))
-    return beta * value
+        return beta.reshape((*beta.shape, *[1] * (value.ndim - len(batch)))) * value
+    return value.mul_(beta)
 
 
 def copy_of_weights(weights: Tensor) -> Tensor:

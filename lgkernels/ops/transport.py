@@ -2,25 +2,12 @@
 
 from torch import Tensor
 
-from lgkernels.backends.reference.transport import at_end
 from lgkernels.geometry.paths import Path
 from lgkernels.ops import checks
-from lgkernels.ops.binding import bind, empty_like_first
+from lgkernels.ops.binding import bind
 
 _wilson_line = bind("wilson_line", "Tensor links, int[][] path", lambda u, _: u.new_empty(u.shape[:-3] + u.shape[-2:]))
-_sandwich = bind("sandwich", "Tensor line, Tensor m", empty_like_first)
-
-
-def _by_products(links: Tensor, field: Tensor, path: Path) -> Tensor:
-    return _sandwich(_wilson_line(links, path).unsqueeze(-3).expand_as(field), at_end(field, path, links.shape[-3]))
-
-
-_transport = bind(
-    "transport",
-    "Tensor links, Tensor field, int[][] path",
-    lambda _, w, __: w.new_empty(w.shape),
-    of_other_ops=_by_products,
-)
+_transport = bind("transport", "Tensor links, Tensor field, int[][] path", lambda _, w, __: w.new_empty(w.shape))
 _transport_columns = bind(
     "transport_columns", "Tensor links, Tensor columns, int[][] path", lambda _, v, __: v.new_empty(v.shape)
 )

@@ -134,3 +134,16 @@ def only_where(mask: Real | None) -> Iterator[None]:
         yield
     finally:
         _guard.reset(token)
+
+
+def needed_by(x: Real) -> tuple[Real, ...]:
+    return x.operands if x.guard is None else (*x.operands, x.guard)
+
+
+def ancestors(results: Iterable[Real], parents: Callable[[Real], Iterable[Any]]) -> list[Real]:
+    found, waiting = set(), list(results)
+    while waiting:
+        if (x := waiting.pop()) not in found:
+            found.add(x)
+            waiting += parents(x)
+    return sorted(found, key=lambda x: x.serial)

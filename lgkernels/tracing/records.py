@@ -2,16 +2,19 @@
 
 A kernel holds a matrix, or any other vector, as a flat tuple of numbers. The annotation of the parameter that
 it is passed to says what it stands for, and its length gives N or the group.
+
+A dual item is a pair of such tuples: a value and its first-order change. If any argument is dual, so is each result.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from inspect import signature
 from typing import Any, NamedTuple, TypeVar
 
 from lgkernels.groups import GROUPS, Group
-from lgkernels.tracing.reals import PRECISION, Number, Real, real, where, with_slopes
+from lgkernels.tracing.changes import with_changes
+from lgkernels.tracing.reals import PRECISION, Number, Real, ancestors, needed_by, real, where, with_slopes
 from lgkernels.tracing.vectors import V, Vector
 
 Formula = Callable[..., Any]
@@ -39,7 +42,7 @@ def record(function: Formula, pattern: tuple[Any, ...], precision: int) -> Recor
     token = PRECISION.set(precision)
     try:
         arguments = each_leaf(lambda leaf: Real("input") if leaf is ... else leaf, pattern)
-        result = _call(function, arguments)
+        result = (_call_on_duals if any(map(is_dual, pattern)) else _call)(function, arguments)
     finally:
         PRECISION.reset(token)
     steps = ancestors(leaves(result), needed_by)
@@ -70,13 +73,9 @@ def with_gradient(value: V, argument: Vector, pull_back: Callable[[V], Vector]) 
 
 def value_and_gradient(function: Callable[[V], Any], argument: V, grad: Vector) -> tuple[Any, V]:
     """The value of `function`, and its gradient for the incoming `grad`, within a formula."""
-    argument = type(argument)(*map(with_slopes, argument))
+    argument = type(argument)(*(Real("copy", x) for x in argument))
     grads = gradients(list(value := function(argument)), list(grad))
     return value, type(argument)(*(grads.get(x, 0) for x in argument))
-
-
-def needed_by(x: Real) -> tuple[Real, ...]:
-    return x.operands if x.guard is None else (*x.operands, x.guard)
 
 
 def leaves(tree: Any) -> Iterator[Any]:
@@ -93,6 +92,10 @@ def each_leaf(function: Callable[[Any], Any], tree: Any) -> Any:
     return function(tree)
 
 
+def is_dual(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], tuple)
+
+
 def _is_real(x: object) -> bool:
     return isinstance(x, Real)
 
@@ -101,6 +104,19 @@ def _call(function: Formula, arguments: tuple[Any, ...]) -> Any:
     kinds = [parameter.annotation for parameter in signature(function).parameters.values()]
     kinds += [Any] * (len(arguments) - len(kinds))
     return each_leaf(real, function(*map(_as_kind, kinds, arguments)))
+
+
+def _call_on_duals(function: Formula, arguments: tuple[Any, ...]) -> Any:
+    result = _call(function, tuple(each[0] if is_dual(each) else each for each in arguments))
+    changes = {x: change for each in arguments if is_dual(each) for x, change in zip(*each, strict=True)}
+    pairs = with_changes(list(leaves(result)), changes)
+
+    def dual(item: Any) -> Any:
+        if isinstance(item, tuple) and isinstance(item[0], tuple):
+            return tuple(map(dual, item))
+        return tuple(zip(*(pairs[x] for x in leaves(item)), strict=True))
+
+    return dual(result)
 
 
 def _as_kind(kind: Any, argument: Any) -> Any:
@@ -113,15 +129,6 @@ def _as_kind(kind: Any, argument: Any) -> Any:
         return real(number)
     # A type variable offers several forms.
     return next(form for form in getattr(kind, "__constraints__", [kind]) if form.fits(len(argument)))(*argument)
-
-
-def ancestors(results: Iterable[Real], parents: Callable[[Real], Iterable[Any]]) -> list[Real]:
-    found, waiting = set(), list(results)
-    while waiting:
-        if (x := waiting.pop()) not in found:
-            found.add(x)
-            waiting += parents(x)
-    return sorted(found, key=lambda x: x.serial)
 
 
 def gradients(results: list[Real], seeds: list[Real], within: set[Real] | None = None) -> dict[Real, Real]:
@@ -146,7 +153,8 @@ def _terms_for_parents(x: Real, grads: dict[Real, Real]) -> list[tuple[Real, Rea
     grad = grads[x]
     if x.pull_back:
         return [(parent, share, 1) for (parent, _), share in zip(x.slopes or (), x.pull_back(grads), strict=True)]
-    if x.slopes is not None or not x.operands:
+    # A copy without slopes is a variable of its own: gradients end there, while changes pass through it.
+    if x.slopes is not None or not x.operands or x.op == "copy":
         return [(parent, grad, slope) for parent, slope in x.slopes or ()]
     if x.op == "where":
         mask, a, b = x.operands

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any
 
-from lgkernels.tracing.reals import Real, only_where, real, where
-from lgkernels.tracing.records import ancestors, needed_by
+from lgkernels.tracing.reals import Real, ancestors, needed_by, only_where, real, where
 from lgkernels.tracing.vectors import Vector
 
 

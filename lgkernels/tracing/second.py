@@ -6,8 +6,9 @@ and what x gets is the change of B along v.
 
 from typing import Any
 
-from lgkernels.tracing.reals import Number, Real, only_where, real, where
-from lgkernels.tracing.records import Formula, ancestors, each_leaf, formula, gradients, leaves
+from lgkernels.tracing.changes import changes_of
+from lgkernels.tracing.reals import ancestors, real
+from lgkernels.tracing.records import Formula, each_leaf, formula, gradients, leaves
 
 
 def second_derivative(backward: Formula) -> Formula:
@@ -30,42 +31,3 @@ def second_derivative(backward: Formula) -> Formula:
 
     second.__name__ = backward.__name__.replace("_backward", "_second")
     return formula(second)
-
-
-def changes_of(results: list[Real], changes: dict[Real, Real]) -> dict[Real, Real]:
-    """Differentiate forwards: each number's first-order change, given some. All other inputs count as constants."""
-    for x in ancestors(results, lambda x: (*x.operands, *(parent for parent, _ in x.slopes or ()))):
-        if x not in changes:
-            with only_where(x.guard):
-                changes[x] = real(_change(x, changes))
-    return changes
-
-
-def _change(x: Real, changes: dict[Real, Real]) -> Number:
-    """One step of the forward chain rule. Slopes given by hand come first, since they hold at degenerate points."""
-    if x.slopes is not None and not any(parent.pull_back for parent, _ in x.slopes):
-        return sum(changes[parent] * slope for parent, slope in x.slopes)
-    (a, b, *_), (da, db, dc, *_) = (*x.operands, x, x), (*(changes[y] for y in x.operands), *[real(0)] * 3)
-    match x.op:
-        case "copy":
-            return da
-        case "neg":
-            return -da
-        case "add" | "sub":
-            return da + db if x.op == "add" else da - db
-        case "mul":
-            return da * b + a * db
-        case "where":
-            return where(a, db, dc)
-        case "abs":
-            return where(a < 0, -da, da)
-        case "div":
-            return (da - x * db) * (1 / b)
-        case "sqrt":
-            return da * (0.5 / x)
-        case "cos" | "sin":
-            return da * (Real("cos", a) if x.op == "sin" else -Real("sin", a))
-        case "repeat":
-            raise TypeError("a formula that repeats has no second derivative")
-    # Masks, whole numbers and powers of two
-    return 0

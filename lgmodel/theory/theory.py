@@ -18,6 +18,7 @@ from lgkernels.chains import (
     group_named,
     is_loop_action,
     is_of_loops,
+    with_numbers,
 )
 from lgmodel.support import checks, memory
 from lgmodel.support.torch_modes import guarded
@@ -84,6 +85,8 @@ def checked_theory(
     lattice = checks.lattice(lattice)
     if action is None or action is lgkernels.wilson_action:
         action = "wilson"
+    # A run has one action, whatever an optimizer does to its coefficients later.
+    action = with_numbers(action)
     if is_loop_action(action):
         action = _NAMES.get(action, action)
     if isinstance(action, str) and action.lower() in BUILT_IN:

@@ -11,6 +11,7 @@ from lgkernels.chains import Network, Score
 from lgkernels.ops.conv import weight_shape
 
 PATH = [(0, 2), (1, -1), (0, -1), (1, 3)]
+PATHS = [[(0, 1), (1, 1)], [(1, 2), (0, 1), (1, -1)]]
 POLYNOMIAL = lg.LoopAction(
     [([(0, 1), (1, 1), (0, -1), (1, -1)], (1.2, -0.3, 0.1)), ([(0, 2), (1, 1), (0, -2), (1, -1)], 0.2)]
 )
@@ -69,10 +70,32 @@ def _log_ratio(links, proposal, drift, proposal_drift, noise):
     return lg.metropolis_step(links, proposal, **drifts, noise=noise, uniform=uniform, step_size=0.3, beta=1.5)[2]
 
 
-def _layer(links, rho, **settings):
-    """Both results in one tensor, for any `rho` at all."""
-    links, log_det = lg.stout_layer(links, 0.15 * rho.nan_to_num().tanh(), direction=1, parity=1, **settings)
+def _layer(links, rho, weights=None, **settings):
+    """Both results in one tensor, for any `rho` and `weights` at all."""
+    rho, weights = 0.15 * rho.nan_to_num().tanh(), weights if weights is None else weights.nan_to_num().tanh()
+    links, log_det = lg.stout_layer(links, rho, direction=1, parity=1, staple_weights=weights, **settings)
     return links + log_det.reshape(*log_det.shape, *[1] * (links.ndim - log_det.ndim))
+
+
+def _weighted_stout(links, rho, weights, group):
+    return lg.stout(links, 0.1 * rho, group, steps=2, staple_weights=weights)
+
+
+def _weighted_flow(links, weights, group):
+    return lg.gradient_flow(links, 0.1, group, step=0.05, staple_weights=weights.tanh())
+
+
+def with_tensors(coefficients):
+    """The loops of `POLYNOMIAL`."""
+    return lg.LoopAction([(POLYNOMIAL.terms[0][0], coefficients[:3]), (POLYNOMIAL.terms[1][0], coefficients[3])])
+
+
+def _with_weight(layer):
+    """The layer as a function, whose last argument is the weight."""
+    return lambda *tensors: torch.func.functional_call(layer, {"weight": tensors[-1]}, tensors[:-1])
+
+
+_CONVS = {dims: _with_weight(lg.nn.Conv(2, 3, dims=dims)) for dims in (2, 3, 4)}
 
 
 def _cases(size, groups):
@@ -90,6 +113,12 @@ def _cases(size, groups):
         "staples": (lg.staples, "M"),
         "transport_vectors": (partial(lg.transport_vectors, path=PATH), "MV"),
         "LoopAction": (lambda links: POLYNOMIAL(links, 1.5), "U"),
+        "LoopAction-tensors": (lambda links, c: with_tensors(c)(links, 1.5), "Uc"),
+        "path_sum": (lambda links, weights: lg.path_sum(links, PATHS, weights), "MP"),
+        "staples-weighted": (lambda links, weights: lg.staples(links, staple_weights=weights), "Mw"),
+        "bilinear_conv-complex": (lg.bilinear_conv, "MFZ"),
+        "nn-Conv": (lambda links, *rest: _CONVS[links.shape[-3]](links, *rest), "MFC"),
+        "nn-Bilinear": (_with_weight(lg.nn.Bilinear(2, 2, 3)), "FFB"),
     }
     found = {name + f"-N{size}" * (size != 2): (*call, size, 0) for name, call in of_any_group.items()}
     for group in groups:
@@ -105,6 +134,11 @@ def _cases(size, groups):
             "stout_layer": (partial(_layer, group=group), "US"),
             "stout_layer-inverse": (partial(_layer, group=group, inverse=True), "US"),
             "gradient_flow": (partial(lg.gradient_flow, time=0.15, group=group, step=0.05), "U"),
+            "LoopAction-force-tensors": (lambda links, c, group=group: with_tensors(c).force(links, 1.5, group), "Uc"),
+            "stout-weighted": (partial(_weighted_stout, group=group), "Urw"),
+            "stout_layer-weighted": (partial(_layer, group=group), "USs"),
+            "stout_layer-inverse-weighted": (partial(_layer, group=group, inverse=True), "USs"),
+            "gradient_flow-weighted": (partial(_weighted_flow, group=group), "Uw"),
             "field_strength": (partial(lg.field_strength, group=group), "M"),
             "energy_density": (partial(lg.energy_density, group=group), "M"),
             "clover_charge": (partial(lg.clover_charge, group=group), "M"),
@@ -149,6 +183,13 @@ def case(name, batch=(2,), lattice=(2, 3), dtype=torch.complex128):
         "S": (sites, real),
         "F": ((*sites, 2, size, size), dtype),
         "W": ((3, 5, 4 * (1 + 2 * dims) + 1), real),
+        "Z": ((3, 5, 4 * (1 + 2 * dims) + 1), dtype),
+        "C": ((3, 1 + 2 * dims, 2), dtype),
+        "B": ((3, 2, 2), dtype),
+        "P": ((*sites, 3, len(PATHS)), dtype),
+        "w": ((dims, 2 * dims - 2), real),
+        "s": ((*sites, 2 * dims - 2), real),
+        "c": ((4,), real),
         "x": ((*sites, dims, length), real),
     }
     tensors = [0.7 * normal(*shapes[kind][0], dtype=shapes[kind][1], seed=i) for i, kind in enumerate(kinds)]

@@ -5,18 +5,24 @@
         then a group or a string.
     strided_pairs(formula, first, second, out, constant)
         does so for two `Strided` inputs.
-    along_paths(formula, sums, links, inputs, outputs, *settings, only=None)
+    along_paths(formula, sums, links, inputs, outputs, *settings, only=None, weights=None)
         does so at each site and for each of `sums`, whose value the formula gets after the inputs. Given a
-        `Checkerboard`, it leaves all other sites and channels alone.
+        `Checkerboard`, it leaves all other sites and channels alone. `weights` are those of `weighted_lines`, for
+        the channels that it takes.
     paths_backward(grad, sums, links, only=None)
         is the gradient of those sums. `grad` vanishes outside a `Checkerboard`.
-        With `layers=2`, the links of both have each direction twice: see `paths.varied`.
+    weighted_paths_backward(grad, sums, links, weights, only=None, of_links=True)
+        gives the gradient by the weights too.
+    packed(links, reads), empty_as(links, shape, dtype)
+        give the links in the best form for so many reads of each, and a new field in their form. Those three kernels
+        take such fields in place of tensors.
     lattice_sums(terms, batch_axes, factor)
         adds up each lattice's terms in double precision.
     empty(shape, dtype, like)
         allocates a result.
 
 `choose_lattices`, `transport`, `bilinear_conv` and the backward passes of those two are kernels of their own.
+The kernels that walk paths also take `Dual` tensors.
 """
 
 import hashlib
@@ -25,11 +31,14 @@ from pathlib import Path
 
 from lgkernels.backends.compiled.action import ActionOps
 from lgkernels.backends.compiled.clover import CloverOps
+from lgkernels.backends.compiled.conv import ConvOps
+from lgkernels.backends.compiled.lines import LineOps
 from lgkernels.backends.compiled.second import SecondOps
+from lgkernels.backends.compiled.second_of_maps import SecondOfMaps
 from lgkernels.backends.compiled.smearing import SmearingOps
 
 
-class CompiledOps(SecondOps, ActionOps, SmearingOps, CloverOps):
+class CompiledOps(SecondOps, SecondOfMaps, LineOps, ActionOps, SmearingOps, CloverOps, ConvOps):
     """One back end's ops, and its `BackendChains`."""
 
 

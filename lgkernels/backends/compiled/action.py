@@ -1,20 +1,14 @@
 """Actions and their forces at β = 1, and the Metropolis ratio."""
 
-from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from lgkernels.backends.compiled.base import Grads, Ops, at_every_site, of_mean_traces
+from lgkernels.backends.compiled.base import Grads, Numbers, Ops, Paths, at_every_site, of_mean_traces
 from lgkernels.formulas.gauge import lines
 from lgkernels.formulas.updates import dynamics
 from lgkernels.geometry.loops import Loops, loops_from, wilson_loops
 from lgkernels.groups import Group
-
-# The fields of a `LoopSet`, which an operator passes on as lists.
-Paths = Sequence[Sequence[int]]
-Numbers = Sequence[float]
 
 
 class ActionOps(Ops):
@@ -86,12 +80,10 @@ class ActionOps(Ops):
         return self._lattice_sum(self._numbers(lines.mean_trace, (loops.density,), links, []), links)
 
     def _action_backward(self, grad: Tensor, links: Tensor, loops: Loops) -> Grads:
-        size = links.shape[-1]
         if not loops.is_linear:
             return (self._kernels.paths_backward(of_mean_traces(grad, links), (loops.density,), links),)
-        staples = self._field(lines.itself, loops.staples, links, [])
-        torch.view_as_real(staples).flatten(links.ndim - links.shape[-3] - 3).mul_(grad[..., None] / -size)
-        return (staples,)
+        factors = at_every_site(grad / -links.shape[-1], links, links.shape[-3])
+        return (self._field(lines.scaled, loops.staples, links, [factors]),)
 
     def _force(self, links: Tensor, loops: Loops, group: Group) -> Tensor:
         out = self._reals(links, *links.shape[:-2], group.dimension)
@@ -101,5 +93,5 @@ class ActionOps(Ops):
 
     def _force_backward(self, grad: Tensor, links: Tensor, loops: Loops, group: Group) -> Grads:
         # The force is linear in the weighted sums of loops, so the links can stand in for their values.
-        (grad_loops,) = self._grads(lines.force_of_loops_backward, grad, [links], group)
+        grad_loops = self._linear(lines.force_of_loops_backward, [grad, links], self._like(links), group)
         return (self._kernels.paths_backward(grad_loops, loops.through_links, links),)

@@ -8,6 +8,44 @@ from torch import Tensor
 from lgkernels.groups import Group
 
 
+class Dual(Tensor):
+    """A value and its first-order change, along a first axis of two. Kernels compute the changes of their results too.
+
+    To torch that is one more batch axis, so any linear step between two kernels holds for both parts.
+    """
+
+    @staticmethod
+    def of(value: Tensor, change: Tensor | None = None) -> Tensor:
+        return torch.stack((value, torch.zeros_like(value) if change is None else change)).as_subclass(Dual)
+
+
+def as_batch(tensor: Tensor) -> Tensor:
+    return tensor.as_subclass(Tensor) if isinstance(tensor, Dual) else tensor
+
+
+def change_in(dual: Tensor) -> Tensor:
+    return as_batch(dual)[1]
+
+
+def batch_start(tensor: Tensor) -> int:
+    """The first axis that is not that of a `Dual`."""
+    return int(isinstance(tensor, Dual))
+
+
+class Packed(NamedTuple):
+    """A field in the form in which a back end walks links. Only that back end's `along_paths` can read it."""
+
+    like: Tensor  # of its shape, precision and device
+    data: Any
+
+
+Operand = Tensor | Packed
+
+
+def like_of(operand: Operand) -> Tensor:
+    return operand.like if isinstance(operand, Packed) else operand
+
+
 def plain(tensor: Tensor) -> Tensor:
     """The numbers as a kernel reads them: contiguous, and with no sign or conjugation left pending."""
     return tensor.resolve_conj().resolve_neg().contiguous()
@@ -20,12 +58,17 @@ def item_length(tensor: Tensor) -> int:
 
 
 def item_count(tensor: Tensor) -> int:
-    return tensor.shape[: -2 if tensor.is_complex() else -1].numel()
+    return tensor.shape[batch_start(tensor) : -2 if tensor.is_complex() else -1].numel()
 
 
-def extents_of(shape: torch.Size, layers: int = 1) -> tuple[int, ...]:
+def site_count(links: Tensor) -> int:
+    """The number of sites in the whole batch."""
+    return links.shape[batch_start(links) : -3].numel()
+
+
+def extents_of(shape: torch.Size) -> tuple[int, ...]:
     """The lattice's extents, from the shape of its links."""
-    return tuple(shape[-3 - shape[-3] // layers : -3])
+    return tuple(shape[-3 - shape[-3] : -3])
 
 
 def numbers_and_constants(settings: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[str, ...]]:

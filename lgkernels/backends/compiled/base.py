@@ -6,10 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lgkernels.backends.compiled.arguments import as_batch
 from lgkernels.geometry.paths import Sums
 from lgkernels.tracing.records import Formula
 
 Grads = tuple[Tensor, ...]
+# Hops and their weights, which an operator passes on as lists.
+Paths = Sequence[Sequence[int]]
+Numbers = Sequence[float]
+# Which of an op's tensors need their gradient.
+Wanted = tuple[bool, ...]
 
 
 class Ops:
@@ -18,6 +24,11 @@ class Ops:
 
     def _map(self, formula: Formula, inputs: list[Tensor], out: Tensor, *settings: Any) -> Tensor:
         self._kernels.elementwise(formula, inputs, [out], *settings)
+        return out
+
+    def _linear(self, formula: Formula, inputs: list[Tensor], out: Tensor, *settings: Any) -> Tensor:
+        """`_map` for a linear formula, which takes the two parts of a `Dual` as one more batch axis."""
+        self._map(formula, list(map(as_batch, inputs)), as_batch(out), *settings)
         return out
 
     def _grads(self, formula: Formula, grad: Tensor, inputs: list[Tensor], *settings: Any) -> Grads:
@@ -47,7 +58,7 @@ class Ops:
         return self._kernels.empty(shape, like.dtype.to_real(), like)
 
     def _lattice_sum(self, terms: Tensor, links: Tensor, factor: float = 1.0) -> Tensor:
-        return self._kernels.lattice_sums(terms, links.ndim - links.shape[-3] - 3, factor)
+        return self._kernels.lattice_sums(as_batch(terms), links.ndim - links.shape[-3] - 3, factor)
 
 
 def at_every_site(per_lattice: Tensor, links: Tensor, channels: int) -> Tensor:

@@ -28,7 +28,7 @@ class CloverOps(Ops):
 
     def field_strength_backward(self, grad: Tensor, links: Tensor, group: Group) -> Grads:
         # An orthogonal projection is its own gradient.
-        grad = self._map(clover.strength, [grad], self._like(grad), group)
+        grad = self._linear(clover.strength, [grad], self._like(grad), group)
         return (self._kernels.paths_backward(grad, _clovers(links), links),)
 
     def energy_density(self, links: Tensor, group: Group) -> Tensor:

@@ -35,12 +35,6 @@ class MatrixOps(Ops):
             return self._grads(lines.matmul_backward, grad, [a, b])
         return self.matmul(grad, b.mH), self.matmul(a.mH, grad)
 
-    def sandwich(self, line: Tensor, m: Tensor) -> Tensor:
-        return self._map(lines.sandwich, [line, m], self._like(m))
-
-    def sandwich_backward(self, grad: Tensor, line: Tensor, m: Tensor) -> Grads:
-        return self._grads(lines.sandwich_backward, grad, [line, m])
-
     def trace(self, m: Tensor) -> Tensor:
         out = self._kernels.empty(m.shape[:-2], m.dtype, m)
         self._map(lines.trace, [m], out[..., None, None])

@@ -12,7 +12,6 @@ from torch import Tensor
 from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.compiled.base import Grads
 from lgkernels.backends.compiled.matrix import MatrixOps
-from lgkernels.formulas.gauge import lines
 from lgkernels.formulas.group import maps
 from lgkernels.formulas.group.size3.exp import expm_second_by_squaring
 from lgkernels.formulas.updates import dynamics
@@ -27,8 +26,14 @@ class SecondOfMaps(MatrixOps):
         da, db = directions
         return self.matmul(da, b).add_(self.matmul(a, db)), *self.matmul_backward(grad, da, db)
 
-    def sandwich_second(self, directions: Directions, grad: Tensor, line: Tensor, m: Tensor) -> Grads:
-        return self._of_map(lines.sandwich_second, directions, grad, [line, m])
+    def trace_second(self, directions: Directions, grad: Tensor, m: Tensor) -> Grads:
+        return self.trace(directions[0]), m.new_zeros(m.shape)
+
+    def algebra_matrix_second(self, directions: Directions, grad: Tensor, x: Tensor, is_hermitian: bool) -> Grads:
+        return self.algebra_matrix(directions[0], is_hermitian), x.new_zeros(x.shape)
+
+    def algebra_part_second(self, directions: Directions, grad: Tensor, m: Tensor, *settings: Any) -> Grads:
+        return self.algebra_part(directions[0], *settings), m.new_zeros(m.shape)
 
     def expm_second(self, directions: Directions, grad: Tensor, m: Tensor) -> Grads:
         return self._of_map(maps.expm_second if m.shape[-1] < 3 else expm_second_by_squaring, directions, grad, [m])

@@ -3,7 +3,8 @@
 from lgkernels.backends.cpu.ops.conv import bilinear_conv, bilinear_conv_backward
 from lgkernels.backends.cpu.ops.elementwise import elementwise, strided_pairs
 from lgkernels.backends.cpu.ops.lattices import choose_lattices, lattice_sums
-from lgkernels.backends.cpu.ops.paths import along_paths, paths_backward
+from lgkernels.backends.cpu.ops.packing import empty_as, packed
+from lgkernels.backends.cpu.ops.paths import along_paths, paths_backward, weighted_paths_backward
 from lgkernels.backends.cpu.ops.transport import transport, transport_backward
 from lgkernels.backends.cpu.runtime.launch import empty
 from lgkernels.backends.cpu.samplers.chains import CpuChains as BackendChains
@@ -16,9 +17,12 @@ __all__ = [
     "choose_lattices",
     "elementwise",
     "empty",
+    "empty_as",
     "lattice_sums",
+    "packed",
     "paths_backward",
     "strided_pairs",
     "transport",
     "transport_backward",
+    "weighted_paths_backward",
 ]

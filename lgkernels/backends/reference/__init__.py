@@ -5,11 +5,11 @@ from lgkernels.backends.reference.algebra import algebra_matrix, algebra_part
 from lgkernels.backends.reference.chains import ReferenceChains as BackendChains
 from lgkernels.backends.reference.clover import clover_charge, energy_density, field_strength
 from lgkernels.backends.reference.conv import bilinear_conv
-from lgkernels.backends.reference.loops import loop_action, loop_force
+from lgkernels.backends.reference.loops import loop_action, loop_force, weighted_lines
 from lgkernels.backends.reference.maps import expm, group_exp, group_log, logm, project
 from lgkernels.backends.reference.matrix import matmul, trace
 from lgkernels.backends.reference.smearing import gradient_flow, stout, stout_layer, unsmear
-from lgkernels.backends.reference.transport import sandwich, transport, transport_columns, wilson_line
+from lgkernels.backends.reference.transport import transport, transport_columns, wilson_line
 from lgkernels.backends.reference.updates import choose_lattices, langevin_step, log_acceptance
 
 __all__ = [
@@ -33,7 +33,6 @@ __all__ = [
     "matmul",
     "plaquettes",
     "project",
-    "sandwich",
     "staples",
     "stout",
     "stout_layer",
@@ -42,6 +41,7 @@ __all__ = [
     "transport",
     "transport_columns",
     "unsmear",
+    "weighted_lines",
     "wilson_action",
     "wilson_force",
     "wilson_line",

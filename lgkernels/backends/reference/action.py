@@ -34,10 +34,13 @@ def wilson_action(links: Tensor) -> Tensor:
     return lattice_sum(action_density(links), links.shape[-3])
 
 
-def staples_along(links: Tensor, mu: int) -> Tensor:
-    """The sum of all ways from x to x + mu round three sides of a plaquette."""
+def staples_along(links: Tensor, mu: int, weights: Tensor | None = None) -> Tensor:
+    """The sum of all ways from x to x + mu round three sides of a plaquette, with any `weights` `[..., ways]`."""
     paths = [((nu, side), (mu, 1), (nu, -side)) for nu in range(links.shape[-3]) if nu != mu for side in (1, -1)]
-    return torch.stack([wilson_line(links, path) for path in paths]).sum(0)
+    ways = [wilson_line(links, path) for path in paths]
+    return torch.stack(
+        ways if weights is None else [weights[..., k, None, None] * way for k, way in enumerate(ways)]
+    ).sum(0)
 
 
 def staples(links: Tensor) -> Tensor:

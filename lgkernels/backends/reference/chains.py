@@ -107,10 +107,11 @@ class ReferenceChains(BackendChains):
             return _by_chain(drift.strength, force.ndim) * force
         first, second = drift.network.first.to(links.real), drift.network.second.to(links.real)
         gain, of_trace, shift = drift.modulation.to(links.real).T[..., None, None]
-        hidden = bilinear_conv(links, plaquettes(links), first, 2)
+        loops = plaquettes(links)
+        hidden = bilinear_conv(links, loops, loops, first, 2)
         mean_trace = hidden.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
         hidden = gain * hidden + (of_trace * mean_trace + shift) * unit_like(links)
-        return drift.strength * to_algebra(bilinear_conv(links, hidden, second, 2), self.group)
+        return drift.strength * to_algebra(bilinear_conv(links, hidden, hidden, second, 2), self.group)
 
 
 def _by_chain(beta: Coupling, ndim: int) -> Coupling:

@@ -6,35 +6,45 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lgkernels.backends.reference.action import staples, staples_along
+from lgkernels.backends.reference.action import staples_along
 from lgkernels.backends.reference.algebra import from_algebra, to_algebra
 from lgkernels.backends.reference.maps import group_exp
 from lgkernels.backends.reference.matrix import matmul, unit_like
 from lgkernels.groups import GROUPS, Group
 
 
-def _downhill(links: Tensor, group: Group) -> Tensor:
-    """Z = TA(C U†), the direction in which the Wilson action falls."""
-    return to_algebra(matmul(staples(links), links.mH), group)
+def _of_channel(weights: Tensor, channel: int) -> Tensor | None:
+    """The staples' weights are those of `weighted_lines`, or have no paths if all are 1."""
+    return weights[..., channel, :, 0] if weights.shape[-2] else None
 
 
-def stout(links: Tensor, rho: Tensor, group: Group) -> Tensor:
-    return matmul(group_exp(rho[..., None] * _downhill(links, group)), links)
+def _downhill(links: Tensor, weights: Tensor, group: Group) -> Tensor:
+    """Z = TA(C U†). Without weights, that is the direction in which the Wilson action falls."""
+    staples = torch.stack([staples_along(links, mu, _of_channel(weights, mu)) for mu in range(links.shape[-3])], -3)
+    return to_algebra(matmul(staples, links.mH), group)
 
 
-def gradient_flow(links: Tensor, step: float, steps: int, group: Group) -> Tensor:
+def stout(links: Tensor, rho: Tensor, weights: Tensor, steps: int, group: Group) -> Tensor:
     for _ in range(steps):
-        z0 = step * _downhill(links, group)
+        links = matmul(group_exp(rho[..., None] * _downhill(links, weights, group)), links)
+    return links
+
+
+def gradient_flow(links: Tensor, weights: Tensor, step: float, steps: int, group: Group) -> Tensor:
+    for _ in range(steps):
+        z0 = step * _downhill(links, weights, group)
         links = matmul(group_exp(z0 / 4), links)
-        z1 = step * _downhill(links, group)
+        z1 = step * _downhill(links, weights, group)
         links = matmul(group_exp(8 / 9 * z1 - 17 / 36 * z0), links)
-        z2 = step * _downhill(links, group)
+        z2 = step * _downhill(links, weights, group)
         links = matmul(group_exp(3 / 4 * z2 - 8 / 9 * z1 + 17 / 36 * z0), links)
     return links
 
 
-def stout_layer(links: Tensor, rho: Tensor, group: Group, direction: int, parity: int) -> tuple[Tensor, Tensor]:
-    active, loops = _active(links, rho, direction, parity)
+def stout_layer(
+    links: Tensor, rho: Tensor, weights: Tensor, group: Group, direction: int, parity: int
+) -> tuple[Tensor, Tensor]:
+    active, loops = _active(links, rho, weights, direction, parity)
     x = to_algebra(loops, group)
     # The Jacobian is Ad(exp X) times this, and a rotation has determinant 1.
     spread, pull = _derivatives(loops, x, group)
@@ -42,8 +52,8 @@ def stout_layer(links: Tensor, rho: Tensor, group: Group, direction: int, parity
     return _with_active(links, matmul(group_exp(x), active), direction, parity), log_dets.sum(-1)
 
 
-def unsmear(links: Tensor, rho: Tensor, group: Group, direction: int, parity: int) -> Tensor:
-    smeared, w = _active(links, rho, direction, parity)
+def unsmear(links: Tensor, rho: Tensor, weights: Tensor, group: Group, direction: int, parity: int) -> Tensor:
+    smeared, w = _active(links, rho, weights, direction, parity)
     x = _fixed_point(w.detach(), group.name)
     spread, pull = _derivatives(matmul(w.detach(), group_exp(x)), x, group)
     inverse = torch.linalg.inv_ex(unit_like(pull) - _product(pull, spread))[0]
@@ -60,9 +70,9 @@ def _sites(links: Tensor, parity: int) -> Tensor:
     return even + (sum([even // math.prod(lattice[mu:]) for mu in range(1, len(lattice))]) + parity) % 2
 
 
-def _active(links: Tensor, rho: Tensor, direction: int, parity: int) -> tuple[Tensor, Tensor]:
+def _active(links: Tensor, rho: Tensor, weights: Tensor, direction: int, parity: int) -> tuple[Tensor, Tensor]:
     """The links that a layer changes and their ρ C U†, `[*batch, sites, N, N]`."""
-    fields = links[..., direction, :, :], staples_along(links, direction), rho[..., None, None]
+    fields = links[..., direction, :, :], staples_along(links, direction, _of_channel(weights, 0)), rho[..., None, None]
     active, c, rho = (field.flatten(-2 - links.shape[-3], -3)[..., _sites(links, parity), :, :] for field in fields)
     return active, rho * matmul(c, active.mH)
 

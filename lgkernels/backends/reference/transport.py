@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lgkernels.backends.reference.matrix import matmul, unit_like
-from lgkernels.geometry.paths import Path
+from lgkernels.geometry.paths import Path, end_of
 
 
 def wilson_line(links: Tensor, path: Path) -> Tensor:
@@ -27,11 +27,8 @@ def wilson_line(links: Tensor, path: Path) -> Tensor:
 
 
 def transport(links: Tensor, field: Tensor, path: Path) -> Tensor:
-    return sandwich(wilson_line(links, path).unsqueeze(-3), at_end(field, path, links.shape[-3]))
-
-
-def sandwich(line: Tensor, m: Tensor) -> Tensor:
-    return matmul(matmul(line, m), line.mH)
+    line = wilson_line(links, path).unsqueeze(-3)
+    return matmul(matmul(line, at_end(field, path, links.shape[-3])), line.mH)
 
 
 def transport_columns(links: Tensor, columns: Tensor, path: Path) -> Tensor:
@@ -40,8 +37,7 @@ def transport_columns(links: Tensor, columns: Tensor, path: Path) -> Tensor:
 
 def at_end(field: Tensor, path: Path, dims: int) -> Tensor:
     """A field with channels, where the path from each site ends."""
-    end = [sum([steps for mu, steps in path if mu == direction]) for direction in range(dims)]
-    return _shifted(field, end, inner_axes=3)
+    return _shifted(field, list(end_of(path, dims)), inner_axes=3)
 
 
 def _shifted(field: Tensor, offset: list[int], inner_axes: int) -> Tensor:

@@ -8,7 +8,8 @@ from lgkernels.backends.triton.launch import empty
 from lgkernels.backends.triton.ops.conv import bilinear_conv, bilinear_conv_backward
 from lgkernels.backends.triton.ops.elementwise import elementwise, strided_pairs
 from lgkernels.backends.triton.ops.lattices import choose_lattices, lattice_sums
-from lgkernels.backends.triton.ops.paths import along_paths, paths_backward
+from lgkernels.backends.triton.ops.packing import empty_as, packed
+from lgkernels.backends.triton.ops.paths import along_paths, paths_backward, weighted_paths_backward
 from lgkernels.backends.triton.ops.transport import transport, transport_backward
 from lgkernels.backends.triton.samplers.chains import TritonChains as BackendChains
 
@@ -20,9 +21,12 @@ __all__ = [
     "choose_lattices",
     "elementwise",
     "empty",
+    "empty_as",
     "lattice_sums",
+    "packed",
     "paths_backward",
     "strided_pairs",
     "transport",
     "transport_backward",
+    "weighted_paths_backward",
 ]

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import item_count, item_length, plain
+from lgkernels.backends.compiled.arguments import Dual, as_batch, item_count, item_length, plain
 from lgkernels.backends.triton.launch import items, kernel, launch
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.staging import load_staged, store_staged
@@ -25,6 +25,7 @@ class Segment(NamedTuple):
     """Some of the reals of every item of a field, in one array."""
 
     data: tl.tensor  # [items, length]
+    change: tl.tensor | None  # the same for the change of a dual field, whose items are pairs of tuples
     length: tl.constexpr
     width: tl.constexpr  # the reals of the widest access that every item's alignment allows
     tile_height: tl.constexpr  # for staged accesses, or 0 if each thread makes its own
@@ -39,9 +40,10 @@ def _constants(*values: int) -> tuple[tl.constexpr, ...]:
 
 
 def _segment(
-    data: Tensor, length: int, tile_height: int = 0, is_sorted: bool = False, has_two_rows: bool = False
+    data: Tensor, is_dual: bool, length: int, tile_height: int = 0, is_sorted: bool = False, has_two_rows: bool = False
 ) -> Segment:
-    return Segment(data, *_constants(length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows))
+    parts = (data[0], data[1]) if is_dual else (data, None)
+    return Segment(*parts, *_constants(length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows))
 
 
 # A field is a tuple of segments. An ordinary tensor has one. A packed field has one for every four reals, so that a
@@ -51,19 +53,27 @@ Field: TypeAlias = tl.tuple
 
 def field_of(tensor: Tensor) -> Field:
     """A tensor as a kernel's argument. It must be contiguous if the kernel writes it, and may else be any view."""
-    numbers, length = plain(tensor.detach()), item_length(tensor)
+    numbers, length = plain(as_batch(tensor).detach()), item_length(tensor)
     tile_height = 0 if length in (1, 2, 4) else triton.next_power_of_2(length)
-    return (_segment(torch.view_as_real(numbers) if tensor.is_complex() else numbers, length, tile_height),)
+    reals = torch.view_as_real(numbers) if tensor.is_complex() else numbers
+    return (_segment(reals, isinstance(tensor, Dual), length, tile_height),)
 
 
 def new_field(
-    rows: int, length: int, like: Tensor, channels: int = 1, is_sorted: bool = False, has_two_rows: bool = False
+    rows: int,
+    length: int,
+    like: Tensor,
+    channels: int = 1,
+    is_sorted: bool = False,
+    has_two_rows: bool = False,
+    is_dual: bool = False,
 ) -> Field:
     if is_sorted:
         rows += -rows % _WARP.value
     lengths = [min(4, length - first) for first in range(0, 12 if has_two_rows else length, 4)]
+    shape = (2, rows * channels) if is_dual else (rows * channels,)
     return tuple(
-        _segment(like.new_empty((rows * channels, each)), each, 0, is_sorted, has_two_rows) for each in lengths
+        _segment(like.new_empty((*shape, each)), is_dual, each, 0, is_sorted, has_two_rows) for each in lengths
     )
 
 
@@ -73,7 +83,9 @@ def field_to_gather(tensor: Tensor, channels: int, reads: float) -> Field:
     if reads < _READS_TO_REPACK or (channels == 1 and not source[0].tile_height.value):
         return source
     rows = item_count(tensor) // channels
-    packed = new_field(rows, item_length(tensor), source[0].data, channels, is_sorted=True)
+    packed = new_field(
+        rows, item_length(tensor), source[0].data, channels, is_sorted=True, is_dual=isinstance(tensor, Dual)
+    )
     launch(_repack, rows, source, channels, packed)
     return packed
 
@@ -95,7 +107,8 @@ def zeros(like: Field, index: tl.tensor) -> Item:
     for segment in tl.static_range(len(like)):
         for _ in tl.static_range(like[segment].length):
             item += (zero(like, index),)
-    return item + item[:6] if like[0].has_two_rows else item
+    item = item + item[:6] if like[0].has_two_rows else item
+    return item if like[0].change is None else (item, item)
 
 
 @triton.jit
@@ -111,39 +124,47 @@ def index_of(field: Field, row: tl.tensor, channel: tl.tensor, channels: tl.tens
 
 
 @triton.jit
-def _addresses(segment: Segment, index: tl.tensor, first: tl.constexpr) -> tl.tensor:
+def _addresses(data: tl.tensor, segment: Segment, index: tl.tensor, first: tl.constexpr) -> tl.tensor:
     # As a last axis, the numbers make one wide access.
-    return segment.data + (tl.expand_dims(index * segment.length + first, -1) + tl.arange(0, segment.width))
+    return data + (tl.expand_dims(index * segment.length + first, -1) + tl.arange(0, segment.width))
 
 
 @triton.jit
-def _load_segment(segment: Segment, index: tl.tensor) -> Item:
+def _load_segment(data: tl.tensor, segment: Segment, index: tl.tensor) -> Item:
     item: Item = ()
     for first in tl.static_range(0, segment.length, segment.width):
         if segment.width == 4:
-            pairs = tl.reshape(tl.load(_addresses(segment, index, first)), index.shape + (2, 2))  # noqa: RUF005
+            pairs = tl.reshape(tl.load(_addresses(data, segment, index, first)), index.shape + (2, 2))  # noqa: RUF005
             even, odd = tl.split(pairs)
             a, c = tl.split(even)
             b, d = tl.split(odd)
             item += (a, b, c, d)
         elif segment.width == 2:
-            a, b = tl.split(tl.load(_addresses(segment, index, first)))
+            a, b = tl.split(tl.load(_addresses(data, segment, index, first)))
             item += (a, b)
         else:
-            item += (tl.load(segment.data + (index * segment.length + first)),)
+            item += (tl.load(data + (index * segment.length + first)),)
     return item
+
+
+@triton.jit
+def _load_part(field: Field, part: tl.constexpr, index: tl.tensor) -> Item:
+    if field[0].tile_height > 0 and len(index.shape) == 1:
+        return load_staged(field[0][part], index, field[0].length, field[0].tile_height)
+    else:
+        item: Item = ()
+        for segment in tl.static_range(len(field)):
+            item += _load_segment(field[segment][part], field[segment], index)
+        return formulas.with_last_row(item) if field[0].has_two_rows else item
 
 
 @triton.jit
 def load(field: Field, index: tl.tensor) -> Item:
     """Load an item for each index. A 2D `index` is never staged: it repeats its items, or feeds a `tl.dot`."""
-    if field[0].tile_height > 0 and len(index.shape) == 1:
-        return load_staged(field[0].data, index, field[0].length, field[0].tile_height)
+    if field[0].change is None:
+        return _load_part(field, 0, index)
     else:
-        item: Item = ()
-        for segment in tl.static_range(len(field)):
-            item += _load_segment(field[segment], index)
-        return formulas.with_last_row(item) if field[0].has_two_rows else item
+        return _load_part(field, 0, index), _load_part(field, 1, index)
 
 
 @triton.jit
@@ -155,31 +176,46 @@ def load_each(fields: tl.tuple, row: tl.tensor, channel: tl.tensor, channels: tl
 
 
 @triton.jit
-def _store_segment(segment: Segment, index: tl.tensor, item: Item, start: tl.constexpr, mask: tl.tensor) -> None:
+def _store_segment(
+    data: tl.tensor, segment: Segment, index: tl.tensor, item: Item, start: tl.constexpr, mask: tl.tensor
+) -> None:
     for k in tl.static_range(start, start + segment.length, segment.width):
         if segment.width == 4:
             pairs = tl.join(tl.join(item[k], item[k + 2]), tl.join(item[k + 1], item[k + 3]))
             four = tl.reshape(pairs, index.shape + (4,))  # noqa: RUF005
-            tl.store(_addresses(segment, index, k - start), four, tl.expand_dims(mask, -1))
+            tl.store(_addresses(data, segment, index, k - start), four, tl.expand_dims(mask, -1))
         elif segment.width == 2:
-            tl.store(_addresses(segment, index, k - start), tl.join(item[k], item[k + 1]), tl.expand_dims(mask, -1))
+            tl.store(
+                _addresses(data, segment, index, k - start), tl.join(item[k], item[k + 1]), tl.expand_dims(mask, -1)
+            )
         else:
-            tl.store(segment.data + (index * segment.length + (k - start)), item[k], mask)
+            tl.store(data + (index * segment.length + (k - start)), item[k], mask)
+
+
+@triton.jit
+def _store_part(field: Field, part: tl.constexpr, index: tl.tensor, item: Item, mask: tl.tensor) -> None:
+    if field[0].tile_height > 0:
+        store_staged(field[0][part], index, item, field[0].tile_height, mask)
+    else:
+        for segment in tl.static_range(len(field)):
+            _store_segment(field[segment][part], field[segment], index, item, 4 * segment, mask)
 
 
 @triton.jit
 def store(field: Field, index: tl.tensor, item: Item, mask: tl.tensor) -> None:
-    if field[0].tile_height > 0:
-        store_staged(field[0].data, index, item, field[0].tile_height, mask)
+    if field[0].change is None:
+        _store_part(field, 0, index, item, mask)
     else:
-        for segment in tl.static_range(len(field)):
-            _store_segment(field[segment], index, item, 4 * segment, mask)
+        _store_part(field, 0, index, item[0], mask)
+        _store_part(field, 1, index, item[1], mask)
 
 
 @triton.jit
-def store_each(fields: tl.tuple, index: tl.tensor, results: tl.tuple, mask: tl.tensor) -> None:
+def store_each(
+    fields: tl.tuple, row: tl.tensor, channel: tl.tensor, channels: tl.tensor, results: tl.tuple, mask: tl.tensor
+) -> None:
     for k in tl.static_range(len(fields)):
-        store(fields[k], index, results[k], mask)
+        store(fields[k], index_of(fields[k], row, channel, channels), results[k], mask)
 
 
 @kernel

@@ -38,11 +38,11 @@ def table_on(sums: Sums, device: torch.device) -> Table:
 
 
 @kept(most=32)
-def lattice_on(extents: tuple[int, ...], device: torch.device, layers: int = 1, is_sorted: bool = True) -> Lattice:
+def lattice_on(extents: tuple[int, ...], device: torch.device, is_sorted: bool = True) -> Lattice:
     places = np.arange(math.prod(extents)).reshape(extents)
-    by_hop = [np.roll(places, shift, mu) for mu in range(len(extents)) for shift in (1, -1)] * layers
+    by_hop = [np.roll(places, shift, mu) for mu in range(len(extents)) for shift in (1, -1)]
     neighbours = on_device(np.stack(by_hop, 0 if is_sorted else -1), device)
-    return Lattice(neighbours, places.size, tl.constexpr(is_sorted), tl.constexpr(layers * len(extents)))
+    return Lattice(neighbours, places.size, tl.constexpr(is_sorted), tl.constexpr(len(extents)))
 
 
 @kept(most=32)
@@ -50,13 +50,8 @@ def sites_on(board: Checkerboard, extents: tuple[int, ...], device: torch.device
     return on_device(board.sites(extents), device)
 
 
-def lattice_of(links: Tensor, layers: int = 1) -> Lattice:
-    return lattice_on(extents_of(links.shape, layers), links.device, layers)
-
-
-def site_count(links: Tensor) -> int:
-    """The number of sites in the whole batch."""
-    return links.shape[:-3].numel()
+def lattice_of(links: Tensor) -> Lattice:
+    return lattice_on(extents_of(links.shape), links.device)
 
 
 def hop_count(table: Table) -> int:

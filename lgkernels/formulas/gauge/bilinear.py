@@ -44,6 +44,16 @@ def from_hermitian_parts(both: HermitianParts) -> HermitianParts:
 
 
 @formula
+def times_i(m: HermitianParts) -> HermitianParts:
+    return m.like(-m.b, m.a)
+
+
+@formula
+def over_i(m: HermitianParts) -> HermitianParts:
+    return -times_i(m)
+
+
+@formula
 def carry(line: Link, m: HermitianParts) -> HermitianParts:
     """line · m · line†, for a line in the group."""
     return m.carried(line)  # type: ignore[arg-type]

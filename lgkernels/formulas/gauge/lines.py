@@ -12,7 +12,6 @@ from lgkernels.formulas.numbers.quaternions import Quaternion
 from lgkernels.groups import BY_DIMENSION, Group
 from lgkernels.tracing.reals import Real
 from lgkernels.tracing.records import derivative, formula, value_and_gradient
-from lgkernels.tracing.second import second_derivative
 from lgkernels.tracing.vectors import Vector, pick
 
 
@@ -73,6 +72,15 @@ def matmul(a: Link, b: Link) -> Link:
     return a @ b
 
 
+@formula
+def add_staple_row(total: Matrix, a: Matrix, b: Matrix, c: Matrix, row: Any, is_forwards: Any) -> Matrix:
+    """Add one row of the staple a b c†, or of a† b c."""
+    a, c = (a, c.dagger) if is_forwards else (a.dagger, c)
+    rows = total.rows
+    rows[row] = c.add_combination(rows[row], b.add_combination(0 * rows[row], a.rows[row]))
+    return Matrix.from_rows(*rows)
+
+
 def viewed(m: Matrix, letter: str) -> Matrix:
     """The matrix as it is (N), transposed (T), conjugated (C) or both (H)."""
     return {"N": m, "T": m.dagger.conjugate, "C": m.conjugate, "H": m.dagger}[letter]
@@ -121,6 +129,21 @@ def weighted_gradient(grad: Matrix, weight: Vector, line: Matrix) -> Matrix:
     return value_and_gradient(lambda m: _weight_for(m, weight) * m, line, grad)[1]
 
 
+def _factor_for(line: Matrix, weight: Entries) -> Complex:
+    """The value of a weight that comes from a field: a polynomial as in a table, with complex coefficients."""
+    return Complex(*(_weight_for(line, Vector(*weight.reals[part::2])) for part in (0, 1)))
+
+
+@formula
+def multiple(weight: Entries, line: Matrix) -> Matrix:
+    return line.times(_factor_for(line, weight))
+
+
+@formula
+def add_multiple(total: Matrix, weight: Entries, line: Matrix) -> Matrix:
+    return total.plus_multiple(_factor_for(line, weight), line)
+
+
 @formula
 def add_density(total: Real, weight: Vector, loop: Link) -> Real:
     return total + _weight_for(loop, weight) * (1 - loop.mean_trace)
@@ -166,9 +189,8 @@ def force_of_staples(link: Matrix, staples: Matrix, group: Group) -> Vector:
 
 
 matmul_backward = derivative(matmul)
+multiple_backward = derivative(multiple)
 sandwich_backward = derivative(sandwich)
 transported_backward = derivative(transported)
 trace_backward = derivative(trace)
 force_of_loops_backward = derivative(force_of_loops)
-
-sandwich_second = second_derivative(sandwich_backward)

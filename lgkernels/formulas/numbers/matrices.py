@@ -100,6 +100,12 @@ class Matrix(Entries):
     def applied_to(self, column: Entries) -> Entries:
         return Entries.of(*(inner(row.entries, column.entries) for row in self.rows))
 
+    def add_combination(self, total: Entries, factors: Entries) -> Entries:
+        """total + factors · self, for two rows."""
+        for factor, row in zip(factors.entries, self.rows, strict=True):
+            total = total.plus_multiple(factor, row)
+        return total
+
     def shifted(self, by: Complex) -> "Matrix":
         return self.plus_multiple(by, self.unit)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lgkernels import LoopAction, layouts
-from lgkernels.chains import Action, ActionForce, Batch, Chains, Guide, Trial, is_loop_action
+from lgkernels.chains import Action, ActionForce, Batch, Chains, Guide, Trial, is_loop_action, with_numbers
 from lgmodel.models.diffusion import FORCE_TIME
 from lgmodel.models.model import Model
 from lgmodel.models.score import RescaledScore, fingerprint_of_force
@@ -141,7 +141,7 @@ def family_of(guide: AnyGuide, model: Model | None, theory: Theory, device: torc
         return ModelGuides(model, theory, device)
     if isinstance(guide, str):
         return LoopGuides(LoopAction.wilson(), theory, device)
-    if is_loop_action(guide):
+    if is_loop_action(guide := with_numbers(guide)):
         return LoopGuides(guide, theory, device)
     if isinstance(guide, Action):
         return FunctionGuide(partial(guide.force, beta=theory.beta, group=theory.group.name), theory, device)

@@ -8,7 +8,7 @@ import torch
 
 import lgkernels as lg
 from lgkernels import philox
-from lgkernels.backends.cpu.samplers import layout
+from lgkernels.backends.cpu import layout
 from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
 from tests.lgkernels.cases import assert_haar, assert_near, normal, random_score, size_of, unit
 from tests.marks import DOUBLE, EVERY_GROUP, SINGLE, in_turn, matrix, quick

@@ -69,7 +69,7 @@ VALUES = [
 
 
 def test_the_cases_hold_every_op():
-    others = {"Chains", "layouts", "nn", "use_backend", "topological_charge"}
+    others = {"Chains", "layouts", "use_backend", "topological_charge"}
     assert set(lg.__all__) - others == {name.partition("-")[0] for name in CASES}
 
 
@@ -198,7 +198,7 @@ def test_opcheck(name, backend):
     with Recorder() as recorder:
         value_and_gradients(function, *inputs)
     calls = [(operator, args) for operator, args in recorder.calls if len(args) > 1]
-    assert len(calls) == (4 if "inverse" in name else 3 if "metropolis" in name else 2)
+    assert len(calls) == (4 if "inverse" in name or "tensors" in name else 3 if "metropolis" in name else 2)
     for k, (operator, args) in enumerate(calls):
         differentiate = k < len(calls) / 2
         args = [a.detach().requires_grad_(differentiate) if isinstance(a, torch.Tensor) else a for a in args]

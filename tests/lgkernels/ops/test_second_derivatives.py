@@ -2,12 +2,12 @@
 
 from functools import partial
 from itertools import product
+from unittest.mock import patch
 
 import pytest
 import torch
 
 import lgkernels as lg
-from lgkernels.geometry.paths import varied
 from lgkernels.ops.conv import weight_shape
 from tests.lgkernels.cases import (
     CASES_OF_EVERY_SIZE,
@@ -22,7 +22,8 @@ from tests.marks import DOUBLE, SINGLE, in_turn, matrix, quick
 
 WITH_KERNELS = (
     "expm logm group_exp group_log project langevin_step matmul wilson_line plaquettes staples wilson_action "
-    "wilson_force transport metropolis_step bilinear_conv"
+    "wilson_force transport transport_vectors metropolis_step bilinear_conv nn path_sum trace LoopAction stout "
+    "stout_layer gradient_flow field_strength energy_density clover_charge"
 )
 
 
@@ -31,7 +32,9 @@ ON_TRITON = in_turn([name for name in NAMES if name in ONE_GROUP_OF_EACH_SIZE], 
 
 
 def assert_like_the_reference(function, inputs, ulp):
-    found = second_derivatives(function, *inputs)
+    # The binding would differentiate the reference by this.
+    with patch("torch.func.vjp", side_effect=AssertionError("no kernel gave this second derivative")):
+        found = second_derivatives(function, *inputs)
     with lg.use_backend("reference"):
         wanted = second_derivatives(function, *(x.to(torch.promote_types(x.dtype, torch.float64)) for x in inputs))
     assert_near(found, [theirs.to(ours.dtype) for ours, theirs in zip(found, wanted, strict=True)], ulp)
@@ -40,7 +43,8 @@ def assert_like_the_reference(function, inputs, ulp):
 @matrix("name dtype fast_backend", [*product(NAMES, [SINGLE, DOUBLE], ["cpu"]), *ON_TRITON])
 @quick(fast_backend="cpu", dtype=DOUBLE, name=[*ONE_OF_EACH_KIND[2:], "matmul", "wilson_line", "wilson_force-U2"])
 @quick(fast_backend="cpu", dtype=SINGLE, name=["logm-N3", "group_log-SU3", "langevin_step-SU3"])
-@quick(fast_backend="triton", name=["wilson_force-U2", "group_exp-U2"])
+@quick(fast_backend="cpu", dtype=DOUBLE, name=["stout-weighted-U2", "stout_layer-inverse-U2", "LoopAction-force-U2"])
+@quick(fast_backend="triton", name=["wilson_force-U2", "group_exp-U2", "path_sum", "stout_layer-weighted-U2"])
 def test_second_derivatives_match_the_reference(name, dtype, fast_backend):
     assert_like_the_reference(*case(name, (2,), (3, 2), dtype), ulp=1000)
 
@@ -55,10 +59,10 @@ def test_second_derivatives_of_any_convolution(outputs, kernel_size, fast_backen
     assert_like_the_reference(lambda u, *rest: lg.bilinear_conv(u, *rest, kernel_size) * u.sum(), inputs, 100)
 
 
-def test_a_long_line_is_not_walked_for_each_of_its_links():
-    links, before = lg.layouts.random_links((2, 3), "U2", seed=0, dtype=torch.complex128), varied.cache_info()
+@quick(fast_backend="cpu")
+def test_second_derivatives_of_a_long_line(fast_backend):
+    links = lg.layouts.random_links((2, 3), "U2", seed=0, dtype=torch.complex128)
     assert_like_the_reference(partial(lg.wilson_line, path=[(0, 20), (1, -21)]), [links], ulp=1000)
-    assert varied.cache_info() == before
 
 
 SIZES = torch.tensor([0, 1e-20, 1e-9, 1e-4, 0.01, 0.2, 0.49, 0.51, 0.99, 1.01, 1.9, 2.1, 2.8, 2.9], dtype=torch.float64)

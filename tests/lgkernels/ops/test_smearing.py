@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import lgkernels as lg
 from lgkernels import layouts
+from lgkernels.ops.lines import for_staples
 from tests.lgkernels.cases import PATH, assert_near, generators, normal, size_of, unit, value_and_gradients
 from tests.marks import DOUBLE, EVERY_GROUP, SINGLE, in_turn, matrix, quick
 
@@ -218,7 +219,9 @@ def test_a_long_flows_backward_pass_keeps_few_fields():
         assert_near(ours, value_and_gradients(flow, links), ulp=1000)
     # Within an operator, the mode would see nothing.
     with Census() as census:
-        lg.backends.load("cpu").gradient_flow_backward(links, links, 0.02, 128, lg.groups.GROUPS["U2"])
+        lg.backends.load("cpu").gradient_flow_backward(
+            links, links, for_staples(None, links), 0.02, 128, lg.groups.GROUPS["U2"]
+        )
     assert len(saved) == 1 and 7 < census.peak / links.nbytes < 20, "of 384 stages"
 
 

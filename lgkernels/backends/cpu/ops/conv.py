@@ -1,26 +1,28 @@
 """The bilinear convolution on ordinary tensors.
 
-It works on as many sites as a register has lanes, in two panels. One holds the "near" channels: a site's own and those
-transported to it. The other holds their weighted sums, in 2C + 1 rows for each output: X and Y of each local channel,
-and the factor of the unit matrix.
+It works on as many sites as a register has lanes, in two panels. One holds the "near" channels, which are the right
+factors, and after them the left ones. The other holds the weighted sums of the near channels. For each output these are
+X and Y of each left factor, or X alone if the weight has no daggers there, and then the factor of the unit matrix.
 """
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import extents_of, item_length, plain
+from lgkernels.backends.compiled.arguments import extents_of, item_length, plain, site_count
 from lgkernels.backends.cpu.ops.conv_weights import Arranged, arranged
-from lgkernels.backends.cpu.ops.paths import add_to, read_if, trail_shape, walk, walk_backward
-from lgkernels.backends.cpu.ops.transport import Transport, add_gradients, transport_of
+from lgkernels.backends.cpu.ops.places import add_at
+from lgkernels.backends.cpu.ops.transport import Transport, read_if, transport_of
+from lgkernels.backends.cpu.ops.walks import lay_trail, retrace, trail_shape, walk
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
 from lgkernels.backends.cpu.runtime.scratch import PerTask, accumulate, cleared, own, scratch
 from lgkernels.backends.cpu.runtime.tasks import Task, cut_lattices, fork, spread, tasks_for
 from lgkernels.backends.cpu.simd.fields import Field, packed_field, prefetch, width, zero_item, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, first_lane, lane_count
+from lgkernels.backends.cpu.simd.macros import macro
 from lgkernels.backends.cpu.simd.panels import (
     Weights,
     add_dots,
@@ -35,6 +37,7 @@ from lgkernels.backends.cpu.simd.panels import (
 from lgkernels.backends.cpu.simd.rows import read, rows_from, write
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.geometry.paths import Table, one_line_each, stencil, table_of
+from lgkernels.tracing.records import is_dual
 
 # The weights' gradient is summed over so many registers' worth of sites before it goes to memory.
 _STACKED = 4
@@ -46,8 +49,16 @@ class _Panels(NamedTuple):
     near: PerTask  # stacked
     grad_sums: PerTask  # stacked
     grad_near: PerTask
-    trail: PerTask
     sums: PerTask
+    trail: PerTask
+
+
+class _Layer(NamedTuple):
+    job: Transport  # of the right factors
+    left: Field
+    near: int  # the rows of the right factors, with those times i and the unit matrix
+    sums: int  # the rows of each output
+    sides: int  # 2 if a left factor has a Y
 
 
 @inline
@@ -60,136 +71,157 @@ def _get(panel: Field, row: int) -> Item:
     return formulas.from_hermitian_parts(load_row(panel, row))
 
 
+@macro
+def _factor(builder: Any, item: Item) -> Item:
+    """The item, or the change of a dual one."""
+    return item[1] if is_dual(item) else item
+
+
+@inline
+def _moved(job: Transport) -> int:
+    """The number of channels at all positions."""
+    return (len(job.table.path_starts) - 1) * job.field.channels
+
+
 @routine
-def _collect(job: Transport, rows: Lanes, near: Field) -> None:
-    """Fill `near` with the channels at every position, transported to `rows`, and then the unit matrix."""
-    periods, links, table, field = job
-    positions = len(table.path_starts) - 1
+def _collect(layer: _Layer, rows: Lanes, near: Field) -> None:
+    """Fill the panel `near` for these rows."""
+    grid, links, table, field = layer.job
     for channel in range(field.channels):
-        _put(near, channel, formulas.to_parts(read(field, rows, channel)))
-    for position in range(1, positions):
-        line, ends = walk(periods, links, rows, table, position)
+        _put(near, channel, formulas.to_parts(_factor(read(field, rows, channel))))
+    for position in range(1, len(table.path_starts) - 1):
+        line, ends = walk(grid, links, rows, table, position)
         for channel in range(field.channels):
             prefetch(field, int(first_lane(ends)) + width(links), channel * width(links))
             moved = formulas.sandwich(line, read(field, ends, channel))
-            _put(near, position * field.channels + channel, formulas.to_parts(moved))
-    _put(near, positions * field.channels, formulas.to_parts(formulas.unit(zeros(links))))
+            _put(near, position * field.channels + channel, formulas.to_parts(_factor(moved)))
+    unit, count = formulas.to_parts(_factor(formulas.unit(zeros(links)))), _moved(layer.job)
+    if layer.near > count + 1:
+        for n in range(count):
+            _put(near, count + n, formulas.times_i(_get(near, n)))
+        _put(near, 2 * count, formulas.times_i(unit))
+    _put(near, layer.near - 1, unit)
+    for m in range(layer.left.channels):
+        _put(near, layer.near + m, formulas.to_parts(read(layer.left, rows, m)))
+
+
+@inline
+def _x_and_y(layer: _Layer, sums: Field, output: int, m: int) -> tuple[Item, Item]:
+    row = output * layer.sums + m * layer.sides
+    return _get(sums, row), _get(sums, row + layer.sides - 1)
 
 
 @kernel
 def _conv(
-    task: Task,
-    job: Transport,
-    channels: int,
-    weights: Weights,
-    nears: PerTask,
-    all_sums: PerTask,
-    keeps: bool,
-    out: Field,
+    task: Task, layer: _Layer, weights: Weights, nears: PerTask, all_sums: PerTask, keeps: bool, out: Field
 ) -> None:
     start, stop = fork(task)
     near, sums = own(nears, task), own(all_sums, task)
     for first in range(start, stop, width(out)):
         rows = rows_from(first, stop, out)[0]
-        _collect(job, rows, near)
+        _collect(layer, rows, near)
         mix(weights, near, sums)
         for output in range(out.channels):
-            row = output * (2 * channels + 1)
-            total = _get(sums, row + 2 * channels)
-            for m in range(channels):
-                x, y = _get(sums, row + 2 * m), _get(sums, row + 2 * m + 1)
-                total = formulas.add_layer_product(total, _get(near, m), x, y)
+            total = _get(sums, (output + 1) * layer.sums - 1)
+            for m in range(layer.left.channels):
+                x, y = _x_and_y(layer, sums, output, m)
+                total = formulas.add_layer_product(total, _get(near, layer.near + m), x, y)
             write(out, rows, output, formulas.from_parts(total))
         sums = from_real(sums, keeps * len(sums.zero))
 
 
 @inline
-def _sums_backward(grad: Item, row: int, channels: int, near: Field, grad_sums: Field) -> None:
-    for m in range(channels):
+def _sums_backward(grad: Item, layer: _Layer, output: int, near: Field, grad_sums: Field) -> None:
+    for m in range(layer.left.channels):
         # These two gradients do not depend on X and Y.
-        _, x, y = formulas.layer_product_backward(grad, _get(near, m), grad, grad)
-        _put(grad_sums, row + 2 * m, x)
-        _put(grad_sums, row + 2 * m + 1, y)
-    _put(grad_sums, row + 2 * channels, grad)
+        _, x, y = formulas.layer_product_backward(grad, _get(near, layer.near + m), grad, grad)
+        row = output * layer.sums + m * layer.sides
+        _put(grad_sums, row + layer.sides - 1, y)
+        _put(grad_sums, row, x if layer.sides == 2 else formulas.add(x, y))
+    _put(grad_sums, (output + 1) * layer.sums - 1, grad)
 
 
 @inline
-def _local_backward(row: int, channels: int, sums: Field, grad_sums: Field, grad_near: Field) -> None:
-    grad = _get(grad_sums, row + 2 * channels)
-    for m in range(channels):
-        # This gradient does not depend on the local channel.
-        share = formulas.layer_product_backward(grad, grad, _get(sums, row + 2 * m), _get(sums, row + 2 * m + 1))[0]
-        _put(grad_near, m, formulas.add(_get(grad_near, m), share))
+def _left_backward(layer: _Layer, outputs: int, sums: Field, grad_sums: Field, rows: Lanes, out: Field) -> None:
+    for m in range(out.channels):
+        total = zeros(out)
+        for output in range(outputs):
+            grad, (x, y) = _get(grad_sums, (output + 1) * layer.sums - 1), _x_and_y(layer, sums, output, m)
+            # This gradient does not depend on the left factor.
+            total = formulas.add(total, formulas.layer_product_backward(grad, grad, x, y)[0])
+        write(out, rows, m, formulas.gradient_from_parts(total))
 
 
 @inline
 def _collect_backward(
-    job: Transport, rows: Lanes, grad_near: Field, trail: Field, grads: tuple[Field, Field], of_links: bool
+    layer: _Layer, rows: Lanes, grad_near: Field, trail: Field, grad_links: Field, grad_field: Field, of_links: bool
 ) -> None:
-    periods, links, table, field = job
+    (grid, links, table, field), count = layer.job, _moved(layer.job)
+    if layer.near > count + 1:
+        for n in range(count):
+            _put(grad_near, n, formulas.add(_get(grad_near, n), formulas.over_i(_get(grad_near, count + n))))
+    for channel in range(field.channels):
+        add_at(grid, grad_field, rows, channel, formulas.gradient_from_parts(_get(grad_near, channel)))
     for position in range(1, len(table.path_starts) - 1):
-        (line, ends), grad_line = walk(periods, links, rows, table, position), zeros(links)
+        (line, ends), grad_line = lay_trail(grid, links, rows, table, position, trail, True), zeros(links)
         for channel in range(field.channels):
-            prefetch(grads[1], int(first_lane(ends)) + width(links), channel * width(links))
+            prefetch(grad_field, int(first_lane(ends)) + width(links), channel * width(links))
             g = formulas.gradient_from_parts(_get(grad_near, position * field.channels + channel))
             if of_links:
-                both = formulas.sandwich_backward(g, line, read(field, ends, channel))
-                grad_line = add_gradients(grad_line, both, ends, channel, grads[1])
+                of_line, of_item = formulas.sandwich_backward(g, line, read(field, ends, channel))
+                add_at(grid, grad_field, ends, channel, of_item)
+                grad_line = formulas.add(grad_line, of_line)
             else:
-                add_to(grads[1], ends, channel, formulas.sandwich_backward(g, line, g)[1])
+                add_at(grid, grad_field, ends, channel, formulas.sandwich_backward(g, line, g)[1])
         if of_links:
-            walk_backward(grad_line, periods, links, rows, table, position, trail, grads[0])
+            retrace(grad_line, grid, ends, table, position, trail, grad_links)
 
 
 @kernel
 def _conv_backward(
     task: Task,
     grad: Field,
-    job: Transport,
-    channels: int,
-    wanted: tuple[bool, bool, bool],
+    layer: _Layer,
+    wanted: tuple[bool, bool, bool, bool],
     are_sums_kept: bool,
     weights: Weights,
     transposed: Weights,
     panels: _Panels,
     of_weights: PerTask,
+    grad_left: Field,
     of_links: PerTask,
-    of_field: PerTask,
+    of_right: PerTask,
 ) -> None:
     start, stop = fork(task)
     nears, all_grad_sums = cleared(panels.near, task), cleared(panels.grad_sums, task)
-    sums, grad_near = own(panels.sums, task), own(panels.grad_near, task)
-    grads = cleared(of_links, task), cleared(of_field, task)
+    sums, grad_near, trail = own(panels.sums, task), own(panels.grad_near, task), own(panels.trail, task)
+    grad_links, grad_right = cleared(of_links, task), cleared(of_right, task)
     grad_weights, stacked = cleared(of_weights, task), 0
     for first in range(start, stop, width(grad)):
         rows, exists = rows_from(first, stop, grad)
         near, grad_sums = from_real(nears, stacked * len(grad.zero)), from_real(all_grad_sums, stacked * len(grad.zero))
-        _collect(job, rows, near)
+        _collect(layer, rows, near)
         for output in range(grad.channels):
-            g = formulas.gradient_to_parts(read_if(exists, grad, rows, output))
-            _sums_backward(g, output * (2 * channels + 1), channels, near, grad_sums)
-        if wanted[0] or wanted[1]:
+            _sums_backward(
+                formulas.gradient_to_parts(read_if(exists, grad, rows, output)), layer, output, near, grad_sums
+            )
+        if wanted[0] or wanted[2]:
             mix(transposed, grad_sums, grad_near)
-            _collect_backward(job, rows, grad_near, own(panels.trail, task), grads, wanted[0])
+            _collect_backward(layer, rows, grad_near, trail, grad_links, grad_right, wanted[0])
         if wanted[1]:
             if not are_sums_kept:
                 mix(weights, near, sums)
-            for output in range(grad.channels):
-                _local_backward(output * (2 * channels + 1), channels, sums, grad_sums, grad_near)
-            for m in range(job.field.channels):
-                add_to(grads[1], rows, m, formulas.gradient_from_parts(_get(grad_near, m)))
+            _left_backward(layer, grad.channels, sums, grad_sums, rows, grad_left)
         sums, stacked = from_real(sums, are_sums_kept * len(sums.zero)), stacked + 1
         if stacked == _STACKED or first + width(grad) >= stop:
-            if wanted[2]:
-                add_dots(all_grad_sums, nears, grad.channels * (2 * channels + 1), stacked, grad_weights)
+            if wanted[3]:
+                add_dots(all_grad_sums, nears, grad.channels * layer.sums, stacked, grad_weights)
             stacked = 0
 
 
-def _cut(links: Tensor, layer: Arranged, tasks: int = 0) -> Task:
-    rows = links.shape[:-3].numel()
-    return cut_lattices(
-        rows, extents_of(links.shape), tasks or tasks_for(rows, layer.sums * layer.near // 8 + 2 * layer.near)
-    )
+def _cut(links: Tensor, tables: Arranged, tasks: int = 0) -> Task:
+    rows, cost = site_count(links), tables.sums * tables.near // 8 + 2 * tables.near
+    return cut_lattices(rows, extents_of(links.shape), tasks or tasks_for(rows, cost))
 
 
 def _stacks(memory: Tensor) -> PerTask:
@@ -203,46 +235,50 @@ def _table(dims: int, kernel_size: int) -> Table:
     return table_of(one_line_each(stencil(dims, kernel_size)))
 
 
-def _job(links: Tensor, field: Tensor, kernel_size: int) -> Transport:
-    return transport_of(links, field, _table(links.shape[-3], kernel_size))
+def _layer(links: Tensor, left: Tensor, right: Tensor, weight: Tensor, size: int) -> tuple[_Layer, Arranged]:
+    job, channels = transport_of(links, right, _table(links.shape[-3], size)), left.shape[-3]
+    tables, sides = arranged(weight.shape, channels, item_length(left)), 1 + (weight.shape[1] > channels + 1)
+    return _Layer(job, field_of(left, channels), tables.near, weight.shape[1], sides), tables
 
 
-def bilinear_conv(links: Tensor, field: Tensor, weight: Tensor, kernel_size: int, may_keep: bool) -> tuple[Tensor, ...]:
+def bilinear_conv(
+    links: Tensor, left: Tensor, right: Tensor, weight: Tensor, size: int, may_keep: bool
+) -> tuple[Tensor, ...]:
     """The convolution, followed by the panels of sums if they are kept for the backward pass."""
-    links, field, layer = plain(links), plain(field), arranged(weight.shape, item_length(field))
-    whole, lanes = _cut(links, layer), lane_count(REALS[field.dtype])
+    links, left, right = map(plain, (links, left, right))
+    layer, tables = _layer(links, left, right, weight, size)
+    whole, lanes = _cut(links, tables), lane_count(REALS[left.dtype])
     panels = -(-whole.longest // lanes)
-    panel = item_length(field), padded(layer.sums), lanes
+    panel = item_length(left), padded(tables.sums), lanes
     keeps = may_keep and whole.tasks * panels * math.prod(panel) * weight.itemsize <= _MOST_KEPT_BYTES
     sums = empty((whole.tasks, panels if keeps else 1, *panel), weight.dtype)
-    (_memory, nears), weights = scratch(whole, field, (1, padded(layer.near))), layer.blocks.of(weight)
-    out = empty((*field.shape[:-3], len(weight), *field.shape[-2:]), field.dtype)
-    arguments = _job(links, field, kernel_size), weight.shape[1] // 2, as_weights(weights), *nears, _stacks(sums), keeps
-    spread(_conv, whole, *arguments, field_of(out, len(weight)))
+    _memory, nears = scratch(whole, left, (1, padded(tables.near + left.shape[-3])))
+    out, weights = empty((*left.shape[:-3], len(weight), *left.shape[-2:]), left.dtype), tables.blocks.of(weight)
+    spread(_conv, whole, layer, as_weights(weights), *nears, _stacks(sums), keeps, field_of(out, len(weight)))
     return (out, sums) if keeps else (out,)
 
 
 def bilinear_conv_backward(
-    grad: Tensor, links: Tensor, field: Tensor, weight: Tensor, size: int, wanted: tuple[bool, ...], *kept: Tensor
+    grad: Tensor,
+    links: Tensor,
+    left: Tensor,
+    right: Tensor,
+    weight: Tensor,
+    size: int,
+    wanted: tuple[bool, ...],
+    *kept: Tensor,
 ) -> tuple[Tensor, ...]:
-    (grad, links, field), layer = map(plain, (grad, links, field)), arranged(weight.shape, item_length(field))
-    job, whole = _job(links, field, size), _cut(links, layer, *map(len, kept))
-    near, sums, kept = padded(layer.near), padded(layer.sums), tuple(map(plain, kept))
-    _memory, fields = scratch(
-        whole, field, (_STACKED, near), (_STACKED, sums), (1, near), trail_shape(job.table), (1, sums)
+    grad, links, left, right, *kept = map(plain, (grad, links, left, right, *kept))  # type: ignore[assignment]
+    layer, tables = _layer(links, left, right, weight, size)
+    whole, near, sums = _cut(links, tables, *map(len, kept)), padded(tables.near + left.shape[-3]), padded(tables.sums)
+    _memory, fields = scratch(whole, left, (_STACKED, near), (_STACKED, sums), (1, near), (1, sums))
+    _more, trails = scratch(whole, links, trail_shape(layer.job.table))
+    panels = _Panels(*fields[:-1], _stacks(*kept) if kept else fields[-1], *trails)
+    shares = empty((whole.tasks, *dots_shape(tables.sums, tables.near), lane_count(REALS[left.dtype])), weight.dtype)
+    of_weights, grad_left = PerTask(packed_field(shares.numpy()), shares[0].nbytes), empty(left.shape, left.dtype)
+    weights = tables.blocks.of(weight, wanted[1] and not kept), tables.transposed.of(weight, wanted[0] or wanted[2])
+    arguments = field_of(grad, len(weight)), layer, wanted, bool(kept), *map(as_weights, weights), panels, of_weights
+    grad_links, grad_right = accumulate(
+        _conv_backward, whole, [links, right], *arguments, field_of(grad_left, left.shape[-3]), is_local=size == 1
     )
-    panels = _Panels(*fields)._replace(sums=_stacks(*kept)) if kept else _Panels(*fields)
-    shares = empty((whole.tasks, *dots_shape(layer.sums, layer.near), lane_count(REALS[field.dtype])), weight.dtype)
-    of_weights = PerTask(packed_field(shares.numpy()), shares.stride(0) * shares.itemsize)
-    weights = layer.blocks.of(weight, wanted[1] and not kept), layer.transposed.of(weight, any(wanted[:2]))
-    arguments = (
-        field_of(grad, len(weight)),
-        job,
-        weight.shape[1] // 2,
-        wanted,
-        bool(kept),
-        *map(as_weights, weights),
-        panels,
-        of_weights,
-    )
-    return *accumulate(_conv_backward, whole, [links, field], *arguments), layer.dots.back(shares.numpy(), weight)
+    return grad_links, grad_left, grad_right, tables.dots.back(shares.numpy(), weight)

@@ -15,7 +15,7 @@ from lgkernels.backends.cpu.runtime.jit import kernel
 from lgkernels.backends.cpu.runtime.launch import REALS
 from lgkernels.backends.cpu.simd.fields import at
 from lgkernels.backends.cpu.simd.panels import as_dots, dot_from, in_blocks
-from lgkernels.backends.folding import fold
+from lgkernels.backends.folding import fold, with_left_daggers
 
 
 @kernel
@@ -68,15 +68,15 @@ class Arranged(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def arranged(shape: torch.Size, length: int) -> Arranged:
-    """The tables for weights of this shape, and for matrices of `length` reals."""
-    outputs, left, right = shape
-    numbers = np.arange(1, shape.numel() + 1).reshape(shape)
-    is_daggered = [np.arange(size) // (size // 2) == 1 for size in (left, right)]
+def arranged(shape: torch.Size, channels: int, length: int) -> Arranged:
+    """The tables for weights of this shape, for so many left factors, and for matrices of `length` reals."""
+    numbers = with_left_daggers(torch.from_numpy(np.arange(1, shape.numel() + 1).reshape(shape)), channels).numpy()
+    outputs, left, right = numbers.shape
+    is_daggered = [np.arange(size) // max(1, size // 2) == 1 for size in (left, right)]
     blocks = [numbers * np.outer(is_daggered[0] == a, is_daggered[1] == b) for a, b in product((False, True), repeat=2)]
     folded = np.stack([fold(torch.from_numpy(block)).numpy() for block in blocks])
     # To [terms, Hermitian part, output, X and Y of each channel, near]. The unit matrix has no Y.
     rows = folded.reshape(*folded.shape[:-1], 2, 2).transpose(0, 5, 1, 2, 4, 3).reshape(4, 2, outputs, left + 1, -1)
-    rows = rows[..., :-1, :].reshape(4, 2, outputs * left, -1)
+    rows = rows[..., : -1 : 1 if left == shape[1] else 2, :].reshape(4, 2, outputs * shape[1], -1)
     orders = in_blocks(rows, length), in_blocks(rows[..., :-1].swapaxes(-1, -2), length), as_dots(rows)
     return Arranged(*rows.shape[2:], *map(_terms, orders))

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import item_length, numbers_and_constants
+from lgkernels.backends.compiled.arguments import Dual, item_length, numbers_and_constants
 from lgkernels.backends.cpu.runtime.huge_pages import ask_for_huge_pages
-from lgkernels.backends.cpu.simd.fields import Field, zero_item
+from lgkernels.backends.cpu.simd.fields import DualField, Field, zero_item
 from lgkernels.backends.cpu.simd.macros import Static
 from lgkernels.tracing.records import Formula
 
@@ -29,9 +29,10 @@ _ON_THE_CPU = torch.empty(0, device="cpu")
 static = cache(Static)
 
 
-def field_of(tensor: Tensor, channels: int = 1) -> Field:
+def field_of(tensor: Tensor, channels: int = 1) -> Any:
     """A tensor as a kernel's argument. It must be `plain`, and outlive the call."""
-    return Field(tensor.data_ptr(), channels, zero_item(REALS[tensor.dtype], item_length(tensor)))
+    field = Field(tensor.data_ptr(), channels, zero_item(REALS[tensor.dtype], item_length(tensor)))
+    return DualField(*field, field.address + tensor.nbytes // 2) if isinstance(tensor, Dual) else field
 
 
 def numbers_of(tensor: Tensor, channels: int = 1) -> Field:

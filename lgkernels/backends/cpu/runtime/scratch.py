@@ -1,16 +1,17 @@
 """Scratch memory that each task of a kernel has to itself."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import torch
 from numba.core import cgutils
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import item_length
+from lgkernels.backends.compiled.arguments import Dual, batch_start, item_length
 from lgkernels.backends.cpu.runtime.jit import inline
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
 from lgkernels.backends.cpu.runtime.tasks import Task, rows_of, spread
-from lgkernels.backends.cpu.simd.fields import Field, row_bytes, zero_item
+from lgkernels.backends.cpu.simd.fields import DualField, Field, moved_by, parts_of, row_bytes, zero_item
 from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES
 from lgkernels.backends.cpu.simd.macros import macro
 
@@ -27,43 +28,56 @@ class PerTask(NamedTuple):
 
 def scratch(whole: Task, like: Tensor, *shapes: tuple[int, int]) -> tuple[Tensor, list[PerTask]]:
     """Allocate packed fields `[sites, channels]` of items like those of `like`. The tensor keeps them alive."""
-    zero = zero_item(REALS[like.dtype], item_length(like))
+    zero, is_dual = zero_item(REALS[like.dtype], item_length(like)), isinstance(like, Dual)
     sizes = [sites * channels * len(zero) * REGISTER_BYTES + _GAP_BYTES for sites, channels in shapes]
-    memory = empty((whole.tasks * sum(sizes),), torch.uint8)
+    memory = empty((1 + is_dual, total := whole.tasks * sum(sizes)), torch.uint8)
     address, fields = memory.data_ptr(), []
     for (_, channels), size in zip(shapes, sizes, strict=True):
-        fields.append(PerTask(Field(address, channels, zero), size))
+        first: Any = DualField(address, channels, zero, address + total) if is_dual else Field(address, channels, zero)
+        fields.append(PerTask(first, size))
         address += whole.tasks * size
     return memory, fields
 
 
 @inline
 def own(fields: PerTask, task: Task) -> Field:
-    return Field(fields.first.address + task.number * fields.size, fields.first.channels, fields.first.zero)
+    return moved_by(fields.first, task.number * fields.size)
 
 
 @macro
-def _clear(builder: Any, address: Any, size: Any) -> None:
-    cgutils.memset(builder, builder.inttoptr(address, cgutils.voidptr_t), size, 0)
+def _clear(builder: Any, field: Field, size: Any) -> None:
+    for part in parts_of(field):
+        cgutils.memset(builder, builder.inttoptr(part.address, cgutils.voidptr_t), size, 0)
 
 
 @inline
 def cleared(fields: PerTask, task: Task) -> Field:
     field, (start, stop) = own(fields, task), rows_of(task)
     if fields.size:
-        _clear(field.address, fields.size)
+        _clear(field, fields.size)
     else:
-        _clear(field.address + start * row_bytes(field), (stop - start) * row_bytes(field))
+        _clear(moved_by(field, start * row_bytes(field)), (stop - start) * row_bytes(field))
     return field
 
 
-def accumulate(kernel: Any, whole: Task, like: list[Tensor], *arguments: Any) -> tuple[Tensor, ...]:
+def shares_of(like: Tensor, channels: int, copies: int) -> tuple[Tensor, PerTask]:
+    """Allocate a copy of `like` for each task, along a new axis before the batch. The tasks share a single copy."""
+    axis = batch_start(like)
+    memory = empty((*like.shape[:axis], copies, *like.shape[axis:]), like.dtype, like)
+    return memory, PerTask(field_of(memory, channels), like.shape[axis:].numel() * like.itemsize if copies > 1 else 0)
+
+
+def accumulate(
+    kernel: Any, whole: Task, like: list[Tensor], *arguments: Any, kind: Hashable = None, is_local: bool = False
+) -> list[Tensor]:
     """Run `kernel(task, *arguments, *gradients)`, which clears the gradients and adds to them, and return those.
 
-    A site adds to its neighbours. So tasks that are not whole lattices each add to their own copy.
+    Unless it `is_local`, a site adds to its neighbours. So tasks that are not whole lattices each have a copy.
     """
-    is_shared = whole.grain > 1
-    grads = [empty(each.shape if is_shared else (whole.tasks, *each.shape), each.dtype) for each in like]
-    fields = (PerTask(field_of(grad, grad.shape[-3]), 0 if is_shared else grad[0].nbytes) for grad in grads)
-    spread(kernel, whole, *arguments, *fields)
-    return tuple(grads if is_shared else (grad.sum(0) for grad in grads))
+    if is_local or whole.grain > 1 or whole.tasks == 1:
+        grads = [empty(each.shape, each.dtype, each) for each in like]
+        spread(kernel, whole, *arguments, *(PerTask(field_of(grad, grad.shape[-3]), 0) for grad in grads), kind=kind)
+        return grads
+    shares = [shares_of(each, each.shape[-3], whole.tasks) for each in like]
+    spread(kernel, whole, *arguments, *(fields for _, fields in shares), kind=kind)
+    return [copies.sum(batch_start(copies)) for copies, _ in shares]

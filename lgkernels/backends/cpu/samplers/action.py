@@ -6,9 +6,9 @@ An action's table of loops is `Static` here: the walks are laid out while the ke
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
+from lgkernels.backends.cpu.layout import Layout, Place, after_hop, fetch, look_ahead
 from lgkernels.backends.cpu.runtime.jit import routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
-from lgkernels.backends.cpu.samplers.layout import Layout, Place, after_hop, fetch, look_ahead
 from lgkernels.backends.cpu.simd.fields import Field, load, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes
 from lgkernels.backends.cpu.simd.macros import INT, Static, macro

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from lgkernels import philox
 from lgkernels.backends.compiled.arguments import plain
+from lgkernels.backends.cpu.layout import cuts, plan
 from lgkernels.backends.cpu.ops.elementwise import elementwise
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of, static, with_settings
 from lgkernels.backends.cpu.runtime.tasks import cut, spread
 from lgkernels.backends.cpu.samplers import convert, heatbath, winding
 from lgkernels.backends.cpu.samplers.action import with_plaquettes_first
-from lgkernels.backends.cpu.samplers.layout import cuts, plan
 from lgkernels.backends.cpu.samplers.noise import Stream, draw
 from lgkernels.backends.cpu.samplers.program import run_program
 from lgkernels.backends.cpu.samplers.sharing import Shares, shares_of, spread_blocks

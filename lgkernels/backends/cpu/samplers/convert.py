@@ -1,8 +1,8 @@
 """From ordinary tensors into blocks and back, with a formula on the way."""
 
+from lgkernels.backends.cpu.layout import Layout
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.tasks import Task, fork
-from lgkernels.backends.cpu.samplers.layout import Layout
 from lgkernels.backends.cpu.simd.fields import Field, lanes_at, load, store
 from lgkernels.backends.cpu.simd.lanes import Lanes
 from lgkernels.backends.cpu.simd.macros import Static

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lgkernels.backends.cpu.layout import Layout, Place, after_hop, block_of, fetch, plan
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.tasks import Task, fork
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
 from lgkernels.backends.cpu.samplers.action import LinkWeights
-from lgkernels.backends.cpu.samplers.layout import Layout, Place, after_hop, block_of, fetch, plan
 from lgkernels.backends.cpu.samplers.noise import Stream, counter_of, link_place, stream_of
 from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, any_lane

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from lgkernels import philox
+from lgkernels.backends.cpu.layout import Layout
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.tasks import Task, fork
 from lgkernels.backends.cpu.runtime.threads import Team, share
-from lgkernels.backends.cpu.samplers.layout import Layout
 from lgkernels.backends.cpu.simd.fields import Field, fours_in, in_fours, lanes_at, load, store, width
 from lgkernels.backends.cpu.simd.lanes import halves, join
 from lgkernels.backends.cpu.simd.rows import in_low_bits, rows_from, write

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lgkernels import philox
+from lgkernels.backends.cpu.layout import Layout, block_of, look_ahead
 from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.tasks import Task, fork
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, share
 from lgkernels.backends.cpu.samplers.action import Links, LinkWeights, compute_force, compute_loops
-from lgkernels.backends.cpu.samplers.layout import Layout, block_of, look_ahead
 from lgkernels.backends.cpu.samplers.noise import Stream, draw_kicks, stream_of, uniforms
 from lgkernels.backends.cpu.samplers.weighted import Sublattices, weighted_move
 from lgkernels.backends.cpu.score.network import Layers, compute_score, layers_of

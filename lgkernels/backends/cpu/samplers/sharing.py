@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from lgkernels.backends.cpu.layout import SITES_BEYOND_THE_CACHE
 from lgkernels.backends.cpu.runtime.tasks import Task, spread
 from lgkernels.backends.cpu.runtime.threads import Team, new_signals, run_team
-from lgkernels.backends.cpu.samplers.layout import SITES_BEYOND_THE_CACHE
 
 # Fewer sites than this do not pay for a thread's waiting.
 _FEWEST_SITES_PER_MEMBER = 64

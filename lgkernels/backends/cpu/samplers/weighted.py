@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
+from lgkernels.backends.cpu.layout import Layout
 from lgkernels.backends.cpu.runtime.jit import routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
 from lgkernels.backends.cpu.samplers.action import Links
 from lgkernels.backends.cpu.samplers.heatbath import Visits, is_on_sublattice, staples_at
-from lgkernels.backends.cpu.samplers.layout import Layout
 from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Lanes
 from lgkernels.backends.cpu.simd.macros import Static

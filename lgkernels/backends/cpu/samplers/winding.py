@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lgkernels import philox
+from lgkernels.backends.cpu.layout import Layout, block_of
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.tasks import Task, fork
 from lgkernels.backends.cpu.runtime.threads import Team, claim, share
-from lgkernels.backends.cpu.samplers.layout import Layout, block_of
 from lgkernels.backends.cpu.samplers.noise import Stream, stream_of, uniforms
 from lgkernels.backends.cpu.simd.fields import Field, at, gather, lanes_at, load, look_up, scatter, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Lanes, any_lane, first_lane

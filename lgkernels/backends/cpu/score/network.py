@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from lgkernels.backends.cpu.layout import Layout, after_hop, block_of, fetch
 from lgkernels.backends.cpu.runtime.jit import inline, routine
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, share
-from lgkernels.backends.cpu.samplers.layout import Layout, after_hop, block_of, fetch
 from lgkernels.backends.cpu.score.last_layer import LastLayer, add_half
 from lgkernels.backends.cpu.score.layer import output_channel
 from lgkernels.backends.cpu.simd.fields import Field, fours_in, from_site, in_fours, load, numbers, store, zeros

@@ -1,7 +1,9 @@
 """Fields in memory, and loads and stores of those that are packed into lanes. Nothing here checks bounds."""
 
 import math
+from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +36,37 @@ class Field(NamedTuple):
     address: Any
     channels: Any
     zero: Any  # an item of zeros, whose length and precision are part of the field's type
+
+
+class DualField(NamedTuple):
+    """A field and its change, whose items are dual. Loads, stores and formulas take it in place of a `Field`."""
+
+    address: Any
+    channels: Any
+    zero: Any
+    address_of_change: Any
+
+
+def parts_of(field: Field | DualField) -> list[Field]:
+    """The field itself, or its value and its change."""
+    return [Field(address, field.channels, field.zero) for address in (field.address, *field[3:])]
+
+
+def each_part(field: Field, function: Callable[[Field], Any]) -> Any:
+    """The function's result, which for a dual field is a pair."""
+    return tuple(map(function, parts_of(field))) if isinstance(field, DualField) else function(field)
+
+
+def with_parts(field: Field, registers: Iterator[Lanes]) -> list[tuple[Field, Item]]:
+    """Each part of the field, with an item of the next registers."""
+    return [(part, tuple(islice(registers, len(field.zero)))) for part in parts_of(field)]
+
+
+@macro
+def moved_by(builder: Any, field: Field, size: Any) -> Field:
+    """The field so many bytes on."""
+    address, *of_change = (builder.add(part.address, size) for part in parts_of(field))
+    return type(field)(address, field.channels, field.zero, *of_change)
 
 
 @cache
@@ -108,7 +141,7 @@ def in_fours(field: Field) -> Field:
 
 @macro
 def zeros(builder: Any, field: Field) -> Item:
-    return (ir.Constant(register_type(field), None),) * len(field.zero)
+    return each_part(field, lambda part: (ir.Constant(register_type(part), None),) * len(part.zero))
 
 
 @macro
@@ -118,12 +151,16 @@ def in_every_lane(builder: Any, number: Any, like: Field) -> Lanes:
 
 @macro
 def load(builder: Any, field: Field, site: Any, channel: Any) -> Item:
-    return tuple(builder.load(p, align=4) for p in pointers(builder, field, site, channel, register_type(field)))
+    def of_part(part: Field) -> Item:
+        return tuple(builder.load(p, align=4) for p in pointers(builder, part, site, channel, register_type(part)))
+
+    return each_part(field, of_part)
 
 
 @macro
 def store(builder: Any, field: Field, site: Any, channel: Any, item: Item) -> None:
-    for x, pointer in zip(leaves(item), pointers(builder, field, site, channel, register_type(field)), strict=True):
+    targets = (p for part in parts_of(field) for p in pointers(builder, part, site, channel, register_type(part)))
+    for x, pointer in zip(leaves(item), targets, strict=True):
         builder.store(x, pointer, align=4)
 
 

@@ -8,7 +8,15 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from lgkernels.backends.cpu.simd.fields import Field, item_bytes, pointers, prefetch, register_type
+from lgkernels.backends.cpu.simd.fields import (
+    Field,
+    each_part,
+    item_bytes,
+    pointers,
+    prefetch,
+    register_type,
+    with_parts,
+)
 from lgkernels.backends.cpu.simd.lanes import (
     REGISTER_BYTES,
     SHUFFLE_BYTES,
@@ -74,7 +82,7 @@ def _store_items(builder: Any, field: Field, items: list[Any], reals: list[Lanes
             builder.store(square[lane % size][lane // size], _chunk(builder, items[lane], first, size), align=4)
 
 
-def _as_floats(builder: Any, *integers: Any) -> list[Any]:
+def as_floats(builder: Any, *integers: Any) -> list[Any]:
     return [builder.sitofp(each, ir.DoubleType()) for each in integers]
 
 
@@ -98,7 +106,7 @@ def _offsets(rows: Real, stride: Real) -> Real:
 
 def _row_pointers(builder: Any, field: Field, rows: Lanes, channel: Any) -> list[Any]:
     size, kind = INT(item_bytes(field)), field.zero[0].type
-    offsets = write_formula(builder, _offsets, rows, *_as_floats(builder, builder.mul(field.channels, size)))
+    offsets = write_formula(builder, _offsets, rows, *as_floats(builder, builder.mul(field.channels, size)))
     origin = builder.add(builder.sub(field.address, INT(_BITS_OF_2_TO_52)), builder.mul(channel, size))
     origin = builder.inttoptr(opaque(builder, origin), cgutils.voidptr_t)
     return [builder.bitcast(builder.gep(origin, [offset]), kind.as_pointer()) for offset in each_lane(builder, offsets)]
@@ -113,12 +121,12 @@ def rows_from(builder: Any, first: Any, stop: Any, like: Field) -> tuple[Lanes, 
     """A row for each lane, and which exist. The others repeat the last row, so no load or store needs a mask."""
     count = register_type(like).count
     lanes = ir.Constant(ir.VectorType(ir.DoubleType(), count), list(range(count)))
-    return write_formula(builder, _rows, lanes, *_as_floats(builder, first, stop))
+    return write_formula(builder, _rows, lanes, *as_floats(builder, first, stop))
 
 
 @macro
 def read(builder: Any, field: Field, rows: Lanes, channel: Any) -> Item:
-    return _load_items(builder, field, _row_pointers(builder, field, rows, channel))
+    return each_part(field, lambda part: _load_items(builder, part, _row_pointers(builder, part, rows, channel)))
 
 
 @macro
@@ -129,14 +137,18 @@ def read_each(builder: Any, fields: tuple[Field, ...], rows: Lanes, channel: Any
 @macro
 def write(builder: Any, field: Field, rows: Lanes, channel: Any, item: Item) -> None:
     """Store each lane's item at its row. If several lanes name one row, the first wins."""
-    _store_items(builder, field, _row_pointers(builder, field, rows, channel), list(leaves(item)), order=-1)
+    for part, reals in with_parts(field, leaves(item)):
+        _store_items(builder, part, _row_pointers(builder, part, rows, channel), list(reals), order=-1)
 
 
 @macro
-def write_each(builder: Any, fields: tuple[Field, ...], rows: Lanes, channel: Any, items: Any) -> None:
-    registers = leaves(items)
-    for field in fields:
-        write.function(builder, field, rows, channel, tuple(next(registers) for _ in field.zero))
+def add_each_lane(builder: Any, field: Field, rows: Lanes, channel: Any, item: Item) -> None:
+    """Add each lane's item to its row. Several lanes may name one row."""
+    for part, reals in with_parts(field, leaves(item)):
+        for lane, first in enumerate(_row_pointers(builder, part, rows, channel)):
+            for k, x in enumerate(reals):
+                pointer = builder.gep(first, [INT(k)])
+                builder.store(builder.fadd(builder.load(pointer), builder.extract_element(x, INT(lane))), pointer)
 
 
 @macro

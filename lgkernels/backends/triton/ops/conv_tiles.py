@@ -19,19 +19,22 @@ _TILES = {1: (32, 16), 2: (32, 16), 3: (16, 8)}
 
 class Shape(NamedTuple):
     outputs: tl.constexpr
-    channels: tl.constexpr  # the local ones, which are the field's first
-    stored: tl.constexpr  # all of the field's
-    near: tl.constexpr  # those at all positions
+    channels: tl.constexpr  # the left factors
+    stored: tl.constexpr  # the channels of the right field
+    moved: tl.constexpr  # those at all positions
+    near: tl.constexpr  # the right factors. For a complex weight, they go on with i times those and the unit matrix.
+    has_y: tl.constexpr  # without the daggers of the left factors, Y is X
     sites: tl.constexpr
     tile_outputs: tl.constexpr
     tile_channels: tl.constexpr
 
 
-def shape_of(outputs: int, channels: int, stored: int, near: int, size: int) -> Shape:
-    sites, most_columns = _TILES[size]
-    tile_channels = min(triton.next_power_of_2(channels), most_columns)
+def shape_of(weight: tuple[int, ...], channels: int, stored: int, positions: int, size: int) -> Shape:
+    (outputs, left, right), (sites, most_columns) = weight, _TILES[size]
+    tile_channels = min(triton.next_power_of_2(max(channels, 1)), most_columns)
     tile_outputs = min(triton.next_power_of_2(max(outputs, 1)), most_columns // tile_channels)
-    return Shape(*map(tl.constexpr, (outputs, channels, stored, near, sites, tile_outputs, tile_channels)))
+    sizes = outputs, channels, stored, stored * positions, right // 2, left > channels + 1
+    return Shape(*map(tl.constexpr, (*sizes, sites, tile_outputs, tile_channels)))
 
 
 @triton.jit

@@ -40,7 +40,7 @@ def _elementwise(
 ) -> None:
     index, live = items(count)
     numbers = numbers_in_use(used, first, second, inputs[0])
-    store_each(outputs, index, apply(formula, *load_each(inputs, index, 0, 1), *numbers, constant), live)
+    store_each(outputs, index, 0, 1, apply(formula, *load_each(inputs, index, 0, 1), *numbers, constant), live)
 
 
 def elementwise(formula: Formula, inputs: list[Tensor], outputs: list[Tensor], *settings: Any) -> None:

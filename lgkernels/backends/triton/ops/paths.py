@@ -1,19 +1,29 @@
 """Wilson lines along the paths of a table, and their gradients."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import extents_of
+from lgkernels.backends.compiled.arguments import (
+    Dual,
+    Operand,
+    Packed,
+    as_batch,
+    extents_of,
+    item_length,
+    like_of,
+    site_count,
+)
 from lgkernels.backends.triton.fields import (
     Field,
     field_of,
-    field_to_gather,
     index_of,
     load,
     load_each,
+    new_field,
     store,
     store_each,
     zeros,
@@ -23,12 +33,10 @@ from lgkernels.backends.triton.lattice import (
     Site,
     hop_count,
     lattice_of,
-    links_to_walk,
     move,
     row_among,
     row_of,
     site_at,
-    site_count,
     sites_on,
     span,
     table_on,
@@ -38,6 +46,8 @@ from lgkernels.backends.triton.lattice import (
 )
 from lgkernels.backends.triton.launch import items, kernel, launch
 from lgkernels.backends.triton.ops.elementwise import elementwise, numbers_in_use, with_settings
+from lgkernels.backends.triton.ops.packing import operand_of, packed, to_gather
+from lgkernels.backends.triton.ops.weighted_paths import mix, mix_backward
 from lgkernels.backends.triton.runtime.translation import apply, formulas
 from lgkernels.formulas.gauge import lines
 from lgkernels.geometry.paths import ONE, Hops, Sums, Table
@@ -59,30 +69,50 @@ def _along_paths(
     lattice: Lattice,
     links: Field,
     table: Table,
+    weights: Field | None,
+    sharing: tl.int64,
+    paths: tl.int64,
     channels: tl.int64,
     places: tl.tensor | None,
     direction: tl.int64,
     inputs: tl.tuple,
     outputs: tl.tuple,
 ) -> None:
-    """Apply the formula to each sum of lines. Given `places`, take only those sites, and the channel `direction`."""
+    """Apply the formula to each sum of lines. Given `places`, take only those sites, and the channel `direction`.
+
+    Any `weights` have a row for every `sharing` sites, with an item for each of the `paths` that are taken.
+    """
     row, live = items(count)
     if places is not None:
         row = row_among(lattice, places, lattice.volume // 2, row)
     site, numbers = site_at(lattice, row), numbers_in_use(used, first, second, links)
+    if weights is not None:
+        first_weight = row // sharing * paths - tl.load(table.channel_starts + direction)
     for channel in range(direction, channels if places is None else direction + 1):
         start, stop = span(table.channel_starts, channel)
         total = zeros(links, row)
         for path in range(start, stop):
             line = walk(lattice, links, site, table, path)[0]
-            total = formulas.add_weighted(total, weight_of(table, path, links), line)
+            if weights is None:
+                total = formulas.add_weighted(total, weight_of(table, path, links), line)
+            else:
+                total = formulas.add_multiple(total, load(weights, first_weight + path), line)
         results = apply(formula, *load_each(inputs, row, channel, channels), total, *numbers, constant)
-        store_each(outputs, row * channels + channel, results, live)
+        store_each(outputs, row, channel, channels, results, live)
 
 
 @kernel
 def _paths_backward(
-    count: tl.int64, grad: Field, links: Field, lattice: Lattice, table: Table, channels: tl.int64, out: Field
+    count: tl.int64,
+    grad: Field,
+    links: Field,
+    lattice: Lattice,
+    table: Table,
+    weights: Field | None,
+    sharing: tl.int64,
+    paths: tl.int64,
+    channels: tl.int64,
+    out: Field,
 ) -> None:
     """Each link collects from every line that crosses it."""
     row, live = items(count)
@@ -102,49 +132,110 @@ def _paths_backward(
                         before, source = walk_between(lattice, links, entry, table, start, k, True)
                         after = walk_between(lattice, links, leaving, table, k + 1, stop, False)[0]
                         g = load(grad, index_of(grad, row_of(source), channel, channels))
-                        line = walk(lattice, links, source, table, path)[0] if len(table.weights) > 1 else g
-                        g = formulas.matmul(before, formulas.weighted_gradient(g, weight_of(table, path, links), line))
+                        if weights is None:
+                            line = walk(lattice, links, source, table, path)[0] if len(table.weights) > 1 else g
+                            g = formulas.weighted_gradient(g, weight_of(table, path, links), line)
+                        else:
+                            line = walk(lattice, links, source, table, path)[0] if weights[0].length > 2 else g
+                            g = formulas.multiple_backward(
+                                g, load(weights, row_of(source) // sharing * paths + path), line
+                            )[1]
+                        g = formulas.matmul(before, g)
                         share = formulas.oriented(formulas.matmul(g, formulas.dagger(after)), forwards)
                         total = formulas.add(total, share)
         store(out, row * lattice.dims + mu, total, live)
 
 
+def _weights(weights: Tensor | None, links: Tensor) -> tuple[Field | None, int, int]:
+    """A kernel's `weights, sharing, paths`."""
+    if weights is None:
+        return None, 1, 0
+    sites = extents_of(links.shape)
+    sharing = math.prod(sites) // weights.shape[-3 - len(sites) : -3].numel()
+    return field_of(weights[..., None]), sharing, weights.shape[-3:-1].numel()
+
+
+def _one_line_each(sums: Sums, links: Tensor) -> tuple[Sums, Packed]:
+    """Each path as a sum of its own, and a sorted field with a channel for each."""
+    apart = tuple((term,) for terms in sums for term in terms)
+    like, is_dual = as_batch(links).real, isinstance(links, Dual)
+    return apart, Packed(
+        links, new_field(site_count(links), item_length(links), like, len(apart), True, is_dual=is_dual)
+    )
+
+
 def along_paths(
     formula: Formula,
     sums: Sums,
-    links: Tensor,
-    inputs: Sequence[Tensor],
-    outputs: list[Tensor],
+    links: Operand,
+    inputs: Sequence[Operand],
+    outputs: Sequence[Operand],
     *settings: Any,
     only: Checkerboard | None = None,
-    layers: int = 1,
+    weights: Tensor | None = None,
 ) -> None:
-    table = table_on(sums, links.device)
-    gathered = links_to_walk(links, hop_count(table) / (2 * len(sums) if only else 1))
-    walks = lattice_of(links, layers), gathered, table, len(sums)
-    chosen = (sites_on(only, extents_of(links.shape), links.device), only.direction) if only else (None, 0)
-    count = site_count(links) // (2 if only else 1)
-    fields = tuple(gathered if each is links else field_of(each) for each in inputs), tuple(map(field_of, outputs))
+    like = like_of(links)
+    if weights is not None and not only and (channels := weights.shape[-3]) != len(sums):
+        # Registers cannot hold all lines, so those that several outputs share go through memory.
+        assert formula is lines.itself
+        apart, each_line = _one_line_each(sums, like)
+        along_paths(formula, apart, links, [], [each_line])
+        sizes = len(sums), channels // len(sums), weights.shape[-2]
+        launch(
+            mix, site_count(like) * channels, each_line.data, *_weights(weights, like)[:2], *sizes, operand_of(*outputs)
+        )
+        return
+    table = table_on(sums, like.device)
+    gathered = to_gather(links, like.shape[-3], hop_count(table) / like.shape[-3] / (2 * len(sums) if only else 1))
+    walks = lattice_of(like), gathered, table, *_weights(weights, like), len(sums)
+    chosen = (sites_on(only, extents_of(like.shape), like.device), only.direction) if only else (None, 0)
+    count = site_count(like) // (2 if only else 1)
+    fields = tuple(gathered if each is links else operand_of(each) for each in inputs), tuple(map(operand_of, outputs))
     launch(_along_paths, count, *with_settings(formula, settings), *walks, *chosen, *fields)
 
 
+def _taken(sums: Sums, only: Checkerboard | None) -> Sums:
+    return tuple(each if mu == only.direction else () for mu, each in enumerate(sums)) if only else sums
+
+
 def paths_backward(
-    grad: Tensor, sums: Sums, links: Tensor, only: Checkerboard | None = None, layers: int = 1
+    grad: Operand, sums: Sums, links: Operand, only: Checkerboard | None = None, weights: Tensor | None = None
 ) -> Tensor:
-    if only:
-        sums = tuple(each if mu == only.direction else () for mu, each in enumerate(sums))
+    sums, like = _taken(sums, only), like_of(links)
     match sums:
-        case ((((1.0,), hops),),) if len(hops) > _LONGEST_WALK:
-            return _by_halves(grad.reshape(links.shape[:-3] + links.shape[-2:]), hops, links)
-    out, table = links.new_empty(links.shape), table_on(sums, links.device)
+        case ((((1.0,), hops),),) if len(hops) > _LONGEST_WALK and weights is None and isinstance(grad, Tensor):
+            return _by_halves(grad.reshape(like.shape[:-3] + like.shape[-2:]), hops, like)
+    out, table = like.new_empty(like.shape), table_on(sums, like.device)
     # Each hop reads its channel's gradient, and the other links of its path.
-    count, paths = hop_count(table), max(1, len(table.path_starts) - 1)
+    count, paths, dims = hop_count(table), max(1, len(table.path_starts) - 1), like.shape[-3]
     fields = (
-        field_to_gather(grad, len(sums), count / max(1, len(sums))),
-        links_to_walk(links, count * (count / paths - 1)),
+        to_gather(grad, len(sums), count / max(1, len(sums))),
+        to_gather(links, dims, count * (count / paths - 1) / dims),
     )
-    launch(_paths_backward, site_count(links), *fields, lattice_of(links, layers), table, len(sums), field_of(out))
+    walks = lattice_of(like), table, *_weights(weights, like), len(sums)
+    launch(_paths_backward, site_count(like), *fields, *walks, field_of(out))
     return out
+
+
+def weighted_paths_backward(
+    grad: Operand,
+    sums: Sums,
+    links: Operand,
+    weights: Tensor,
+    only: Checkerboard | None = None,
+    of_links: bool = True,
+) -> tuple[Tensor, Tensor]:
+    like, groups = like_of(links), 1 if only else len(sums)
+    table, outputs, dims = table_on(_taken(sums, only), like.device), weights.shape[-3] // groups, like.shape[-3]
+    links, shares = packed(links, hop_count(table) / dims), weights.new_empty((*like.shape[:-3], *weights.shape[-3:]))
+    apart, grad_lines = _one_line_each(sums, like) if of_links and outputs != 1 else (sums, None)
+    source = operand_of(grad), len(sums) * outputs, only.direction if only else 0
+    walks = lattice_of(like), operand_of(links), table, *_weights(weights, like)[:2], groups, outputs, weights.shape[-2]
+    launch(mix_backward, site_count(like), *source, *walks, field_of(shares[..., None]), grad_lines and grad_lines.data)
+    grad_weights = shares if shares.shape == weights.shape else shares.sum(list(range(-3 - dims, -3)), keepdim=True)
+    if not of_links:
+        return like, grad_weights
+    return paths_backward(grad_lines or grad, apart, links, only, None if grad_lines else weights), grad_weights
 
 
 def _by_halves(grad: Tensor, hops: Hops, links: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton.language as tl
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import item_count
+from lgkernels.backends.compiled.arguments import item_count, site_count
 from lgkernels.backends.triton.fields import Field, field_of, load, store, zeros
 from lgkernels.backends.triton.lattice import (
     Lattice,
@@ -14,7 +14,6 @@ from lgkernels.backends.triton.lattice import (
     links_to_walk,
     row_of,
     site_at,
-    site_count,
     table_on,
     walk,
 )

@@ -13,7 +13,7 @@ import triton.language as tl
 
 from lgkernels.backends.triton.runtime.internals import at_compile_time
 from lgkernels.tracing.reals import Real
-from lgkernels.tracing.records import FORMULAS, each_leaf, leaves, record
+from lgkernels.tracing.records import FORMULAS, each_leaf, is_dual, leaves, record
 from lgkernels.tracing.repetition import Repetition
 
 # A literal keeps its digits only as the operand of one of these.
@@ -48,7 +48,7 @@ _LONGEST_INLINED = 2500
 def _function(name: str, pattern: tuple[Any, ...], precision: int, widest: int, as_items: bool) -> Any:
     """Translate a formula into a Triton function. A constant result gets the shape of the `widest` input."""
     inputs, steps, result = record(FORMULAS[name], pattern, precision)
-    while as_items and not (isinstance(result, tuple) and isinstance(result[0], tuple)):
+    while as_items and _depth(result) < 2 + any(map(is_dual, pattern)):
         result = (result,)
     is_apart = as_items and len(steps) > _LONGEST_INLINED and not triton.knobs.runtime.interpret
     names, floats = {x: f"x{k}" for k, x in enumerate(inputs)}, f"tl.float{precision}"
@@ -94,6 +94,10 @@ def _function(name: str, pattern: tuple[Any, ...], precision: int, widest: int, 
     results = _nested(result, (f"results[{k}]" for k in range(len(flat))))
     lines = [f"results = tl.map_elementwise(inner, {parameters})", f"return {results}"]
     return _jitted(f"{inner.__name__}_each", parameters, lines, call)
+
+
+def _depth(tree: Any) -> int:
+    return 1 + _depth(tree[0]) if isinstance(tree, tuple) else 0
 
 
 def _nested(tree: Any, texts: Iterator[str]) -> str:

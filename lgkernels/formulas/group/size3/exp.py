@@ -17,10 +17,10 @@ from lgkernels.formulas.numbers.elementary import (
 from lgkernels.formulas.numbers.hermitian import Hermitian
 from lgkernels.formulas.numbers.matrices import Matrix
 from lgkernels.groups import BY_DIMENSION
+from lgkernels.tracing.changes import changes_of
 from lgkernels.tracing.reals import Real, by_precision, sqrt, where, with_slopes
 from lgkernels.tracing.records import formula, gradients, value_and_gradient, with_gradient
 from lgkernels.tracing.repetition import repeat
-from lgkernels.tracing.second import changes_of
 from lgkernels.tracing.vectors import Vector
 
 _MOST_SQUARINGS = 1024

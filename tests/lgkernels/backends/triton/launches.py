@@ -14,6 +14,7 @@ from lgkernels.backends.triton.ops import elementwise
 from lgkernels.backends.triton.samplers import heatbath, small, winding
 from lgkernels.chains import GROUPS, Batch, Chains
 from lgkernels.ops.conv import weight_shape
+from lgkernels.ops.lines import for_staples
 from tests.lgkernels.cases import POLYNOMIAL, random_score
 
 
@@ -57,11 +58,14 @@ def run_ops(batch, channels=16, place=torch.clone):
     w, x = u.new_ones(*sites, channels, *u.shape[-2:]), u.new_ones(*sites, dims, group.dimension, dtype=real)
     weight = x.new_ones(weight_shape(channels, dims, dims, 2))
     rho, loops = x[..., 0].contiguous(), POLYNOMIAL._loops_in(dims)
+    none, staples = for_staples(None, u), for_staples(x.new_ones(*sites, dims, 2 * dims - 2), u)
     smearing = [
-        ("stout", u, rho, group),
-        ("stout_layer", u, rho[..., 0].contiguous(), group, 1, 0),
-        ("unsmear", u, rho[..., 0].contiguous(), group, 1, 0),
-        ("gradient_flow", u, 0.01, 1, group),
+        ("stout", u, rho, none, 1, group),
+        ("stout", u, rho, staples, 2, group),
+        ("gradient_flow", u, none, 0.01, 1, group),
+        ("stout_layer", u, rho[..., 0].contiguous(), none, group, 1, 0),
+        ("stout_layer", u, rho[..., 0].contiguous(), staples[..., :1, :, :].contiguous(), group, 1, 0),
+        ("unsmear", u, rho[..., 0].contiguous(), none, group, 1, 0),
     ]
     for name, *arguments in [
         ("expm", u),
@@ -76,8 +80,10 @@ def run_ops(batch, channels=16, place=torch.clone):
         ("wilson_force", u, group),
         ("langevin_step", u, x, x, 0.1),
         ("log_acceptance", u, u, x, x, x, 0.1, 2.0),
-        ("bilinear_conv", u, w, weight, 2),
-        *smearing[:: 3 if any(extent % 2 for extent in batch.lattice) else 1],
+        ("bilinear_conv", u, w, w, weight, 2),
+        ("bilinear_conv", u, u, w, u.new_ones(2, dims + 1, 2 * channels + 1), 1),
+        ("weighted_lines", u, u.new_ones(batch.size, *[1] * dims, 3, 2, 1), [(1, 3), (3, 1)], 1),
+        *smearing[: 3 if any(extent % 2 for extent in batch.lattice) else None],
         *[("clover_charge", u, group)] * (dims == 4),
         ("trace", u),
         ("algebra_matrix", x, True),
@@ -100,24 +106,28 @@ def run_second_derivatives(batch, _):
     triton, group = backends.load("triton"), batch.group
     u = torch.ones(batch.shape, dtype=batch.dtype, device=batch.device)
     x = u.real.new_ones(*u.shape[:-2], group.dimension)
-    weight = x.new_ones(u.shape[-3], *[2 * u.shape[-3] + 1] * 2)
+    dims, rho, none = u.shape[-3], x[..., 0], for_staples(None, u)
+    weight, staples = x.new_ones(weight_shape(dims, dims, dims, 2)), for_staples(x.new_ones(()), u)
     triton.expm_second([u], u, u)
     triton.logm_second([u], u, u)
     triton.group_exp_second([x], u, x)
     triton.group_log_second([u], x, u, group)
     triton.project_second([u], u, u, group)
     triton.langevin_step_second([u, x, x], u, u, x, x, 0.1)
-    triton.bilinear_conv_second([u, u, weight], u, u, u, weight, 1)
-    triton.sandwich(u, u)
-    triton.sandwich_backward(u, u, u)
-    triton.sandwich_second([u, u], u, u, u)
+    triton.bilinear_conv_second([u, u, u, weight], u, u, u, u, weight, 2)
+    triton.stout_second([u, rho, staples], u, u, rho, staples, 1, group)
+    layer = u, rho[..., 0], none
+    triton.stout_layer_second(layer, u, x.new_ones(len(u)), *layer, group, 1, 0)
+    triton.loop_action_second([u], x.new_ones(len(u)), u, *POLYNOMIAL._loops_in(dims))
     triton.wilson_force_second([u], x, u, group)
 
 
 def run_layer_backward(batch, _):
     u = torch.ones(batch.shape, dtype=batch.dtype, device=batch.device)
     rho = u.real.new_ones(u.shape[:-3])
-    backends.load("triton").stout_layer_backward(u, rho.new_ones(len(u)), u, rho, batch.group, 1, 0)
+    backends.load("triton").stout_layer_backward(
+        u, rho.new_ones(len(u)), u, rho, for_staples(None, u), batch.group, 1, 0
+    )
 
 
 run_unaligned_ops = partial(run_ops, place=unaligned)

@@ -43,9 +43,9 @@ class Layout(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def cuts(lattice: tuple[int, ...], lanes: int, link_length: int) -> tuple[int, ...]:
-    """Into how many domains each axis is cut."""
-    small_enough = min(_DOMAIN_SITES, _DOMAIN_REALS // (len(lattice) * link_length))
+def cuts(lattice: tuple[int, ...], lanes: int, link_length: int, fills_lanes: bool = False) -> tuple[int, ...]:
+    """Into how many domains each axis is cut. A lattice that `fills_lanes` takes as many as it can, however small."""
+    small_enough = 1 if fills_lanes else min(_DOMAIN_SITES, _DOMAIN_REALS // (len(lattice) * link_length))
 
     def cost(cut: tuple[int, ...]) -> tuple[float, ...]:
         domains = math.prod(cut)
@@ -71,8 +71,8 @@ def _in_columns(shape: tuple[int, ...], link_length: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def plan(lattice: tuple[int, ...], lanes: int, link_length: int, index_bytes: int) -> Layout:
-    cut = cuts(lattice, lanes, link_length)
+def plan(lattice: tuple[int, ...], lanes: int, link_length: int, index_bytes: int, fills_lanes: bool = False) -> Layout:
+    cut = cuts(lattice, lanes, link_length, fills_lanes)
     shape = tuple(extent // pieces for extent, pieces in zip(lattice, cut, strict=True))
     dims, domains, count = len(lattice), math.prod(cut), math.prod(shape)
     chains, domain = np.divmod(np.arange(lanes), domains)

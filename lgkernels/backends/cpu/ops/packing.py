@@ -1,0 +1,86 @@
+"""Links in the form in which kernels walk them, and other fields in that same form."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lgkernels.backends.compiled.arguments import Operand, Packed, extents_of, item_length, like_of, plain, site_count
+from lgkernels.backends.cpu.ops.places import Grid, PackedField, grid_of, placed, put_each, take
+from lgkernels.backends.cpu.runtime.jit import kernel
+from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
+from lgkernels.backends.cpu.runtime.tasks import Task, cut, fork, spread
+from lgkernels.backends.cpu.simd.fields import Field, width
+from lgkernels.backends.cpu.simd.lanes import lane_count
+from lgkernels.backends.cpu.simd.rows import rows_from
+
+# Packing reads each link once and writes it once, so it cannot pay for a few reads.
+_READS_TO_PACK = 4
+
+
+@kernel
+def _copy(task: Task, grid: Grid, like: Field, source: Field | PackedField, out: Field | PackedField) -> None:
+    start, stop = fork(task)
+    for first in range(start & -width(like), stop & -width(like), width(like)):
+        rows = placed(grid, rows_from(first, stop, like)[0], first, like)[0]
+        for mu in range(like.channels):
+            put_each((out,), rows, first, mu, take(source, rows, first, mu))
+
+
+def _convert(source: Operand, out: Operand, links: Packed) -> None:
+    fields = links_field(links), *(operand_of(each, links.like.shape[-3]) for each in (source, out))
+    spread(
+        _copy, cut(site_count(links.like), links.like.shape[-3]), grid_for(links), *fields, kind=kind_of(source, out)
+    )
+
+
+def packed(links: Operand, reads: float) -> Operand:
+    """The links for kernels that read each of them so many times. They stay ordinary if they cannot fill the lanes."""
+    if isinstance(links, Packed):
+        return links
+    links = plain(links)
+    if reads < _READS_TO_PACK or math.prod(extents_of(links.shape)) % lane_count(REALS[links.dtype]):
+        return links
+    _convert(links, result := _new_packed(links.shape, links.dtype, links), result)
+    return result
+
+
+def unpacked(links: Packed) -> Tensor:
+    _convert(links, out := empty(links.like.shape, links.like.dtype, links.like), links)
+    return out
+
+
+def empty_as(links: Operand, shape: Sequence[int], dtype: torch.dtype) -> Operand:
+    return _new_packed(shape, dtype, links.like) if isinstance(links, Packed) else empty(shape, dtype, links)
+
+
+def _new_packed(shape: Sequence[int], dtype: torch.dtype, like: Tensor) -> Packed:
+    """It has the size of an ordinary tensor, with the numbers in another order."""
+    return Packed(memory := empty(shape, dtype, like), memory)
+
+
+def grid_for(links: Operand) -> Grid:
+    if isinstance(links, Packed):
+        return grid_of(extents_of(links.like.shape), REALS[links.like.dtype], item_length(links.like))
+    return grid_of(extents_of(links.shape))
+
+
+def links_field(links: Operand) -> Field:
+    return field_of(like := like_of(links), like.shape[-3])
+
+
+def as_input(operand: Operand) -> Operand:
+    return operand if isinstance(operand, Packed) else plain(operand)
+
+
+def operand_of(operand: Operand, channels: int) -> Field | PackedField:
+    if isinstance(operand, Packed):
+        return PackedField(field_of(operand.data, channels))
+    return field_of(operand, channels)
+
+
+def kind_of(*operands: Operand) -> tuple[Any, ...]:
+    """What decides the types of these fields in a kernel."""
+    return tuple([(type(each), type(like := like_of(each)), like.dtype, item_length(like)) for each in operands])
