@@ -109,6 +109,7 @@ BENCHMARKS = apart(
         "benchmarks-3x3": "test_su3.py and (a_million or second_derivative or convolution)",
         "benchmarks-su3": "test_su3.py",
         "benchmarks-smearing": "test_lattice_work.py",
+        "benchmarks-derivatives": "test_derivatives.py",
     },
     last="benchmarks-samplers",
     never="test_training or test_each_method",

@@ -31,7 +31,7 @@ def value_of(terms: Terms, links: Tensor, link_weights: Tensor | None = None) ->
     weights = _for_each_path(weights, by_term) * _products(link_weights, loops)[..., None, None]
     weights = weights.flatten(-3, -2).unsqueeze(-3)
     hops = [way for loop in loops for way in ((), loop)]
-    densities = trace(weighted_lines(links, spread_over(links, weights, weights.shape[-3:]), hops, 1)).real
+    densities = trace(weighted_lines(links, spread_over(links, weights, weights.shape[-3:]), hops, 1, False)).real
     return (densities.flatten(-dims - 1).sum(-1, dtype=torch.float64) / links.shape[-1]).to(densities.dtype)
 
 
@@ -43,7 +43,7 @@ def force_of(terms: Terms, links: Tensor, group: str, link_weights: Tensor | Non
     slopes = torch.stack(slope_of(_powers(terms, links)), -1) * (-found.norm / found.size)
     weights = _for_each_path(slopes, [each[0] for each in by_term]).repeat(dims, 1)
     weights = (weights * _products(link_weights, hops)[..., None]).unflatten(-2, (dims, -1))
-    loops = weighted_lines(links, spread_over(links, weights, weights.shape[-3:]), hops, dims)
+    loops = weighted_lines(links, spread_over(links, weights, weights.shape[-3:]), hops, dims, False)
     return from_anti_hermitian(loops, found.name)
 
 
@@ -83,4 +83,4 @@ def _products(link_weights: Tensor | None, paths: Sequence[Hops]) -> Tensor:
         return torch.ones((), device="cpu")
     numbers = torch.complex(link_weights, torch.zeros_like(link_weights))[..., None, None]
     ones = spread_over(numbers, numbers.new_ones(()), (len(paths), 1, 1))
-    return weighted_lines(numbers, ones, paths, len(paths))[..., 0, 0].real
+    return weighted_lines(numbers, ones, paths, len(paths), False)[..., 0, 0].real

@@ -100,6 +100,17 @@ def are_staples(sums: Sums) -> bool:
     return all(weight == ONE and len(hops) == 3 and hops[1] & 1 and hops[2] == hops[0] ^ 1 for weight, hops in terms)
 
 
+def lines_shape(links_shape: Sequence[int], channels: int, outputs: int, as_lattices: bool) -> tuple[int, ...]:
+    """The shape of sums of lines. Each channel's outputs are further channels, or lattices along a last batch axis."""
+    first_site = -3 - links_shape[-3]
+    batch, lattice, matrix = links_shape[:first_site], links_shape[first_site:-3], links_shape[-2:]
+    return (
+        (*batch, outputs, *lattice, channels, *matrix)
+        if as_lattices
+        else (*batch, *lattice, channels * outputs, *matrix)
+    )
+
+
 def staple_hops(dims: int) -> list[Hops]:
     """Each direction's staples in turn: the other directions in rising order, each forwards and then backwards."""
     sides = [2 * nu + forwards for nu in range(dims) for forwards in (1, 0)]

@@ -1,6 +1,7 @@
 """Plaquettes, the Wilson action and what follows from them. Links are `[*batch, *lattice, D, N, N]`."""
 
 import math
+from itertools import zip_longest
 
 from torch import Tensor
 
@@ -39,12 +40,23 @@ def staples(links: Tensor, *, staple_weights: Tensor | None = None) -> Tensor:
     Args:
         links: `[*batch, *lattice, D, N, N]`.
         staple_weights: real or complex, and broadcasting to `[*batch, *lattice, D, 2(D - 1)]`. The last axis runs over
-            the other directions in rising order, each forwards and then backwards.
+            the other directions in rising order, each forwards and then backwards. Their batch axes may also
+            outgrow those of `links`. Along the last batch axis, such weights share one computation of the staples.
     """
     dims = int(checks.links(links, fewest_dims=2))
     if staple_weights is None:
         return _staples(links)
-    return weighted_lines(links, for_staples(staple_weights, links), staple_hops(dims), dims)
+    checks.any_weights("staple_weights", staple_weights, links)
+    own, last_axis = links.shape[: -3 - dims], -4 - dims
+    # Axes that do not fit stay those of the links, and are refused with the weights' other axes.
+    pairs = zip_longest(own[::-1], staple_weights.shape[: -2 - dims][::-1], fillvalue=1)
+    batch = [theirs if ours == 1 else ours for ours, theirs in pairs][::-1]
+    each = links.expand(*batch, *links.shape[-3 - dims :])
+    weights = for_staples(staple_weights, each)
+    if not batch or batch[-1] < 2 or (own and own[-1] > 1):
+        return weighted_lines(each, weights, staple_hops(dims), dims, False)
+    shared = (links.squeeze(last_axis) if own else links).expand_as(each.select(last_axis, 0))
+    return weighted_lines(shared, weights.movedim(last_axis, -3).flatten(-4, -3), staple_hops(dims), dims, True)
 
 
 def wilson_action(links: Tensor, beta: float | Tensor) -> Tensor:

@@ -34,7 +34,7 @@ def bind(
         parameters: its schema, tensors first.
         results: each makes an empty result from its arguments.
         has_weight: the last tensor has no batch axes. All others share theirs.
-        is_selective: it has a `<name>_keeping`, and that and its backward pass learn which gradients are wanted.
+        is_selective: its backward pass learns which gradients are wanted. With a weight, so does its `<name>_keeping`.
         of_other_ops: the same function, for second derivatives that no `<name>_second` of the back ends gives.
     """
     count = parameters.count("Tensor ")

@@ -60,7 +60,7 @@ def with_derivatives(
 
     function = _function(name, forward, count, gradient)
     torch.library.register_autograd(forward, function.backward, setup_context=function.setup_context)
-    return function, _direct(name, count, gradient, is_selective)
+    return function, _direct(name, count, gradient, has_weight, is_selective)
 
 
 def _are_plain(grads: tuple[Tensor, ...]) -> bool:
@@ -106,14 +106,19 @@ def _function(name: str, operator: Any, count: int, gradient: Callable[..., tupl
     return Function
 
 
-def _direct(name: str, count: int, gradient: Callable[..., tuple[Tensor, ...]], is_selective: bool) -> Any:
-    """`_function` for plain autograd, which skips the dispatcher."""
+def _direct(
+    name: str, count: int, gradient: Callable[..., tuple[Tensor, ...]], has_weight: bool, is_selective: bool
+) -> Any:
+    """`_function` for plain autograd, which skips the dispatcher.
+
+    An op with a weight is long, so it may keep tensors for the gradients that are wanted.
+    """
 
     class Function(torch.autograd.Function):
         @staticmethod
         def forward(ctx: Any, *args: Any) -> Any:
             ctx.settings, ctx.wanted = args[count:], [ctx.needs_input_grad[:count]] * is_selective
-            found = run(f"{name}_keeping", *args[:-1], *ctx.wanted, args[-1]) if is_selective else [run(name, *args)]
+            found = run(f"{name}_keeping", *args[:-1], *ctx.wanted, args[-1]) if has_weight else [run(name, *args)]
             ctx.save_for_backward(*args[:count], *found[1:])
             return found[0]
 

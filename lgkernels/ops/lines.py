@@ -1,18 +1,24 @@
 """Weighted sums of Wilson lines."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from torch import Tensor
 
-from lgkernels.geometry.paths import Hops, Path, end_of, hops_of
+from lgkernels.geometry.paths import Hops, Path, end_of, hops_of, lines_shape
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind
+
+
+def _empty_lines(links: Tensor, weights: Tensor, hops: Any, channels: int, as_lattices: bool) -> Tensor:
+    return links.new_empty(lines_shape(links.shape, channels, weights.shape[-3] // channels, as_lattices))
+
 
 # The reference defines it.
 weighted_lines = bind(
     "weighted_lines",
-    "Tensor links, Tensor weights, int[][] hops, int groups",
-    lambda links, weights, *_: links.new_empty((*links.shape[:-3], weights.shape[-3], *links.shape[-2:])),
+    "Tensor links, Tensor weights, int[][] hops, int channels, bool as_lattices",
+    _empty_lines,
     is_selective=True,
 )
 
@@ -28,7 +34,7 @@ def path_sum(links: Tensor, paths: Iterable[Path], weights: Tensor) -> Tensor:
     hops = _with_one_end(paths, checks.links(links))
     checks.any_weights("weights", weights, links)
     axes = {"outputs": weights.shape[-2] if weights.ndim > 1 else 1, "paths": len(hops)}
-    return weighted_lines(links, for_lines("weights", weights, links, axes), hops, 1)
+    return weighted_lines(links, for_lines("weights", weights, links, axes), hops, 1, False)
 
 
 def _with_one_end(paths: Iterable[Path], dims: int) -> tuple[Hops, ...]:

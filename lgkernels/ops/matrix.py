@@ -15,7 +15,7 @@ def _empty_matrices(x: Tensor, *_: Any) -> Tensor:
 
 _expm = bind("expm", "Tensor a", empty_like_first)
 _logm = bind("logm", "Tensor m", empty_like_first)
-_matmul = bind("matmul", "Tensor a, Tensor b", empty_like_first)
+_matmul = bind("matmul", "Tensor a, Tensor b", empty_like_first, is_selective=True)
 _trace = bind("trace", "Tensor m", lambda m: m.new_empty(m.shape[:-2]))
 _project = bind("project", "Tensor m, str group", empty_like_first)
 _group_exp = bind("group_exp", "Tensor x", _empty_matrices)

@@ -90,12 +90,12 @@ def with_tensors(coefficients):
     return lg.LoopAction([(POLYNOMIAL.terms[0][0], coefficients[:3]), (POLYNOMIAL.terms[1][0], coefficients[3])])
 
 
-def _with_weight(layer):
+def with_weight(layer):
     """The layer as a function, whose last argument is the weight."""
     return lambda *tensors: torch.func.functional_call(layer, {"weight": tensors[-1]}, tensors[:-1])
 
 
-_CONVS = {dims: _with_weight(lg.nn.Conv(2, 3, dims=dims)) for dims in (2, 3, 4)}
+_CONVS = {dims: with_weight(lg.nn.Conv(2, 3, dims=dims)) for dims in (2, 3, 4)}
 
 
 def _cases(size, groups):
@@ -116,9 +116,10 @@ def _cases(size, groups):
         "LoopAction-tensors": (lambda links, c: with_tensors(c)(links, 1.5), "Uc"),
         "path_sum": (lambda links, weights: lg.path_sum(links, PATHS, weights), "MP"),
         "staples-weighted": (lambda links, weights: lg.staples(links, staple_weights=weights), "Mw"),
+        "staples-shared": (lambda u, w: lg.staples(u.unsqueeze(-4 - u.shape[-3]), staple_weights=w), "MO"),
         "bilinear_conv-complex": (lg.bilinear_conv, "MFZ"),
         "nn-Conv": (lambda links, *rest: _CONVS[links.shape[-3]](links, *rest), "MFC"),
-        "nn-Bilinear": (_with_weight(lg.nn.Bilinear(2, 2, 3)), "FFB"),
+        "nn-Bilinear": (with_weight(lg.nn.Bilinear(2, 2, 3)), "FFB"),
     }
     found = {name + f"-N{size}" * (size != 2): (*call, size, 0) for name, call in of_any_group.items()}
     for group in groups:
@@ -188,6 +189,7 @@ def case(name, batch=(2,), lattice=(2, 3), dtype=torch.complex128):
         "B": ((3, 2, 2), dtype),
         "P": ((*sites, 3, len(PATHS)), dtype),
         "w": ((dims, 2 * dims - 2), real),
+        "O": ((*batch, 3, *[1] * dims, dims, 2 * dims - 2), dtype),
         "s": ((*sites, 2 * dims - 2), real),
         "c": ((4,), real),
         "x": ((*sites, dims, length), real),

@@ -1,5 +1,6 @@
 """Tensors and settings, as kernels take them."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -44,6 +45,11 @@ Operand = Tensor | Packed
 
 def like_of(operand: Operand) -> Tensor:
     return operand.like if isinstance(operand, Packed) else operand
+
+
+def rows_per_output(sums: Operand, links: Tensor) -> int:
+    """How many rows of `weighted_lines` belong to one output before the next begins: a whole lattice, or one site."""
+    return math.prod(extents_of(links.shape)) if like_of(sums).ndim > links.ndim else 1
 
 
 def plain(tensor: Tensor) -> Tensor:

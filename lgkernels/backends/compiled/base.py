@@ -14,7 +14,7 @@ Grads = tuple[Tensor, ...]
 # Hops and their weights, which an operator passes on as lists.
 Paths = Sequence[Sequence[int]]
 Numbers = Sequence[float]
-# Which of an op's tensors need their gradient.
+# Which of an op's tensors need their gradient. Any other gradient may hold anything.
 Wanted = tuple[bool, ...]
 
 

@@ -39,7 +39,6 @@ class ConvOps(Ops):
         wanted: Wanted = _ALL,
         *kept: Tensor,
     ) -> Grads:
-        """A gradient that is not `wanted` may hold anything."""
         if not len(weight):
             return tuple(tensor.new_zeros(tensor.shape) for tensor in (links, left, right, weight))
         arguments = grad, links, left, right, _as_real(weight), size, wanted, *kept

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lgkernels.backends.compiled.base import Grads, Ops, Paths, Wanted
 from lgkernels.formulas.gauge import lines
-from lgkernels.geometry.paths import Path, Sums, one_line_each, planes, rectangle, staple_sums, unweighted
+from lgkernels.geometry.paths import Path, Sums, lines_shape, one_line_each, planes, rectangle, staple_sums, unweighted
 
 
 @cache
@@ -23,18 +23,23 @@ class LineOps(Ops):
     def wilson_line_backward(self, grad: Tensor, links: Tensor, path: Path) -> Grads:
         return (self._kernels.paths_backward(grad, one_line_each([path]), links),)
 
-    def weighted_lines(self, links: Tensor, weights: Tensor, hops: Paths, groups: int) -> Tensor:
-        out = self._kernels.empty((*links.shape[:-3], weights.shape[-3], *links.shape[-2:]), links.dtype, links)
-        self._kernels.along_paths(lines.itself, unweighted(hops, groups), links, [], [out], weights=weights)
+    def weighted_lines(self, links: Tensor, weights: Tensor, hops: Paths, channels: int, as_lattices: bool) -> Tensor:
+        shape = lines_shape(links.shape, channels, weights.shape[-3] // channels, as_lattices)
+        out = self._kernels.empty(shape, links.dtype, links)
+        self._kernels.along_paths(lines.itself, unweighted(hops, channels), links, [], [out], weights=weights)
         return out
 
-    def weighted_lines_keeping(self, links: Tensor, weights: Tensor, hops: Paths, groups: int, _: Wanted) -> Grads:
-        return (self.weighted_lines(links, weights, hops, groups),)
-
     def weighted_lines_backward(
-        self, grad: Tensor, links: Tensor, weights: Tensor, hops: Paths, groups: int, wanted: Wanted = (True, True)
+        self,
+        grad: Tensor,
+        links: Tensor,
+        weights: Tensor,
+        hops: Paths,
+        channels: int,
+        _: bool,
+        wanted: Wanted = (True,),
     ) -> Grads:
-        return self._kernels.weighted_paths_backward(grad, unweighted(hops, groups), links, weights, None, wanted[0])
+        return self._kernels.weighted_paths_backward(grad, unweighted(hops, channels), links, weights, None, wanted[0])
 
     def plaquettes(self, links: Tensor) -> Tensor:
         return self._field(lines.itself, squares(links.shape[-3]), links, [])

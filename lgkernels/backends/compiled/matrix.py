@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import as_stored, strided
-from lgkernels.backends.compiled.base import Grads, Ops
+from lgkernels.backends.compiled.base import Grads, Ops, Wanted
 from lgkernels.formulas.gauge import lines
 from lgkernels.formulas.group import maps
 from lgkernels.formulas.updates import dynamics
@@ -30,10 +30,10 @@ class MatrixOps(Ops):
         self._kernels.strided_pairs(lines.matmul_of_views, strided(a), strided(b), out, first + second)
         return out
 
-    def matmul_backward(self, grad: Tensor, a: Tensor, b: Tensor) -> Grads:
-        if all(m.is_contiguous() and not m.is_conj() for m in (grad, a, b)):
+    def matmul_backward(self, grad: Tensor, a: Tensor, b: Tensor, wanted: Wanted = (True, True)) -> Grads:
+        if all(wanted) and all(m.is_contiguous() and not m.is_conj() for m in (grad, a, b)):
             return self._grads(lines.matmul_backward, grad, [a, b])
-        return self.matmul(grad, b.mH), self.matmul(a.mH, grad)
+        return self.matmul(grad, b.mH) if wanted[0] else a, self.matmul(a.mH, grad) if wanted[1] else b
 
     def trace(self, m: Tensor) -> Tensor:
         out = self._kernels.empty(m.shape[:-2], m.dtype, m)

@@ -21,20 +21,22 @@ def _terms(loops: Sequence[Hops], weights: Sequence[float]) -> list[tuple[Hops, 
     ]
 
 
-def weighted_lines(links: Tensor, weights: Tensor, hops: Sequence[Hops], groups: int) -> Tensor:
-    """Σ weight(d) · line with d = 1 - Re Tr line / N, `[*batch, *lattice, channels, N, N]`.
+def weighted_lines(links: Tensor, weights: Tensor, hops: Sequence[Hops], channels: int, as_lattices: bool) -> Tensor:
+    """Σ weight(d) · line with d = 1 - Re Tr line / N, for each output of each channel.
 
     Args:
-        weights: the polynomials' complex coefficients, `[*batch, *lattice, channels, paths, powers]`. The lattice's
-            axes may all have the length 1.
-        hops: the paths of so many `groups` in a row. Each group serves an equal share of the channels.
+        weights: the polynomials' complex coefficients, `[*batch, *lattice, channels · outputs, paths, powers]`. The
+            lattice's axes may all have the length 1.
+        hops: the paths of one channel after the other.
+        as_lattices: the outputs lie along a last batch axis. Otherwise there is only one channel, or one output.
     """
-    lines = torch.stack([wilson_line(links, path_of(each)) for each in hops], -3).unflatten(-3, (groups, 1, -1))
-    *lower, factors = weights.unflatten(-3, (groups, weights.shape[-3] // groups)).unbind(-1)
+    lines = torch.stack([wilson_line(links, path_of(each)) for each in hops], -3).unflatten(-3, (channels, 1, -1))
+    *lower, factors = weights.unflatten(-3, (channels, weights.shape[-3] // channels)).unbind(-1)
     for coefficient in reversed(lower):
         factors = factors * deficit(lines) + coefficient
     first, *others = (factors[..., k, None, None] * lines[..., k, :, :] for k in range(lines.shape[-3]))
-    return sum(others, first).flatten(-4, -3).contiguous()
+    sums = sum(others, first)
+    return (sums.movedim(-3, -4 - links.shape[-3]) if as_lattices else sums.flatten(-4, -3)).contiguous()
 
 
 def _product_along(hops: Hops, link_weights: Tensor | None) -> Tensor | float:

@@ -49,7 +49,6 @@ MISTAKES = [
     (lambda: lg.LoopAction([SQUARE]), "must be a pair of a path and its coefficients"),
     (lambda: lg.LoopAction([(SQUARE, [])]), "has no coefficients"),
     (lambda: lg.LoopAction([(SQUARE, (1, math.inf))]), "a coefficient is inf"),
-    (lambda: lg.LoopAction([(SQUARE, torch.ones(2))]), "they take no gradient"),
     (lambda: lg.LoopAction([([(0, 1), (2, 1), (0, -1), (2, -1)], 1)])(U, 1), "2 dimensions, but .* need at least 3"),
     (lambda: lg.nn.Linear(2, 3, dtype=torch.float64)(W), r"field has shape .*, but needs \[..., 2, N, N\]"),
     (lambda: lg.nn.StoutFlow("U2", dims=3)(U), "2 dimensions, but the flow is for 3"),
@@ -130,8 +129,8 @@ def test_a_forced_back_end_does_not_fall_back(monkeypatch):
         lg.expm(U)
 
 
-# A convolution's weight is shared by all lattices.
-UNSHARED = [name for name in CASES_OF_EVERY_SIZE if "bilinear_conv" not in name]
+# These kinds of weight are shared by all lattices.
+UNSHARED = [name for name, (_, kinds, *_) in CASES_OF_EVERY_SIZE.items() if set(kinds).isdisjoint("WZCBwc")]
 # Triton's interpreter is slow, so it gets a few plain ops, and those whose loops a neighbour's NaN could prolong.
 ON_TRITON = [*ONE_OF_EACH_KIND[:3], "stout_layer-inverse-U2", "expm-N3", "logm-N3", "group_exp-SU3", "project-SU3"]
 

@@ -74,9 +74,9 @@ def test_the_links_that_a_layer_leaves_alone_may_have_weights(group, backend):
     assert_has_autograds_jacobian(links, group, False, weights[..., None, None])
 
 
-def assert_has_autograds_jacobian(links, group, inverse, weights=1):
+def assert_has_autograds_jacobian(links, group, inverse, weights=1, **more):
     def layer(links):
-        moved, log_det = lg.stout_layer(weights * links, rho, group, direction=1, parity=0, inverse=inverse)
+        moved, log_det = lg.stout_layer(weights * links, rho, group, direction=1, parity=0, inverse=inverse, **more)
         return moved / weights, log_det
 
     lattice = links.shape[:-3]
@@ -152,6 +152,7 @@ def test_two_derivatives_at_unit_links(group, backend):
         (layer, (links, rho)),
         (partial(layer, inverse=True), (links, rho)),
         (partial(lg.gradient_flow, time=0.1, group=group, step=0.1), (links,)),
+        (lambda u, w: layer(u, 0.2, inverse=True, staple_weights=w), (links, rho.repeat(2))),
         (partial(lg.energy_density, group=group), (links,)),
         (partial(lg.LoopAction.symanzik().force, beta=1.0, group=group), (links,)),
     ]:
@@ -222,7 +223,16 @@ def test_a_long_flows_backward_pass_keeps_few_fields():
         lg.backends.load("cpu").gradient_flow_backward(
             links, links, for_staples(None, links), 0.02, 128, lg.groups.GROUPS["U2"]
         )
-    assert len(saved) == 1 and 7 < census.peak / links.nbytes < 20, "of 384 stages"
+    assert sum(each.nbytes for each in saved) == links.nbytes
+    assert 7 < census.peak / links.nbytes < 20, "of 384 stages"
+
+
+@pytest.mark.parametrize("lattice", [(8, 8), (7, 9)], ids=["packed", "not packed"])
+def test_a_flow_needs_less_than_four_times_its_links(lattice, group):
+    links = random_links(lattice, group, (64,), 0.5)
+    with Census() as census:
+        lg.backends.load("cpu").gradient_flow(links, for_staples(None, links), 0.02, 2, lg.groups.GROUPS[group])
+    assert 3 < (links.nbytes + census.peak) / links.nbytes < 4
 
 
 @quick(backend=["reference", "cpu"])

@@ -17,16 +17,16 @@ from lgkernels.backends.cpu.simd.lanes import lane_count
 from lgkernels.backends.cpu.simd.rows import rows_from
 
 # Packing reads each link once and writes it once, so it cannot pay for a few reads.
-_READS_TO_PACK = 4
+_READS_TO_PACK = 5
 
 
 @kernel
 def _copy(task: Task, grid: Grid, like: Field, source: Field | PackedField, out: Field | PackedField) -> None:
     start, stop = fork(task)
     for first in range(start & -width(like), stop & -width(like), width(like)):
-        rows = placed(grid, rows_from(first, stop, like)[0], first, like)[0]
+        sites = placed(grid, rows_from(first, stop, like)[0], first, 1, like)
         for mu in range(like.channels):
-            put_each((out,), rows, first, mu, take(source, rows, first, mu))
+            put_each(grid, (out,), sites, mu, take(grid, source, sites, mu))
 
 
 def _convert(source: Operand, out: Operand, links: Packed) -> None:

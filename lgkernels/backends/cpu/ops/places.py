@@ -10,23 +10,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lgkernels.backends.cpu.layout import after_hop, fetch, plan
+from lgkernels.backends.cpu.layout import after_hop, fetch, look_ahead, plan
 from lgkernels.backends.cpu.simd.fields import (
     Field,
+    addresses_of,
     at,
     each_part,
     from_site,
     lanes_at,
     load,
-    pointers,
-    register_type,
+    parts_of,
     store,
     width,
     with_parts,
 )
 from lgkernels.backends.cpu.simd.lanes import Item, Lanes, broadcast, lane_count, permute
 from lgkernels.backends.cpu.simd.macros import INT, macro, merged
-from lgkernels.backends.cpu.simd.rows import as_floats, quotient, read, write
+from lgkernels.backends.cpu.simd.rows import as_floats, prefetch_rows, quotient, read, write
 from lgkernels.backends.cpu.simd.translation import write as write_formula
 from lgkernels.formulas.gauge import lines
 from lgkernels.tracing.reals import Real, where
@@ -51,6 +51,14 @@ class Grid(NamedTuple):
     domains: Domains | None  # if the links are packed
 
 
+class Sites(NamedTuple):
+    """The lanes' own sites."""
+
+    place: Place
+    rows: Lanes  # in an ordinary tensor
+    ahead: Any  # how many rows on the lanes will be soon
+
+
 class PackedField(NamedTuple):
     """A packed input or output of a formula."""
 
@@ -70,16 +78,20 @@ def grid_of(lattice: tuple[int, ...], packed_reals: Any = None, link_length: int
 
 
 @macro
-def placed(builder: Any, grid: Grid, rows: Lanes, first: Any, like: Field) -> tuple[Lanes, Place]:
-    """The rows and the place of the lanes, once the kernel has done `first` rows. Packed links have their own order."""
-    if grid.domains is None:
-        return rows, rows
+def placed(builder: Any, grid: Grid, rows: Lanes, first: Any, spacing: Any, like: Field) -> Sites:
+    """Where the lanes are once the kernel has done `first` rows, which lie `spacing` apart.
+
+    With ordinary links they are at `rows`. Packed links have an order of their own.
+    """
     lanes = width.function(builder, like)
+    if grid.domains is None:
+        return Sites(rows, rows, builder.mul(spacing, lanes))
     count = builder.sdiv(first, lanes)
     site = builder.srem(count, grid.domains.hops.shape[0])
     origin = builder.sub(count, site)
     first_row = broadcast(builder, *as_floats(builder, builder.mul(origin, lanes)), lanes.constant)
-    return builder.fadd(first_row, lanes_at.function(builder, grid.domains.rows, site, like)), (origin, site, INT(0))
+    rows = builder.fadd(first_row, lanes_at.function(builder, grid.domains.rows, site, like))
+    return Sites((origin, site, INT(0)), rows, INT(2))
 
 
 def _jumped(rows: Real, jump: Real, period: Real, per_period: Real) -> Real:
@@ -132,41 +144,49 @@ def add_at(builder: Any, grid: Grid, field: Field, place: Place, channel: Any, i
 def address_of(builder: Any, grid: Grid, links: Field, place: Place, channel: Any, spare: Field, slot: Any) -> Any:
     """Where the item of `item_at` lies packed: among the links if its lanes are in order, or else copied to `spare`."""
 
-    def address(field: Field, site: Any, channel: Any) -> Any:
-        return builder.ptrtoint(pointers(builder, field, site, channel, register_type(field))[0], INT)
-
-    def copied() -> Any:
+    def copied() -> tuple[Any, ...]:
         store.function(builder, spare, slot, INT(0), item_at.function(builder, grid, links, place, channel))
-        return each_part(spare, lambda part: address(part, slot, INT(0)))
+        return addresses_of.function(builder, spare, slot, INT(0))
 
     if grid.domains is None:
-        return tuple(leaves(copied()))
-    own, before = each_part(links, lambda part: address(part, builder.add(*place[:2]), channel)), builder.block
+        return copied()
+    own, before = addresses_of.function(builder, links, builder.add(*place[:2]), channel), builder.block
     with builder.if_then(builder.icmp_signed("!=", place[2], INT(0))):
         other, within = copied(), builder.block
-    return tuple(merged(builder, {before: x, within: y}) for x, y in zip(leaves(own), leaves(other), strict=True))
+    return tuple(merged(builder, {before: x, within: y}) for x, y in zip(own, other, strict=True))
 
 
 @macro
-def take(builder: Any, field: Field | PackedField, rows: Lanes, first: Any, channel: Any) -> Item:
-    """The item of the lanes' own sites, as `placed` gave them for `first`."""
+def look_ahead_from(builder: Any, grid: Grid, field: Field, place: Place, channel: Any) -> None:
+    """On a large packed lattice, start to load what a later site will want."""
+    for part in () if grid.domains is None else parts_of(field):
+        look_ahead.function(builder, grid.domains, part, builder.add(*place[:2]), channel)
+
+
+@macro
+def take(builder: Any, grid: Grid, field: Field | PackedField, sites: Sites, channel: Any) -> Item:
+    """The item of the lanes' own sites."""
     if isinstance(field, PackedField):
-        return load.function(builder, field.field, builder.sdiv(first, width.function(builder, field.field)), channel)
-    return read.function(builder, field, rows, channel)
+        look_ahead_from.function(builder, grid, field.field, sites.place, channel)
+        return load.function(builder, field.field, builder.add(*sites.place[:2]), channel)
+    prefetch_rows(builder, field, sites.rows, channel, sites.ahead)
+    return read.function(builder, field, sites.rows, channel)
 
 
 @macro
-def take_each(builder: Any, fields: tuple[Any, ...], rows: Lanes, first: Any, channel: Any) -> tuple[Item, ...]:
-    return tuple(take.function(builder, field, rows, first, channel) for field in fields)
+def take_each(builder: Any, grid: Grid, fields: tuple[Any, ...], sites: Sites, channel: Any) -> tuple[Item, ...]:
+    return tuple(take.function(builder, grid, field, sites, channel) for field in fields)
 
 
 @macro
-def put_each(builder: Any, fields: tuple[Any, ...], rows: Lanes, first: Any, channel: Any, items: Any) -> None:
+def put_each(builder: Any, grid: Grid, fields: tuple[Any, ...], sites: Sites, channel: Any, items: Any) -> None:
     """The reverse of `take_each`."""
     registers = leaves(items)
     for field in fields:
         for part, item in with_parts(field.field if isinstance(field, PackedField) else field, registers):
             if isinstance(field, PackedField):
-                store.function(builder, part, builder.sdiv(first, width.function(builder, part)), channel, item)
+                look_ahead_from.function(builder, grid, part, sites.place, channel)
+                store.function(builder, part, builder.add(*sites.place[:2]), channel, item)
             else:
-                write.function(builder, part, rows, channel, item)
+                prefetch_rows(builder, part, sites.rows, channel, sites.ahead)
+                write.function(builder, part, sites.rows, channel, item)

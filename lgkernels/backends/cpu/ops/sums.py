@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from lgkernels.backends.cpu.ops.places import Grid, Place, put_each, take, take_each
+from lgkernels.backends.cpu.ops.places import Grid, Place, Sites, put_each, take, take_each
 from lgkernels.backends.cpu.ops.selection import Selection, counted, selected
 from lgkernels.backends.cpu.ops.walks import add_staple, lay_trail, paths_in, retrace, square, walk
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
@@ -31,6 +31,7 @@ class Weights(NamedTuple):
     per_site: float  # the field's rows for each site: 1, or 1 / volume
     outputs: int
     paths: int
+    rows_per_output: float
 
 
 @inline
@@ -59,13 +60,13 @@ def along_paths(
     start, stop = counted(walks.chosen, fork(task))
     (grid, links, table, chosen), spare = walks, own(spares, task)
     for first in range(start, stop, width(links)):
-        rows, _, place = selected(grid, chosen, first, stop, links)
+        sites = selected(grid, chosen, first, stop, links)[0]
         for channel in range(chosen.first, chosen.stop):
             total = zeros(links)
             for path in paths_in(table, channel):
-                total = _add_line(total, walks, squares, staples, place, path, spare)
-            results = apply(formula, take_each(inputs, rows, first, channel), (total,), settings)
-            put_each(outputs, rows, first, channel, results)
+                total = _add_line(total, walks, squares, staples, sites.place, path, spare)
+            results = apply(formula, take_each(grid, inputs, sites, channel), (total,), settings)
+            put_each(grid, outputs, sites, channel, results)
 
 
 @kernel
@@ -73,11 +74,11 @@ def paths_backward(task: Task, grad: Any, walks: Walks, trails: PerTask, grad_li
     start, stop = counted(walks.chosen, fork(task))
     (grid, links, table, chosen), trail, out = walks, own(trails, task), cleared(grad_links, task)
     for first in range(start, stop, width(links)):
-        rows, exists, place = selected(grid, chosen, first, stop, links)
+        sites, exists = selected(grid, chosen, first, stop, links)
         for channel in range(chosen.first, chosen.stop):
-            g = formulas.choose(exists, take(grad, rows, first, channel), zeros(links))
+            g = formulas.choose(exists, take(grid, grad, sites, channel), zeros(links))
             for path in paths_in(table, channel):
-                line, end = lay_trail(grid, links, place, table, path, trail, len(table.weights) > 1)
+                line, end = lay_trail(grid, links, sites.place, table, path, trail, len(table.weights) > 1)
                 grad_line = formulas.weighted_gradient(g, each_at(table.weights, path), line)
                 retrace(grad_line, grid, end, table, path, trail, out)
 
@@ -90,6 +91,18 @@ def _weight_rows(rows: Real, per_site: Real) -> Real:
 @compiled
 def _differ(rows: Real, others: Real) -> Real:
     return ~rows.equals(others)
+
+
+@compiled
+def _output_rows(rows: Real, output: Real, outputs: Real, run: Real) -> Real:
+    return rows + (quotient(rows, 1 / run) * (outputs - 1) + output) * run
+
+
+@inline
+def _for_output(sites: Sites, weights: Weights, output: int) -> Sites:
+    """Where an output of these sites lies. Several outputs are never packed."""
+    rows = _output_rows(sites.rows, float(output), float(weights.outputs), weights.rows_per_output)
+    return Sites(sites.place, rows, sites.ahead * (weights.outputs if weights.rows_per_output == 1 else 1))
 
 
 @inline
@@ -118,20 +131,23 @@ def along_weighted_paths(
     (grid, links, _, chosen), spare, lines, held = walks, own(spares, task), own(all_lines, task), own(all_held, task)
     held_rows = rows_from(-1, 0, links)[0]
     for first in range(start, stop, width(links)):
-        rows, _, place = selected(grid, chosen, first, stop, links)
-        if any_lane(_differ(_weight_rows(rows, weights.per_site), held_rows)):
-            held_rows = _weight_rows(rows, weights.per_site)
+        sites = selected(grid, chosen, first, stop, links)[0]
+        if any_lane(_differ(_weight_rows(sites.rows, weights.per_site), held_rows)):
+            held_rows = _weight_rows(sites.rows, weights.per_site)
             _hold(weights, held_rows, held)
         for channel in range(chosen.first, chosen.stop):
             for k in range(weights.paths):
                 path = channel * weights.paths + k
-                store(lines, k, 0, _add_line(zeros(links), walks, squares, staples, place, path, spare))
-            for output in range(channel * weights.outputs, (channel + 1) * weights.outputs):
-                total, first_weight = zeros(links), (output - chosen.first * weights.outputs) * weights.paths
+                store(lines, k, 0, _add_line(zeros(links), walks, squares, staples, sites.place, path, spare))
+            for output in range(weights.outputs):
+                total, first_weight = (
+                    zeros(links),
+                    ((channel - chosen.first) * weights.outputs + output) * weights.paths,
+                )
                 for k in range(weights.paths):
                     total = formulas.add_multiple(total, load(held, first_weight + k, 0), load(lines, k, 0))
-                results = apply(formula, take_each(inputs, rows, first, output), (total,), settings)
-                put_each(outputs, rows, first, output, results)
+                results = apply(formula, take_each(grid, inputs, sites, channel), (total,), settings)
+                put_each(grid, outputs, _for_output(sites, weights, output), channel, results)
 
 
 @inline
@@ -160,25 +176,29 @@ def weighted_paths_backward(
     (grid, links, table, chosen), trail, grads = walks, own(trails, task), own(all_grads, task)
     held, sums = own(all_held, task), cleared(all_sums, task)
     out = cleared(grad_links, task) if of_links else own(grad_links, task)
-    held_rows, count = rows_from(-1, 0, links)[0], 0
+    held_rows, count, per_channel = rows_from(-1, 0, links)[0], 0, weights.outputs * weights.paths
     for first in range(start, stop, width(links)):
-        rows, exists, place = selected(grid, chosen, first, stop, links)
-        if any_lane(_differ(_weight_rows(rows, weights.per_site), held_rows)):
+        sites, exists = selected(grid, chosen, first, stop, links)
+        if any_lane(_differ(_weight_rows(sites.rows, weights.per_site), held_rows)):
             _hand_over(sums, count, held_rows, own(grad_weights, task))
-            held_rows, count = _weight_rows(rows, weights.per_site), weights.field.channels
+            held_rows, count = _weight_rows(sites.rows, weights.per_site), weights.field.channels
             _hold(weights, held_rows, held)
         for channel in range(chosen.first, chosen.stop):
             for output in range(weights.outputs):
-                g = take(grad, rows, first, channel * weights.outputs + output)
+                g = take(grid, grad, _for_output(sites, weights, output), channel)
                 store(grads, output, 0, formulas.choose(exists, g, zeros(links)))
             for k in range(weights.paths):
-                path, grad_line = channel * weights.paths + k, zeros(links)
-                line, end = lay_trail(grid, links, place, table, path, trail, True)
+                path, first_weight = channel * weights.paths + k, (channel - chosen.first) * per_channel + k
+                line, end = lay_trail(grid, links, sites.place, table, path, trail, True)
                 for output in range(weights.outputs):
-                    which = ((channel - chosen.first) * weights.outputs + output) * weights.paths + k
-                    of_weight, of_line = formulas.multiple_backward(load(grads, output, 0), load(held, which, 0), line)
-                    store(sums, which, 0, formulas.add(load(sums, which, 0), of_weight))
-                    grad_line = formulas.add(grad_line, of_line)
+                    which = first_weight + output * weights.paths
+                    share = formulas.multiple_backward(load(grads, output, 0), load(held, which, 0), line)[0]
+                    store(sums, which, 0, formulas.add(load(sums, which, 0), share))
                 if of_links:
+                    grad_line = zeros(links)
+                    for output in range(weights.outputs):
+                        weight = load(held, first_weight + output * weights.paths, 0)
+                        share_of_line = formulas.multiple_backward(load(grads, output, 0), weight, line)[1]
+                        grad_line = formulas.add(grad_line, share_of_line)
                     retrace(grad_line, grid, end, table, path, trail, out)
     _hand_over(sums, count, held_rows, own(grad_weights, task))

@@ -1,16 +1,16 @@
 """The Wilson line along one path of a table, and its gradient."""
 
+import math
 from itertools import pairwise
 from typing import Any
 
-from lgkernels.backends.cpu.ops.places import Grid, Place, add_at, address_of, item_at, step
+from lgkernels.backends.cpu.ops.places import Grid, Place, add_at, address_of, item_at, look_ahead_from, step
 from lgkernels.backends.cpu.runtime.jit import inline
 from lgkernels.backends.cpu.simd.fields import Field, at, load, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Item
 from lgkernels.backends.cpu.simd.macros import INT, macro, opaque
 from lgkernels.backends.cpu.simd.translation import formulas, write
 from lgkernels.formulas.gauge import lines
-from lgkernels.formulas.numbers.matrices import Matrix
 from lgkernels.geometry.paths import Table
 
 # The scratch memory of `add_staple`.
@@ -54,17 +54,20 @@ def square(grid: Grid, links: Field, place: Place, table: Table, path: int) -> I
 
 
 def _row_by_row(is_forwards: bool) -> Any:
+    """A macro that adds a staple to a sum, from the addresses of its packed links.
+
+    The sum and two rows of 3×3 matrices fill the registers. So each row loads its links anew, and the optimizer must
+    not see that they are the same.
+    """
+
     @macro
     def add(builder: Any, total: Item, like: Field, *addresses: tuple[Any, ...]) -> Item:
         def loaded(address: tuple[Any, ...]) -> Item:
-            parts = [
-                load.function(builder, Field(opaque(builder, each), INT(1), like.zero), INT(0), INT(0))
-                for each in address
-            ]
-            return parts[0] if len(parts) == 1 else tuple(parts)
+            fields = (Field(opaque(builder, each), INT(1), like.zero) for each in address)
+            parts = tuple(load.function(builder, field, INT(0), INT(0)) for field in fields)
+            return parts if len(parts) > 1 else parts[0]
 
-        # The sum and two rows fill the registers. So each row loads its factors anew, which the optimizer must not see.
-        for row in range(Matrix(*[0] * len(like.zero)).size):
+        for row in range(math.isqrt(len(like.zero) // 2)):
             total = write(builder, lines.add_staple_row, total, *map(loaded, addresses), row, is_forwards)
         return total
 
@@ -81,6 +84,8 @@ def add_staple(total: Item, grid: Grid, links: Field, place: Place, table: Table
     side, mu = at(table.hops, start), at(table.hops, start + 1)
     beside = step(grid, place, side)
     corner = place if side & 1 else beside
+    # These links are the first that a site meets of the next slice or row.
+    look_ahead_from(grid, links, beside, mu >> 1)
     a = address_of(grid, links, corner, side >> 1, spare, 0)
     b = address_of(grid, links, beside, mu >> 1, spare, 1)
     c = address_of(grid, links, step(grid, corner, mu), side >> 1, spare, 2)

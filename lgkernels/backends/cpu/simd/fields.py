@@ -116,6 +116,13 @@ def pointers(builder: Any, field: Field, site: Any, channel: Any, kind: Any) -> 
 
 
 @macro
+def addresses_of(builder: Any, field: Field, site: Any, channel: Any) -> tuple[Any, ...]:
+    """Where each part of a packed item begins."""
+    firsts = (pointers(builder, part, site, channel, register_type(part))[0] for part in parts_of(field))
+    return tuple(builder.ptrtoint(first, INT) for first in firsts)
+
+
+@macro
 def width(builder: Any, field: Field) -> Any:
     """The number of lanes, as a constant."""
     return INT(register_type(field).count)
@@ -167,12 +174,16 @@ def store(builder: Any, field: Field, site: Any, channel: Any, item: Item) -> No
 @macro
 def prefetch(builder: Any, field: Field, row: Any, channel: Any) -> None:
     """Start to load an item for each lane of an ordinary tensor, in memory's order. They may lie past the end."""
-    start = builder.bitcast(pointers(builder, field, row, channel, field.zero[0].type)[0], cgutils.voidptr_t)
-    for offset in range(0, len(field.zero) * REGISTER_BYTES, _CACHE_LINE):
+    start = pointers(builder, field, row, channel, field.zero[0].type)[0]
+    prefetch_bytes(builder, start, len(field.zero) * REGISTER_BYTES)
+
+
+def prefetch_bytes(builder: Any, start: Any, size: int) -> None:
+    for offset in range(0, size, _CACHE_LINE):
         # More loads can be on their way to the second-level cache than to the first.
         for_reading, second_cache, is_data = INDEX(0), INDEX(2), INDEX(1)
-        arguments = [builder.gep(start, [INT(offset)]), for_reading, second_cache, is_data]
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
+        line = builder.gep(builder.bitcast(start, cgutils.voidptr_t), [INT(offset)])
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [line, for_reading, second_cache, is_data])
 
 
 @macro

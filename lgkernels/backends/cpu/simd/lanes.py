@@ -67,6 +67,12 @@ def pieces(builder: Any, vector: Lanes, length: int, count: int) -> list[Lanes]:
     return [shuffle(builder, vector, vector, range(i * length, (i + 1) * length)) for i in range(count)]
 
 
+def lane_sum(builder: Any, x: Lanes) -> Any:
+    while x.type.count > 1:
+        x = builder.fadd(*pieces(builder, x, x.type.count // 2, 2))
+    return builder.extract_element(x, INDEX(0))
+
+
 def holds_anywhere(builder: Any, mask: Lanes) -> Any:
     bits = builder.bitcast(mask, ir.IntType(mask.type.count))
     return builder.icmp_unsigned("!=", bits, bits.type(0))

@@ -3,6 +3,7 @@
 Rows are held as float64, in which finding a neighbour on the torus takes a few instructions and no table.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -12,9 +13,12 @@ from lgkernels.backends.cpu.simd.fields import (
     Field,
     each_part,
     item_bytes,
+    parts_of,
     pointers,
     prefetch,
+    prefetch_bytes,
     register_type,
+    row_bytes,
     with_parts,
 )
 from lgkernels.backends.cpu.simd.lanes import (
@@ -23,8 +27,11 @@ from lgkernels.backends.cpu.simd.lanes import (
     Item,
     Lanes,
     bit_width,
+    broadcast,
     each_lane,
+    holds_anywhere,
     joined,
+    lane_sum,
     pieces,
     shuffle,
 )
@@ -35,6 +42,7 @@ from lgkernels.tracing.reals import Real, bits, from_bits, nearest_integer
 from lgkernels.tracing.records import leaves
 
 _ROWS_AHEAD = 96
+_LONG_ITEM_BYTES = 64
 _BITS_OF_2_TO_52 = 0x4330000000000000
 
 
@@ -129,6 +137,16 @@ def read(builder: Any, field: Field, rows: Lanes, channel: Any) -> Item:
     return each_part(field, lambda part: _load_items(builder, part, _row_pointers(builder, part, rows, channel)))
 
 
+def prefetch_rows(builder: Any, field: Field, rows: Lanes, channel: Any, ahead: Any) -> None:
+    """Start to load the items so many rows `ahead` of these. The processor finds short items in time by itself."""
+    if item_bytes(field) >= _LONG_ITEM_BYTES:
+        for part in parts_of(field):
+            size = builder.mul(ahead, row_bytes.function(builder, part))
+            for pointer in _row_pointers(builder, part, rows, channel):
+                later = builder.gep(builder.bitcast(pointer, cgutils.voidptr_t), [size])
+                prefetch_bytes(builder, later, item_bytes(field))
+
+
 @macro
 def read_each(builder: Any, fields: tuple[Field, ...], rows: Lanes, channel: Any) -> tuple[Item, ...]:
     return tuple(read.function(builder, field, rows, channel) for field in fields)
@@ -144,11 +162,21 @@ def write(builder: Any, field: Field, rows: Lanes, channel: Any, item: Item) -> 
 @macro
 def add_each_lane(builder: Any, field: Field, rows: Lanes, channel: Any, item: Item) -> None:
     """Add each lane's item to its row. Several lanes may name one row."""
-    for part, reals in with_parts(field, leaves(item)):
-        for lane, first in enumerate(_row_pointers(builder, part, rows, channel)):
-            for k, x in enumerate(reals):
-                pointer = builder.gep(first, [INT(k)])
-                builder.store(builder.fadd(builder.load(pointer), builder.extract_element(x, INT(lane))), pointer)
+    first_row = broadcast(builder, builder.extract_element(rows, INT(0)), rows.type.count)
+
+    def add(lanes_of: Callable[[Lanes], list[Any]]) -> None:
+        for part, reals in with_parts(field, leaves(item)):
+            for first, *numbers in zip(
+                _row_pointers(builder, part, rows, channel), *map(lanes_of, reals), strict=False
+            ):
+                for k, x in enumerate(numbers):
+                    builder.store(builder.fadd(builder.load(pointer := builder.gep(first, [INT(k)])), x), pointer)
+
+    with builder.if_else(holds_anywhere(builder, builder.fcmp_ordered("!=", rows, first_row))) as (differ, are_equal):
+        with differ:
+            add(lambda x: each_lane(builder, x))
+        with are_equal:
+            add(lambda x: [lane_sum(builder, x)])
 
 
 @macro

@@ -15,6 +15,7 @@ from lgkernels.backends.compiled.arguments import (
     extents_of,
     item_length,
     like_of,
+    rows_per_output,
     site_count,
 )
 from lgkernels.backends.triton.fields import (
@@ -180,7 +181,7 @@ def along_paths(
         assert formula is lines.itself
         apart, each_line = _one_line_each(sums, like)
         along_paths(formula, apart, links, [], [each_line])
-        sizes = len(sums), channels // len(sums), weights.shape[-2]
+        sizes = len(sums), channels // len(sums), weights.shape[-2], rows_per_output(outputs[0], like)
         launch(
             mix, site_count(like) * channels, each_line.data, *_weights(weights, like)[:2], *sizes, operand_of(*outputs)
         )
@@ -225,13 +226,22 @@ def weighted_paths_backward(
     only: Checkerboard | None = None,
     of_links: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    like, groups = like_of(links), 1 if only else len(sums)
-    table, outputs, dims = table_on(_taken(sums, only), like.device), weights.shape[-3] // groups, like.shape[-3]
+    like, channels = like_of(links), 1 if only else len(sums)
+    table, outputs, dims = table_on(_taken(sums, only), like.device), weights.shape[-3] // channels, like.shape[-3]
     links, shares = packed(links, hop_count(table) / dims), weights.new_empty((*like.shape[:-3], *weights.shape[-3:]))
     apart, grad_lines = _one_line_each(sums, like) if of_links and outputs != 1 else (sums, None)
-    source = operand_of(grad), len(sums) * outputs, only.direction if only else 0
-    walks = lattice_of(like), operand_of(links), table, *_weights(weights, like)[:2], groups, outputs, weights.shape[-2]
-    launch(mix_backward, site_count(like), *source, *walks, field_of(shares[..., None]), grad_lines and grad_lines.data)
+    source = operand_of(grad), len(sums), only.direction if only else 0
+    walks = lattice_of(like), operand_of(links), table, *_weights(weights, like)[:2]
+    sizes = channels, outputs, weights.shape[-2], rows_per_output(grad, like)
+    launch(
+        mix_backward,
+        site_count(like),
+        *source,
+        *walks,
+        *sizes,
+        field_of(shares[..., None]),
+        grad_lines and grad_lines.data,
+    )
     grad_weights = shares if shares.shape == weights.shape else shares.sum(list(range(-3 - dims, -3)), keepdim=True)
     if not of_links:
         return like, grad_weights

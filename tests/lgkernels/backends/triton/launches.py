@@ -82,7 +82,7 @@ def run_ops(batch, channels=16, place=torch.clone):
         ("log_acceptance", u, u, x, x, x, 0.1, 2.0),
         ("bilinear_conv", u, w, w, weight, 2),
         ("bilinear_conv", u, u, w, u.new_ones(2, dims + 1, 2 * channels + 1), 1),
-        ("weighted_lines", u, u.new_ones(batch.size, *[1] * dims, 3, 2, 1), [(1, 3), (3, 1)], 1),
+        ("weighted_lines", u, u.new_ones(batch.size, *[1] * dims, 3, 2, 1), [(1, 3), (3, 1)], 1, False),
         *smearing[: 3 if any(extent % 2 for extent in batch.lattice) else None],
         *[("clover_charge", u, group)] * (dims == 4),
         ("trace", u),
