@@ -61,10 +61,11 @@ def _cached_paths(path: Path, dims: int) -> tuple[tuple[Hops, ...], tuple[tuple[
 
 def _powers(terms: Terms, links: Tensor) -> tuple[Tensor, ...]:
     """For each power, the coefficients of all terms."""
-    like = {"dtype": checks.REAL[links.dtype], "device": links.device}
 
     def as_row(given: float | Tensor) -> Tensor:
-        return given.to(**like).reshape(-1) if isinstance(given, Tensor) else torch.full((1,), given, **like)
+        if isinstance(given, Tensor):
+            return given.to(links.device, checks.REAL[links.dtype]).reshape(-1)
+        return links.new_full((1,), given, dtype=checks.REAL[links.dtype])
 
     rows = [as_row(given) if isinstance(given, Tensor) else torch.cat([as_row(c) for c in given]) for _, given in terms]
     degree = max([len(row) for row in rows])

@@ -41,7 +41,9 @@ class Defect:
         self._cube = self._tensor(cube)
         self._surroundings = self._tensor(list(product(*[range(-1, side + 1)] * (dims - 1), range(-1, 2))))
 
-        table = loops_from(dims, *action._loops_in(dims))
+        loops = action._loops_in(dims)
+        assert loops is not None
+        table = loops_from(dims, *loops)
         walks = [
             (table.terms[crossing.loop][0], self._walk(site, crossing.after + crossing.before))
             for crossing in table.crossings[-1]

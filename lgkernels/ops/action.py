@@ -3,6 +3,7 @@
 import math
 from itertools import zip_longest
 
+import torch
 from torch import Tensor
 
 from lgkernels.geometry.paths import staple_hops
@@ -14,7 +15,7 @@ from lgkernels.ops.lines import for_staples, weighted_lines
 _plaquettes = bind("plaquettes", "Tensor links", empty_per_plane)
 _staples = bind("staples", "Tensor links", empty_like_first)
 _action = bind("wilson_action", "Tensor links", empty_per_lattice)
-_force = bind("wilson_force", "Tensor links, str group", empty_algebra)
+_force = bind("wilson_force", "Tensor links, float beta, str group", empty_algebra)
 _charge = bind("topological_charge", "Tensor links", empty_per_lattice, differentiable=False)
 
 
@@ -68,7 +69,11 @@ def wilson_action(links: Tensor, beta: float | Tensor) -> Tensor:
 def wilson_force(links: Tensor, beta: float | Tensor, group: str) -> Tensor:
     """The force -DᵃS as algebra, `[*batch, *lattice, D, generators]`. Dᵃ varies a link as exp(iεTᵃ)·U."""
     checks.links(links, fewest_dims=2)
-    return times_beta(beta, links, _force(links, checks.group(group, "links", links)))
+    group = checks.group(group, "links", links)
+    # A compiled graph would hold only for one value of an operator's number.
+    if isinstance(beta, Tensor) or torch.compiler.is_compiling():
+        return times_beta(beta, links, _force(links, 1.0, group))
+    return _force(links, checks.number("beta", beta), group)
 
 
 def topological_charge(links: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ def bind(
     differentiable: bool = True,
     has_weight: bool = False,
     is_selective: bool = False,
+    is_linear: bool = False,
     of_other_ops: Callable[..., Tensor] | None = None,
 ) -> Callable[..., Any]:
     """Bind the back ends' function `name`.
@@ -35,6 +36,7 @@ def bind(
         results: each makes an empty result from its arguments.
         has_weight: the last tensor has no batch axes. All others share theirs.
         is_selective: its backward pass learns which gradients are wanted. With a weight, so does its `<name>_keeping`.
+        is_linear: its gradient does not depend on its tensors, so a second derivative need not go back through them.
         of_other_ops: the same function, for second derivatives that no `<name>_second` of the back ends gives.
     """
     count = parameters.count("Tensor ")
@@ -51,7 +53,7 @@ def bind(
     function = direct = None
     if differentiable:
         function, direct = with_derivatives(
-            name, parameters, len(results), forward, definition, has_weight, is_selective, of_other_ops
+            name, parameters, len(results), forward, definition, has_weight, is_selective, is_linear, of_other_ops
         )
 
     def call(*args: Any) -> Any:

@@ -48,15 +48,12 @@ def with_shape_checked(beta: Tensor, batch: tuple[int, ...]) -> Tensor:
 
 
 def times_beta(beta: float | Tensor, links: Tensor, value: Tensor) -> Tensor:
-    """Multiply each lattice's part of `value`, which begins with the batch axes of the links, by its β.
-
-    A number multiplies in place, since fresh memory for a force would take a fifth of its time.
-    """
+    """Multiply each lattice's part of `value`, which begins with the batch axes of the links, by its β."""
     batch = links.shape[: -3 - links.shape[-3]]
     beta = checked_beta(beta, batch, value.dtype, value.device)
     if isinstance(beta, Tensor):
-        return beta.reshape((*beta.shape, *[1] * (value.ndim - len(batch)))) * value
-    return value.mul_(beta)
+        beta = beta.reshape((*beta.shape, *[1] * (value.ndim - len(batch))))
+    return beta * value
 
 
 def copy_of_weights(weights: Tensor) -> Tensor:

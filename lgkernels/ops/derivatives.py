@@ -23,6 +23,7 @@ def with_derivatives(
     definition: Callable[..., Any],
     has_weight: bool,
     is_selective: bool,
+    is_linear: bool,
     of_other_ops: Callable[..., Tensor] | None,
 ) -> Any:
     count = parameters.count("Tensor ")
@@ -55,6 +56,8 @@ def with_derivatives(
     kernel_gradient = _function(f"{name}_backward", backward, tensors, second_derivative)
 
     def gradient(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
+        if is_linear:
+            args = *(tensor.detach() for tensor in args[:count]), *args[count:]
         # Under `create_graph` the gradient must itself be differentiable.
         return kernel_gradient.apply(*grads, *args) if torch.is_grad_enabled() else backward(*grads, *args)
 

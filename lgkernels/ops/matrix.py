@@ -16,12 +16,12 @@ def _empty_matrices(x: Tensor, *_: Any) -> Tensor:
 _expm = bind("expm", "Tensor a", empty_like_first)
 _logm = bind("logm", "Tensor m", empty_like_first)
 _matmul = bind("matmul", "Tensor a, Tensor b", empty_like_first, is_selective=True)
-_trace = bind("trace", "Tensor m", lambda m: m.new_empty(m.shape[:-2]))
+_trace = bind("trace", "Tensor m", lambda m: m.new_empty(m.shape[:-2]), is_linear=True)
 _project = bind("project", "Tensor m, str group", empty_like_first)
 _group_exp = bind("group_exp", "Tensor x", _empty_matrices)
 _group_log = bind("group_log", "Tensor u, str group", empty_algebra)
-unchecked_algebra_matrix = bind("algebra_matrix", "Tensor x, bool is_hermitian", _empty_matrices)
-unchecked_algebra_part = bind("algebra_part", "Tensor m, bool is_hermitian, str group", empty_algebra)
+unchecked_algebra_matrix = bind("algebra_matrix", "Tensor x, bool is_hermitian", _empty_matrices, is_linear=True)
+unchecked_algebra_part = bind("algebra_part", "Tensor m, bool is_hermitian, str group", empty_algebra, is_linear=True)
 
 
 def expm(a: Tensor) -> Tensor:

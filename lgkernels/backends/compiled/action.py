@@ -1,4 +1,4 @@
-"""Actions and their forces at β = 1, and the Metropolis ratio."""
+"""Actions and their forces, at β = 1 unless it is given, and the Metropolis ratio."""
 
 from typing import Any
 
@@ -18,11 +18,11 @@ class ActionOps(Ops):
     def wilson_action_backward(self, grad: Tensor, links: Tensor) -> Grads:
         return self._action_backward(grad, links, wilson_loops(links.shape[-3]))
 
-    def wilson_force(self, links: Tensor, group: Group) -> Tensor:
-        return self._force(links, wilson_loops(links.shape[-3]), group)
+    def wilson_force(self, links: Tensor, beta: float, group: Group) -> Tensor:
+        return self._force(links, wilson_loops(links.shape[-3]), group, beta)
 
-    def wilson_force_backward(self, grad: Tensor, links: Tensor, group: Group) -> Grads:
-        return self._force_backward(grad, links, wilson_loops(links.shape[-3]), group)
+    def wilson_force_backward(self, grad: Tensor, links: Tensor, beta: float, group: Group) -> Grads:
+        return self._force_backward(grad, links, wilson_loops(links.shape[-3]), group, beta)
 
     def loop_action(self, links: Tensor, hops: Paths, weights: Numbers) -> Tensor:
         return self._action(links, loops_from(links.shape[-3], hops, weights))
@@ -85,13 +85,13 @@ class ActionOps(Ops):
         factors = at_every_site(grad / -links.shape[-1], links, links.shape[-3])
         return (self._field(lines.scaled, loops.staples, links, [factors]),)
 
-    def _force(self, links: Tensor, loops: Loops, group: Group) -> Tensor:
+    def _force(self, links: Tensor, loops: Loops, group: Group, beta: float = 1.0) -> Tensor:
         out = self._reals(links, *links.shape[:-2], group.dimension)
         if loops.is_linear:
-            return self._along(lines.force_of_staples, loops.staples, links, [links], out, group)
-        return self._along(lines.force_of_loops, loops.through_links, links, [], out, group)
+            return self._along(lines.force_of_staples, loops.staples, links, [links], out, beta, group)
+        return self._along(lines.force_of_loops, loops.through_links, links, [], out, beta, group)
 
-    def _force_backward(self, grad: Tensor, links: Tensor, loops: Loops, group: Group) -> Grads:
+    def _force_backward(self, grad: Tensor, links: Tensor, loops: Loops, group: Group, beta: float = 1.0) -> Grads:
         # The force is linear in the weighted sums of loops, so the links can stand in for their values.
-        grad_loops = self._linear(lines.force_of_loops_backward, [grad, links], self._like(links), group)
+        grad_loops = self._linear(lines.force_of_loops_backward, [grad, links], self._like(links), beta, group)
         return (self._kernels.paths_backward(grad_loops, loops.through_links, links),)

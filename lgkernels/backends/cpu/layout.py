@@ -28,7 +28,7 @@ _SLICE_REALS = 16_000
 # The fields of a domain with so many sites leave the caches between one sweep and the next.
 SITES_BEYOND_THE_CACHE = 1024
 # Prefetching looks two sites ahead, because the heatbath takes every other site.
-_SITES_AHEAD = 2
+SITES_AHEAD = 2
 
 
 class Layout(NamedTuple):
@@ -117,7 +117,7 @@ def after_hop(builder: Any, layout: Layout, place: Place, hop: Any) -> Place:
 def look_ahead(builder: Any, layout: Layout, field: Field, site: Any, channel: Any) -> None:
     """Start to load what a later site will want. The processor's own guesses come too late on a large lattice."""
     with builder.if_then(builder.icmp_signed(">=", layout.hops.shape[0], INT(SITES_BEYOND_THE_CACHE)), likely=False):
-        later, lanes = builder.add(site, INT(_SITES_AHEAD)), width.function(builder, field)
+        later, lanes = builder.add(site, INT(SITES_AHEAD)), width.function(builder, field)
         prefetch.function(builder, field, builder.mul(later, lanes), builder.mul(channel, lanes))
 
 

@@ -1,4 +1,4 @@
-"""Plaquettes, and what follows from them. The action and the force are those of β = 1."""
+"""Plaquettes, and what follows from them. The action is that of β = 1."""
 
 import math
 
@@ -47,8 +47,8 @@ def staples(links: Tensor) -> Tensor:
     return torch.stack([staples_along(links, mu) for mu in range(links.shape[-3])], -3)
 
 
-def wilson_force(links: Tensor, group: Group) -> Tensor:
-    return to_algebra(matmul(links, staples(links).mH), group) * (-group.norm / group.size)
+def wilson_force(links: Tensor, beta: float, group: Group) -> Tensor:
+    return to_algebra(matmul(links, staples(links).mH), group) * (-beta * group.norm / group.size)
 
 
 def topological_charge(links: Tensor) -> Tensor:

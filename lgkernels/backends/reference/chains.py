@@ -101,7 +101,7 @@ class ReferenceChains(BackendChains):
     def _evaluate(self, drift: Drift, links: Tensor) -> Tensor:
         if isinstance(drift, ActionForce):
             if self._is_wilson:
-                force = wilson_force(links, self.group)
+                force = wilson_force(links, 1.0, self.group)
             else:
                 force = loop_force(links, *self.action, self.group, self._link_weights)
             return _by_chain(drift.strength, force.ndim) * force

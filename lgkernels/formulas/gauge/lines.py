@@ -179,13 +179,13 @@ def carry_algebra(line: Link, x: Vector) -> Vector:
 
 
 @formula
-def force_of_loops(loops: Matrix, group: Group) -> Vector:
-    return _force(loops, group)
+def force_of_loops(loops: Matrix, beta: Real, group: Group) -> Vector:
+    return beta * _force(loops, group)
 
 
 @formula
-def force_of_staples(link: Matrix, staples: Matrix, group: Group) -> Vector:
-    return force_of_loops(link @ staples.dagger, group)
+def force_of_staples(link: Matrix, staples: Matrix, beta: Real, group: Group) -> Vector:
+    return force_of_loops(link @ staples.dagger, beta, group)
 
 
 matmul_backward = derivative(matmul)

@@ -17,7 +17,7 @@ _EXPM1_OVER_X = [1 / math.factorial(k) for k in range(1, 14)]
 
 @formula
 def less_force(drift: Vector, link: Link, staples: Vector, beta: Real) -> Vector:
-    return drift - beta * force_of_loops(plaquettes_of(link, staples), BY_DIMENSION[len(drift)])
+    return drift - force_of_loops(plaquettes_of(link, staples), beta, BY_DIMENSION[len(drift)])
 
 
 @formula
@@ -30,6 +30,6 @@ def weighted_move(
     log_width = minimum(maximum(log_width, -0.25), 0.25)
     # Apart from the noise, so that rounding cannot bias a sum over millions of moves.
     push = log_width * series(log_width, _EXPM1_OVER_X, 7, 13) * noise
-    push = push + sqrt(0.5 * step_size) * (rest + beta * force_of_loops(loops, group))
+    push = push + sqrt(0.5 * step_size) * (rest + force_of_loops(loops, beta, group))
     log_ratio = group.dimension * log_width - push.dot(noise + 0.5 * push)
     return moved(link, sqrt(2 * step_size) * (noise + push)), total + log_ratio

@@ -273,7 +273,7 @@ def bilinear_conv_backward(
     whole, near, sums = _cut(links, tables, *map(len, kept)), padded(tables.near + left.shape[-3]), padded(tables.sums)
     _memory, fields = scratch(whole, left, (_STACKED, near), (_STACKED, sums), (1, near), (1, sums))
     _more, trails = scratch(whole, links, trail_shape(layer.job.table))
-    panels = _Panels(*fields[:-1], _stacks(*kept) if kept else fields[-1], *trails)
+    panels = _Panels._make((*fields[:-1], _stacks(*kept) if kept else fields[-1], *trails))
     shares = empty((whole.tasks, *dots_shape(tables.sums, tables.near), lane_count(REALS[left.dtype])), weight.dtype)
     of_weights, grad_left = PerTask(packed_field(shares.numpy()), shares[0].nbytes), empty(left.shape, left.dtype)
     weights = tables.blocks.of(weight, wanted[1] and not kept), tables.transposed.of(weight, wanted[0] or wanted[2])

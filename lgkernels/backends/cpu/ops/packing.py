@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import Operand, Packed, extents_of, item_length, like_of, plain, site_count
+from lgkernels.backends.compiled.arguments import Operand, Packed, extents_of, item_length, plain, site_count
 from lgkernels.backends.cpu.ops.places import Grid, PackedField, grid_of, placed, put_each, take
 from lgkernels.backends.cpu.runtime.jit import kernel
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
@@ -30,10 +29,10 @@ def _copy(task: Task, grid: Grid, like: Field, source: Field | PackedField, out:
 
 
 def _convert(source: Operand, out: Operand, links: Packed) -> None:
-    fields = links_field(links), *(operand_of(each, links.like.shape[-3]) for each in (source, out))
-    spread(
-        _copy, cut(site_count(links.like), links.like.shape[-3]), grid_for(links), *fields, kind=kind_of(source, out)
-    )
+    like, dims = links.like, links.like.shape[-3]
+    fields = field_of(like, dims), operand_of(source, dims), operand_of(out, dims)
+    kind = type(source), type(like), like.dtype, like.shape[-1]
+    spread(_copy, cut(site_count(like), dims), grid_for(links), *fields, kind=kind)
 
 
 def packed(links: Operand, reads: float) -> Operand:
@@ -67,10 +66,6 @@ def grid_for(links: Operand) -> Grid:
     return grid_of(extents_of(links.shape))
 
 
-def links_field(links: Operand) -> Field:
-    return field_of(like := like_of(links), like.shape[-3])
-
-
 def as_input(operand: Operand) -> Operand:
     return operand if isinstance(operand, Packed) else plain(operand)
 
@@ -79,8 +74,3 @@ def operand_of(operand: Operand, channels: int) -> Field | PackedField:
     if isinstance(operand, Packed):
         return PackedField(field_of(operand.data, channels))
     return field_of(operand, channels)
-
-
-def kind_of(*operands: Operand) -> tuple[Any, ...]:
-    """What decides the types of these fields in a kernel."""
-    return tuple([(type(each), type(like := like_of(each)), like.dtype, item_length(like)) for each in operands])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,10 +19,10 @@ from lgkernels.backends.compiled.arguments import (
     site_count,
 )
 from lgkernels.backends.cpu.ops import sums as kernels
-from lgkernels.backends.cpu.ops.packing import as_input, grid_for, kind_of, links_field, operand_of, packed, unpacked
-from lgkernels.backends.cpu.ops.selection import selection_of
+from lgkernels.backends.cpu.ops.packing import as_input, grid_for, operand_of, packed, unpacked
+from lgkernels.backends.cpu.ops.selection import Selection, selection_of
 from lgkernels.backends.cpu.ops.sums import Walks, Weights
-from lgkernels.backends.cpu.ops.walks import STAPLE_SHAPE, trail_shape
+from lgkernels.backends.cpu.ops.walks import trail_shape
 from lgkernels.backends.cpu.runtime.launch import REALS, field_of, with_settings
 from lgkernels.backends.cpu.runtime.scratch import accumulate, scratch, shares_of
 from lgkernels.backends.cpu.runtime.tasks import Task, cut, cut_lattices, spread, tasks_for
@@ -34,23 +34,32 @@ from lgkernels.tracing.records import Formula
 _ROWS_AHEAD = 256
 
 
+class _Job(NamedTuple):
+    table: Table
+    shapes: tuple[bool | None, ...]  # whether it has plaquettes alone, or staples. Numba drops what None rules out.
+    reads: float  # of each link, if the links may be packed
+    hops: int  # from a site, on average
+    ordinary: Selection
+    packed: Selection
+
+
 @lru_cache(maxsize=256)
-def _tables(sums: Sums) -> tuple[Table, bool | None, bool | None]:
-    """The table, and whether it has plaquettes or staples alone. Numba leaves out the branch that None rules out."""
-    return table_of(sums), are_plaquettes(sums) or None, are_staples(sums) or None
-
-
-def _walks(table: Table, links: Operand, only: Checkerboard | None) -> tuple[Operand, Tensor, Walks]:
-    """The links as the kernel walks them, a tensor of their shape, and all the tables."""
-    links = as_input(links) if only else packed(links, len(table.hops) / like_of(links).shape[-3])
-    like = like_of(links)
-    grain = lane_count(REALS[like.dtype]) if isinstance(links, Packed) else 1
-    lattice = extents_of(like.shape)
+def _job(sums: Sums, lattice: tuple[int, ...], dtype: torch.dtype, only: Checkerboard | None) -> _Job:
+    table, shapes = table_of(sums), (are_plaquettes(sums) or None, are_staples(sums) or None)
+    reads = len(table.hops) / len(lattice)
     # Walks first meet a link one step along the slowest axis, or at the far end of a small lattice.
-    ahead = min(math.prod(lattice), math.prod(lattice[1:]) + _ROWS_AHEAD)
-    is_dense = len(table.hops) > 2 * len(lattice) and not isinstance(links, Packed)
-    chosen = selection_of(len(table.channel_starts) - 1, only, grain, ahead * is_dense)
-    return links, like, Walks(grid_for(links), links_field(links), table, chosen)
+    ahead = min(math.prod(lattice), math.prod(lattice[1:]) + _ROWS_AHEAD) if reads > 2 else 0
+    chosen = selection_of(len(sums), only, 1, ahead), selection_of(len(sums), only, lane_count(REALS[dtype]), 0)
+    return _Job(table, shapes, 0 if only else reads, len(table.hops) // (2 * len(sums) if only else 1), *chosen)
+
+
+def _walks(sums: Sums, links: Operand, only: Checkerboard | None) -> tuple[Operand, Tensor, _Job, Walks]:
+    """The links as the kernel walks them, a tensor of their shape, and all the tables."""
+    like = like_of(links)
+    job = _job(sums, extents_of(like.shape), like.dtype, only)
+    like = like_of(links := packed(links, job.reads))
+    chosen = job.packed if isinstance(links, Packed) else job.ordinary
+    return links, like, job, Walks(grid_for(links), field_of(like, like.shape[-3]), job.table, chosen)
 
 
 def _weights(weights: Tensor, links: Tensor, walks: Walks, sums: Operand) -> Weights:
@@ -73,35 +82,31 @@ def along_paths(
     only: Checkerboard | None = None,
     weights: Tensor | None = None,
 ) -> None:
-    (table, *shapes), given = _tables(sums), links
-    links, like, walks = _walks(table, links, only)
+    given, (links, like, job, walks) = links, _walks(sums, links, only)
     operands = [*(links if each is given else as_input(each) for each in inputs), *outputs]
-    named, numbers = with_settings(formula, settings)
-    kind = named, *shapes, len(table.weights), len(inputs), kind_of(links, *operands)
-    rows, cost = site_count(like), len(table.hops) // (2 * len(sums) if only else 1)
+    (named, numbers), fields = (
+        with_settings(formula, settings),
+        tuple([operand_of(each, len(sums)) for each in operands]),
+    )
+    kind = named, job.shapes, len(job.table.weights), *_kind_of(walks, like, fields)
+    arguments = named, numbers, walks, *job.shapes, fields[: len(inputs)], fields[len(inputs) :]
     if weights is None:
-        kernel, whole = kernels.along_paths, cut(rows, cost)
-        _memory, rest = scratch(whole, like, STAPLE_SHAPE)
-    else:
-        mixing = _weights(weights := plain(weights), like, walks, outputs[0])
-        kernel, whole = kernels.along_weighted_paths, cut(rows, cost + mixing.field.channels // 4)
-        kind = *kind, weights.shape[-1]
-        _memory, of_lines = scratch(whole, like, STAPLE_SHAPE, (mixing.paths, 1))
-        _more, held = scratch(whole, weights[..., None], (mixing.field.channels, 1))
-        rest = [*of_lines, *held, mixing]  # type: ignore[list-item]
-    fields = tuple([operand_of(each, len(sums)) for each in operands])
-    spread(
-        kernel, whole, named, numbers, walks, *shapes, fields[: len(inputs)], fields[len(inputs) :], *rest, kind=kind
+        return spread(kernels.along_paths, cut(site_count(like), job.hops), *arguments, kind=kind)
+    mixing = _weights(weights := plain(weights), like, walks, outputs[0])
+    whole = cut(site_count(like), job.hops + mixing.field.channels // 4)
+    _memory, lines = scratch(whole, like, (mixing.paths, 1))
+    _more, held = scratch(whole, weights[..., None], (mixing.field.channels, 1))
+    return spread(
+        kernels.along_weighted_paths, whole, *arguments, *lines, *held, mixing, kind=(kind, weights.shape[-1])
     )
 
 
 def paths_backward(grad: Operand, sums: Sums, links: Operand, only: Checkerboard | None = None) -> Tensor:
-    grad, table = as_input(grad), _tables(sums)[0]
-    links, like, walks = _walks(table, links, only)
-    whole = _cut_backwards(like, len(table.hops) // (2 * len(sums) if only else 1))
-    _memory, trails = scratch(whole, like, trail_shape(table))
-    arguments, kind = (operand_of(grad, len(sums)), walks, *trails), (len(table.weights), kind_of(links, grad))
-    return _ordinary(*accumulate(kernels.paths_backward, whole, [like], *arguments, kind=kind), links)
+    grad, (links, like, job, walks) = as_input(grad), _walks(sums, links, only)
+    whole, field = _cut_backwards(like, job.hops), operand_of(grad, len(sums))
+    _memory, trails = scratch(whole, like, trail_shape(job.table))
+    kind = len(job.table.weights), *_kind_of(walks, like, [field])
+    return _ordinary(accumulate(kernels.paths_backward, whole, [like], field, walks, *trails, kind=kind)[0], links)
 
 
 def weighted_paths_backward(
@@ -112,20 +117,27 @@ def weighted_paths_backward(
     only: Checkerboard | None = None,
     of_links: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    grad, weights, table = as_input(grad), plain(weights), _tables(sums)[0]
-    links, like, walks = _walks(table, links, only)
+    grad, weights, (links, like, job, walks) = as_input(grad), plain(weights), _walks(sums, links, only)
     mixing = _weights(weights, like, walks, grad)
-    whole = _cut_backwards(like, len(table.hops) // (2 * len(sums) if only else 1) + mixing.field.channels // 8)
-    _memory, of_lines = scratch(whole, like, trail_shape(table), (mixing.outputs, 1))
+    whole = _cut_backwards(like, job.hops + mixing.field.channels // 8)
+    _memory, of_lines = scratch(whole, like, trail_shape(job.table), (mixing.outputs, 1))
     _more, of_weights = scratch(whole, weights[..., None], *[(mixing.field.channels, 1)] * 2)
     # Weights that a lattice's sites share get a gradient from every task that has some of those sites.
     copies, shares = shares_of(weights[..., None], mixing.field.channels, whole.tasks if mixing.per_site < 1 else 1)
     copies.zero_()
     fields = operand_of(grad, len(sums)), walks, mixing, of_links, *of_lines, *of_weights, shares
-    kind = kind_of(links, grad), weights.shape[-1]
+    kind = weights.shape[-1], *_kind_of(walks, like, fields[:1])
     (grad_links,) = accumulate(kernels.weighted_paths_backward, whole, [like], *fields, kind=kind)
     grad_weights = copies.sum(batch_start(weights)) if mixing.per_site < 1 else copies.squeeze(batch_start(weights))
     return _ordinary(grad_links, links) if of_links else grad_links, grad_weights[..., 0]
+
+
+def _kind_of(walks: Walks, links: Tensor, fields: Sequence[Any]) -> tuple[Any, ...]:
+    """What decides the types of a kernel's links and other fields."""
+    items = [
+        (type(each), type(field := getattr(each, "field", each)), len(field.zero)) for each in (walks.links, *fields)
+    ]
+    return links.dtype, walks.grid.domains is None, *items
 
 
 def _cut_backwards(links: Tensor, hops: int) -> Task:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lgkernels.backends.cpu.layout import after_hop, fetch, look_ahead, plan
+from lgkernels.backends.cpu.layout import SITES_AHEAD, after_hop, fetch, look_ahead, plan
 from lgkernels.backends.cpu.simd.fields import (
     Field,
     addresses_of,
@@ -44,6 +44,7 @@ class Domains(NamedTuple):
     orders: np.ndarray
     orders_back: np.ndarray  # their inverses
     rows: np.ndarray  # its `sites`, as float64
+    ahead: np.ndarray  # [sites]: how many rows on lies the site to prefetch
 
 
 class Grid(NamedTuple):
@@ -74,7 +75,8 @@ def grid_of(lattice: tuple[int, ...], packed_reals: Any = None, link_length: int
         return Grid(periods, None)
     layout = plan(lattice, lane_count(packed_reals), link_length, np.dtype(packed_reals).itemsize, fills_lanes=True)
     orders = layout.orders, layout.orders.argsort(1).astype(layout.orders.dtype)
-    return Grid(periods, Domains(layout.hops, layout.shifts, *orders, layout.sites.astype(np.float64)))
+    ahead = np.roll(layout.sites[:, 0], -SITES_AHEAD) - layout.sites[:, 0]
+    return Grid(periods, Domains(layout.hops, layout.shifts, *orders, layout.sites.astype(np.float64), ahead))
 
 
 @macro
@@ -89,9 +91,9 @@ def placed(builder: Any, grid: Grid, rows: Lanes, first: Any, spacing: Any, like
     count = builder.sdiv(first, lanes)
     site = builder.srem(count, grid.domains.hops.shape[0])
     origin = builder.sub(count, site)
-    first_row = broadcast(builder, *as_floats(builder, builder.mul(origin, lanes)), lanes.constant)
+    first_row = broadcast(builder, as_floats(builder, builder.mul(origin, lanes))[0], lanes.constant)
     rows = builder.fadd(first_row, lanes_at.function(builder, grid.domains.rows, site, like))
-    return Sites((origin, site, INT(0)), rows, INT(2))
+    return Sites((origin, site, INT(0)), rows, at.function(builder, grid.domains.ahead, site))
 
 
 def _jumped(rows: Real, jump: Real, period: Real, per_period: Real) -> Real:

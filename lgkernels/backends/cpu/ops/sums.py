@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from lgkernels.backends.cpu.ops.places import Grid, Place, Sites, put_each, take, take_each
 from lgkernels.backends.cpu.ops.selection import Selection, counted, selected
-from lgkernels.backends.cpu.ops.walks import add_staple, lay_trail, paths_in, retrace, square, walk
+from lgkernels.backends.cpu.ops.walks import add_staple, lay_trail, paths_in, retrace, spare_links, square, walk
 from lgkernels.backends.cpu.runtime.jit import inline, kernel
 from lgkernels.backends.cpu.runtime.scratch import PerTask, cleared, own
 from lgkernels.backends.cpu.runtime.tasks import Task, fork
@@ -55,10 +55,9 @@ def along_paths(
     staples: bool | None,
     inputs: tuple[Any, ...],
     outputs: tuple[Any, ...],
-    spares: PerTask,
 ) -> None:
     start, stop = counted(walks.chosen, fork(task))
-    (grid, links, table, chosen), spare = walks, own(spares, task)
+    (grid, links, table, chosen), spare = walks, spare_links(walks.links)
     for first in range(start, stop, width(links)):
         sites = selected(grid, chosen, first, stop, links)[0]
         for channel in range(chosen.first, chosen.stop):
@@ -122,13 +121,17 @@ def along_weighted_paths(
     staples: bool | None,
     inputs: tuple[Any, ...],
     outputs: tuple[Any, ...],
-    spares: PerTask,
     all_lines: PerTask,
     all_held: PerTask,
     weights: Weights,
 ) -> None:
     start, stop = counted(walks.chosen, fork(task))
-    (grid, links, _, chosen), spare, lines, held = walks, own(spares, task), own(all_lines, task), own(all_held, task)
+    (grid, links, _, chosen), spare, lines, held = (
+        walks,
+        spare_links(walks.links),
+        own(all_lines, task),
+        own(all_held, task),
+    )
     held_rows = rows_from(-1, 0, links)[0]
     for first in range(start, stop, width(links)):
         sites = selected(grid, chosen, first, stop, links)[0]

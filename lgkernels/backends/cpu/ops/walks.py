@@ -6,15 +6,12 @@ from typing import Any
 
 from lgkernels.backends.cpu.ops.places import Grid, Place, add_at, address_of, item_at, look_ahead_from, step
 from lgkernels.backends.cpu.runtime.jit import inline
-from lgkernels.backends.cpu.simd.fields import Field, at, load, store, zeros
+from lgkernels.backends.cpu.simd.fields import Field, at, load, parts_of, register_type, store, zeros
 from lgkernels.backends.cpu.simd.lanes import Item
 from lgkernels.backends.cpu.simd.macros import INT, macro, opaque
 from lgkernels.backends.cpu.simd.translation import formulas, write
 from lgkernels.formulas.gauge import lines
 from lgkernels.geometry.paths import Table
-
-# The scratch memory of `add_staple`.
-STAPLE_SHAPE = 3, 1
 
 
 @inline
@@ -75,6 +72,15 @@ def _row_by_row(is_forwards: bool) -> Any:
 
 
 _add_forwards, _add_backwards = _row_by_row(True), _row_by_row(False)
+
+
+@macro
+def spare_links(builder: Any, like: Field) -> Field:
+    """Memory on the kernel's stack for the three links of `add_staple`."""
+    with builder.goto_entry_block():
+        parts = [builder.alloca(register_type(like), 3 * len(like.zero)) for _ in parts_of(like)]
+    address, *of_change = (builder.ptrtoint(part, INT) for part in parts)
+    return type(like)(address, INT(1), like.zero, *of_change)
 
 
 @inline

@@ -77,7 +77,7 @@ def run_ops(batch, channels=16, place=torch.clone):
         ("wilson_line", u, [(0, 1), (1, -1)]),
         ("transport", u, w, [(0, 1)]),
         ("wilson_action", u),
-        ("wilson_force", u, group),
+        ("wilson_force", u, 2.0, group),
         ("langevin_step", u, x, x, 0.1),
         ("log_acceptance", u, u, x, x, x, 0.1, 2.0),
         ("bilinear_conv", u, w, w, weight, 2),
@@ -119,7 +119,7 @@ def run_second_derivatives(batch, _):
     layer = u, rho[..., 0], none
     triton.stout_layer_second(layer, u, x.new_ones(len(u)), *layer, group, 1, 0)
     triton.loop_action_second([u], x.new_ones(len(u)), u, *POLYNOMIAL._loops_in(dims))
-    triton.wilson_force_second([u], x, u, group)
+    triton.wilson_force_second([u], x, u, 2.0, group)
 
 
 def run_layer_backward(batch, _):
