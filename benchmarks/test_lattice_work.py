@@ -14,6 +14,7 @@ from benchmarks.test_su3 import PRODUCT, against, lattices, on_reference
 from lgkernels.chains import GROUPS, Batch, Chains
 from lgkernels.geometry.paths import path_of
 from lgmodel.theory.plaquette import mean_plaquette
+from tests.lgkernels.cases import normal
 
 BETA, LINKS = 6.0, 4 * 8**4
 # Six staples of two products, and their product with the link.
@@ -139,3 +140,22 @@ def test_against_milc(stopwatch, device):
         assert sum(call() for _ in range(5)) > 0
         against(trajectory, call, "a leapfrog step on one core, over MILC", stopwatch)
         stopwatch.time("40 leapfrog steps on one core", call)
+
+
+IN_DOUBLE = {
+    "`wilson_force`": lambda links: lg.wilson_force(links, BETA, "SU3"),
+    "a `stout` step": lambda links: lg.stout(links, 0.1, "SU3"),
+    "a step of `gradient_flow`": lambda links: lg.gradient_flow(links, 0.02, "SU3"),
+}
+
+
+@pytest.mark.parametrize("extent", [8, 16])
+@pytest.mark.parametrize("name", IN_DOUBLE)
+def test_on_one_core_in_double_precision(name, extent, stopwatch):
+    """Our side of the comparison with openQCD, which has no program that does this work alone."""
+    if not stopwatch.timed:
+        pytest.skip("the tests compile these")
+    links = lg.group_exp(0.5 * normal(*[extent] * 4, 4, 8, dtype=torch.float64))
+    assert_right([IN_DOUBLE[name](links)], [on_reference(IN_DOUBLE[name], links)])
+    with one_thread():
+        stopwatch.time(f"{name}, {extent}⁴, on one core in double precision", partial(IN_DOUBLE[name], links))

@@ -44,7 +44,34 @@ class _Weighted(torch.nn.Module):
         return weight
 
 
-class BilinearConv(_Weighted):
+class _Convolution(_Weighted):
+    """A layer that reaches `kernel_size` - 1 sites along each axis."""
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int = 2,
+        *,
+        dims: int = 2,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        self.in_channels = checks.count("in_channels", in_channels)
+        self.out_channels = checks.count("out_channels", out_channels)
+        self.kernel_size = checks.count("kernel_size", kernel_size)
+        self.dims = checks.count("dims", dims)
+        super().__init__(self._weight_shape(), device, dtype, generator)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, dims={self.dims}"
+
+    def _weight_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+
+class BilinearConv(_Convolution):
     """`bilinear_conv` with its weight, called as `layer(links, field)`.
 
     Args:
@@ -53,53 +80,19 @@ class BilinearConv(_Weighted):
         generator: draws the initial weight. Without one, torch's global generator does, as for any layer.
     """
 
-    def __init__(
-        self,
-        in_channels: int,
-        out_channels: int,
-        kernel_size: int = 2,
-        *,
-        dims: int = 2,
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        self.in_channels = checks.count("in_channels", in_channels)
-        self.out_channels = checks.count("out_channels", out_channels)
-        self.kernel_size = checks.count("kernel_size", kernel_size)
-        self.dims = checks.count("dims", dims)
-        super().__init__(weight_shape(in_channels, out_channels, dims, kernel_size), device, dtype, generator)
-
     def forward(self, links: Tensor, field: Tensor) -> Tensor:
         return bilinear_conv(links, field, self.weight, self.kernel_size)
 
-    def extra_repr(self) -> str:
-        return f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, dims={self.dims}"
+    def _weight_shape(self) -> tuple[int, ...]:
+        return weight_shape(self.in_channels, self.out_channels, self.dims, self.kernel_size)
 
 
-class Conv(_Weighted):
+class Conv(_Convolution):
     """The L-CNN's convolution: weighted sums of local and transported channels, called as `layer(links, field)`.
 
     The weight is `[out, positions, in]`. The positions are the site itself, and then for each direction the backward
     offsets, nearest first, and the forward ones. The arguments are those of `BilinearConv`.
     """
-
-    def __init__(
-        self,
-        in_channels: int,
-        out_channels: int,
-        kernel_size: int = 2,
-        *,
-        dims: int = 2,
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        self.in_channels = checks.count("in_channels", in_channels)
-        self.out_channels = checks.count("out_channels", out_channels)
-        self.kernel_size = checks.count("kernel_size", kernel_size)
-        self.dims = checks.count("dims", dims)
-        super().__init__((out_channels, positions(dims, kernel_size), in_channels), device, dtype, generator)
 
     def forward(self, links: Tensor, field: Tensor) -> Tensor:
         if (dims := checks.links(links)) != self.dims:
@@ -108,8 +101,8 @@ class Conv(_Weighted):
         weight = self._weight_for("field", field, self.in_channels)
         return linear_conv(links, field, without_daggers(weight.flatten(1)), self.kernel_size)
 
-    def extra_repr(self) -> str:
-        return f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, dims={self.dims}"
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.out_channels, positions(self.dims, self.kernel_size), self.in_channels
 
 
 class Bilinear(_Weighted):

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lgkernels._torch_internals import constant_to_the_compiler
 from lgkernels.geometry.loops import Loops, density_of, images, slope_of, without_backtracks
@@ -23,15 +24,14 @@ Terms = tuple[tuple[Path, Coefficients], ...]
 
 def value_of(terms: Terms, links: Tensor, link_weights: Tensor | None = None) -> Tensor:
     """The action at β = 1. Any `link_weights` have the axes of the lattice and D."""
-    dims, by_term = links.shape[-3], [_paths_of(path, int(links.shape[-3]))[0] for path, _ in terms]
-    loops, (of_unit, of_loop) = [hops for each in by_term for hops in each], density_of(_powers(terms, links))
-    weights = torch.stack(
-        [torch.nn.functional.pad(of_unit[0][:, None], (0, len(of_loop) - 1)), torch.stack(of_loop, -1)], 1
-    )
-    weights = _for_each_path(weights, by_term) * _products(link_weights, loops)[..., None, None]
-    weights = weights.flatten(-3, -2).unsqueeze(-3)
-    hops = [way for loop in loops for way in ((), loop)]
-    densities = trace(weighted_lines(links, spread_over(links, weights, weights.shape[-3:]), hops, 1, False)).real
+    dims = int(links.shape[-3])
+    by_term = [_paths_of(path, dims)[0] for path, _ in terms]
+    loops = [hops for each in by_term for hops in each]
+    of_unit, of_loop = (torch.stack(each, -1) for each in density_of(_powers(terms, links)))
+    pairs = torch.cat([pad(of_unit, (0, of_loop.shape[1] - 1)), of_loop], 1)
+    weights = _weighed(_for_each_path(pairs, by_term), link_weights, loops)
+    weights = weights.reshape(*weights.shape[:-2], 1, 2 * len(loops), of_loop.shape[1])
+    densities = trace(_sums(links, weights, [way for loop in loops for way in ((), loop)])).real
     return (densities.flatten(-dims - 1).sum(-1, dtype=torch.float64) / links.shape[-1]).to(densities.dtype)
 
 
@@ -39,12 +39,16 @@ def force_of(terms: Terms, links: Tensor, group: str, link_weights: Tensor | Non
     """The force at β = 1."""
     dims, found = int(links.shape[-3]), group_named(checks.group(group, "links", links))
     by_term = [_paths_of(path, dims)[1] for path, _ in terms]
-    hops = [way for mu in range(dims) for each in by_term for way in each[mu]]
+    loops = [hops for mu in range(dims) for each in by_term for hops in each[mu]]
     slopes = torch.stack(slope_of(_powers(terms, links)), -1) * (-found.norm / found.size)
-    weights = _for_each_path(slopes, [each[0] for each in by_term]).repeat(dims, 1)
-    weights = (weights * _products(link_weights, hops)[..., None]).unflatten(-2, (dims, -1))
-    loops = weighted_lines(links, spread_over(links, weights, weights.shape[-3:]), hops, dims, False)
-    return from_anti_hermitian(loops, found.name)
+    # Each direction has as many images of a loop.
+    weights = _weighed(_for_each_path(slopes, [each[0] for each in by_term]).repeat(dims, 1), link_weights, loops)
+    return from_anti_hermitian(_sums(links, weights.unflatten(-2, (dims, -1)), loops), found.name)
+
+
+def _sums(links: Tensor, weights: Tensor, paths: Sequence[Hops]) -> Tensor:
+    """`weighted_lines` with one output, for weights that lack some of the leading axes."""
+    return weighted_lines(links, spread_over(links, weights, weights.shape[-3:]), paths, weights.shape[-3], False)
 
 
 @constant_to_the_compiler
@@ -69,19 +73,16 @@ def _powers(terms: Terms, links: Tensor) -> tuple[Tensor, ...]:
 
     rows = [as_row(given) if isinstance(given, Tensor) else torch.cat([as_row(c) for c in given]) for _, given in terms]
     degree = max([len(row) for row in rows])
-    return finite_coefficients(
-        torch.stack([torch.nn.functional.pad(row, (0, degree - len(row))) for row in rows])
-    ).unbind(1)
+    return finite_coefficients(torch.stack([pad(row, (0, degree - len(row))) for row in rows])).unbind(1)
 
 
 def _for_each_path(of_terms: Tensor, paths: Sequence[Sequence[Hops]]) -> Tensor:
-    return torch.cat([row.expand(len(each), *row.shape) for row, each in zip(of_terms, paths, strict=True)])
+    return torch.cat([row.expand(len(each), -1) for row, each in zip(of_terms, paths, strict=True)])
 
 
-def _products(link_weights: Tensor | None, paths: Sequence[Hops]) -> Tensor:
-    """The product of the links' weights along each path from each site."""
+def _weighed(of_paths: Tensor, link_weights: Tensor | None, paths: Sequence[Hops]) -> Tensor:
+    """Each path's row, times the product of any weights of its links from each site."""
     if link_weights is None:
-        return torch.ones((), device="cpu")
+        return of_paths
     numbers = torch.complex(link_weights, torch.zeros_like(link_weights))[..., None, None]
-    ones = spread_over(numbers, numbers.new_ones(()), (len(paths), 1, 1))
-    return weighted_lines(numbers, ones, paths, len(paths), False)[..., 0, 0].real
+    return of_paths * _sums(numbers, numbers.new_ones((len(paths), 1, 1)), paths)[..., 0].real

@@ -172,6 +172,6 @@ def test_the_probe_times_each_work_beside_the_reference(small_timings, capsys):
 
 
 def test_the_probe_times_no_wrong_result(small_timings, monkeypatch):
-    monkeypatch.setattr(backends.load("cpu"), "stout", lambda links, rho, group: links.clone())
+    monkeypatch.setattr(backends.load("cpu"), "stout", lambda links, *_: links.clone())
     with pytest.raises(SystemExit, match="`stout` differs from the reference"):
         gpu_timings.main(["--device", "cpu", "--check", "stout"])

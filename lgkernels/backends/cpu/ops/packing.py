@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lgkernels.backends.compiled.arguments import Operand, Packed, extents_of, item_length, plain, site_count
+from lgkernels.backends.compiled.arguments import Dual, Operand, Packed, extents_of, item_length, plain, site_count
 from lgkernels.backends.cpu.ops.places import Grid, PackedField, grid_of, placed, put_each, take
 from lgkernels.backends.cpu.runtime.jit import kernel
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
@@ -31,7 +31,7 @@ def _copy(task: Task, grid: Grid, like: Field, source: Field | PackedField, out:
 def _convert(source: Operand, out: Operand, links: Packed) -> None:
     like, dims = links.like, links.like.shape[-3]
     fields = field_of(like, dims), operand_of(source, dims), operand_of(out, dims)
-    kind = type(source), type(like), like.dtype, like.shape[-1]
+    kind = source is links, isinstance(like, Dual), like.dtype, like.shape[-1]
     spread(_copy, cut(site_count(like), dims), grid_for(links), *fields, kind=kind)
 
 

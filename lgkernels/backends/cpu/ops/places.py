@@ -105,9 +105,8 @@ def _jumped(rows: Real, jump: Real, period: Real, per_period: Real) -> Real:
 def step(builder: Any, grid: Grid, place: Place, hop: Any) -> Place:
     """The place after one hop."""
     if grid.domains is None:
-        return write_formula(
-            builder, _jumped, place, *(at.function(builder, grid.periods, hop, INT(k)) for k in range(3))
-        )
+        jump = (at.function(builder, grid.periods, hop, INT(k)) for k in range(3))
+        return write_formula(builder, _jumped, place, *jump)
     return place[0], *after_hop.function(builder, grid.domains, place[1:], hop)
 
 
@@ -134,11 +133,10 @@ def add_at(builder: Any, grid: Grid, field: Field, place: Place, channel: Any, i
         order = lanes_at.function(builder, grid.domains.orders_back, shift, field)
         permuted, within = permute.function(builder, tuple(leaves(item)), order), builder.block
     registers = iter([merged(builder, {before: x, within: y}) for x, y in zip(leaves(item), permuted, strict=True)])
+    target = builder.add(origin, site)
     for part, reals in with_parts(field, registers):
-        held = load.function(builder, part, builder.add(origin, site), channel)
-        store.function(
-            builder, part, builder.add(origin, site), channel, write_formula(builder, lines.add, held, reals)
-        )
+        total = write_formula(builder, lines.add, load.function(builder, part, target, channel), reals)
+        store.function(builder, part, target, channel, total)
     return None
 
 

@@ -138,9 +138,8 @@ def _paths_backward(
                             g = formulas.weighted_gradient(g, weight_of(table, path, links), line)
                         else:
                             line = walk(lattice, links, source, table, path)[0] if weights[0].length > 2 else g
-                            g = formulas.multiple_backward(
-                                g, load(weights, row_of(source) // sharing * paths + path), line
-                            )[1]
+                            weight = load(weights, row_of(source) // sharing * paths + path)
+                            g = formulas.multiple_backward(g, weight, line)[1]
                         g = formulas.matmul(before, g)
                         share = formulas.oriented(formulas.matmul(g, formulas.dagger(after)), forwards)
                         total = formulas.add(total, share)
@@ -160,9 +159,18 @@ def _one_line_each(sums: Sums, links: Tensor) -> tuple[Sums, Packed]:
     """Each path as a sum of its own, and a sorted field with a channel for each."""
     apart = tuple((term,) for terms in sums for term in terms)
     like, is_dual = as_batch(links).real, isinstance(links, Dual)
-    return apart, Packed(
-        links, new_field(site_count(links), item_length(links), like, len(apart), True, is_dual=is_dual)
-    )
+    field = new_field(site_count(links), item_length(links), like, len(apart), is_sorted=True, is_dual=is_dual)
+    return apart, Packed(links, field)
+
+
+def _mix(sums: Sums, links: Operand, weights: Tensor, out: Operand) -> None:
+    """Registers cannot hold all lines, so those that several outputs share go through memory."""
+    like = like_of(links)
+    apart, each_line = _one_line_each(sums, like)
+    along_paths(lines.itself, apart, links, [], [each_line])
+    sizes = len(sums), weights.shape[-3] // len(sums), weights.shape[-2], rows_per_output(out, like)
+    count = site_count(like) * weights.shape[-3]
+    launch(mix, count, each_line.data, *_weights(weights, like)[:2], *sizes, operand_of(out))
 
 
 def along_paths(
@@ -175,17 +183,11 @@ def along_paths(
     only: Checkerboard | None = None,
     weights: Tensor | None = None,
 ) -> None:
-    like = like_of(links)
-    if weights is not None and not only and (channels := weights.shape[-3]) != len(sums):
-        # Registers cannot hold all lines, so those that several outputs share go through memory.
+    if weights is not None and not only and weights.shape[-3] != len(sums):
         assert formula is lines.itself
-        apart, each_line = _one_line_each(sums, like)
-        along_paths(formula, apart, links, [], [each_line])
-        sizes = len(sums), channels // len(sums), weights.shape[-2], rows_per_output(outputs[0], like)
-        launch(
-            mix, site_count(like) * channels, each_line.data, *_weights(weights, like)[:2], *sizes, operand_of(*outputs)
-        )
+        _mix(sums, links, weights, outputs[0])
         return
+    like = like_of(links)
     table = table_on(sums, like.device)
     gathered = to_gather(links, like.shape[-3], hop_count(table) / like.shape[-3] / (2 * len(sums) if only else 1))
     walks = lattice_of(like), gathered, table, *_weights(weights, like), len(sums)
@@ -233,15 +235,8 @@ def weighted_paths_backward(
     source = operand_of(grad), len(sums), only.direction if only else 0
     walks = lattice_of(like), operand_of(links), table, *_weights(weights, like)[:2]
     sizes = channels, outputs, weights.shape[-2], rows_per_output(grad, like)
-    launch(
-        mix_backward,
-        site_count(like),
-        *source,
-        *walks,
-        *sizes,
-        field_of(shares[..., None]),
-        grad_lines and grad_lines.data,
-    )
+    results = field_of(shares[..., None]), grad_lines.data if grad_lines else None
+    launch(mix_backward, site_count(like), *source, *walks, *sizes, *results)
     grad_weights = shares if shares.shape == weights.shape else shares.sum(list(range(-3 - dims, -3)), keepdim=True)
     if not of_links:
         return like, grad_weights

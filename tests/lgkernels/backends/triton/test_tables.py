@@ -13,6 +13,7 @@ from lgkernels import backends
 from lgkernels.backends.triton import lattice
 from lgkernels.backends.triton.runtime import tables
 from lgkernels.groups import GROUPS
+from lgkernels.ops.lines import for_staples
 from tests.lgkernels.backends.triton.launches import recorded
 from tests.lgkernels.cases import assert_near
 
@@ -42,7 +43,7 @@ def test_an_ops_first_call_leaves_nothing_in_a_graphs_pool(monkeypatch):
     triton = backends.load("triton")
     with Pool() as pool:
         triton.wilson_line(links, [(0, 11), (1, -13)])
-        triton.stout_layer(links, torch.empty(14, 22, device=META), GROUPS["U2"], 0, 1)
+        triton.stout_layer(links, torch.empty(14, 22, device=META), for_staples(None, links), GROUPS["U2"], 0, 1)
         triton.matmul(links[::7, ::11], links[:2, :2])
     gc.collect()
     assert pool.storages
