@@ -86,7 +86,8 @@ def _weighted_flow(links, weights, group):
 
 
 def with_tensors(coefficients):
-    """The loops of `POLYNOMIAL`."""
+    """The loops of `POLYNOMIAL`, with four coefficients."""
+    coefficients = coefficients.flatten()
     return lg.LoopAction([(POLYNOMIAL.terms[0][0], coefficients[:3]), (POLYNOMIAL.terms[1][0], coefficients[3])])
 
 
@@ -191,7 +192,7 @@ def case(name, batch=(2,), lattice=(2, 3), dtype=torch.complex128):
         "w": ((dims, 2 * dims - 2), real),
         "O": ((*batch, 3, *[1] * dims, dims, 2 * dims - 2), dtype),
         "s": ((*sites, 2 * dims - 2), real),
-        "c": ((4,), real),
+        "c": ((2, 2), real),
         "x": ((*sites, dims, length), real),
     }
     tensors = [0.7 * normal(*shapes[kind][0], dtype=shapes[kind][1], seed=i) for i, kind in enumerate(kinds)]

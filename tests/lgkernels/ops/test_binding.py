@@ -269,7 +269,8 @@ def test_strided_gradients(name, reduce, backend):
 
     def loss(*tensors):
         # The forces of U(1) add up to zero, which would leave nothing but rounding to compare.
-        return reduce(function(*tensors)) + (tensors[0].real.sum() if name.endswith("force-U1") else 0)
+        is_zero = "force" in name and name.endswith("-U1")
+        return reduce(function(*tensors)) + (sum(tensor.real.sum() for tensor in tensors) if is_zero else 0)
 
     assert_near(value_and_gradients(loss, *inputs), on_reference(loss, *inputs), ulp=1000)
 
