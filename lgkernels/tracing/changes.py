@@ -71,6 +71,10 @@ def _change(x: Real, changes: dict[Real, Real]) -> Number:
             return da
         case "neg":
             return -da
+        case "add" | "sub" if b.op == "mul":
+            # Each of the product's two changes joins the running sum by itself, so that it fuses with that sum.
+            (p, q), sign = b.operands, 1 if x.op == "add" else -1
+            return da + sign * changes[p] * q + sign * p * changes[q]
         case "add" | "sub":
             return da + db if x.op == "add" else da - db
         case "mul":

@@ -17,7 +17,9 @@ class Dual(Tensor):
 
     @staticmethod
     def of(value: Tensor, change: Tensor | None = None) -> Tensor:
-        return torch.stack((value, torch.zeros_like(value) if change is None else change)).as_subclass(Dual)
+        both = value.new_empty((2, *value.shape))
+        both[0], both[1] = value, 0 if change is None else change
+        return both.as_subclass(Dual)
 
 
 def as_batch(tensor: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ _STAGES = (0.0, 1 / 4), (-17 / 9, 8 / 9), (-1.0, 3 / 4)
 
 class SmearingOps(Ops):
     def stout(self, links: Tensor, rho: Tensor, weights: Tensor, steps: int, group: Group) -> Tensor:
-        state = [self._packed(links), plain(rho[..., None])]
+        state = [self._packed(links), plain(rho[..., None]) if steps > 1 else rho[..., None]]
         return self._in_turn(smearing.stout, state, weights, [(group,)] * steps, results=1)
 
     def stout_backward(

@@ -47,6 +47,13 @@ def test_stout_follows_its_definition(group):
     assert torch.equal(lg.stout(links, 0.1, group, steps=2), lg.stout(lg.stout(links, 0.1, group), 0.1, group))
 
 
+@pytest.mark.parametrize("batch", [(), (1,), (2, 1)], ids=str)
+@pytest.mark.parametrize("rho", [0.1, [0.1, 0.2], [[0.1], [0.2], [0.3], [0.4]]], ids=["one", "by direction", "by site"])
+def test_a_rho_that_broadcasts_gives_what_its_copies_do(rho, batch):
+    links, rho = random_links((2, 4), "U2", batch), torch.tensor(rho, dtype=torch.float64)
+    assert torch.equal(lg.stout(links, rho, "U2"), lg.stout(links, rho.expand(links.shape[:-2]).clone(), "U2"))
+
+
 @pytest.mark.parametrize(("direction", "parity"), [(0, 0), (2, 1)])
 @quick(backend=["reference", "cpu"])
 def test_a_layer_smears_its_own_links_alone(direction, parity, backend):

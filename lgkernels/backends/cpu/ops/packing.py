@@ -67,10 +67,22 @@ def grid_for(links: Operand) -> Grid:
 
 
 def as_input(operand: Operand) -> Operand:
-    return operand if isinstance(operand, Packed) else plain(operand)
+    """The operand as a kernel reads it. Numbers that all sites share, such as a constant ρ, keep a single row."""
+    if isinstance(operand, Packed):
+        return operand
+    if _has_equal_rows(operand):
+        return plain(operand[(slice(1),) * (operand.ndim - 2)]).expand(operand.shape)
+    return plain(operand)
+
+
+def _has_equal_rows(tensor: Tensor) -> bool:
+    if tensor.is_complex() or tensor.is_contiguous():
+        return False
+    return all(extent == 1 or not stride for extent, stride in zip(tensor.shape[:-2], tensor.stride(), strict=False))
 
 
 def operand_of(operand: Operand, channels: int) -> Field | PackedField:
     if isinstance(operand, Packed):
         return PackedField(field_of(operand.data, channels))
-    return field_of(operand, channels)
+    # With no channels in a row, every site finds the first row.
+    return field_of(operand, 0 if _has_equal_rows(operand) else channels)
