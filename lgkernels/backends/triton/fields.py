@@ -25,7 +25,8 @@ class Segment(NamedTuple):
     """Some of the reals of every item of a field, in one array."""
 
     data: tl.tensor  # [items, length]
-    change: tl.tensor | None  # the same for the change of a dual field, whose items are pairs of tuples
+    change: tl.tensor | tl.constexpr  # the same for a dual field's change. Triton 3.6 takes no None in a tuple.
+    is_dual: tl.constexpr  # its items are then pairs of tuples
     length: tl.constexpr
     width: tl.constexpr  # the reals of the widest access that every item's alignment allows
     tile_height: tl.constexpr  # for staged accesses, or 0 if each thread makes its own
@@ -42,8 +43,8 @@ def _constants(*values: int) -> tuple[tl.constexpr, ...]:
 def _segment(
     data: Tensor, is_dual: bool, length: int, tile_height: int = 0, is_sorted: bool = False, has_two_rows: bool = False
 ) -> Segment:
-    parts = (data[0], data[1]) if is_dual else (data, None)
-    return Segment(*parts, *_constants(length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows))
+    parts = (data[0], data[1]) if is_dual else (data, *_constants(0))
+    return Segment(*parts, *_constants(is_dual, length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows))
 
 
 # A field is a tuple of segments. An ordinary tensor has one. A packed field has one for every four reals, so that a
@@ -108,7 +109,7 @@ def zeros(like: Field, index: tl.tensor) -> Item:
         for _ in tl.static_range(like[segment].length):
             item += (zero(like, index),)
     item = item + item[:6] if like[0].has_two_rows else item
-    return item if like[0].change is None else (item, item)
+    return (item, item) if like[0].is_dual else item
 
 
 @triton.jit
@@ -161,10 +162,10 @@ def _load_part(field: Field, part: tl.constexpr, index: tl.tensor) -> Item:
 @triton.jit
 def load(field: Field, index: tl.tensor) -> Item:
     """Load an item for each index. A 2D `index` is never staged: it repeats its items, or feeds a `tl.dot`."""
-    if field[0].change is None:
-        return _load_part(field, 0, index)
-    else:
+    if field[0].is_dual:
         return _load_part(field, 0, index), _load_part(field, 1, index)
+    else:
+        return _load_part(field, 0, index)
 
 
 @triton.jit
@@ -203,11 +204,11 @@ def _store_part(field: Field, part: tl.constexpr, index: tl.tensor, item: Item, 
 
 @triton.jit
 def store(field: Field, index: tl.tensor, item: Item, mask: tl.tensor) -> None:
-    if field[0].change is None:
-        _store_part(field, 0, index, item, mask)
-    else:
+    if field[0].is_dual:
         _store_part(field, 0, index, item[0], mask)
         _store_part(field, 1, index, item[1], mask)
+    else:
+        _store_part(field, 0, index, item, mask)
 
 
 @triton.jit

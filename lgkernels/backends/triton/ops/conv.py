@@ -70,7 +70,7 @@ def _transported(layer: Layer, row: tl.tensor, n: tl.tensor) -> Item:
     if layer.reach > 0:
         moved = formulas.sandwich(line, moved)
     moved = formulas.choose(n < shape.near - (shape.near > shape.moved), moved, unit)
-    parts = formulas.to_parts(moved if layer.right[0].change is None else moved[1])
+    parts = formulas.to_parts(moved[1] if layer.right[0].is_dual else moved)
     if shape.near > shape.moved:
         parts = formulas.choose((n >= shape.moved) & (n < shape.near), formulas.times_i(parts), parts)
     return parts
@@ -81,7 +81,7 @@ def _sums(layer: Layer, row: tl.tensor, first_output: tl.tensor, first_channel: 
     """X and Y, and what multiplies the unit matrix, with a column per output."""
     shape: tl.constexpr = layer.shape
     # Of dual right factors only the change counts, and the unit matrix has none.
-    has_unit: tl.constexpr = layer.right[0].change is None
+    has_unit: tl.constexpr = not layer.right[0].is_dual
     own, of_unit = tile_weights(layer.weights, shape, first_output, first_channel, shape.near, has_unit)
     x, y = unit_sums(layer.left, shape, own)
     linear = unit_sums(layer.left, shape, of_unit)[0]

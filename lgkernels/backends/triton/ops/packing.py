@@ -21,9 +21,7 @@ def empty_as(links: Operand, shape: Sequence[int], dtype: torch.dtype) -> Operan
         return links.new_empty(shape, dtype=dtype)
     like, first = links.like.new_empty((), dtype=dtype).expand(shape), links.data[0]
     rows, channels = site_count(links.like), links.like.shape[-3]
-    return Packed(
-        like, new_field(rows, item_length(like), first.data, channels, True, is_dual=first.change is not None)
-    )
+    return Packed(like, new_field(rows, item_length(like), first.data, channels, True, is_dual=first.is_dual.value))
 
 
 def operand_of(operand: Operand) -> Field:
