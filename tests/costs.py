@@ -70,11 +70,14 @@ def host_costs(call):
 
     call()
     with profile() as watched:
+        # The collector would close generators that other work has left, and each would count as a call.
+        gc.disable()
         sys.setprofile(note)
         try:
             call()
         finally:
             sys.setprofile(None)
+            gc.enable()
     names = [event.name for event in watched.events() if event.name.startswith("aten::")]
     allocations = sum(name in ("aten::empty", "aten::empty_strided") for name in names)
     return {"torch calls": len(names), "allocations": allocations, "own calls": own["call"]}
