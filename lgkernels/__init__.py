@@ -7,6 +7,7 @@ from lgkernels.chains.samplers import Chains
 from lgkernels.ops.action import plaquettes, staples, topological_charge, wilson_action, wilson_force
 from lgkernels.ops.clover import clover_charge, energy_density, field_strength
 from lgkernels.ops.conv import bilinear_conv
+from lgkernels.ops.fermions import WilsonDirac, gamma_matrices, hop
 from lgkernels.ops.lines import path_sum
 from lgkernels.ops.matrix import expm, group_exp, group_log, logm, matmul, project, trace
 from lgkernels.ops.smearing import gradient_flow, stout, stout_layer
@@ -18,14 +19,17 @@ __version__ = "0.1.0"
 __all__ = [
     "Chains",
     "LoopAction",
+    "WilsonDirac",
     "bilinear_conv",
     "clover_charge",
     "energy_density",
     "expm",
     "field_strength",
+    "gamma_matrices",
     "gradient_flow",
     "group_exp",
     "group_log",
+    "hop",
     "langevin_step",
     "layouts",
     "logm",

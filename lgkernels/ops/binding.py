@@ -29,7 +29,7 @@ def bind(
     is_linear: bool = False,
     of_other_ops: Callable[..., Tensor] | None = None,
 ) -> Callable[..., Any]:
-    """Bind the back ends' function `name`.
+    """Bind the back ends' function `name`. The result's attribute `gradient` is its backward pass.
 
     Args:
         parameters: its schema, tensors first.
@@ -50,9 +50,9 @@ def bind(
 
     forward = new_operator(name, f"({parameters}, str backend)", len(results), fake)
     torch.library.register_vmap(forward, vmap_rule(forward, has_weight))
-    function = direct = None
+    function = direct = gradient = None
     if differentiable:
-        function, direct = with_derivatives(
+        function, direct, gradient = with_derivatives(
             name, parameters, len(results), forward, definition, has_weight, is_selective, is_linear, of_other_ops
         )
 
@@ -74,6 +74,7 @@ def bind(
             return forward(*args, backend)
         return function.apply(*args, backend)
 
+    vars(call)["gradient"] = gradient
     return call
 
 

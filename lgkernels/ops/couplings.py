@@ -10,7 +10,7 @@ from lgkernels.ops import checks
 from lgkernels.ops.binding import bind_check
 
 
-def _finite_copy(name: str) -> Callable[[Tensor], Tensor]:
+def finite_copy(name: str) -> Callable[[Tensor], Tensor]:
     """A function that copies a tensor, keeps its gradient, and refuses it by this name if it is not finite."""
 
     def zeros_if_finite(values: Tensor) -> Tensor:
@@ -24,7 +24,7 @@ def _finite_copy(name: str) -> Callable[[Tensor], Tensor]:
     return lambda values: values + zeros_or_refusal(values.detach())
 
 
-_finite_beta, _finite_weights, finite_coefficients = map(_finite_copy, ("beta", "weights", "coefficients"))
+_finite_beta, _finite_weights, finite_coefficients = map(finite_copy, ("beta", "weights", "coefficients"))
 
 
 def checked_beta(

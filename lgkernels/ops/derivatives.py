@@ -55,7 +55,12 @@ def with_derivatives(
 
     kernel_gradient = _function(f"{name}_backward", backward, tensors, second_derivative)
 
-    def gradient(grads: tuple[Tensor, ...], *args: Any) -> tuple[Tensor, ...]:
+    def gradient(grads: tuple[Tensor, ...], *args: Any, wanted: tuple[bool, ...] = ()) -> tuple[Tensor, ...]:
+        """The last argument names the back end. Given which gradients are `wanted`, the others may hold anything."""
+        if args[-1] == "reference":
+            return first_derivative(*grads, *args)
+        if wanted and not torch.is_grad_enabled() and _are_plain(grads) and is_plain(args[:count]):
+            return run(f"{name}_backward", *grads, *args[:-1], wanted, args[-1])
         if is_linear:
             args = *(tensor.detach() for tensor in args[:count]), *args[count:]
         # Under `create_graph` the gradient must itself be differentiable.
@@ -63,7 +68,7 @@ def with_derivatives(
 
     function = _function(name, forward, count, gradient)
     torch.library.register_autograd(forward, function.backward, setup_context=function.setup_context)
-    return function, _direct(name, count, gradient, has_weight, is_selective)
+    return function, _direct(name, count, gradient, has_weight, is_selective), gradient
 
 
 def _are_plain(grads: tuple[Tensor, ...]) -> bool:

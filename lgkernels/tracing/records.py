@@ -120,7 +120,7 @@ def _call_on_duals(function: Formula, arguments: tuple[Any, ...]) -> Any:
 
 
 def _as_kind(kind: Any, argument: Any) -> Any:
-    if kind is Any:
+    if kind in (Any, int, bool):
         return argument
     if kind is Group:
         return GROUPS[argument]

@@ -22,7 +22,7 @@
         allocates a result.
 
 `choose_lattices`, `transport`, `bilinear_conv` and the backward passes of those two are kernels of their own.
-The kernels that walk paths also take `Dual` tensors.
+The kernels that walk paths also take `Dual` tensors. `fermions` describes the kernels that it needs.
 """
 
 import hashlib
@@ -30,15 +30,15 @@ from functools import cache
 from pathlib import Path
 
 from lgkernels.backends.compiled.action import ActionOps
-from lgkernels.backends.compiled.clover import CloverOps
 from lgkernels.backends.compiled.conv import ConvOps
+from lgkernels.backends.compiled.fermions.ops import FermionOps
 from lgkernels.backends.compiled.lines import LineOps
 from lgkernels.backends.compiled.second import SecondOps
 from lgkernels.backends.compiled.second_of_maps import SecondOfMaps
 from lgkernels.backends.compiled.smearing import SmearingOps
 
 
-class CompiledOps(SecondOps, SecondOfMaps, LineOps, ActionOps, SmearingOps, CloverOps, ConvOps):
+class CompiledOps(SecondOps, SecondOfMaps, LineOps, ActionOps, SmearingOps, FermionOps, ConvOps):
     """One back end's ops, and its `BackendChains`."""
 
 

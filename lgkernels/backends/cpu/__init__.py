@@ -1,5 +1,7 @@
 """Numba kernels on explicit SIMD lanes, spread over threads. `backends.compiled` makes the ops of these."""
 
+from lgkernels.backends.cpu.fermions.passes import program, site_field
+from lgkernels.backends.cpu.fermions.stencil import hop, hop_gamma_gradient, hop_line_gradient
 from lgkernels.backends.cpu.ops.conv import bilinear_conv, bilinear_conv_backward
 from lgkernels.backends.cpu.ops.elementwise import elementwise, strided_pairs
 from lgkernels.backends.cpu.ops.lattices import choose_lattices, lattice_sums
@@ -18,9 +20,14 @@ __all__ = [
     "elementwise",
     "empty",
     "empty_as",
+    "hop",
+    "hop_gamma_gradient",
+    "hop_line_gradient",
     "lattice_sums",
     "packed",
     "paths_backward",
+    "program",
+    "site_field",
     "strided_pairs",
     "transport",
     "transport_backward",

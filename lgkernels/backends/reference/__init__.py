@@ -5,6 +5,7 @@ from lgkernels.backends.reference.algebra import algebra_matrix, algebra_part
 from lgkernels.backends.reference.chains import ReferenceChains as BackendChains
 from lgkernels.backends.reference.clover import clover_charge, energy_density, field_strength
 from lgkernels.backends.reference.conv import bilinear_conv
+from lgkernels.backends.reference.fermions import hop, solve, wilson_dirac
 from lgkernels.backends.reference.loops import loop_action, loop_force, weighted_lines
 from lgkernels.backends.reference.maps import expm, group_exp, group_log, logm, project
 from lgkernels.backends.reference.matrix import matmul, trace
@@ -25,6 +26,7 @@ __all__ = [
     "gradient_flow",
     "group_exp",
     "group_log",
+    "hop",
     "langevin_step",
     "log_acceptance",
     "logm",
@@ -33,6 +35,7 @@ __all__ = [
     "matmul",
     "plaquettes",
     "project",
+    "solve",
     "staples",
     "stout",
     "stout_layer",
@@ -43,6 +46,7 @@ __all__ = [
     "unsmear",
     "weighted_lines",
     "wilson_action",
+    "wilson_dirac",
     "wilson_force",
     "wilson_line",
 ]

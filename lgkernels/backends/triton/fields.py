@@ -16,7 +16,7 @@ from lgkernels.backends.triton.staging import load_staged, store_staged
 
 Item: TypeAlias = tl.tuple
 
-_WARP = tl.constexpr(32)
+WARP = tl.constexpr(32)
 # Repacking is itself a staged read and a write, so it cannot pay for a few reads.
 _READS_TO_REPACK = 4
 
@@ -35,16 +35,16 @@ class Segment(NamedTuple):
 
 
 @cache
-def _constants(*values: int) -> tuple[tl.constexpr, ...]:
+def constants(*values: int | str) -> tuple[tl.constexpr, ...]:
     """The same objects for every launch, since Triton compares any others in Python when it looks for its kernel."""
     return tuple(map(tl.constexpr, values))
 
 
-def _segment(
+def segment_of(
     data: Tensor, is_dual: bool, length: int, tile_height: int = 0, is_sorted: bool = False, has_two_rows: bool = False
 ) -> Segment:
-    parts = (data[0], data[1]) if is_dual else (data, *_constants(0))
-    return Segment(*parts, *_constants(is_dual, length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows))
+    parts = (data[0], data[1]) if is_dual else (data, *constants(0))
+    return Segment(*parts, *constants(is_dual, length, math.gcd(length, 4), tile_height, is_sorted, has_two_rows))
 
 
 # A field is a tuple of segments. An ordinary tensor has one. A packed field has one for every four reals, so that a
@@ -57,7 +57,7 @@ def field_of(tensor: Tensor) -> Field:
     numbers, length = plain(as_batch(tensor).detach()), item_length(tensor)
     tile_height = 0 if length in (1, 2, 4) else triton.next_power_of_2(length)
     reals = torch.view_as_real(numbers) if tensor.is_complex() else numbers
-    return (_segment(reals, isinstance(tensor, Dual), length, tile_height),)
+    return (segment_of(reals, isinstance(tensor, Dual), length, tile_height),)
 
 
 def new_field(
@@ -70,11 +70,11 @@ def new_field(
     is_dual: bool = False,
 ) -> Field:
     if is_sorted:
-        rows += -rows % _WARP.value
+        rows += -rows % WARP.value
     lengths = [min(4, length - first) for first in range(0, 12 if has_two_rows else length, 4)]
     shape = (2, rows * channels) if is_dual else (rows * channels,)
     return tuple(
-        _segment(like.new_empty((*shape, each)), is_dual, each, 0, is_sorted, has_two_rows) for each in lengths
+        segment_of(like.new_empty((*shape, each)), is_dual, each, 0, is_sorted, has_two_rows) for each in lengths
     )
 
 
@@ -116,10 +116,10 @@ def zeros(like: Field, index: tl.tensor) -> Item:
 def index_of(field: Field, row: tl.tensor, channel: tl.tensor, channels: tl.tensor) -> tl.tensor:
     """Where a site's channel or direction lies.
 
-    A warp has a site in each thread. So in a sorted field, each `_WARP` sites have one channel after the other.
+    A warp has a site in each thread. So in a sorted field, each `WARP` sites have one channel after the other.
     """
     if field[0].is_sorted:
-        return (row & -_WARP) * channels + (row & (_WARP - 1)) + channel * _WARP
+        return (row & -WARP) * channels + (row & (WARP - 1)) + channel * WARP
     else:
         return row * channels + channel
 

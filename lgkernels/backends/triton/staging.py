@@ -29,13 +29,13 @@ def _rows(tile: tl.tensor, count: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
-def _stacked(rows: tl.tuple, height: tl.constexpr) -> tl.tensor:
+def stacked(rows: tl.tuple, height: tl.constexpr) -> tl.tensor:
     """A tile that begins with these rows."""
     if height == 1:
         return tl.ravel(rows[0])[None, :]
     else:
-        upper = _stacked(rows[: height // 2], height // 2)
-        lower = _stacked(rows[height // 2 :], height // 2) if len(rows) > height // 2 else upper
+        upper = stacked(rows[: height // 2], height // 2)
+        lower = stacked(rows[height // 2 :], height // 2) if len(rows) > height // 2 else upper
         # While the items stay on the last axis, each thread keeps its own, and only the store moves any number.
         return tl.reshape(tl.permute(tl.join(upper, lower), (2, 0, 1)), (height, upper.shape[1]))
 
@@ -50,4 +50,4 @@ def load_staged(data: tl.tensor, index: tl.tensor, length: tl.constexpr, height:
 @triton.jit
 def store_staged(data: tl.tensor, index: tl.tensor, item: tl.tuple, height: tl.constexpr, mask: tl.tensor) -> None:
     real, column = tl.arange(0, height)[:, None], _as_row(tl.ravel(tl.where(mask, index, -1)))
-    tl.store(data + (column * len(item) + real), _stacked(item, height), (real < len(item)) & (column >= 0))
+    tl.store(data + (column * len(item) + real), stacked(item, height), (real < len(item)) & (column >= 0))

@@ -1,0 +1,1 @@
+"""The fermions' ops, on kernels that both compiled back ends provide."""

@@ -1,0 +1,23 @@
+"""The boundary phases of fermions."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+# Each direction's real and imaginary part in turn, since an operator's schema has no list of complex numbers.
+Phases = Sequence[float]
+
+
+def times_phases(links: Tensor, phases: Phases, conjugate: bool = False) -> Tensor:
+    """Multiply the links that cross the boundary by their phases, in place."""
+    dims = links.shape[-3]
+    for mu in range(dims):
+        if (phase := complex(phases[2 * mu], phases[2 * mu + 1])) != 1:
+            links.select(mu - dims - 3, -1).select(-3, mu).mul_(phase.conjugate() if conjugate else phase)
+    return links
+
+
+def with_phases(links: Tensor, phases: Phases, dtype: torch.dtype | None = None) -> Tensor:
+    """A copy of the links, on which fermions are periodic."""
+    return times_phases(links.to(dtype or links.dtype, memory_format=torch.contiguous_format, copy=True), phases)
