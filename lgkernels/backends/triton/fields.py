@@ -35,7 +35,7 @@ class Segment(NamedTuple):
 
 
 @cache
-def constants(*values: int | str) -> tuple[tl.constexpr, ...]:
+def constants(*values: int) -> tuple[tl.constexpr, ...]:
     """The same objects for every launch, since Triton compares any others in Python when it looks for its kernel."""
     return tuple(map(tl.constexpr, values))
 

@@ -53,7 +53,7 @@ class PackedDirac:
         counts = self.sharing.configurations, self.sharing.sources
         return Systems(self.lattice, dtype, *counts, self._once(self._packed_links, dtype), scalars)
 
-    def spinors(self, dtype: torch.dtype, layout: str = WHOLE, owner: str = SYSTEM) -> SiteField:
+    def spinors(self, dtype: torch.dtype, layout: int = WHOLE, owner: int = SYSTEM) -> SiteField:
         return self._field(Form(layout, owner, 2 * spins_in(self._dims) * self._size, dtype))
 
     def diagonal(self, dtype: torch.dtype) -> SiteField:
@@ -64,7 +64,7 @@ class PackedDirac:
         """A⁻¹ on the odd sites"""
         return self._once(self._packed_inverse, dtype)
 
-    def shadow(self, dtype: torch.dtype, layout: str) -> SiteField:
+    def shadow(self, dtype: torch.dtype, layout: int) -> SiteField:
         """Fixed noise, for BiCGStab. With the source itself in that place, it would break down on a point source."""
         return self._once(self._noise, dtype, layout)
 
@@ -116,7 +116,7 @@ class PackedDirac:
             return uniform(1 / a.data)
         return self._made(a.form._replace(layout=HALF), inverted, ODD, [a], self._dims)
 
-    def _noise(self, dtype: torch.dtype, layout: str) -> SiteField:
+    def _noise(self, dtype: torch.dtype, layout: int) -> SiteField:
         field = self.spinors(dtype, layout, EVERYONE)
         field.data.uniform_(-1, 1, generator=torch.Generator(field.data.device).manual_seed(0))
         return field

@@ -5,8 +5,8 @@ A back end provides
     site_field(lattice, form, copies, device)
         which allocates a packed field, with its sites in the order of `geometry.even_odd`, and
     program(systems, passes, is_loop=False)
-        which returns a function that runs the passes on every system that is going. For a loop it runs them several
-        times. Sums have a fixed order, whatever the batch and the threads.
+        which returns a function that runs the passes on every system that is going. For a loop it runs them as often
+        as it is told, or else as suits the device. Sums have a fixed order, whatever the batch and the threads.
 """
 
 from collections.abc import Sequence
@@ -23,9 +23,9 @@ from lgkernels.tracing.records import Formula, record
 # The sites of a pass.
 ALL, EVEN, ODD = "all", "even", "odd"
 # Where a field has its items: in an ordinary tensor, packed for all sites or for one parity, or one for all sites.
-ORDINARY, WHOLE, HALF, UNIFORM = "ordinary", "whole", "half", "uniform"
+ORDINARY, WHOLE, HALF, UNIFORM = range(4)
 # Who has a copy of a field: each system, the systems of one configuration together, or all together.
-SYSTEM, CONFIGURATION, EVERYONE = "system", "configuration", "everyone"
+SYSTEM, CONFIGURATION, EVERYONE = range(3)
 
 GOING = Scalars._fields.index("going")
 
@@ -33,8 +33,8 @@ GOING = Scalars._fields.index("going")
 class Form(NamedTuple):
     """What a kernel is compiled for."""
 
-    layout: str
-    owner: str
+    layout: int
+    owner: int
     length: int  # the reals at a site
     dtype: torch.dtype  # of those
     pieces: int = 1  # the matrices at a site, which can be read one by one
@@ -93,7 +93,7 @@ def span_of(sites: str, rows: int) -> tuple[int, int]:
     return {ALL: (0, rows), EVEN: (0, rows // 2), ODD: (rows // 2, rows)}[sites]
 
 
-def ordinary(tensor: Tensor, owner: str = SYSTEM, pieces: int = 1) -> SiteField:
+def ordinary(tensor: Tensor, owner: int = SYSTEM, pieces: int = 1) -> SiteField:
     """A `plain` complex tensor as a field, with so many `pieces` at a site of the shape of its last two axes."""
     length = 2 * pieces * tensor.shape[-2] * tensor.shape[-1]
     return SiteField(tensor, Form(ORDINARY, owner, length, tensor.dtype.to_real(), pieces))

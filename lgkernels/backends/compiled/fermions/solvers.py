@@ -31,7 +31,8 @@ class Correction:
     def __init__(self, dirac: PackedDirac, stage: Stage, is_adjoint: bool, x: Tensor, r: Tensor, scalars: Tensor) -> None:
         self._dirac, self.stage, self._is_adjoint, dtype = dirac, stage, is_adjoint, stage.dtype
         self._sites, self._layout = (EVEN, HALF) if stage.is_even_odd else (ALL, WHOLE)
-        systems, self._a = dirac.systems(dtype, scalars), dirac.diagonal(dtype)
+        self.systems = systems = dirac.systems(dtype, scalars)
+        self._a = dirac.diagonal(dtype)
         self._shadow = dirac.shadow(dtype, self._layout)
         # Until the end, the odd sites of e are scratch, and those of r keep the source.
         self._e, self._r, self._p = e, own_r, p = dirac.spinors(dtype), dirac.spinors(dtype), self._new_field()
@@ -45,7 +46,7 @@ class Correction:
         before.append(Pass(krylov.begin, self._sites, [own_r, self._shadow], [e, p], then=krylov.note_beginning))
         self.passes = self._cg() if stage.method == "cg" else self._bicgstab()
         self.begin, self.end = dirac.kernels.program(systems, before), dirac.kernels.program(systems, after)
-        self.iterate: Callable[[], None] = dirac.kernels.program(systems, self.passes, is_loop=True)
+        self.iterate: Callable[..., None] = dirac.kernels.program(systems, self.passes, is_loop=True)
 
     def _cg(self) -> list[Pass]:
         e, r, p = self._e, self._r, self._p

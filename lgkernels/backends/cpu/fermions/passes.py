@@ -21,7 +21,7 @@ from lgkernels.backends.compiled.fermions.passes import (
     span_of,
     takes_scalars,
 )
-from lgkernels.backends.cpu.fermions.rows import ELEMENTS, Copy, Tables, hopped, tables_of
+from lgkernels.backends.cpu.fermions.rows import ELEMENTS, REV, Copy, Tables, hopped, tables_of
 from lgkernels.backends.cpu.runtime.jit import kernel, variant
 from lgkernels.backends.cpu.runtime.launch import empty, static
 from lgkernels.backends.cpu.runtime.tasks import tasks_for
@@ -49,6 +49,7 @@ class _Code(NamedTuple):
     outputs: tuple[Form, ...]
     links_and_hopping: tuple[Form, ...]
     is_adjoint: bool
+    is_backwards: bool
     then: str | None
     sums: int
     constants: tuple[int, ...]
@@ -67,7 +68,7 @@ class _Job(NamedTuple):
     sources: int
 
 
-_START, _STOP, _SUMS, _ADDRESSES = range(4)
+_START, _STOP, _IS_BACKWARDS, _SUMS, _ADDRESSES = range(5)
 
 
 def _cases(builder: Any, number: Any, codes: Sequence[_Code]) -> Iterator[_Code]:
@@ -101,11 +102,15 @@ def _at_chunk(builder: Any, program: _Program, job: _Job, number: Any, system: A
         sums = [cgutils.alloca_once(builder, register) for _ in range(code.sums)]
         for total in sums:
             builder.store(register(None), total)
-        with cgutils.for_range_slice(builder, start, stop, INT(1)) as (row, _):
+        with cgutils.for_range_slice(builder, start, stop, INT(1)) as (count, _):
+            backwards = code.is_backwards
+            row = builder.sub(builder.add(start, stop), builder.add(count, INT(1))) if backwards else count
+            next_row = builder.add(row, INT(-1 if backwards else 1))
+            next_row = builder.select(builder.icmp_unsigned("<", next_row, tables.sites.shape[0]), next_row, row)
             neighbours = []
             if code.links_and_hopping:
                 links, psi = copies[-2:]
-                neighbours.append(hopped(builder, tables, links.field, psi, row, code.is_adjoint))
+                neighbours.append(hopped(builder, tables, links, psi, row, next_row, code.is_adjoint, [*inputs, *outputs]))
             results = write(builder, formula, *[each.load(row) for each in inputs], *neighbours, *scalars, *code.constants)
             for field, item in zip(outputs, results, strict=False):
                 field.store(row, item)
@@ -140,7 +145,9 @@ def _run(team: Team, program: Static, job: _Job, iterations: int) -> None:
                 break
             for number in range(len(job.steps)):
                 chunks = -((job.steps[number, _START] - job.steps[number, _STOP]) // _CHUNK_ROWS)
-                for chunk in share(team, chunks):
+                mine = share(team, chunks)
+                for k in mine:
+                    chunk = mine.start + mine.stop - 1 - k if job.steps[number, _IS_BACKWARDS] else k
                     _at_chunk(program, job, number, system, chunk)
                 barrier(team)
                 if job.steps[number, _SUMS]:
@@ -157,29 +164,33 @@ def site_field(lattice: tuple[int, ...], form: Form, copies: int, device: torch.
     return SiteField(empty((copies, rows // 2 if form.layout == HALF else rows, form.length, lanes), form.dtype), form)
 
 
-def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> Callable[[], None]:
+def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> Callable[..., None]:
     tables, count = tables_of(systems.lattice, systems.dtype), systems.configurations * systems.sources
     rows, volume, codes, fields = len(tables.sites), math.prod(systems.lattice), [], []
     for each in passes:
         hopping = [systems.links, each.hopping] if systems.links and each.hopping else []
+        backwards = REV and each.sites == "even" and bool(hopping)
         forms = (tuple([field.form for field in group]) for group in (each.inputs, each.outputs, hopping))
         then, constants = each.then and each.then.__name__, () if each.constant is None else (each.constant,)
-        codes.append(_Code(each.formula.__name__, *forms, each.is_adjoint, then, each.sums, constants))
+        codes.append(_Code(each.formula.__name__, *forms, each.is_adjoint, backwards, then, each.sums, constants))
         fields.append([*each.inputs, *each.outputs, *hopping])
     steps = np.zeros((len(passes), _ADDRESSES + max(map(len, fields))), np.int64)
     for step, each, code, own in zip(steps, passes, codes, fields, strict=True):
-        step[: _ADDRESSES + len(own)] = *span_of(each.sites, rows), code.sums, *[field.data.data_ptr() for field in own]
+        step[: _ADDRESSES + len(own)] = *span_of(each.sites, rows), code.is_backwards, code.sums, *[field.data.data_ptr() for field in own]
     scalars = _NO_SCALARS if systems.scalars is None else systems.scalars.numpy()
     job = _Job(tables, steps, scalars, np.empty((count, -(-rows // _CHUNK_ROWS), _MOST_SUMS)), systems.sources)
-    iterations = max(_FEWEST_ITERATIONS, _SITES_AT_ONCE // (count * volume)) if is_loop else 1
+    usual = max(_FEWEST_ITERATIONS, _SITES_AT_ONCE // (count * volume)) if is_loop else 1
     compiled = static(_Program(systems.dtype, tuple(codes)))
 
     # A thread that shares a system must have enough of it to pay for the barriers.
-    threads, for_one = tasks_for(count * volume, 4 * iterations), tasks_for(volume, 8)
+    threads, for_one = tasks_for(count * volume, 4 * usual), tasks_for(volume, 8)
     share_one = for_one == threads and count % threads and count < 4 * threads or for_one > count
 
-    def work(team: Team, _keeps_alive: object = fields) -> None:
-        arguments = team if share_one else Team(0, 1, team.signals), compiled, job, iterations
-        variant(_run, compiled, arguments)(*arguments)
+    def run(iterations: int = usual, _keeps_alive: object = fields) -> None:
+        def work(team: Team) -> None:
+            arguments = team if share_one else Team(0, 1, team.signals), compiled, job, iterations
+            variant(_run, compiled, arguments)(*arguments)
 
-    return lambda: run_team(work, for_one if share_one else min(threads, count))
+        run_team(work, for_one if share_one else min(threads, count))
+
+    return run

@@ -114,15 +114,14 @@ def _launches(systems: Systems, each: Pass) -> Iterator[tuple]:
         yield _update_scalars, count, each.then.__name__, systems.scalars, sums, each.sums, blocks
 
 
-def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> Callable[[], None]:
+def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> Callable[..., None]:
     launches = [arguments for each in passes for arguments in _launches(systems, each)]
     calls: list[Callable[[], None]] = [partial(launch, *arguments, block=1) for arguments in launches]
     if is_loop:
-        iteration = Run([prepare(*arguments, block=1) for arguments in launches], passes[0].outputs[0].data.device)
-        calls = [iteration] * _ITERATIONS_AT_ONCE
+        calls = [Run([prepare(*arguments, block=1) for arguments in launches], passes[0].outputs[0].data.device)]
 
-    def run() -> None:
-        for call in calls:
+    def run(iterations: int = _ITERATIONS_AT_ONCE if is_loop else 1) -> None:
+        for call in calls * iterations:
             call()
 
     return run

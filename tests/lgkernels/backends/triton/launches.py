@@ -9,12 +9,14 @@ import pytest
 import torch
 
 from lgkernels import LoopAction, backends, use_backend
+from lgkernels.backends.compiled.fermions.solvers import KrylovSolver, Stage
 from lgkernels.backends.triton import lattice, launch
 from lgkernels.backends.triton.ops import elementwise
 from lgkernels.backends.triton.samplers import heatbath, small, winding
 from lgkernels.chains import GROUPS, Batch, Chains
 from lgkernels.ops.conv import weight_shape
 from lgkernels.ops.lines import for_staples
+from lgkernels.spin import spins_in
 from tests.lgkernels.cases import POLYNOMIAL, random_score
 
 
@@ -128,6 +130,32 @@ def run_layer_backward(batch, _):
     backends.load("triton").stout_layer_backward(
         u, rho.new_ones(len(u)), u, rho, for_staples(None, u), batch.group, 1, 0
     )
+
+
+def _dirac(batch, has_clover):
+    """An operator with two sources, on the CPU: a solver's constructor reads its source."""
+    u = torch.ones(1, *batch.shape[1:], dtype=batch.dtype)
+    psi, one = u.new_ones(2, *batch.lattice, spins_in(len(batch.lattice)), u.shape[-1]), u.real.new_ones(1)
+    return backends.load("triton")._packed_dirac(u, one, one, psi, [1, 0] * len(batch.lattice), has_clover), u, psi
+
+
+def run_dirac(batch, has_clover=True):
+    """The operator and a solver's first and last stage."""
+    dirac, _, psi = _dirac(batch, has_clover)
+    dirac.apply(psi, False)
+    solver = KrylovSolver(dirac, psi, False)
+    solver.find_residuals()
+    for stage in Stage("bicgstab", torch.float32, True), Stage("cg", batch.dtype.to_real(), True):
+        correction = solver.correction(stage)
+        for step in correction.begin, dirac.kernels.program(correction.systems, correction.passes), correction.end:
+            step()
+
+
+def run_hop(batch, channels=2):
+    _, u, psi = _dirac(batch, False)
+    psi = torch.stack([psi] * channels, -3)
+    arguments = u, psi, u.new_ones(channels, channels, 2, *[psi.shape[-2]] * 2), [(), (1, 2)], [1, 0] * u.shape[-3]
+    backends.load("triton").hop_backward(backends.load("triton").hop(*arguments), *arguments)
 
 
 run_unaligned_ops = partial(run_ops, place=unaligned)
