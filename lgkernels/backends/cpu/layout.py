@@ -121,12 +121,15 @@ def look_ahead(builder: Any, layout: Layout, field: Field, site: Any, channel: A
         prefetch.function(builder, field, builder.mul(later, lanes), builder.mul(channel, lanes))
 
 
+def shifted(builder: Any, item: Item, orders: Any, shift: Any, like: Field) -> Item:
+    """The item with its lanes in the order of this shift. Most shifts are 0, which changes nothing."""
+    before = builder.block
+    with builder.if_then(builder.icmp_signed("!=", shift, INT(0))):
+        permuted, within = permute.function(builder, item, lanes_at.function(builder, orders, shift, like)), builder.block
+    return tuple(merged(builder, {before: x, within: y}) for x, y in zip(item, permuted, strict=True))
+
+
 @macro
 def fetch(builder: Any, layout: Layout, field: Field, place: Place, channel: Any) -> Item:
     look_ahead.function(builder, layout, field, place[0], channel)
-    (site, shift), before = place, builder.block
-    item = load.function(builder, field, site, channel)
-    with builder.if_then(builder.icmp_signed("!=", shift, INT(0))):
-        permuted = permute.function(builder, item, lanes_at.function(builder, layout.orders, shift, field))
-        within = builder.block
-    return tuple(merged(builder, {before: x, within: y}) for x, y in zip(item, permuted, strict=True))
+    return shifted(builder, load.function(builder, field, place[0], channel), layout.orders, place[1], field)

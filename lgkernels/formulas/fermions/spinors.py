@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from lgkernels.formulas.fermions.links import link_from
 from lgkernels.formulas.numbers.complexes import Complex, inner
 from lgkernels.formulas.numbers.matrices import Entries, Matrix
 from lgkernels.spin import projector, spins_in
@@ -51,19 +52,14 @@ def projected(psi: Spinor, dims: int, hop: int, is_adjoint: bool) -> Spinor:
 
 
 @formula
-def across_link(half: Spinor, link: Matrix, hop: int) -> Spinor:
+def across_link(half: Spinor, packed: Entries, hop: int) -> Spinor:
+    link = link_from(packed)
     return half.carried(link if hop & 1 else link.dagger)
 
 
 @formula
 def plus_reconstructed(total: Spinor, half: Spinor, dims: int, hop: int, is_adjoint: bool) -> Spinor:
     return total.plus_mixed(_factors(dims, hop, is_adjoint)[0], half)
-
-
-@formula
-def halved(links: Entries) -> tuple[Entries]:
-    """Packed links hold the factor ½ of the hopping term."""
-    return (0.5 * links,)
 
 
 @formula

@@ -1,5 +1,6 @@
 """The Dirac operator A - K in packed form."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -25,10 +26,14 @@ from lgkernels.backends.compiled.fermions.passes import (
 from lgkernels.backends.compiled.fermions.sharing import Sharing
 from lgkernels.backends.constant_links import packed_forms
 from lgkernels.backends.phases import Phases, with_phases
-from lgkernels.formulas.fermions import krylov, spinors
+from lgkernels.formulas.fermions import krylov
+from lgkernels.formulas.fermions.links import halved, halved_and_cut
 from lgkernels.formulas.fermions.diagonal import clover_length, inverted, with_clover
 from lgkernels.groups import GROUPS
 from lgkernels.spin import spins_in
+
+# How far the entries of links may lie from SU(N), in the mean, for a solver to rebuild their last row.
+_ULP_OF_LINKS = 4
 
 
 class PackedDirac:
@@ -49,9 +54,10 @@ class PackedDirac:
         self.lattice, self._dims, self._size = extents_of(links.shape), links.shape[-3], links.shape[-1]
         self._kept = packed_forms(links)
 
-    def systems(self, dtype: torch.dtype, scalars: Tensor | None = None) -> Systems:
-        counts = self.sharing.configurations, self.sharing.sources
-        return Systems(self.lattice, dtype, *counts, self._once(self._packed_links, dtype), scalars)
+    def systems(self, dtype: torch.dtype, scalars: Tensor | None = None, is_exact: bool = True) -> Systems:
+        """Unless it `is_exact`, the hopping term may take links that lie within rounding of SU(N) to lie in it."""
+        links = self._once(self._packed_links if is_exact or self._size == 1 else self._cut_links, dtype)
+        return Systems(self.lattice, dtype, self.sharing.configurations, self.sharing.sources, links, scalars)
 
     def spinors(self, dtype: torch.dtype, layout: int = WHOLE, owner: int = SYSTEM) -> SiteField:
         return self._field(Form(layout, owner, 2 * spins_in(self._dims) * self._size, dtype))
@@ -94,10 +100,23 @@ class PackedDirac:
         self.kernels.program(systems, [Pass(formula, sites, inputs, [field], constant=constant)])()
         return field
 
-    def _packed_links(self, dtype: torch.dtype) -> SiteField:
+    def _phased(self, dtype: torch.dtype) -> SiteField:
         phased = with_phases(self.sharing.by_configuration(self._links), self._phases, dtype.to_complex())
-        links = ordinary(phased, CONFIGURATION, self._dims)
-        return self._made(links.form._replace(layout=WHOLE), spinors.halved, ALL, [links], None)
+        return ordinary(phased, CONFIGURATION, self._dims)
+
+    def _packed_links(self, dtype: torch.dtype) -> SiteField:
+        links = self._phased(dtype)
+        return self._made(links.form._replace(layout=WHOLE), halved, ALL, [links], None)
+
+    def _cut_links(self, dtype: torch.dtype) -> SiteField:
+        links, count = self._phased(dtype), self.sharing.configurations
+        cut = self._field(links.form._replace(layout=WHOLE, length=links.form.length // self._size * (self._size - 1)))
+        scalars = links.data.new_ones((count, len(krylov.Scalars._fields)), dtype=torch.float64)
+        cutting = Pass(halved_and_cut, ALL, [links], [cut], then=krylov.note_residual, constant=self._dims)
+        self.kernels.program(Systems(self.lattice, dtype, count, scalars=scalars), [cutting])()
+        allowed = math.prod(self.lattice) * self._dims * (_ULP_OF_LINKS * torch.finfo(dtype).eps) ** 2
+        fits = (krylov.Scalars(*scalars.T).residual <= allowed).all()
+        return cut if fits else self._once(self._packed_links, dtype)
 
     def _packed_diagonal(self, dtype: torch.dtype) -> SiteField:
         diagonal = uniform(self.sharing.by_configuration(self._diagonal).to(dtype, copy=True))

@@ -74,7 +74,7 @@ class Pass(NamedTuple):
     @property
     def sums(self) -> int:
         lengths = [field.form.length for field in (*self.inputs, self.hopping) if field]
-        return _last_length(self.formula, *lengths) if self.then else 0
+        return _last_length(self.formula, self.constant, *lengths) if self.then else 0
 
 
 @cache
@@ -83,9 +83,9 @@ def takes_scalars(formula: Formula) -> bool:
 
 
 @cache
-def _last_length(formula: Formula, *lengths: int) -> int:
+def _last_length(formula: Formula, constant: int | None, *lengths: int) -> int:
     pattern = [(...,) * length for length in (*lengths, *[len(Scalars._fields)] * takes_scalars(formula))]
-    return len(record(formula, tuple(pattern), 64).result[-1])
+    return len(record(formula, (*pattern, *[constant] * (constant is not None)), 64).result[-1])
 
 
 def span_of(sites: str, rows: int) -> tuple[int, int]:

@@ -31,7 +31,7 @@ class Correction:
     def __init__(self, dirac: PackedDirac, stage: Stage, is_adjoint: bool, x: Tensor, r: Tensor, scalars: Tensor) -> None:
         self._dirac, self.stage, self._is_adjoint, dtype = dirac, stage, is_adjoint, stage.dtype
         self._sites, self._layout = (EVEN, HALF) if stage.is_even_odd else (ALL, WHOLE)
-        self.systems = systems = dirac.systems(dtype, scalars)
+        self.systems = systems = dirac.systems(dtype, scalars, is_exact=False)
         self._a = dirac.diagonal(dtype)
         self._shadow = dirac.shadow(dtype, self._layout)
         # Until the end, the odd sites of e are scratch, and those of r keep the source.

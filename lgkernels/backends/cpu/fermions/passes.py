@@ -11,6 +11,7 @@ from numba.core import cgutils
 
 from lgkernels.backends.compiled.fermions.passes import (
     CONFIGURATION,
+    EVEN,
     GOING,
     HALF,
     SYSTEM,
@@ -21,7 +22,7 @@ from lgkernels.backends.compiled.fermions.passes import (
     span_of,
     takes_scalars,
 )
-from lgkernels.backends.cpu.fermions.rows import ELEMENTS, REV, Copy, Tables, hopped, tables_of
+from lgkernels.backends.cpu.fermions.rows import ELEMENTS, Copy, Tables, hopped, tables_of
 from lgkernels.backends.cpu.runtime.jit import kernel, variant
 from lgkernels.backends.cpu.runtime.launch import empty, static
 from lgkernels.backends.cpu.runtime.tasks import tasks_for
@@ -110,7 +111,7 @@ def _at_chunk(builder: Any, program: _Program, job: _Job, number: Any, system: A
             neighbours = []
             if code.links_and_hopping:
                 links, psi = copies[-2:]
-                neighbours.append(hopped(builder, tables, links, psi, row, next_row, code.is_adjoint, [*inputs, *outputs]))
+                neighbours.append(hopped(builder, tables, links, psi, (row, next_row), code.is_adjoint, [*inputs, *outputs]))
             results = write(builder, formula, *[each.load(row) for each in inputs], *neighbours, *scalars, *code.constants)
             for field, item in zip(outputs, results, strict=False):
                 field.store(row, item)
@@ -169,7 +170,8 @@ def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> 
     rows, volume, codes, fields = len(tables.sites), math.prod(systems.lattice), [], []
     for each in passes:
         hopping = [systems.links, each.hopping] if systems.links and each.hopping else []
-        backwards = REV and each.sites == "even" and bool(hopping)
+        # A hop from the odd sites begins where the hop to them has ended, whose links are still in the cache.
+        backwards = each.sites == EVEN and bool(hopping)
         forms = (tuple([field.form for field in group]) for group in (each.inputs, each.outputs, hopping))
         then, constants = each.then and each.then.__name__, () if each.constant is None else (each.constant,)
         codes.append(_Code(each.formula.__name__, *forms, each.is_adjoint, backwards, then, each.sums, constants))

@@ -8,10 +8,11 @@ import torch
 from llvmlite import ir
 
 from lgkernels.backends.compiled.fermions.passes import CONFIGURATION, HALF, ORDINARY, SYSTEM, UNIFORM, Form
+from lgkernels.backends.cpu.layout import shifted
 from lgkernels.backends.cpu.simd import rows as ordinary
-from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, numbers, prefetch, store, width
-from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, broadcast, permute
-from lgkernels.backends.cpu.simd.macros import INT, merged
+from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, numbers, pointers, prefetch_bytes, register_type, store, width
+from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, broadcast
+from lgkernels.backends.cpu.simd.macros import INT, opaque
 from lgkernels.backends.cpu.simd.translation import write
 from lgkernels.formulas.fermions import spinors
 from lgkernels.geometry.even_odd import rows_of
@@ -19,6 +20,7 @@ from lgkernels.geometry.even_odd import rows_of
 ELEMENTS = {torch.float32: ir.FloatType(), torch.float64: ir.DoubleType()}
 # A row of one parity takes every other site, so this is two rows on.
 _SITES_AHEAD = 4
+_ROWS_BEYOND_THE_CACHE = 1024
 
 
 class Tables(NamedTuple):
@@ -75,11 +77,12 @@ class Copy:
         for piece in range(self.form.pieces):
             put.function(builder, self.field, *self._place(row, piece), item[piece * length : (piece + 1) * length])
 
-    def prefetch(self, row: Any, piece: int = 0, lv=None) -> None:
-        from lgkernels.backends.cpu.simd.fields import pointers, register_type, call_llvm, INDEX, cgutils
-        b = self._builder
-        for p in pointers(b, self.field, *self._place(row, piece), register_type(self.field)):
-            call_llvm(b, "llvm.prefetch.p0", ir.VoidType(), [b.bitcast(p, cgutils.voidptr_t), INDEX(0), INDEX(LV if lv is None else lv), INDEX(1)])
+    def prefetch(self, row: Any, piece: int = 0) -> None:
+        """Start to load a packed piece. The processor's own guesses come too late on a large lattice."""
+        builder, is_packed = self._builder, self.form.layout not in (ORDINARY, UNIFORM)
+        with builder.if_then(builder.icmp_signed(">=", self._tables.sites.shape[0], INT(_ROWS_BEYOND_THE_CACHE))):
+            for pointer in pointers(builder, self.field, *self._place(row, piece), register_type(self.field)) if is_packed else ():
+                prefetch_bytes(builder, pointer, REGISTER_BYTES, cache=1)
 
     def _place(self, row: Any, piece: int) -> tuple[Any, Any]:
         """The site and the channel of a piece. In an ordinary tensor each lane has its own site."""
@@ -94,35 +97,32 @@ class Copy:
         return builder.add(row, builder.mul(self._tables.sites.shape[0], INT(piece))), INT(0)
 
 
-import os
-PF = int(os.environ.get("PF", 0)); BR = int(os.environ.get("BR", 1)); LV = int(os.environ.get("LV", 2)); LS = int(os.environ.get("LS", 3)); REV = int(os.environ.get("REV", 1))
-
-
-def hopped(builder: Any, tables: Tables, links: Copy, psi: Copy, row: Any, next_row: Any, is_adjoint: bool, others=()) -> Item:
-    """Kψ. Only half spinors have their lanes reordered: a link is applied in the lanes that it is stored in."""
-    dims, total = links.form.pieces, (0,) * psi.form.length
+def hopped(
+    builder: Any, tables: Tables, links: Copy, psi: Copy, rows: tuple[Any, Any], is_adjoint: bool, others: list[Copy]
+) -> Item:
+    """Kψ at the first of the `rows`. Between its hops, it prefetches for the second, and also from the `others`."""
+    dims, total, (row, next_row) = links.form.pieces, (0,) * psi.form.length, rows
+    # A running sum would not fit the registers beside a link. So the half spinors wait on the stack, which the
+    # optimizer must not see through.
+    with builder.goto_entry_block():
+        stack = builder.alloca(register_type(psi.field), dims * psi.form.length)
+    halves = Field(builder.ptrtoint(stack, INT), INT(2 * dims), psi.field.zero[: psi.form.length // 2])
     for hop in range(2 * dims):
-        end, shift = (at.function(builder, table, row, INT(hop)) for table in (tables.neighbours, tables.shifts))
-        if PF & 8:
-            for other in others[hop::2 * dims]:
-                if other.form.layout not in (ORDINARY, UNIFORM): other.prefetch(next_row, lv=LS)
-        next_end = at.function(builder, tables.neighbours, next_row, INT(hop))
-        if PF & 1:
-            links.prefetch(next_row if hop & 1 else next_end, hop >> 1)
-        if PF & 2 and hop < 2 or PF & 4 and hop in (2, 3):
-            psi.prefetch(next_end, lv=LS)
-        order = lanes_at.function(builder, tables.orders, shift, links.field)
-        def reordered(item):
-            if not BR:
-                return permute.function(builder, item, order)
-            before = builder.block
-            with builder.if_then(builder.icmp_signed("!=", shift, INT(0))):
-                permuted, within = permute.function(builder, item, order), builder.block
-            return tuple(merged(builder, {before: x, within: y}) for x, y in zip(item, permuted, strict=True))
+        mu, is_forwards = divmod(hop, 2)
+        end, next_end = (at.function(builder, tables.neighbours, each, INT(hop)) for each in rows)
+        links.prefetch(next_row if is_forwards else next_end, mu)
+        if mu == 0:
+            psi.prefetch(next_end)
+        for other in others[hop :: 2 * dims]:
+            other.prefetch(next_row)
+        # A link acts in the lanes that it is stored in, so only half spinors are reordered.
+        shift = at.function(builder, tables.shifts, row, INT(hop))
         half = write(builder, spinors.projected, psi.load(end), dims, hop, is_adjoint)
-        half = reordered(half) if hop & 1 else half
-        link = links.load_piece(row if hop & 1 else end, hop >> 1)
-        half = write(builder, spinors.across_link, half, link, hop)
-        half = half if hop & 1 else reordered(half)
+        half = shifted(builder, half, tables.orders, shift, links.field) if is_forwards else half
+        half = write(builder, spinors.across_link, half, links.load_piece(row if is_forwards else end, mu), hop)
+        half = half if is_forwards else shifted(builder, half, tables.orders, shift, links.field)
+        store.function(builder, halves, INT(0), INT(hop), half)
+    for hop in range(2 * dims):
+        half = load.function(builder, halves._replace(address=opaque(builder, halves.address)), INT(0), INT(hop))
         total = write(builder, spinors.plus_reconstructed, total, half, dims, hop, is_adjoint)
     return total

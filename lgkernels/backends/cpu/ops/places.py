@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lgkernels.backends.cpu.layout import SITES_AHEAD, after_hop, fetch, look_ahead, plan
+from lgkernels.backends.cpu.layout import SITES_AHEAD, after_hop, fetch, look_ahead, plan, shifted
 from lgkernels.backends.cpu.simd.fields import (
     Field,
     addresses_of,
@@ -24,7 +24,7 @@ from lgkernels.backends.cpu.simd.fields import (
     width,
     with_parts,
 )
-from lgkernels.backends.cpu.simd.lanes import Item, Lanes, broadcast, lane_count, permute
+from lgkernels.backends.cpu.simd.lanes import Item, Lanes, broadcast, lane_count
 from lgkernels.backends.cpu.simd.macros import INT, macro, merged
 from lgkernels.backends.cpu.simd.rows import as_floats, prefetch_rows, quotient, read, write
 from lgkernels.backends.cpu.simd.translation import write as write_formula
@@ -128,11 +128,8 @@ def add_at(builder: Any, grid: Grid, field: Field, place: Place, channel: Any, i
     if grid.domains is None:
         total = write_formula(builder, lines.add, read.function(builder, field, place, channel), item)
         return write.function(builder, field, place, channel, total)
-    (origin, site, shift), before = place, builder.block
-    with builder.if_then(builder.icmp_signed("!=", shift, INT(0))):
-        order = lanes_at.function(builder, grid.domains.orders_back, shift, field)
-        permuted, within = permute.function(builder, tuple(leaves(item)), order), builder.block
-    registers = iter([merged(builder, {before: x, within: y}) for x, y in zip(leaves(item), permuted, strict=True)])
+    origin, site, shift = place
+    registers = iter(shifted(builder, tuple(leaves(item)), grid.domains.orders_back, shift, field))
     target = builder.add(origin, site)
     for part, reals in with_parts(field, registers):
         total = write_formula(builder, lines.add, load.function(builder, part, target, channel), reals)

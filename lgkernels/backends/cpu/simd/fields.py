@@ -178,12 +178,12 @@ def prefetch(builder: Any, field: Field, row: Any, channel: Any) -> None:
     prefetch_bytes(builder, start, len(field.zero) * REGISTER_BYTES)
 
 
-def prefetch_bytes(builder: Any, start: Any, size: int) -> None:
+def prefetch_bytes(builder: Any, start: Any, size: int, cache: int = 2) -> None:
+    """More loads can be on their way to the second-level `cache` than to the first."""
     for offset in range(0, size, _CACHE_LINE):
-        # More loads can be on their way to the second-level cache than to the first.
-        for_reading, second_cache, is_data = INDEX(0), INDEX(2), INDEX(1)
+        for_reading, locality, is_data = INDEX(0), INDEX(4 - cache), INDEX(1)
         line = builder.gep(builder.bitcast(start, cgutils.voidptr_t), [INT(offset)])
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [line, for_reading, second_cache, is_data])
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [line, for_reading, locality, is_data])
 
 
 @macro
