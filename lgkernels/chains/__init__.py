@@ -15,6 +15,7 @@ from lgkernels.actions.sampling import (
 )
 from lgkernels.backends import default_device
 from lgkernels.backends.interface import ActionForce, Batch, Network, Score
+from lgkernels.backends.solver import SolveFailed
 from lgkernels.backends.survey import Backend, survey
 from lgkernels.chains.defect import Defect
 from lgkernels.chains.samplers import Chains
@@ -41,6 +42,7 @@ __all__ = [
     "Guide",
     "Network",
     "Score",
+    "SolveFailed",
     "Trial",
     "as_action",
     "backend_chains",

@@ -6,4 +6,18 @@ from lgkernels.formulas.gauge import bilinear, clover, lines, smearing
 from lgkernels.formulas.group import maps
 from lgkernels.formulas.updates import dynamics, heatbath, weighted, winding
 
-__all__ = ["bilinear", "clover", "diagonal", "dynamics", "heatbath", "krylov", "lines", "links", "maps", "smearing", "spinors", "weighted", "winding"]
+__all__ = [
+    "bilinear",
+    "clover",
+    "diagonal",
+    "dynamics",
+    "heatbath",
+    "krylov",
+    "lines",
+    "links",
+    "maps",
+    "smearing",
+    "spinors",
+    "weighted",
+    "winding",
+]

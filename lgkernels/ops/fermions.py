@@ -37,7 +37,9 @@ _hop = bind(
 )
 
 
-def gamma_matrices(dims: int, dtype: torch.dtype = torch.complex128, device: torch.device | str | None = None) -> Tensor:
+def gamma_matrices(
+    dims: int, dtype: torch.dtype = torch.complex128, device: torch.device | str | None = None
+) -> Tensor:
     """The Euclidean γ_μ, `[D, spin, spin]`: Pauli's matrices below four dimensions, and in four DeGrand and Rossi's.
 
     That is the basis of MILC, QUDA and Chroma: γ_μ = [[0, c], [c†, 0]], with c = iσ₁, -iσ₂, iσ₃ and 1.
@@ -205,7 +207,9 @@ def _checked_phases(phases: Sequence[complex] | None, dims: int) -> list[float]:
         phases = [1] * (dims - 1) + [-1]
     elif isinstance(phases, Tensor) and not phases.requires_grad:
         phases = phases.tolist()
-    if not isinstance(phases, Iterable) or not all([isinstance(phase, int | float | complex | Complex) for phase in phases]):
+    if not isinstance(phases, Iterable) or not all(
+        [isinstance(phase, int | float | complex | Complex) for phase in phases]
+    ):
         raise TypeError(f"phases is {phases!r}, but must be a list of complex numbers, which get no gradient")
     if len(phases) != dims or not all([cmath.isfinite(phase) for phase in phases]):
         raise ValueError(f"phases is {phases!r}, but needs a finite number for each of the {dims} directions")

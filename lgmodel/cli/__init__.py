@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import lgkernels
-from lgmodel.cli import convert, doctor, exact, flow, measure, potential, reproduce, sample, train
+from lgmodel.cli import convert, doctor, exact, flow, measure, mesons, potential, reproduce, sample, train
 from lgmodel.support import memory
 from lgmodel.support.ranks import take_own_gpu
 
@@ -24,7 +24,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="lgmodel", description="Sample lattice gauge fields.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=lgkernels.__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
-    for module in sample, train, measure, potential, flow, exact, convert, reproduce, doctor:
+    for module in sample, train, measure, potential, flow, mesons, exact, convert, reproduce, doctor:
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)

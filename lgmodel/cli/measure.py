@@ -33,7 +33,10 @@ def report(args: Namespace, measure: Callable[[Ensemble], Measurements]) -> None
             # A file that is named twice gives the same results, and so is not taken for a rejected proposal.
             if path not in parts:
                 ensemble = options.load_file(file, args)
-                parts[path] = measure(ensemble)
+                try:
+                    parts[path] = measure(ensemble)
+                except FloatingPointError as error:
+                    raise FloatingPointError(f"{file}: {error}") from None
             advance(1)
     results = combine(parts[path] for path in paths)
     heading = output.heading(ensemble, len(paths))

@@ -5,6 +5,8 @@ import math
 import sys
 from dataclasses import asdict
 
+import numpy as np
+
 from lgmodel.analysis.results.flow import Flow
 from lgmodel.analysis.results.measurements import Measurements, evaluation_of
 from lgmodel.analysis.statistics.estimates import Estimate
@@ -32,10 +34,12 @@ def show_flow(heading: str, flow: Flow, as_json: bool) -> None:
         print(json.dumps(estimates | {name: None if each is None else each.tolist() for name, each in series.items()}))
 
 
-def _row(estimate: Estimate) -> dict[str, float | None]:
+def _row(estimate: Estimate) -> dict[str, object]:
     return {key: _finite(x) for key, x in asdict(estimate).items()}
 
 
-def _finite(x: float | None) -> float | None:
+def _finite(x: float | np.ndarray | None) -> object:
     """Turn NaN and infinity into None, since JSON has neither."""
+    if isinstance(x, np.ndarray):
+        return list(map(_finite, x.tolist()))
     return x if x is not None and math.isfinite(x) else None

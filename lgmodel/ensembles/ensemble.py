@@ -13,6 +13,7 @@ from torch import Tensor
 from lgkernels.chains import group_named
 from lgmodel.analysis.observables.choice import Choices
 from lgmodel.analysis.observables.flow import Levels, flow_times, usual_level
+from lgmodel.analysis.observables.propagators import Mesons
 from lgmodel.analysis.observables.smeared_loops import static_loops
 from lgmodel.analysis.results.flow import Flow
 from lgmodel.analysis.results.measurements import Measurements
@@ -162,9 +163,9 @@ class Ensemble:
 
         Args:
             observables: a list, or a dict that gives each a name. An observable is a function from links
-                `[batch, *lattice, D, N, N]` to real numbers `[batch]`, or a built-in one: "W2x3", "creutz2x2",
-                "polyakov", "abs_polyakov", "chi_polyakov", "chi_top" or "log_z". The default is the square loops up to
-                4×4 that do not wrap, χ_top for U(N) in two dimensions, and log Z for "weighted-sde".
+                `[batch, *lattice, D, N, N]` to real numbers `[batch]` or `[batch, T]`, or a built-in one: "W2x3",
+                "creutz2x2", "polyakov", "abs_polyakov", "chi_polyakov", "chi_top" or "log_z". The default is the square
+                loops up to 4×4 that do not wrap, χ_top for U(N) in two dimensions, and log Z for "weighted-sde".
         """
         return Measurements(measuring.measure(self._stored, observables))
 
@@ -195,6 +196,21 @@ class Ensemble:
         rho_to_try = float(rho) if steps is None and len(self.lattice) > 2 else None
         evaluation = measuring.measure_potential(self._stored, loops, rho_to_try, checks.device(device), progress)
         return Measurements(evaluation)
+
+    def measure_mesons(
+        self, kappa: float, csw: float = 0.0, *, device: torch.device | str | None = None, progress: bool = True
+    ) -> Measurements:
+        """The correlators "pion" and "rho" as arrays over t, and the masses "m_pion", "m_rho" and "m_pcac".
+
+        The quarks start from a point at the origin, and are antiperiodic in time, which is the last axis. A mass is
+        read on a plateau that the data choose, and is withheld if there is none. Three dimensions have only the pion.
+
+        Args:
+            kappa, csw: those of `lgkernels.WilsonDirac`.
+            device: the default is a GPU if there is one.
+        """
+        mesons = Mesons(self.lattice, kappa, csw)
+        return Measurements(measuring.measure_mesons(self._stored, mesons, checks.device(device), progress))
 
     def measure_flow(
         self,

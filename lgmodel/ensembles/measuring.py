@@ -1,4 +1,4 @@
-"""The work behind `Ensemble`'s three measurements, whose docstrings explain the arguments."""
+"""The work behind `Ensemble`'s measurements, whose docstrings explain the arguments."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -15,6 +15,7 @@ from lgmodel.analysis.observables.flow import Histories, Levels, follow
 from lgmodel.analysis.observables.freezing import Descent
 from lgmodel.analysis.observables.partition_function import LogZ
 from lgmodel.analysis.observables.polyakov import PolyakovLoop
+from lgmodel.analysis.observables.propagators import Mesons
 from lgmodel.analysis.observables.series import observe
 from lgmodel.analysis.observables.smeared_loops import SITES_TRIED, StaticLoops
 from lgmodel.analysis.results import alarms
@@ -64,6 +65,13 @@ def measure_potential(
         series = observe(counted(_batches_on(device, stored), advance), [], loops)
     remarks = Remarks(smearing=loops.smearing, chose_smearing=bool(rho_to_try))
     return _evaluated(stored, loops.observables(), series, remarks)
+
+
+def measure_mesons(stored: Stored, mesons: Mesons, device: torch.device, progress: bool) -> Evaluation:
+    require_some(stored.log_weights_array)
+    with show_progress("solving", len(stored.links), progress) as advance:
+        series = observe(counted(_batches_on(device, stored), advance), [], mesons)
+    return _evaluated(stored, mesons.observables(), series, Remarks())
 
 
 def measure_flow(stored: Stored, t: np.ndarray, levels: Levels, device: torch.device, progress: bool) -> FlowEvaluation:

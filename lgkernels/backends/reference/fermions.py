@@ -37,7 +37,9 @@ def _operator(
         for mu in range(dims):
             link, axis = phased[..., mu, :, :], mu - dims - 2
             ahead, behind = matmul(psi.roll(-1, axis), link.mT), matmul(psi, link.conj()).roll(1, axis)
-            result = result - (ahead + behind + matmul(gammas[mu], ahead - behind if is_adjoint else behind - ahead)) / 2
+            result = (
+                result - (ahead + behind + matmul(gammas[mu], ahead - behind if is_adjoint else behind - ahead)) / 2
+            )
         for (mu, nu), strength in zip(planes(dims), strengths, strict=False):
             result = result - csw / 2 * matmul(matmul(gammas[mu], gammas[nu]), matmul(psi, strength.mT))
         return result

@@ -4,10 +4,10 @@ They are written so that they cannot race: no atomics, gathers in place of scatt
 wherever one site needs what another wrote. Every offset grows from a 64-bit index.
 """
 
-from lgkernels.backends.triton.launch import empty
 from lgkernels.backends.triton.fermions.passes import program
 from lgkernels.backends.triton.fermions.sites import site_field
 from lgkernels.backends.triton.fermions.stencil import hop, hop_gamma_gradient, hop_line_gradient
+from lgkernels.backends.triton.launch import empty
 from lgkernels.backends.triton.ops.conv import bilinear_conv, bilinear_conv_backward
 from lgkernels.backends.triton.ops.elementwise import elementwise, strided_pairs
 from lgkernels.backends.triton.ops.lattices import choose_lattices, lattice_sums

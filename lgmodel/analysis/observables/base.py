@@ -13,7 +13,7 @@ from lgmodel.analysis.observables.configurations import Configurations
 from lgmodel.analysis.observables.draws import Draws
 from lgmodel.analysis.statistics.estimates import Estimate, as_normal
 
-# It gives a number for each configuration of a batch.
+# It gives a number or an array for each configuration of a batch.
 Measure = Callable[[Configurations], Tensor]
 
 LARGEST_PULL = 4

@@ -11,7 +11,7 @@ from lgmodel.analysis.statistics.estimates import Estimate, mean_estimate
 from lgmodel.analysis.statistics.random_effects import across_sources
 from lgmodel.sampling.settings import Settings
 
-# A number for each configuration, by a key. Beside what the observables need, there is a "digest" of the links.
+# A number or an array for each configuration, by a key. Beside what observables need, there is a "digest" of the links.
 # A weighted ensemble adds "log_weights", and a mean over several ensembles the "source" of each configuration.
 # A tempered one adds the fields of `freezing.Descent`.
 Series = dict[str, np.ndarray]

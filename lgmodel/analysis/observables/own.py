@@ -42,6 +42,7 @@ class _Checked:
         self._name = name
         self._function = guarded(function)
         self._seen = 0
+        self._shape: tuple[int, ...] | None = None  # of one configuration's value
 
     def __call__(self, batch: Configurations) -> Tensor:
         # The first configuration goes alone, or a wrong axis that is as long as the batch would pass for it.
@@ -59,18 +60,18 @@ class _Checked:
             raise ValueError(f"{what} returns a {type(values).__name__}, but must return a tensor of shape [batch]")
         values = values.detach() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
         # A `squeeze` takes the axis of a single configuration.
-        if (values.shape or (1,)) != (len(links),):
+        count, *shape = values.shape or (1,)
+        self._shape = tuple(shape[:1]) if self._shape is None else self._shape
+        if (count, *shape) != (len(links), *self._shape) or not values.numel():
             raise ValueError(
-                f"{what} returns shape {tuple(values.shape)} for links of shape {tuple(links.shape)}, "
-                "but must return one number for each configuration, [batch]"
+                f"{what} returns shape {tuple(values.shape)} for links of shape {tuple(links.shape)}, but must "
+                "return one number for each configuration, [batch], or equally many for each, [batch, T]"
             )
         if values.is_complex():
             raise ValueError(f"{what} returns complex values: measure its real and imaginary parts, or its modulus")
-        values = values.reshape(-1).cpu().double()
+        values = values.reshape(count, *shape).cpu().double()
         if len(bad := (~values.isfinite()).nonzero()):
-            row = int(bad[0])
-            raise ValueError(
-                f"{what} is {'NaN' if values[row].isnan() else 'infinite'} for configuration {self._seen + row}"
-            )
+            kind = "NaN" if values[tuple(bad[0])].isnan() else "infinite"
+            raise ValueError(f"{what} is {kind} for configuration {self._seen + int(bad[0, 0])}")
         self._seen += len(links)
         return values

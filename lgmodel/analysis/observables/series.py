@@ -1,4 +1,4 @@
-"""From configurations to series, which hold a number for each of them."""
+"""From configurations to series, which hold a number or an array for each of them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -29,5 +29,5 @@ def observe(batches: Iterable[Tensor], observables: Iterable[Observable], *obser
         for key, values in found.items():
             array = values.numpy(force=True)
             contents[key] += array.tobytes()
-            dtypes[key] = array.dtype
+            dtypes[key] = np.dtype((array.dtype, array.shape[1:]))
     return {key: np.frombuffer(content, dtypes[key]) for key, content in contents.items()}

@@ -15,7 +15,7 @@ from lgmodel.support.comparison import alike
 def combined(parts: list[Evaluation]) -> Evaluation:
     """Combine the evaluations of several ensembles, by the rules in the docstring of `combine`."""
     check_same_theory([part.draws.settings for part in parts])
-    listed = {tuple((name, part.asked[name]) for name in part.listed) for part in parts}
+    listed = {tuple((name, part.asked[name], len(part.arrays.get(name, ()))) for name in part.names) for part in parts}
     # The potential is the same for any smearing, so each part may have chosen its own.
     if len(listed) > 1 or len({part.remarks.smearing for part in parts if not part.remarks.chose_smearing}) > 1:
         raise ValueError("measurements of different observables cannot be combined")

@@ -34,6 +34,10 @@ def pyerrors_observables(samples: Mapping[str, np.ndarray], chain: np.ndarray, e
     return result
 
 
+def pyerrors_correlator(entries: list[Any]) -> Any:
+    return _extra("pyerrors").Corr(entries)
+
+
 def _replicas(chains: list[np.ndarray]) -> list[np.ndarray]:
     """Chains too short for pyerrors are joined, so that every draw keeps its weight."""
     long = [each for each in chains if len(each) >= _SHORTEST_REPLICA]

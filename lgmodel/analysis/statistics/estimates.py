@@ -1,7 +1,8 @@
 """Estimates and their distance from exact values."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from lgmodel.analysis.statistics.autocorrelation import integrated_time, standar
 
 @dataclass(frozen=True)
 class Estimate:
-    """A measured number with its error.
+    """A measured number with its error. For an observable that is an array, the attributes are numpy arrays.
 
     Attributes:
         value: the mean, or a function of means. It is NaN if it is withheld, and a warning then says why.
@@ -27,6 +28,17 @@ class Estimate:
     exact: float | None
     pull: float | None
     tau_int: float = field(default=math.nan, compare=False)
+
+
+class ArrayEstimate(Estimate):
+    """The estimates of an array's entries together."""
+
+    def __init__(self, entries: Sequence[Estimate]) -> None:
+        columns = zip(*map(astuple, entries), strict=True)
+        super().__init__(*(None if None in column else np.array(column) for column in columns))  # type: ignore[arg-type]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ArrayEstimate) and all(map(np.array_equal, astuple(self)[:3], astuple(other)))
 
 
 def compared(value: float, error: float, exact: float | None, tau_int: float = math.nan) -> Estimate:

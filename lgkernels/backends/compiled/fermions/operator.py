@@ -27,8 +27,8 @@ from lgkernels.backends.compiled.fermions.sharing import Sharing
 from lgkernels.backends.constant_links import packed_forms
 from lgkernels.backends.phases import Phases, with_phases
 from lgkernels.formulas.fermions import krylov
-from lgkernels.formulas.fermions.links import halved, halved_and_cut
 from lgkernels.formulas.fermions.diagonal import clover_length, inverted, with_clover
+from lgkernels.formulas.fermions.links import halved, halved_and_cut
 from lgkernels.groups import GROUPS
 from lgkernels.spin import spins_in
 

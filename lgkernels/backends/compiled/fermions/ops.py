@@ -155,12 +155,16 @@ class FermionOps(CloverOps):
             return sharing.as_batch(psi.new_zeros((*psi.shape[:-3], len(gamma), *psi.shape[-2:])))
         return sharing.as_batch(self._kernels.hop(sharing.by_configuration(phased), psi, plain(gamma), _lines(hops)))
 
-    def _by_lines(self, sharing: Sharing, grad: Tensor, psi: Tensor, links: Tensor, gamma: Tensor, hops: Paths) -> Tensor:
+    def _by_lines(
+        self, sharing: Sharing, grad: Tensor, psi: Tensor, links: Tensor, gamma: Tensor, hops: Paths
+    ) -> Tensor:
         fields = sharing.by_system(grad), sharing.by_configuration(links), sharing.by_system(psi)
         of_lines = self._kernels.hop_line_gradient(*fields, plain(gamma.transpose(0, 1).mH), _lines(hops))
         return of_lines.view(*sharing.of_operator, *of_lines.shape[1:])
 
-    def _by_links(self, grad: Tensor, psi: Tensor, gamma: Tensor, hops: Paths, phases: Phases, phased: Tensor) -> Tensor:
+    def _by_links(
+        self, grad: Tensor, psi: Tensor, gamma: Tensor, hops: Paths, phases: Phases, phased: Tensor
+    ) -> Tensor:
         of_lines = self._by_lines(_sharing(phased, grad), grad, psi, phased, gamma, hops)
         return times_phases(self._kernels.paths_backward(of_lines, _lines(hops), phased), phases, conjugate=True)
 

@@ -12,7 +12,9 @@ from lgkernels.backends.compiled.arguments import plain
 class Sharing:
     """Tensors have all batch axes, with the extent 1 where they broadcast. Kernels take the shared axes last."""
 
-    def __init__(self, axes: int, operator: Sequence[Tensor], fields: Sequence[Tensor], by_strides: bool = True) -> None:
+    def __init__(
+        self, axes: int, operator: Sequence[Tensor], fields: Sequence[Tensor], by_strides: bool = True
+    ) -> None:
         """`by_strides` also counts an axis as shared if the `operator` is only expanded along it."""
 
         def extent(axis: int, tensors: Sequence[Tensor]) -> int:

@@ -28,7 +28,9 @@ class Stage(NamedTuple):
 class Correction:
     """The fields and the passes of one stage, which solves D e = r and adds e to x."""
 
-    def __init__(self, dirac: PackedDirac, stage: Stage, is_adjoint: bool, x: Tensor, r: Tensor, scalars: Tensor) -> None:
+    def __init__(
+        self, dirac: PackedDirac, stage: Stage, is_adjoint: bool, x: Tensor, r: Tensor, scalars: Tensor
+    ) -> None:
         self._dirac, self.stage, self._is_adjoint, dtype = dirac, stage, is_adjoint, stage.dtype
         self._sites, self._layout = (EVEN, HALF) if stage.is_even_odd else (ALL, WHOLE)
         self.systems = systems = dirac.systems(dtype, scalars, is_exact=False)

@@ -111,8 +111,12 @@ def _at_chunk(builder: Any, program: _Program, job: _Job, number: Any, system: A
             neighbours = []
             if code.links_and_hopping:
                 links, psi = copies[-2:]
-                neighbours.append(hopped(builder, tables, links, psi, (row, next_row), code.is_adjoint, [*inputs, *outputs]))
-            results = write(builder, formula, *[each.load(row) for each in inputs], *neighbours, *scalars, *code.constants)
+                neighbours.append(
+                    hopped(builder, tables, links, psi, (row, next_row), code.is_adjoint, [*inputs, *outputs])
+                )
+            results = write(
+                builder, formula, *[each.load(row) for each in inputs], *neighbours, *scalars, *code.constants
+            )
             for field, item in zip(outputs, results, strict=False):
                 field.store(row, item)
             for total, term in zip(sums, results[-1], strict=False):
@@ -132,7 +136,9 @@ def _update_scalars(builder: Any, program: _Program, job: _Job, number: Any, sys
     for code in _cases(builder, number, program.passes):
         if code.then:
             places, sums = _row_of(builder, job.scalars, system), _row_of(builder, job.partial_sums, system, INT(0))
-            old, totals = (tuple(broadcast(builder, builder.load(p), 2) for p in each) for each in (places, sums[: code.sums]))
+            old, totals = (
+                tuple(broadcast(builder, builder.load(p), 2) for p in each) for each in (places, sums[: code.sums])
+            )
             for place, new in zip(places, write(builder, FORMULAS[code.then], old, totals), strict=True):
                 builder.store(builder.extract_element(new, INDEX(0)), place)
 
@@ -178,7 +184,12 @@ def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> 
         fields.append([*each.inputs, *each.outputs, *hopping])
     steps = np.zeros((len(passes), _ADDRESSES + max(map(len, fields))), np.int64)
     for step, each, code, own in zip(steps, passes, codes, fields, strict=True):
-        step[: _ADDRESSES + len(own)] = *span_of(each.sites, rows), code.is_backwards, code.sums, *[field.data.data_ptr() for field in own]
+        step[: _ADDRESSES + len(own)] = (
+            *span_of(each.sites, rows),
+            code.is_backwards,
+            code.sums,
+            *[field.data.data_ptr() for field in own],
+        )
     scalars = _NO_SCALARS if systems.scalars is None else systems.scalars.numpy()
     job = _Job(tables, steps, scalars, np.empty((count, -(-rows // _CHUNK_ROWS), _MOST_SUMS)), systems.sources)
     usual = max(_FEWEST_ITERATIONS, _SITES_AT_ONCE // (count * volume)) if is_loop else 1
@@ -186,7 +197,7 @@ def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> 
 
     # A thread that shares a system must have enough of it to pay for the barriers.
     threads, for_one = tasks_for(count * volume, 4 * usual), tasks_for(volume, 8)
-    share_one = for_one == threads and count % threads and count < 4 * threads or for_one > count
+    share_one = (for_one == threads and count % threads and count < 4 * threads) or for_one > count
 
     def run(iterations: int = usual, _keeps_alive: object = fields) -> None:
         def work(team: Team) -> None:

@@ -10,7 +10,18 @@ from llvmlite import ir
 from lgkernels.backends.compiled.fermions.passes import CONFIGURATION, HALF, ORDINARY, SYSTEM, UNIFORM, Form
 from lgkernels.backends.cpu.layout import shifted
 from lgkernels.backends.cpu.simd import rows as ordinary
-from lgkernels.backends.cpu.simd.fields import Field, at, lanes_at, load, numbers, pointers, prefetch_bytes, register_type, store, width
+from lgkernels.backends.cpu.simd.fields import (
+    Field,
+    at,
+    lanes_at,
+    load,
+    numbers,
+    pointers,
+    prefetch_bytes,
+    register_type,
+    store,
+    width,
+)
 from lgkernels.backends.cpu.simd.lanes import REGISTER_BYTES, Item, broadcast
 from lgkernels.backends.cpu.simd.macros import INT, opaque
 from lgkernels.backends.cpu.simd.translation import write
@@ -42,7 +53,9 @@ def tables_of(lattice: tuple[int, ...], dtype: torch.dtype) -> Tables:
 class Copy:
     """One system's copy of a field."""
 
-    def __init__(self, builder: Any, tables: Tables, form: Form, address: Any, owners: dict[int, Any], like: Field) -> None:
+    def __init__(
+        self, builder: Any, tables: Tables, form: Form, address: Any, owners: dict[int, Any], like: Field
+    ) -> None:
         self._builder, self._tables, self.form, self._like = builder, tables, form, like
         rows, lanes = tables.sites.shape[0], width.function(builder, like)
         self._half = builder.sdiv(rows, INT(2))
@@ -81,7 +94,9 @@ class Copy:
         """Start to load a packed piece. The processor's own guesses come too late on a large lattice."""
         builder, is_packed = self._builder, self.form.layout not in (ORDINARY, UNIFORM)
         with builder.if_then(builder.icmp_signed(">=", self._tables.sites.shape[0], INT(_ROWS_BEYOND_THE_CACHE))):
-            for pointer in pointers(builder, self.field, *self._place(row, piece), register_type(self.field)) if is_packed else ():
+            for pointer in (
+                pointers(builder, self.field, *self._place(row, piece), register_type(self.field)) if is_packed else ()
+            ):
                 prefetch_bytes(builder, pointer, REGISTER_BYTES, cache=1)
 
     def _place(self, row: Any, piece: int) -> tuple[Any, Any]:

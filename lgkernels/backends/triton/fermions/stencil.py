@@ -10,7 +10,16 @@ from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import site_count
 from lgkernels.backends.triton.fields import Field, Item, field_of, field_to_gather, index_of, load, store, zeros
-from lgkernels.backends.triton.lattice import Lattice, Site, hop_count, lattice_of, links_to_walk, site_at, table_on, walk
+from lgkernels.backends.triton.lattice import (
+    Lattice,
+    Site,
+    hop_count,
+    lattice_of,
+    links_to_walk,
+    site_at,
+    table_on,
+    walk,
+)
 from lgkernels.backends.triton.launch import BLOCK, items, kernel, launch
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.staging import stacked
@@ -28,7 +37,10 @@ class Stencil(NamedTuple):
 def _stencil(links: Tensor, psi: Tensor, lines: Sums, outputs: int, walks: bool = True) -> tuple:
     """The arguments `job, paths, inputs, outputs, sources` of all three kernels."""
     table, sources = table_on(lines, links.device), len(psi) // len(links)
-    fields = links_to_walk(links, walks * hop_count(table) * outputs * sources), field_to_gather(psi, psi.shape[-3], len(lines) * outputs)
+    fields = (
+        links_to_walk(links, walks * hop_count(table) * outputs * sources),
+        field_to_gather(psi, psi.shape[-3], len(lines) * outputs),
+    )
     job = Stencil(lattice_of(links), fields[0], table, fields[1], tl.constexpr(2 * psi.shape[-2] ** 2))
     return job, len(lines), psi.shape[-3], outputs, sources
 
@@ -121,7 +133,9 @@ def _line_gradient(
                 mixed = zeros(grad, row)
                 for o in range(outputs):
                     g = load(grad, index_of(grad, system * job.lattice.volume + site.place, o, outputs))
-                    mixed = formulas.plus_spin_product(mixed, _gamma(job, gamma_dagger, (i * outputs + o) * paths + path), g)
+                    mixed = formulas.plus_spin_product(
+                        mixed, _gamma(job, gamma_dagger, (i * outputs + o) * paths + path), g
+                    )
                 total = formulas.plus_colour_outer(total, mixed, _psi_at(job, system, end, i, inputs))
         store(out, row * paths + path, total, live)
 

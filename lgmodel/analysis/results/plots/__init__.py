@@ -1,11 +1,15 @@
 """What all figures share. None of them is known to pyplot, so they need no screen and no closing."""
 
 import io
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lgmodel.analysis.statistics.estimates import Estimate
 from lgmodel.support.atomic import replacing
 
 
@@ -35,3 +39,9 @@ def save(figure: Figure, path: Path) -> None:
 
 def zero_line(axes: Axes) -> None:
     axes.axhline(0, color="black", linewidth=0.8)
+
+
+def points(axes: Axes, places: Iterable[float], estimates: Iterable[Estimate], **style: Any) -> None:
+    values, errors = np.array([(each.value, each.error) for each in estimates]).T
+    errors = np.where(np.isfinite(errors), errors, 0)
+    axes.errorbar(list(places), values, errors, fmt="o", markersize=4, capsize=2, **style)

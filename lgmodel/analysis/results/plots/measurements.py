@@ -9,7 +9,7 @@ from lgmodel.analysis.observables.loops import WilsonLoop
 from lgmodel.analysis.observables.own import OwnObservable
 from lgmodel.analysis.observables.potential import SmearedLoop
 from lgmodel.analysis.results.evaluation import Evaluation
-from lgmodel.analysis.results.plots import draws, new_figure, overview
+from lgmodel.analysis.results.plots import correlators, draws, new_figure, overview
 from lgmodel.analysis.statistics.autocorrelation import chain_lengths
 
 _WIDTH, _ROW_HEIGHT, _OVERVIEW_HEIGHT = 11, 2.1, 3.4
@@ -18,12 +18,15 @@ _MOST_BY_DEFAULT, _SHORTEST_HISTORY = 4, 8
 
 def plot_measurements(results: Evaluation, names: Sequence[str] | None) -> Figure:
     for name in names or ():
-        if name not in results.estimates:
-            raise ValueError(f"cannot plot {name!r}, which was not measured: there are {', '.join(results.listed)}")
+        if name not in results.estimates and name not in results.arrays:
+            raise ValueError(f"cannot plot {name!r}, which was not measured: there are {', '.join(results.names)}")
     panels = overview.panels(results)
     if names is None:
         names = [] if panels and len(results.draws.chain) == 1 else _worth_showing(results)
     rows = [panels] if panels else []
+    if arrays := [name for name in names if name in results.arrays]:
+        rows.append([partial(correlators.arrays, names=[name]) for name in arrays])
+        names = [name for name in names if name not in arrays]
     if chain_lengths(results.draws.chain).max() >= _SHORTEST_HISTORY:
         of_chains = draws.history, draws.distribution, draws.autocorrelation
         rows += [[partial(panel, name=name) for panel in of_chains] for name in names]
@@ -41,7 +44,8 @@ def plot_measurements(results: Evaluation, names: Sequence[str] | None) -> Figur
 
 def _worth_showing(results: Evaluation) -> list[str]:
     """The observables to draw by default: the user's own first, and of the loops the smallest and the largest."""
-    means = {name: results.observables[name] for name in results.listed if results.values(name) is not None}
+    numbers = [name for name in results.names if name not in results.arrays]
+    means = {name: results.observables[name] for name in numbers if results.values(name) is not None}
     loops = [name for name, each in means.items() if isinstance(each, WilsonLoop | SmearedLoop)]
     names = [name for name in means if name not in loops[1:-1]]
     return sorted(names, key=lambda name: not isinstance(means[name], OwnObservable))[:_MOST_BY_DEFAULT]

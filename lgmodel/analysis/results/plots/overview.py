@@ -1,17 +1,18 @@
 """Panels of a whole ensemble: its loops, charges, Polyakov loops, potential and weights."""
 
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from lgmodel.analysis.observables.loops import CreutzRatio, Rectangular, WilsonLoop
+from lgmodel.analysis.observables.mesons import MesonMass, PcacMass
 from lgmodel.analysis.observables.potential import Potential, SmearedLoop
 from lgmodel.analysis.results.evaluation import Evaluation
-from lgmodel.analysis.results.plots import zero_line
+from lgmodel.analysis.results.plots import correlators, points, zero_line
 from lgmodel.analysis.results.plots.draws import bin_edges
 from lgmodel.analysis.statistics import weights
 from lgmodel.analysis.statistics.estimates import Estimate, with_larger_error
@@ -23,8 +24,12 @@ _POINTS_DRAWN, _MOST_LABELS = 3000, 8
 
 def panels(results: Evaluation) -> list[Panel]:
     series = results.draws.series
+    kinds = set(map(type, results.observables.values()))
     has_potential = bool(_distances(results))
     suited: dict[Panel, bool] = {
+        partial(correlators.arrays, names=list(results.arrays)): bool(results.arrays),
+        correlators.meson_masses: MesonMass in kinds,
+        correlators.quark_mass: PcacMass in kinds,
         _potential: has_potential,
         _plateaus: has_potential,
         _loops: len(_areas(results, WilsonLoop)) > 1,
@@ -37,14 +42,8 @@ def panels(results: Evaluation) -> list[Panel]:
     return [panel for panel, suits in suited.items() if suits]
 
 
-def _points(axes: Axes, places: Iterable[float], estimates: Iterable[Estimate], **style: Any) -> None:
-    values, errors = np.array([(each.value, each.error) for each in estimates]).T
-    errors = np.where(np.isfinite(errors), errors, 0)
-    axes.errorbar(list(places), values, errors, fmt="o", markersize=4, capsize=2, **style)
-
-
 def _beside_exact(axes: Axes, estimates: dict[str, Estimate], places: list[int], labels: tuple[str, str]) -> None:
-    _points(axes, places, estimates.values(), label="measured")
+    points(axes, places, estimates.values(), label="measured")
     if known := [(x, each.exact) for x, each in zip(places, estimates.values(), strict=True) if each.exact is not None]:
         axes.plot(*np.transpose(known), "_", color="black", markersize=16, label="exact")
         axes.legend(fontsize="small")
@@ -106,7 +105,7 @@ def _charges(axes: Axes, results: Evaluation) -> None:
         axes.bar(shown, [p.get(q, 0) for q in shown], color="0.8", label="exact")
     hits = (results.draws.reweighted((series["Q"] == q).astype(float)) for q in shown)
     estimates = (results.draws.mean(each) for each in hits)
-    _points(axes, shown, [with_larger_error(each, results.widening) for each in estimates], label="measured")
+    points(axes, shown, [with_larger_error(each, results.widening) for each in estimates], label="measured")
     axes.set(xlabel="Q", ylabel="P(Q)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(fontsize="small")
@@ -164,7 +163,7 @@ def _plateaus(axes: Axes, results: Evaluation) -> None:
             if math.isfinite(each.value) and not 0.5 < each.error < math.inf
         }
         if clear:
-            _points(axes, np.array(list(clear)) + 0.02 * k, clear.values(), color=f"C{k}", label=f"r = {r}")
+            points(axes, np.array(list(clear)) + 0.02 * k, clear.values(), color=f"C{k}", label=f"r = {r}")
             axes.plot([time, times[-1] + 0.5], [results.estimates[name].value] * 2, color=f"C{k}", linewidth=0.6)
             highest = max(highest, *clear)
     axes.set(xlabel="t/a", ylabel="ln W(r, t)/W(r, t + 1)", xlim=(0.5, 1.3 * highest + 1))
