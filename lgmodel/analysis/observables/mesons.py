@@ -58,25 +58,26 @@ class PlateauMass(_OfQuarks):
         return None
 
     def samples(self, draws: Draws) -> np.ndarray:
+        """Excited states may be left to about the size of the step onto the plateau, so the error includes that."""
         if self.start is None:
             return np.full(len(draws.chain), math.nan)
-        return _weighted_mean([each for t, each in self.effective(draws).items() if t >= self.start], draws)
+        effective = self.effective(draws)
+        mean = _weighted_mean([each for t, each in effective.items() if t >= self.start], draws)
+        step = effective[self.start - 1] - mean
+        beyond_noise = max(0, step.mean() ** 2 - error_of_mean(step, draws.chain) ** 2)
+        return mean.mean() + (mean - mean.mean()) * math.sqrt(1 + beyond_noise / error_of_mean(mean, draws.chain) ** 2)
 
     def fitted_to(self, draws: Draws) -> Self:
-        """The plateau starts after the first time that agrees with all later ones.
-
-        That time itself could hide excited states within the error of the difference.
-        """
+        """The plateau starts after the first time that agrees with the mean of all later ones."""
         if len(draws.chain) == 1:
-            return replace(
-                self, why_no_plateau="one configuration has no errors by which to find a plateau. Measure more"
-            )
+            return replace(self, why_no_plateau="one configuration has no errors by which to find a plateau. Measure more")
         effective = self.effective(draws)
         for start in list(effective)[1:]:
             later = [each for t, each in effective.items() if t >= start]
             mean = _weighted_mean(later, draws)
-            is_flat = len(later) == 1 or all(_pull(each - mean, draws) <= _FLATNESS for each in later)
-            if is_flat and _pull(effective[start - 1] - mean, draws) <= _AGREEMENT:
+            # At the last time there is no later one to try, so it is allowed more.
+            limits = [_FLATNESS] if len(later) == 1 else [_AGREEMENT, *[_FLATNESS] * len(later)]
+            if all(_pull(effective[t] - mean, draws) <= limit for t, limit in enumerate(limits, start - 1)):
                 return replace(self, start=start)
         middle = draws.settings.lattice[-1] // 2
         if middle < 3 or max(effective, default=0) >= middle - 1:
