@@ -1,7 +1,7 @@
 """Every private name of torch's that lgkernels leans on."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, TypeVar
 
 import torch
@@ -20,6 +20,11 @@ def constant_to_the_compiler(function: F) -> F:
 
 def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
+
+
+def in_outer_forward_modes() -> AbstractContextManager[None]:
+    """Within a function's `jvp`, torch switches forward mode off, so that a `jvp` round that one would be wrong."""
+    return forward_ad._set_fwd_grad_enabled(True)
 
 
 def in_func_transform() -> bool:
@@ -44,3 +49,11 @@ def stop_allocating_to(pool: tuple[int, int]) -> None:
 
 def in_autocast() -> bool:
     return torch._C._is_any_autocast_enabled()
+
+
+@contextmanager
+def with_lazy_views() -> Iterator[None]:
+    """Under a dispatch mode, torch would ignore the conjugations and negations that an operator's own code makes."""
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with guard(keys.Conjugate, False), guard(keys.Negative, False):
+        yield

@@ -38,7 +38,8 @@ def test_a_new_table_still_suits_a_gpu():
     table = json.loads(costs.TABLE.read_bytes())
     sectors, kernels = table["triton sectors"], table["triton kernels"]
     assert max(sectors[op]["sectors"] for op in ("wilson_force", "stout")) <= 250
-    assert sectors["expm"]["sectors"] <= 1.25 * sectors["expm"]["data"]
+    for op in "expm", "hopping term, single", "hopping term, double":
+        assert sectors[op]["sectors"] <= 1.25 * sectors[op]["data"]
     assert kernels["along_paths stout_layer_backward, SU3, 1"]["stack"] == 0
     for level in (row for name, row in kernels.items() if name.startswith("run_script")):
         assert level["registers"] <= 128 and level["stack"] == 0

@@ -90,6 +90,7 @@ TESTS = apart(
     {
         "tests-model-3x3": "model and (U3 or N3 or su3)",
         "tests-model": "model",
+        "tests-fermions": "test_fermions.py or test_solve.py",
         # These take minutes each. They are so few that each gets a process.
         "tests-3x3-chains": "U3 and (test_a_batch_follows or test_any_dimension_and_width)",
         "tests-3x3-samplers": f"(U3 or N3) and ({_SAMPLERS})",
@@ -109,6 +110,7 @@ BENCHMARKS = apart(
         "benchmarks-3x3": "test_su3.py and (a_million or second_derivative or convolution)",
         "benchmarks-su3": "test_su3.py",
         "benchmarks-smearing": "test_lattice_work.py",
+        "benchmarks-fermions": "test_fermions.py",
         "benchmarks-derivatives": "test_derivatives.py",
     },
     last="benchmarks-samplers",
@@ -145,7 +147,7 @@ def stages_of_the_probe() -> list[Stage]:
         "paper-network": tests(*network, *side_by_side),
         "graphs": tests(*graphs, *side_by_side),
     }
-    return [checks | {name: python(f"{TIMINGS} --check {name}") for name in gpu_timings.WORKS}, {"timings": timings}]
+    return [checks | {name: python(f"{TIMINGS} --check {name}") for name in gpu_timings.CHECKS}, {"timings": timings}]
 
 
 def named(words: list[str]) -> list[Stage]:

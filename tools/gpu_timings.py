@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import time
 import timeit
 from collections.abc import Callable
@@ -14,9 +15,11 @@ from torch import Tensor
 
 import lgkernels as lg
 import lgmodel
+from benchmarks import fermions, machine
 
 BETA = 6.0
 LATTICES, LATTICE = 64, (8, 8, 8, 8)
+FERMION_LATTICE = (32, 32, 32, 32)
 # The reference would need minutes for the whole main job, so it is compared on a tenth.
 MAIN_JOB, CHAINS = {"group": "U2", "beta": 18, "lattice": (16, 16), "seed": 0, "progress": False}, 10_000
 _MOST_ULP = 1000
@@ -75,12 +78,41 @@ def checked(work: Work, device: torch.device) -> list[Call]:
     return [ours, reference]
 
 
-def show(what: str, device: torch.device, ours: Call, reference: Call | None = None) -> None:
-    record = {"work": what, "seconds": seconds(ours, device)}
+def show(what: str, device: torch.device, ours: Call, reference: Call | None = None, times: int = 1) -> None:
+    record = {"work": what, "seconds": seconds(ours, device) / times}
     if reference:
         with lg.use_backend("reference"):
             record["reference"] = seconds(reference, device)
     print(json.dumps(record), flush=True)
+
+
+def checked_solves(device: torch.device) -> None:
+    """In both precisions, the operator follows the reference, and a solution has its residual there."""
+    for dtype, tolerance in (torch.complex64, 1e-5), (torch.complex128, 1e-10):
+        links = fermions.quenched_links(LATTICE, dtype, device)
+        dirac, sources = lg.WilsonDirac(links, fermions.KAPPA), fermions.noise_on(links, 3)
+        results = dirac(sources), dirac.solve(sources, tolerance)
+        with lg.use_backend("reference"):
+            errors = [(results[0] - dirac(sources)).norm(), (dirac(results[1]) - sources).norm()]
+        if not max(errors) <= tolerance * sources.norm():
+            raise SystemExit(f"the Dirac operator or its solver differs from the reference in {dtype}")
+        fermions.iterations(links, sources, "cg", 2)()
+        fermions.hopping_term(links, sources, 1)()
+
+
+def time_the_fermions(device: torch.device) -> None:
+    """Each link of two rows, and each spinor, must be moved once."""
+    lattice = "×".join(map(str, FERMION_LATTICE))
+    for precision, dtype in ("single", torch.complex64), ("double", torch.complex128):
+        links = fermions.quenched_links(FERMION_LATTICE, torch.complex64, device)
+        links = lg.project(links.to(dtype), "SU3")
+        source, moved = fermions.noise_on(links), (8 * 6 + 2 * 12) * dtype.itemsize * math.prod(FERMION_LATTICE) // 2
+        show(f"a copy of the hopping term's {moved / 1e6:.0f} MB", device, machine.copy(moved, device))
+        show(f"the hopping term, {lattice}, {precision}", device, fermions.hopping_term(links, source, 20), times=20)
+        show(f"a CG iteration, {lattice}, {precision}", device, fermions.iterations(links, source, "cg", 50), times=50)
+    solve = partial(lg.WilsonDirac(links, fermions.KAPPA).solve, fermions.point_sources(links), 1e-10)
+    solve()
+    show(f"a point propagator to 1e-10, {lattice}", device, solve)
 
 
 def time_the_main_job(n: int, device: torch.device, with_reference: bool) -> None:
@@ -94,20 +126,24 @@ def time_the_main_job(n: int, device: torch.device, with_reference: bool) -> Non
     show(f"{n:,} U(2) configurations", device, sample, sample if with_reference else None)
 
 
+CHECKS = {name: partial(checked, work) for name, work in WORKS.items()} | {"dirac": checked_solves}
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cuda")
-    parser.add_argument("--check", choices=WORKS, help="only compile and check this one")
+    parser.add_argument("--check", choices=CHECKS, help="only compile and check this one")
     args = parser.parse_args(arguments)
     # Some sites make TF32 the default, which would round the reference.
     torch.set_float32_matmul_precision("highest")
     if args.check:
-        checked(WORKS[args.check], args.device)
+        CHECKS[args.check](args.device)
         return
     time_the_main_job(CHAINS, args.device, with_reference=False)
     for work in WORKS.values():
         what = f"{work.what}, {LATTICES} SU(3) lattices of {'×'.join(map(str, LATTICE))}"
         show(what, args.device, *checked(work, args.device))
+    time_the_fermions(args.device)
     time_the_main_job(CHAINS // 10, args.device, with_reference=True)
 
 

@@ -50,15 +50,16 @@ class Solver(ABC):
 
     def solution(self, tolerance: float, places: np.ndarray) -> Tensor:
         """x for the source itself. `places` `[systems, batch axes]` names each system for an error."""
-        sources = norms = self.residuals()
+        sources = norms = lowest = self.residuals()
         stages = np.zeros(len(norms), int)
         while (is_open := ~(np.isfinite(norms) & (norms <= tolerance * sources))).any():
             for k in np.flatnonzero(is_open & ~(np.isfinite(norms) & (stages < self.stages))):
-                raise SolveFailed(tuple(places[k].tolist()), _cause(float(norms[k]), float(sources[k]), tolerance))
+                raise SolveFailed(tuple(places[k].tolist()), _cause(float(lowest[k]), float(sources[k]), tolerance))
             # A system's corrections depend on itself alone, whichever others take the same round.
             is_due = is_open & (stages == (stage := stages[is_open].min()))
             converged = self.improve(stage, norms, np.where(is_due, tolerance * sources / 2, np.inf))
             before, norms = norms, self.residuals()
+            lowest = np.minimum(lowest, norms)
             stages += is_due & ~(converged & (norms < before / 2))
         torch.view_as_real(self.x).div_(self.per_system(self.scale)[..., None])
         return self.x

@@ -10,13 +10,15 @@ from lgkernels.ops import checks
 from lgkernels.ops.binding import bind_check
 
 
-def finite_copy(name: str) -> Callable[[Tensor], Tensor]:
+def finite_copy(name: str, may_vanish: bool = True) -> Callable[[Tensor], Tensor]:
     """A function that copies a tensor, keeps its gradient, and refuses it by this name if it is not finite."""
 
     def zeros_if_finite(values: Tensor) -> Tensor:
         zeros = 0 * values
         if checks.may_look_at(values) and math.isnan(zeros.sum().item()):
             raise ValueError(f"{name} has NaN or infinite entries, but must be finite")
+        if not may_vanish and checks.may_look_at(values) and not values.all():
+            raise ValueError(f"{name} has entries that are 0, but is to be divided by")
         return zeros
 
     zeros_or_refusal = bind_check(f"zeros_if_finite_{name}", zeros_if_finite, torch.zeros_like)

@@ -1,7 +1,7 @@
 """Wilson fermions. A fermion field is `[*batch, *lattice, spin, N]`, with 2 spins below four dimensions and 4 there."""
 
-import cmath
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Sequence, Sized
 from numbers import Complex
 from typing import Any
 
@@ -20,7 +20,7 @@ from lgkernels.spin import GAMMAS, spins_in
 _DEFAULT_TOLERANCE = {torch.complex64: 1e-5, torch.complex128: 1e-12}
 # Rounding the solution alone leaves a residual of a few units.
 _LOWEST_TOLERANCE = {torch.complex64: 5e-7, torch.complex128: 1e-15}
-_FINITE = {name: finite_copy(name) for name in ("kappa", "mass", "csw")}
+_FINITE = {name: finite_copy(name, may_vanish=name != "kappa") for name in ("kappa", "mass", "csw")}
 
 
 def _empty_hop(links: Tensor, psi: Tensor, gamma: Tensor, *_: Any) -> Tensor:
@@ -207,10 +207,8 @@ def _checked_phases(phases: Sequence[complex] | None, dims: int) -> list[float]:
         phases = [1] * (dims - 1) + [-1]
     elif isinstance(phases, Tensor) and not phases.requires_grad:
         phases = phases.tolist()
-    if not isinstance(phases, Iterable) or not all(
-        [isinstance(phase, int | float | complex | Complex) for phase in phases]
-    ):
+    if not isinstance(phases, Sized) or not all(isinstance(phase, int | float | complex | Complex) for phase in phases):
         raise TypeError(f"phases is {phases!r}, but must be a list of complex numbers, which get no gradient")
-    if len(phases) != dims or not all([cmath.isfinite(phase) for phase in phases]):
+    if len(phases) != dims or not all(abs(phase) < math.inf for phase in phases):
         raise ValueError(f"phases is {phases!r}, but needs a finite number for each of the {dims} directions")
     return [float(part) for phase in phases for part in (phase.real, phase.imag)]

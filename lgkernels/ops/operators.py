@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lgkernels import backends
-from lgkernels._torch_internals import in_dispatch_mode, in_forward_mode, in_func_transform
+from lgkernels._torch_internals import in_dispatch_mode, in_forward_mode, in_func_transform, with_lazy_views
 from lgkernels.groups import GROUPS
 
 library = torch.library.Library("lgkernels", "DEF")
@@ -37,7 +37,8 @@ def is_plain(tensors: tuple[Tensor, ...]) -> bool:
 
 def new_operator(name: str, parameters: str, results: int, fake: Callable[..., Any]) -> Any:
     def implementation(*args: Any) -> Any:
-        found = run(name, *args)
+        with with_lazy_views():
+            found = run(name, *args)
         return found if isinstance(found, Tensor) else alone_or_all(tuple(found))
 
     library.define(f"{name}{parameters} -> ({', '.join(['Tensor'] * results)})")

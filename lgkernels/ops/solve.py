@@ -4,8 +4,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from lgkernels import backends
+from lgkernels._torch_internals import in_outer_forward_modes
 from lgkernels.backends import reference
 from lgkernels.ops.binding import bind
 from lgkernels.ops.operators import new_operator, vmap_rule
@@ -27,7 +29,9 @@ torch.library.register_vmap(_operator, vmap_rule(_operator, has_weight=False))
 
 
 class _Solve(torch.autograd.Function):
-    generate_vmap_rule = True
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *args: Any) -> Any:
+        return vmap_rule(_solve, has_weight=False)(info, in_dims, *args)
 
     @staticmethod
     def forward(*args: Any) -> Tensor:
@@ -52,11 +56,12 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        """δx = D⁻¹(δb - δD x). Forward mode does not nest, so δD x is the gradient of a gradient."""
-        *parts, x = ctx.saved_tensors
-        pull_back = torch.func.vjp(lambda *parts: reference.wilson_dirac(*parts, x, *ctx.settings[:3]), *parts)[1]
-        (change,) = torch.func.vjp(pull_back, x)[1](tangents[:3])
-        return _solve(*parts, tangents[3] - change, *ctx.settings)
+        """δx = D⁻¹(δb - δD x). Forward mode does not start within itself, so δD x is the gradient of a gradient."""
+        with in_outer_forward_modes():
+            *parts, x = (forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors)
+            pull_back = torch.func.vjp(lambda *parts: reference.wilson_dirac(*parts, x, *ctx.settings[:3]), *parts)[1]
+            (change,) = torch.func.vjp(pull_back, x)[1](tangents[:3])
+            return _solve(*parts, tangents[3] - change, *ctx.settings)
 
 
 torch.library.register_autograd(_operator, _Solve.backward, setup_context=_Solve.setup_context)

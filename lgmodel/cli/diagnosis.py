@@ -19,7 +19,7 @@ from lgmodel.sampling.methods.maala import Schedule
 from lgmodel.sampling.methods.weighted_sde import WeightedSchedule
 from lgmodel.sampling.run.sample import sample
 
-_MOST_ULP = 1000
+_MOST_ULP, _SOLVED_ULP = 1000, 50
 _PATH = (0, 2), (1, -1)
 
 # A computation to check, which takes the precision to work in.
@@ -101,12 +101,19 @@ def _ops(
         links, log_det = lg.stout_layer(u, rho, group.name, direction=0, parity=1, inverse=inverse)
         return links + log_det.view(-1, 1, 1, 1, 1, 1) / u[0].numel()
 
+    def dirac(u: Tensor) -> lg.WilsonDirac:
+        return lg.WilsonDirac(u, kappa=0.1, csw=1.0)
+
+    def solve(u: Tensor, source: Tensor) -> Tensor:
+        return dirac(u).solve(source, _SOLVED_ULP * torch.finfo(u.dtype).eps)
+
     x, y = (normal(size, *lattice, 2, group.dimension) for _ in range(2))
     field, weight = normal(size, *lattice, 4, group.size, group.size, real=False), normal(2, 9, 41)
     with lg.use_backend("reference"):
         u, v = lg.group_exp(x), lg.group_exp(3 * y)
         in_four_dimensions = lg.group_exp(3 * normal(1, 3, 3, 3, 3, 4, group.dimension))
     rho = 0.2 * x[..., 0].tanh()
+    psi, gamma = normal(size, *lattice, 2, group.size, real=False), normal(2, 1, 2, 2, 2, real=False)
     symanzik = lg.LoopAction.symanzik()
     calls: dict[str, tuple] = {
         "expm": (lg.expm, v),
@@ -138,6 +145,9 @@ def _ops(
         "clover_charge": (partial(lg.clover_charge, group=group.name), in_four_dimensions),
         "LoopAction": (partial(symanzik, beta=2), v),
         "LoopAction.force": (partial(symanzik.force, beta=2, group=group.name), v),
+        "WilsonDirac": (lambda u, psi: dirac(u)(psi), v, psi),
+        "WilsonDirac.solve": (solve, v, psi),
+        "hop": (lambda u, psi, gamma: lg.hop(u, psi, [(), _PATH], gamma), v, psi[..., None, :, :], gamma),
     }
     if group.has_charge(len(lattice)):
         calls["topological_charge"] = lg.topological_charge, v

@@ -91,6 +91,13 @@ def with_tensors(coefficients):
     return lg.LoopAction([(POLYNOMIAL.terms[0][0], coefficients[:3]), (POLYNOMIAL.terms[1][0], coefficients[3])])
 
 
+def _dirac(links, psi, couplings, method="__call__", has_clover=True):
+    couplings, phases = couplings.flatten(), (0.6 + 0.9j, *[1] * (links.shape[-3] - 2), -1)
+    return getattr(lg.WilsonDirac(links, None, couplings[1] if has_clover else 0, phases, mass=couplings[0]), method)(
+        psi
+    )
+
+
 def with_weight(layer):
     """The layer as a function, whose last argument is the weight."""
     return lambda *tensors: torch.func.functional_call(layer, {"weight": tensors[-1]}, tensors[:-1])
@@ -119,6 +126,9 @@ def _cases(size, groups):
         "staples-weighted": (lambda links, weights: lg.staples(links, staple_weights=weights), "Mw"),
         "staples-shared": (lambda u, w: lg.staples(u.unsqueeze(-4 - u.shape[-3]), staple_weights=w), "MO"),
         "bilinear_conv-complex": (lg.bilinear_conv, "MFZ"),
+        "WilsonDirac": (_dirac, "Mqc"),
+        "WilsonDirac-adjoint": (partial(_dirac, method="adjoint", has_clover=False), "Mqc"),
+        "hop": (lambda links, psi, gamma: lg.hop(links, psi, [[], PATH, [(1, -1)]], gamma), "MQG"),
         "nn-Conv": (lambda links, *rest: _CONVS[links.shape[-3]](links, *rest), "MFC"),
         "nn-Bilinear": (with_weight(lg.nn.Bilinear(2, 2, 3)), "FFB"),
     }
@@ -177,6 +187,7 @@ def case(name, batch=(2,), lattice=(2, 3), dtype=torch.complex128):
     if name.startswith("clover_charge"):
         lattice = (*lattice, 3, 3)[:4] if min(lattice) > 2 else (3, 3, 3, 3)
     sites, dims, real = (*batch, *lattice), len(lattice), dtype.to_real()
+    spins = 4 if dims == 4 else 2
     shapes = {
         "M": ((*sites, dims, size, size), dtype),
         "U": ((*sites, dims, size, size), dtype),
@@ -192,6 +203,9 @@ def case(name, batch=(2,), lattice=(2, 3), dtype=torch.complex128):
         "w": ((dims, 2 * dims - 2), real),
         "O": ((*batch, 3, *[1] * dims, dims, 2 * dims - 2), dtype),
         "s": ((*sites, 2 * dims - 2), real),
+        "q": ((*sites, spins, size), dtype),
+        "Q": ((*sites, 2, spins, size), dtype),
+        "G": ((3, 2, 3, spins, spins), dtype),
         "c": ((2, 2), real),
         "x": ((*sites, dims, length), real),
     }

@@ -61,7 +61,7 @@ def with_clover(strengths: Vector, diagonal: Real, csw: Real, dims: int) -> tupl
 
 
 def _swept(m: Matrix, k: int) -> Matrix:
-    """A step of Gauss and Jordan's method that keeps the matrix Hermitian. All steps together give minus its inverse."""
+    """A step of Gauss and Jordan's method that keeps the matrix Hermitian. All steps give minus its inverse."""
     per_pivot = 1 / m[k, k].re
     column = [per_pivot * m[i, k] for i in range(m.size)]
 

@@ -70,7 +70,9 @@ class PlateauMass(_OfQuarks):
     def fitted_to(self, draws: Draws) -> Self:
         """The plateau starts after the first time that agrees with the mean of all later ones."""
         if len(draws.chain) == 1:
-            return replace(self, why_no_plateau="one configuration has no errors by which to find a plateau. Measure more")
+            return replace(
+                self, why_no_plateau="one configuration has no errors by which to find a plateau. Measure more"
+            )
         effective = self.effective(draws)
         for start in list(effective)[1:]:
             later = [each for t, each in effective.items() if t >= start]

@@ -33,7 +33,7 @@ def ops_on(*backends):
     }
     fast = {
         "reference": ONE_OF_EACH_KIND,
-        "cpu": [*ONE_OF_EACH_KIND, "stout_layer-inverse-U2", "LoopAction"],
+        "cpu": [*ONE_OF_EACH_KIND, "stout_layer-inverse-U2", "LoopAction", "WilsonDirac", "hop"],
         "triton": ["matmul"],
     }
     cases = [(name, backend) for backend in backends for name in names[backend]]
@@ -69,7 +69,7 @@ VALUES = [
 
 
 def test_the_cases_hold_every_op():
-    others = {"Chains", "layouts", "use_backend", "topological_charge"}
+    others = {"Chains", "layouts", "use_backend", "topological_charge", "gamma_matrices"}
     assert set(lg.__all__) - others == {name.partition("-")[0] for name in CASES}
 
 

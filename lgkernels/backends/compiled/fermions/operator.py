@@ -114,9 +114,15 @@ class PackedDirac:
         scalars = links.data.new_ones((count, len(krylov.Scalars._fields)), dtype=torch.float64)
         cutting = Pass(halved_and_cut, ALL, [links], [cut], then=krylov.note_residual, constant=self._dims)
         self.kernels.program(Systems(self.lattice, dtype, count, scalars=scalars), [cutting])()
-        allowed = math.prod(self.lattice) * self._dims * (_ULP_OF_LINKS * torch.finfo(dtype).eps) ** 2
-        fits = (krylov.Scalars(*scalars.T).residual <= allowed).all()
-        return cut if fits else self._once(self._packed_links, dtype)
+        return (
+            cut
+            if self._lie_in_su_n(krylov.Scalars(*scalars.T).residual, dtype)
+            else self._once(self._packed_links, dtype)
+        )
+
+    def _lie_in_su_n(self, squared_distances: Tensor, dtype: torch.dtype) -> bool:
+        for_a_link = (_ULP_OF_LINKS * torch.finfo(dtype).eps) ** 2
+        return bool((squared_distances <= math.prod(self.lattice) * self._dims * for_a_link).all())
 
     def _packed_diagonal(self, dtype: torch.dtype) -> SiteField:
         diagonal = uniform(self.sharing.by_configuration(self._diagonal).to(dtype, copy=True))

@@ -18,7 +18,7 @@ from lgkernels.geometry.even_odd import rows_of
 _ACCESS_BYTES = 16
 import os
 
-LOOP = tl.constexpr(int(os.environ.get("LOOP", 1)))
+LOOP = tl.constexpr(int(os.environ.get("LOOP", 2)))
 _ORDINARY, _HALF, _UNIFORM = map(tl.constexpr, (passes.ORDINARY, passes.HALF, passes.UNIFORM))
 _SYSTEM, _CONFIGURATION = map(tl.constexpr, (passes.SYSTEM, passes.CONFIGURATION))
 

@@ -9,7 +9,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import torch
+
 import lgkernels as lg
+from benchmarks.fermions import hopping_term, noise_on
 from tests import ROOT
 from tests.lgkernels.cases import assert_near
 
@@ -43,6 +46,16 @@ def main():
             assert_near(result, op(links))
         sectors = sum(each.loads.sectors + each.stores.sectors for each in emulator.counts)
         found[name] = {"sectors": sectors / sites, "data": (links.nbytes + result.nbytes) / 32 / sites}
+    for name, dtype in ("single", torch.complex64), ("double", torch.complex128):
+        links = lg.layouts.random_links((4, 4, 4, 16), "SU3", seed=0, dtype=dtype)
+        with emulating_project() as emulator, lg.use_backend("triton"):
+            hop = hopping_term(links, noise_on(links), 1)
+            emulator.counting = True
+            hop()
+        sectors = sum(each.loads.sectors + each.stores.sectors for each in emulator.counts)
+        # Eight neighbours with their links of two rows, and the result.
+        ideal = (8 * (12 + 6) + 12) * dtype.itemsize / 32
+        found[f"hopping term, {name}"] = {"sectors": sectors / (links.shape[:4].numel() / 2), "data": ideal}
     print(json.dumps(found))
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import re
 from itertools import product
 from types import CodeType
 
@@ -10,7 +11,14 @@ from triton.runtime import KernelInterface
 
 import lgkernels.backends.triton as triton
 from tests.lgkernels.backends.triton.compiler import TARGETS, executed, in_new_process
-from tests.lgkernels.backends.triton.launches import launches_of, run_ops, run_sampler, run_small_sampler
+from tests.lgkernels.backends.triton.launches import (
+    launches_of,
+    run_dirac,
+    run_hop,
+    run_ops,
+    run_sampler,
+    run_small_sampler,
+)
 from tests.marks import in_turn, matrix, quick, slow
 
 DTYPES = "complex64", "complex128"
@@ -24,7 +32,7 @@ def test_the_compiled_work_reaches_every_triton_function():
     modules = [importlib.import_module(m.name) for m in pkgutil.walk_packages(triton.__path__, f"{triton.__name__}.")]
     defined = {value.fn for module in modules for value in vars(module).values() if isinstance(value, KernelInterface)}
     launches = launches_of(run_ops) + launches_of(run_sampler) + launches_of(run_sampler, 4, group="SU3")
-    launches += launches_of(run_small_sampler)
+    launches += launches_of(run_small_sampler) + launches_of(run_dirac) + launches_of(run_hop)
     reached, waiting = set(), {launch.kernel.fn for launch in launches}
     while waiting:
         reached.add(function := waiting.pop())
@@ -146,6 +154,26 @@ def test_sampling_spills_nothing_in_single_precision(work, group, hidden, lattic
     kernels = in_new_process("sm_90", work, hidden, group=group, lattice=lattice)
     assert_fit("sm_90", kernels)
     assert not [kernel for kernel in kernels if kernel["stack"]]
+
+
+@matrix(
+    "group lattice target dtype",
+    [
+        ("U2", (4, 4), "sm_90", "complex128"),
+        *product(["SU3"], [(4, 4, 4, 4)], ["sm_90"], DTYPES),
+        ("U1", (4, 4, 4), "sm_80", "complex64"),
+        ("SU2", (4, 4, 4, 4), "gfx942", "complex128"),
+    ],
+)
+@quick(group="U2")
+def test_every_kernel_compiles_for_fermions_and_the_hopping_term_spills_nothing(group, lattice, target, dtype):
+    kernels = in_new_process(target, "dirac", True, group=group, lattice=lattice, dtype=dtype)
+    assert_fit(target, kernels + in_new_process(target, "hop", 2, group=group, lattice=lattice, dtype=dtype))
+    hopping = [
+        kernel for kernel in kernels if re.search("applied|eliminated|plus_hopped|cg_|odd_solution", kernel["name"])
+    ]
+    assert len(hopping) > 10
+    assert not [kernel for kernel in hopping if kernel.get("stack")]
 
 
 def test_a_loop_counts_its_trips_whichever_line_its_closing_branch_bears():

@@ -64,7 +64,7 @@ def test_what_an_ordinary_function_may_do(chains):
 @pytest.mark.parametrize(
     ("observables", "cause"),
     [
-        ({"f": lambda u: u.real.flatten(1)}, r"'f' returns shape \(1, 128\)"),
+        ({"f": lambda u: u.real.flatten(2)}, r"'f' returns shape \(1, 4, 32\)"),
         ({"f": lambda u: u.real.mean()}, r"'f' returns shape \(\)"),
         ({"f": lambda u: u.real.mean((0, 2, 3, 4, 5))}, r"'f' returns shape \(4,\)"),
         ({"f": lambda u: None}, "'f' returns a NoneType"),
@@ -132,7 +132,7 @@ def test_a_derived_value_keeps_an_error_that_the_draws_do_not_show(chains):
     ("function", "cause"),
     [
         (lambda r: r["P"], "'P' was not measured"),
-        (lambda r: [r["W1x1"], r["W2x2"]], r"shape \(2,\)"),
+        (lambda r: [[r["W1x1"], r["W2x2"]]], r"shape \(1, 2\)"),
         (lambda r: 1j * r["W1x1"], "complex"),
         (lambda r: (-r["W1x1"]) ** 0.5, "NaN or infinite at or near W1x1"),
         (lambda r: torch.tensor(2.0) * r["W1x1"], "is float32"),

@@ -1,7 +1,5 @@
 """Files that other lattice codes wrote. They are not part of this project, so these tests skip without them."""
 
-import os
-from pathlib import Path
 
 import pytest
 import torch
@@ -12,10 +10,9 @@ from lgkernels.backends.reference.maps import renormalized
 from lgkernels.groups import GROUPS
 from lgmodel.io.foreign import binary, ildg
 from lgmodel.io.foreign.span import Span
-from tests import ROOT
+from tests import GAUGE_FILES
 
-FILES = Path(os.environ.get("LGMODEL_GAUGE_FILES", ROOT.parent / "shared" / "gauge-files"))
-pytestmark = pytest.mark.skipif(not FILES.is_dir(), reason="LGMODEL_GAUGE_FILES names no folder of gauge files")
+pytestmark = pytest.mark.skipif(not GAUGE_FILES.is_dir(), reason="LGMODEL_GAUGE_FILES names no folder of gauge files")
 
 GLU = (4, 4, 6, 8), 0.622418225460, [0.616541, 0.622266, 0.619009, 0.630753, 0.614063, 0.631876], -0.829351 + 0.444829j
 TRUE_VALUES = {
@@ -75,7 +72,7 @@ TRUE_VALUES |= {
 @pytest.mark.parametrize("name", TRUE_VALUES)
 def test_a_file_gives_its_true_values(name):
     lattice, plaquette, by_plane, first_entry = TRUE_VALUES[name]
-    ensemble = lgmodel.load(FILES / name, lattice=lattice if name.endswith("ildg") else None)
+    ensemble = lgmodel.load(GAUGE_FILES / name, lattice=lattice if name.endswith("ildg") else None)
     # The true values number the directions as the file does, and these two formats have time first.
     links = ensemble.links.movedim(-4, 1).roll(1, -3) if name.endswith(("conf", "HIREP")) else ensemble.links
     assert (ensemble.group, links.shape[1:-3], len(ensemble)) == ("SU3" if "su3" in name else "SU2", lattice, 1)
@@ -90,7 +87,7 @@ def test_a_file_gives_its_true_values(name):
 
 def test_a_file_without_its_lattice_asks_for_it():
     with pytest.raises(ValueError, match="--lattice"):
-        lgmodel.load(FILES / "gaugefields_4444nc2.ildg")
+        lgmodel.load(GAUGE_FILES / "gaugefields_4444nc2.ildg")
 
 
 def assert_same_records(ours, theirs):
@@ -105,31 +102,31 @@ def assert_same_records(ours, theirs):
 
 @pytest.mark.parametrize("source", ["glu_4x4x6x8.NERSC_GAUGE", "glu_4x4x6x8.ILDG"])
 def test_we_write_the_bytes_that_glu_writes(source, tmp_path):
-    ensemble = lgmodel.load(FILES / source)
+    ensemble = lgmodel.load(GAUGE_FILES / source)
     header, body = ensemble.save(tmp_path / "links.nersc")[0].read_bytes().split(b"END_HEADER\n")
-    their_header, their_body = (FILES / "glu_4x4x6x8.NERSC_GAUGE").read_bytes().split(b"END_HEADER\n")
+    their_header, their_body = (GAUGE_FILES / "glu_4x4x6x8.NERSC_GAUGE").read_bytes().split(b"END_HEADER\n")
     assert body == their_body
     assert next(line for line in their_header.splitlines() if line.startswith(b"CHECKSUM")) in header.splitlines()
-    assert_same_records(ensemble.save(tmp_path / "links.ildg")[0], FILES / "glu_4x4x6x8.ILDG")
+    assert_same_records(ensemble.save(tmp_path / "links.ildg")[0], GAUGE_FILES / "glu_4x4x6x8.ILDG")
     assert torch.equal(lgmodel.load(tmp_path / "links.ildg").links, ensemble.links)
 
 
 def test_we_write_the_bytes_that_milc_writes(tmp_path):
-    theirs = FILES / "su3" / "milc_4x4x4x8_big.milc"
-    ours = lgmodel.load(FILES / "su3" / "milc_4x4x4x8.scidac").save(tmp_path / "links.milc")[0].read_bytes()
+    theirs = GAUGE_FILES / "su3" / "milc_4x4x4x8_big.milc"
+    ours = lgmodel.load(GAUGE_FILES / "su3" / "milc_4x4x4x8.scidac").save(tmp_path / "links.milc")[0].read_bytes()
     assert (ours[:20], ours[84:]) == (theirs.read_bytes()[:20], theirs.read_bytes()[84:])
 
-    ensemble = lgmodel.load(FILES / "su3" / "milc_4x4x4x4_little.milc")
-    assert_same_records(ensemble.save(tmp_path / "links.ildg")[0], FILES / "su3" / "milc_4x4x4x4.ildg")
+    ensemble = lgmodel.load(GAUGE_FILES / "su3" / "milc_4x4x4x4_little.milc")
+    assert_same_records(ensemble.save(tmp_path / "links.ildg")[0], GAUGE_FILES / "su3" / "milc_4x4x4x4.ildg")
 
-    theirs = FILES / "su3" / "milc_4x4x4x4.nersc"
+    theirs = GAUGE_FILES / "su3" / "milc_4x4x4x4.nersc"
     ours = lgmodel.load(theirs).save(tmp_path / "links.nersc")[0]
     assert len({path.read_bytes().split(b"END_HEADER\n")[1] for path in (ours, theirs)}) == 1
 
 
 def test_the_flow_agrees_with_milc():
     """MILC's `wilson_flow` test prints these t, E, Q and plaquettes. It first makes the rows orthonormal."""
-    stored = lgmodel.load(FILES / "su3" / "milc_4x4x4x8_big.milc").links
+    stored = lgmodel.load(GAUGE_FILES / "su3" / "milc_4x4x4x8_big.milc").links
     links = renormalized(stored.to(torch.complex128), GROUPS["SU3"])
     for t, *wanted in [
         (0, 2.088800931, 0.095542871, 0.569055720),
