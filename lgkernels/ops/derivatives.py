@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lgkernels import backends
-from lgkernels._torch_internals import is_batched_gradient
+from lgkernels._torch_internals import in_forward_mode, is_batched_gradient
 from lgkernels.ops.operators import alone_or_all, is_plain, new_operator, run, vmap_rule
 
 
@@ -57,7 +57,7 @@ def with_derivatives(
 
     def gradient(grads: tuple[Tensor, ...], *args: Any, wanted: tuple[bool, ...] = ()) -> tuple[Tensor, ...]:
         """The last argument names the back end. Given which gradients are `wanted`, the others may hold anything."""
-        if args[-1] == "reference":
+        if args[-1] == "reference" or in_forward_mode():
             return first_derivative(*grads, *args)
         if wanted and not torch.is_grad_enabled() and _are_plain(grads) and is_plain(args[:count]):
             return run(f"{name}_backward", *grads, *args[:-1], wanted, args[-1])

@@ -59,7 +59,8 @@ class _Solve(torch.autograd.Function):
         """δx = D⁻¹(δb - δD x). Forward mode does not start within itself, so δD x is the gradient of a gradient."""
         with in_outer_forward_modes():
             *parts, x = (forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors)
-            pull_back = torch.func.vjp(lambda *parts: reference.wilson_dirac(*parts, x, *ctx.settings[:3]), *parts)[1]
+            rest = x, *ctx.settings[:3]
+            pull_back = torch.func.vjp(lambda *parts: reference.wilson_dirac(*parts, *rest), *parts)[1]
             (change,) = torch.func.vjp(pull_back, x)[1](tangents[:3])
             return _solve(*parts, tangents[3] - change, *ctx.settings)
 

@@ -7,7 +7,7 @@ of that row, which is kept in the lowest bit of the first number.
 import math
 
 from lgkernels.formulas.numbers.matrices import Entries, Matrix, completed
-from lgkernels.tracing.reals import bits, by_precision, from_bits, real, where
+from lgkernels.tracing.reals import Real, bits, by_precision, from_bits, real, where
 from lgkernels.tracing.records import formula
 from lgkernels.tracing.vectors import Vector
 
@@ -36,7 +36,8 @@ def halved(links: Entries) -> tuple[Entries]:
 @formula
 def halved_and_cut(links: Entries, dims: int) -> tuple[Entries, Vector]:
     """Each direction's halved link without its last row, and the sum of the squares by which `link_from` misses."""
-    length, reals, missed = len(links) // dims, [], real(0)
+    length, missed = len(links) // dims, real(0)
+    reals: list[Real] = []
     for first in range(0, len(links), length):
         link = 0.5 * Matrix(*links.reals[first : first + length])
         x, *rest = upper = Entries(*link.reals[: -2 * link.size])

@@ -49,7 +49,8 @@ class Evaluation:
         self.asked = dict(observables)
         self.draws = draws
         self.remarks = remarks or Remarks()
-        self.arrays, self.observables = {}, {}
+        self.arrays = {}
+        self.observables: dict[str, Observable] = {}
         for name, each in observables.items():
             if entries := entries_of(name, each, draws):
                 self.arrays[name] = list(entries)

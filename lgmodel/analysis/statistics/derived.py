@@ -101,7 +101,7 @@ def linearise(
     # Where the charge never changed, the error of χ_top comes from the exact P(Q).
     alone = zip(np.diag([read[name].error for name in series]), series.values(), strict=True)
     constant_error = np.hypot.reduce([zero, *(slope(shift) for shift, each in alone if not np.ptp(each))])
-    is_finite = np.isfinite([value, constant_error, samples.sum(-1)]).all(0)
+    is_finite: Any = np.isfinite([value, constant_error, samples.sum(-1)]).all(0)
     if not is_finite.any():
         where = ", ".join(f"{name} = {each.value:.6g} ± {each.error:.2g}" for name, each in read.items())
         raise ValueError(f"the derived value is NaN or infinite at or near {where or 'any values'}")

@@ -29,7 +29,7 @@ from lgkernels.backends.cpu.runtime.tasks import tasks_for
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, run_team, share
 from lgkernels.backends.cpu.simd.fields import Field, at, register_type
 from lgkernels.backends.cpu.simd.lanes import INDEX, broadcast, lane_sum
-from lgkernels.backends.cpu.simd.macros import INT, Array, Static, macro
+from lgkernels.backends.cpu.simd.macros import INT, Static, macro
 from lgkernels.backends.cpu.simd.translation import write
 from lgkernels.formulas.fermions.krylov import Scalars
 from lgkernels.tracing.records import FORMULAS
@@ -79,7 +79,7 @@ def _cases(builder: Any, number: Any, codes: Sequence[_Code]) -> Iterator[_Code]
             yield code
 
 
-def _row_of(builder: Any, table: Array, *indices: Any) -> list[Any]:
+def _row_of(builder: Any, table: Any, *indices: Any) -> list[Any]:
     """Pointers to the entries of a table along its last axis, of which there are at most as many as `Scalars` has."""
     offset = INT(0)
     for extent, index in zip(table.shape[1:], indices, strict=True):
@@ -178,9 +178,9 @@ def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> 
         hopping = [systems.links, each.hopping] if systems.links and each.hopping else []
         # A hop from the odd sites begins where the hop to them has ended, whose links are still in the cache.
         backwards = each.sites == EVEN and bool(hopping)
-        forms = (tuple([field.form for field in group]) for group in (each.inputs, each.outputs, hopping))
+        forms: Any = [tuple([field.form for field in group]) for group in (each.inputs, each.outputs, hopping)]
         then, constants = each.then and each.then.__name__, () if each.constant is None else (each.constant,)
-        codes.append(_Code(each.formula.__name__, *forms, each.is_adjoint, backwards, then, each.sums, constants))
+        codes.append(_Code._make((each.formula.__name__, *forms, each.is_adjoint, backwards, then, each.sums, constants)))
         fields.append([*each.inputs, *each.outputs, *hopping])
     steps = np.zeros((len(passes), _ADDRESSES + max(map(len, fields))), np.int64)
     for step, each, code, own in zip(steps, passes, codes, fields, strict=True):

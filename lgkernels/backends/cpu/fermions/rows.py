@@ -46,8 +46,8 @@ class Tables(NamedTuple):
 @lru_cache(maxsize=8)
 def tables_of(lattice: tuple[int, ...], dtype: torch.dtype) -> Tables:
     sites, neighbours, shifts, orders = rows_of(lattice, REGISTER_BYTES // dtype.itemsize)
-    arrays = sites, neighbours, shifts, orders
-    return Tables(*map(np.ascontiguousarray, arrays, (np.float64, np.int32, np.int8, f"i{dtype.itemsize}")))
+    neighbours, shifts = neighbours.astype(np.int32, "C"), shifts.astype(np.int8, "C")
+    return Tables(sites.astype(np.float64, "C"), neighbours, shifts, orders.astype(f"i{dtype.itemsize}", "C"))
 
 
 class Copy:

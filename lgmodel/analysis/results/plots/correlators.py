@@ -18,7 +18,7 @@ def arrays(axes: Axes, results: Evaluation, names: list[str]) -> None:
     for name in names:
         entries = [results.estimates[entry] for entry in results.arrays[name]]
         points(axes, range(len(entries)), entries, label=f" {name}")
-    values = np.concatenate([results.estimate_of(name).value for name in names])  # type: ignore[arg-type]
+    values = np.concatenate([results.estimate_of(name).value for name in names])
     if values.max() > 10 * values.min() > 0:
         axes.set_yscale("log")
     axes.set_xlabel("t")
