@@ -19,5 +19,7 @@ def times_phases(links: Tensor, phases: Phases, conjugate: bool = False) -> Tens
 
 
 def with_phases(links: Tensor, phases: Phases, dtype: torch.dtype | None = None) -> Tensor:
-    """A copy of the links, on which fermions are periodic."""
+    """The links on which fermions are periodic: a copy, unless they already are."""
+    if list(phases) == [1, 0] * links.shape[-3]:
+        return links.to(dtype or links.dtype).resolve_conj().resolve_neg().contiguous()
     return times_phases(links.to(dtype or links.dtype, memory_format=torch.contiguous_format, copy=True), phases)

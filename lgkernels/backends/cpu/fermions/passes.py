@@ -37,6 +37,7 @@ from lgkernels.tracing.records import FORMULAS
 # Threads share a system's rows in chunks, each with partial sums of its own.
 _CHUNK_ROWS = 16
 _MOST_SUMS = 8
+_ROWS_BEYOND_THE_CACHE = 1024
 # A loop returns to Python after about so many iterations of one site, so that it can be interrupted.
 _SITES_AT_ONCE, _FEWEST_ITERATIONS = 2**24, 8
 _NO_SCALARS = np.zeros((0, len(Scalars._fields)))
@@ -155,6 +156,9 @@ def _run(team: Team, program: Static, job: _Job, iterations: int) -> None:
                 mine = share(team, chunks)
                 for k in mine:
                     chunk = mine.start + mine.stop - 1 - k if job.steps[number, _IS_BACKWARDS] else k
+                    if job.steps[number, _STOP] - job.steps[number, _START] == len(job.tables.sites):
+                        # The two parities take turns, since they read the same links.
+                        chunk = k // 2 + k % 2 * ((chunks + 1) // 2)
                     _at_chunk(program, job, number, system, chunk)
                 barrier(team)
                 if job.steps[number, _SUMS]:
@@ -191,6 +195,7 @@ def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> 
             *[field.data.data_ptr() for field in own],
         )
     scalars = _NO_SCALARS if systems.scalars is None else systems.scalars.numpy()
+    tables = tables._replace(prefetches=not is_loop or rows >= _ROWS_BEYOND_THE_CACHE)
     job = _Job(tables, steps, scalars, np.empty((count, -(-rows // _CHUNK_ROWS), _MOST_SUMS)), systems.sources)
     usual = max(_FEWEST_ITERATIONS, _SITES_AT_ONCE // (count * volume)) if is_loop else 1
     compiled = static(_Program(systems.dtype, tuple(codes)))

@@ -31,7 +31,6 @@ from lgkernels.geometry.even_odd import rows_of
 ELEMENTS = {torch.float32: ir.FloatType(), torch.float64: ir.DoubleType()}
 # A row of one parity takes every other site, so this is two rows on.
 _SITES_AHEAD = 4
-_ROWS_BEYOND_THE_CACHE = 1024
 
 
 class Tables(NamedTuple):
@@ -41,6 +40,7 @@ class Tables(NamedTuple):
     neighbours: np.ndarray
     shifts: np.ndarray
     orders: np.ndarray
+    prefetches: bool = True
 
 
 @lru_cache(maxsize=8)
@@ -91,9 +91,9 @@ class Copy:
             put.function(builder, self.field, *self._place(row, piece), item[piece * length : (piece + 1) * length])
 
     def prefetch(self, row: Any, piece: int = 0) -> None:
-        """Start to load a packed piece. The processor's own guesses come too late on a large lattice."""
+        """Start to load a packed piece. The processor's own guesses come too late for what is not in the cache."""
         builder, is_packed = self._builder, self.form.layout not in (ORDINARY, UNIFORM)
-        with builder.if_then(builder.icmp_signed(">=", self._tables.sites.shape[0], INT(_ROWS_BEYOND_THE_CACHE))):
+        with builder.if_then(self._tables.prefetches):
             for pointer in (
                 pointers(builder, self.field, *self._place(row, piece), register_type(self.field)) if is_packed else ()
             ):

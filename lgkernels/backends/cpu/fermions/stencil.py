@@ -1,22 +1,23 @@
 """The general stencil Σ Γ · line · ψ on ordinary tensors, and its gradients by Γ and by the lines."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from lgkernels.backends.compiled.arguments import extents_of
-from lgkernels.backends.cpu.ops.places import Grid, grid_of
+from lgkernels.backends.cpu.ops.places import Grid, grid_of, step
 from lgkernels.backends.cpu.ops.transport import read_if
 from lgkernels.backends.cpu.ops.walks import walk
-from lgkernels.backends.cpu.runtime.jit import inline, kernel
+from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
 from lgkernels.backends.cpu.runtime.scratch import PerTask, own, scratch
 from lgkernels.backends.cpu.runtime.tasks import Task, cut, fork, spread
-from lgkernels.backends.cpu.simd.fields import Field, load, moved_by, numbers, prefetch, row_bytes, store, width, zeros
-from lgkernels.backends.cpu.simd.lanes import lane_count
-from lgkernels.backends.cpu.simd.rows import read, rows_from, write
+from lgkernels.backends.cpu.simd.fields import Field, at, load, moved_by, numbers, prefetch, row_bytes, store, width, zeros
+from lgkernels.backends.cpu.simd.lanes import Lanes, first_lane, lane_count
+from lgkernels.backends.cpu.simd.macros import macro
+from lgkernels.backends.cpu.simd.rows import prefetch_rows, read, rows_from, write
 from lgkernels.backends.cpu.simd.translation import formulas
 from lgkernels.geometry.paths import Sums, Table, table_of
 
@@ -50,46 +51,63 @@ def _of_lattice(job: Stencil, field: Field, lattice: int) -> Field:
     return moved_by(field, lattice * job.volume * row_bytes(field))
 
 
+@macro
+def _prefetch_next(builder: Any, links: Field, rows: Lanes, mu: Any) -> None:
+    prefetch_rows(builder, links, rows, mu, width.function(builder, links))
+
+
+@inline
+def _look_ahead(job: Stencil, links: Field, rows: Lanes, path: int) -> None:
+    """Start to load the first link of this path for the next block."""
+    k = job.table.path_starts[path]
+    if k < job.table.path_starts[path + 1]:
+        hop = at(job.table.hops, k)
+        _prefetch_next(links, rows if hop & 1 else step(job.grid, rows, hop), hop >> 1)
+
+
+@routine
+def _carry(job: Stencil, system: int, first: int, carried: Field) -> None:
+    """Store line · ψ for each channel and path, at one block."""
+    links, psi = _of_lattice(job, job.links, system // job.sources), _of_lattice(job, job.psi, system)
+    rows = rows_from(first, job.volume, psi)[0]
+    for path in range(job.paths):
+        line, ends = walk(job.grid, links, rows, job.table, path)
+        _look_ahead(job, links, rows, path)
+        for i in range(psi.channels):
+            prefetch(psi, int(first_lane(ends)) + width(psi), i * width(psi))
+            store(carried, i, path, formulas.carried_spinor(line, read(psi, ends, i)))
+
+
 @kernel
-def _hop(task: Task, job: Stencil, gamma: Field, sums: PerTask, outputs: Field) -> None:
+def _hop(task: Task, job: Stencil, gamma: Field, of_paths: PerTask, outputs: Field) -> None:
     start, stop = fork(task)
-    totals = own(sums, task)
+    carried, terms = own(of_paths, task), job.psi.channels * job.paths
     for block in range(start, stop):
         system, first = block // job.blocks, block % job.blocks * width(outputs)
-        links, psi = _of_lattice(job, job.links, system // job.sources), _of_lattice(job, job.psi, system)
-        rows, out = rows_from(first, job.volume, psi)[0], _of_lattice(job, outputs, system)
-        for o in range(out.channels):
-            store(totals, 0, o, zeros(psi))
-        for path in range(job.paths):
-            line, ends = walk(job.grid, links, rows, job.table, path)
-            for i in range(psi.channels):
-                carried = formulas.carried_spinor(line, read(psi, ends, i))
-                for o in range(out.channels):
-                    matrix = numbers(gamma, o * psi.channels + i, path)
-                    store(totals, 0, o, formulas.plus_spin_product(load(totals, 0, o), matrix, carried))
+        _carry(job, system, first, carried)
+        out = _of_lattice(job, outputs, system)
         for o in range(out.channels):
             prefetch(out, first + width(out), o * width(out))
-            write(out, rows, o, load(totals, 0, o))
+            total = zeros(out)
+            for term in range(terms):
+                total = formulas.plus_spin_product(total, numbers(gamma, 0, o * terms + term), load(carried, 0, term))
+            write(out, rows_from(first, job.volume, out)[0], o, total)
 
 
 @kernel
-def _gamma_gradient(task: Task, grads: Field, job: Stencil, packed: PerTask, sums: PerTask) -> None:
+def _gamma_gradient(task: Task, grads: Field, job: Stencil, of_paths: PerTask, sums: PerTask) -> None:
     start, stop = fork(task)
-    here, totals = own(packed, task), own(sums, task)
+    carried, totals, terms = own(of_paths, task), own(sums, task), job.psi.channels * job.paths
     for block in range(start, stop):
         system, first = block // job.blocks, block % job.blocks * width(grads)
-        links, psi = _of_lattice(job, job.links, system // job.sources), _of_lattice(job, job.psi, system)
-        (rows, exists), grad = rows_from(first, job.volume, psi), _of_lattice(job, grads, system)
+        _carry(job, system, first, carried)
+        (rows, exists), grad = rows_from(first, job.volume, grads), _of_lattice(job, grads, system)
         for o in range(grad.channels):
-            store(here, 0, o, read_if(exists, grad, rows, o))
-        for path in range(job.paths):
-            line, ends = walk(job.grid, links, rows, job.table, path)
-            for i in range(psi.channels):
-                carried = formulas.carried_spinor(line, read(psi, ends, i))
-                for o in range(grad.channels):
-                    pair = o * psi.channels + i
-                    total = formulas.plus_spin_outer(load(totals, pair, path), load(here, 0, o), carried)
-                    store(totals, pair, path, total)
+            prefetch(grad, first + width(grad), o * width(grad))
+            g = read_if(exists, grad, rows, o)
+            for term in range(terms):
+                total = formulas.plus_spin_outer(load(totals, 0, o * terms + term), g, load(carried, 0, term))
+                store(totals, 0, o * terms + term, total)
 
 
 @kernel
@@ -118,7 +136,7 @@ def _line_gradient(task: Task, grads: Field, job: Stencil, gamma_dagger: Field, 
 def hop(links: Tensor, psi: Tensor, gamma: Tensor, lines: Sums) -> Tensor:
     job, out = _stencil(links, psi, lines), empty((*psi.shape[:-3], len(gamma), *psi.shape[-2:]), psi.dtype)
     whole = _cut(job, len(psi), psi.shape[-3] * len(gamma))
-    _memory, sums = scratch(whole, psi, (1, len(gamma)))
+    _memory, sums = scratch(whole, psi, (psi.shape[-3], job.paths))
     fields = field_of(gamma, job.paths), *sums, field_of(out, len(gamma))
     spread(_hop, whole, job, *fields, kind=(psi.dtype, psi.shape[-2:]))
     return out
@@ -127,7 +145,7 @@ def hop(links: Tensor, psi: Tensor, gamma: Tensor, lines: Sums) -> Tensor:
 def hop_gamma_gradient(grad: Tensor, links: Tensor, psi: Tensor, lines: Sums) -> Tensor:
     job, (outputs, spins), inputs = _stencil(links, psi, lines), grad.shape[-3:-1], psi.shape[-3]
     whole, lanes = _cut(job, len(psi), inputs * outputs), lane_count(REALS[psi.dtype])
-    _memory, packed = scratch(whole, psi, (1, outputs))
+    _memory, packed = scratch(whole, psi, (inputs, job.paths))
     sums = psi.new_zeros((whole.tasks, outputs, inputs, job.paths, spins, spins, 2, lanes), dtype=psi.dtype.to_real())
     of_task = PerTask(field_of(sums.flatten(-4, -2).mT, job.paths), sums[0].nbytes)
     spread(_gamma_gradient, whole, field_of(grad, outputs), job, *packed, of_task, kind=(psi.dtype, psi.shape[-2:]))

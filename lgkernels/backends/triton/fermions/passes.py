@@ -56,7 +56,11 @@ def _pass(
     if scalars is not None:  # noqa: SIM102 (the first test is made at compile time)
         if tl.load(scalars + system * _SCALARS + _GOING) == 0:
             return
-    rows = start + (number % blocks).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    turn = number % blocks
+    if stop - start == volume:
+        # The two parities take turns, since they read the same links.
+        turn = turn // 2 + turn % 2 * ((blocks + 1) // 2)
+    rows = start + turn.to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     live, rows = rows < stop, tl.minimum(rows, stop - 1)
     block = Block(system, configuration, rows, tl.load(sites + rows).to(tl.int64), volume)
     last: tl.tuple = ()
@@ -74,7 +78,7 @@ def _pass(
         terms = results[len(outputs)]
         for k in tl.static_range(len(terms)):
             total = tl.sum(tl.where(live, terms[k], 0.0))
-            tl.store(sums + (system * len(terms) + k) * blocks + number % blocks, total.to(tl.float64))
+            tl.store(sums + (system * len(terms) + k) * blocks + turn, total.to(tl.float64))
 
 
 @kernel
