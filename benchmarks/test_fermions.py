@@ -30,6 +30,11 @@ def one_core():
     torch.set_num_threads(threads)
 
 
+def in_a_row(call):
+    """Ten calls, as a solver or a training loop makes them. A single one would find its data out of the cache."""
+    return lambda: [call() is None for _ in range(10)]
+
+
 def links_of(side, device, precision="double"):
     return quenched_links((side,) * 4, PRECISIONS[precision], device)
 
@@ -74,25 +79,30 @@ def test_the_operator_beside_qcd_ml(stopwatch, device, one_core):
     ours = lg.WilsonDirac(links, mass=0.1, phases=(1, 1, 1, 1))
     work = "`WilsonDirac` on tensors, 8⁴, double, one core"
     assert_right([stopwatch.time(work, partial(ours, psi))], [theirs(psi)])
-    stopwatch.figure(f"{work}, over qcd_ml", stopwatch.ratio(partial(theirs, psi), partial(ours, psi)), "{:.0f}×")
+    stopwatch.figure(f"{work}, over qcd_ml", stopwatch.ratio(*(in_a_row(partial(each, psi)) for each in (theirs, ours))), "{:.0f}×")
 
 
 @pytest.mark.rival
-def test_a_preconditioner_beside_qcd_ml(stopwatch, device, one_core):
+@pytest.mark.parametrize("channels", [1, 2, 4])
+def test_a_preconditioner_beside_qcd_ml(channels, stopwatch, device, one_core):
     """Its one-hop layer. It names a path from the other end, and has the channels first."""
     links, _ = links_of(8, device), torch.manual_seed(0)
-    psi, target = noise_on(links, 2).unsqueeze(-3)
-    layer = pytest.importorskip("qcd_ml.nn.ptc").v_PTC(1, 1, ONE_HOP, links.movedim(4, 0).contiguous())
+    psi, target = noise_on(links, 2, channels).movedim(1, -3).contiguous()
+    layer = pytest.importorskip("qcd_ml.nn.ptc").v_PTC(channels, channels, ONE_HOP, links.movedim(4, 0).contiguous())
     gamma, paths = (
-        torch.nn.Parameter(layer.weights.detach().clone()),
+        torch.nn.Parameter(layer.weights.detach().transpose(0, 1).contiguous().clone()),
         [[(mu, -k) for mu, k in each] for each in ONE_HOP],
     )
     networks = {
         gamma: lambda psi: lg.hop(links, psi, paths, gamma, phases=(1, 1, 1, 1)),
-        layer.weights: lambda psi: layer(psi.movedim(-3, 0)).movedim(0, -3),
+        layer.weights: layer,
     }
-    ours, theirs = (partial(training_step, f, torch.optim.Adam([w], 1e-2), psi, target) for w, f in networks.items())
+    data = (psi, target), [each.movedim(-3, 0).contiguous() for each in (psi, target)]
+    ours, theirs = (
+        partial(training_step, network, torch.optim.Adam([weight], 1e-2), *fields)
+        for (weight, network), fields in zip(networks.items(), data, strict=True)
+    )
     # The later losses agree only if the gradients do.
     assert_right(*([torch.stack([step() for _ in range(3)])] for step in (ours, theirs)))
-    stopwatch.time(work := "a training step of a one-hop layer, 8⁴, double, one core", ours)
-    stopwatch.figure(f"{work}, over qcd_ml", stopwatch.ratio(theirs, ours), "{:.0f}×")
+    stopwatch.time(work := f"a training step of a one-hop layer of {channels}×{channels} channels, 8⁴, double, one core", ours)
+    stopwatch.figure(f"{work}, over qcd_ml", stopwatch.ratio(in_a_row(theirs), in_a_row(ours)), "{:.1f}×")

@@ -49,7 +49,7 @@ def run_command(line):
 
 
 SLOW_PAGES = "tutorial own-action guided-hmc weights training long-runs deconfinement smearing validation performance"
-SLOW_PAGES += " topology stochastic-flow"
+SLOW_PAGES += " topology stochastic-flow mesons"
 
 
 @pytest.mark.parametrize(
