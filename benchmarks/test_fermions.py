@@ -79,7 +79,9 @@ def test_the_operator_beside_qcd_ml(stopwatch, device, one_core):
     ours = lg.WilsonDirac(links, mass=0.1, phases=(1, 1, 1, 1))
     work = "`WilsonDirac` on tensors, 8⁴, double, one core"
     assert_right([stopwatch.time(work, partial(ours, psi))], [theirs(psi)])
-    stopwatch.figure(f"{work}, over qcd_ml", stopwatch.ratio(*(in_a_row(partial(each, psi)) for each in (theirs, ours))), "{:.0f}×")
+    stopwatch.figure(
+        f"{work}, over qcd_ml", stopwatch.ratio(*(in_a_row(partial(each, psi)) for each in (theirs, ours))), "{:.0f}×"
+    )
 
 
 @pytest.mark.rival
@@ -104,5 +106,7 @@ def test_a_preconditioner_beside_qcd_ml(channels, stopwatch, device, one_core):
     )
     # The later losses agree only if the gradients do.
     assert_right(*([torch.stack([step() for _ in range(3)])] for step in (ours, theirs)))
-    stopwatch.time(work := f"a training step of a one-hop layer of {channels}×{channels} channels, 8⁴, double, one core", ours)
+    stopwatch.time(
+        work := f"a training step of a one-hop layer of {channels}×{channels} channels, 8⁴, double, one core", ours
+    )
     stopwatch.figure(f"{work}, over qcd_ml", stopwatch.ratio(in_a_row(theirs), in_a_row(ours)), "{:.1f}×")

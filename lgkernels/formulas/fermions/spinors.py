@@ -83,7 +83,9 @@ def plus_spin_outer(total: Matrix, left: Spinor, right: Spinor) -> Matrix:
     """total + left · right†, summed over the colours."""
     lefts, rights = left.spins(total.size), right.spins(total.size)
     columns = [Entries.of(*colour).conjugate for colour in zip(*(each.entries for each in rights), strict=True)]
-    return Matrix.from_rows(*(_plus_combination(row, each, columns) for row, each in zip(total.rows, lefts, strict=True)))
+    return Matrix.from_rows(
+        *(_plus_combination(row, each, columns) for row, each in zip(total.rows, lefts, strict=True))
+    )
 
 
 @formula

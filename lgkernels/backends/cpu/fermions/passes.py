@@ -184,7 +184,9 @@ def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> 
         backwards = each.sites == EVEN and bool(hopping)
         forms: Any = [tuple([field.form for field in group]) for group in (each.inputs, each.outputs, hopping)]
         then, constants = each.then and each.then.__name__, () if each.constant is None else (each.constant,)
-        codes.append(_Code._make((each.formula.__name__, *forms, each.is_adjoint, backwards, then, each.sums, constants)))
+        codes.append(
+            _Code._make((each.formula.__name__, *forms, each.is_adjoint, backwards, then, each.sums, constants))
+        )
         fields.append([*each.inputs, *each.outputs, *hopping])
     steps = np.zeros((len(passes), _ADDRESSES + max(map(len, fields))), np.int64)
     for step, each, code, own in zip(steps, passes, codes, fields, strict=True):

@@ -14,7 +14,18 @@ from lgkernels.backends.cpu.runtime.jit import inline, kernel, routine
 from lgkernels.backends.cpu.runtime.launch import REALS, empty, field_of
 from lgkernels.backends.cpu.runtime.scratch import PerTask, own, scratch
 from lgkernels.backends.cpu.runtime.tasks import Task, cut, fork, spread
-from lgkernels.backends.cpu.simd.fields import Field, at, load, moved_by, numbers, prefetch, row_bytes, store, width, zeros
+from lgkernels.backends.cpu.simd.fields import (
+    Field,
+    at,
+    load,
+    moved_by,
+    numbers,
+    prefetch,
+    row_bytes,
+    store,
+    width,
+    zeros,
+)
 from lgkernels.backends.cpu.simd.lanes import Lanes, first_lane, lane_count
 from lgkernels.backends.cpu.simd.macros import macro
 from lgkernels.backends.cpu.simd.rows import prefetch_rows, read, rows_from, write

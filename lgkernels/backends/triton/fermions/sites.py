@@ -9,16 +9,24 @@ import triton.language as tl
 from torch import Tensor
 
 from lgkernels.backends.compiled.fermions import passes
-from lgkernels.backends.triton.fields import WARP, Field, Item, constants, field_of, index_of, load, segment_of, store
+from lgkernels.backends.triton.fields import (
+    WARP,
+    Field,
+    Item,
+    constants,
+    field_of,
+    index_of,
+    load,
+    segment_of,
+    store,
+    zero,
+)
 from lgkernels.backends.triton.runtime.tables import kept, on_device
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.geometry.even_odd import rows_of
 
 # A thread's widest access. A packed item is cut into chunks of at most this size, so that a warp's access has no gaps.
 _ACCESS_BYTES = 16
-import os
-
-LOOP = tl.constexpr(int(os.environ.get("LOOP", 2)))
 _ORDINARY, _HALF, _UNIFORM = map(tl.constexpr, (passes.ORDINARY, passes.HALF, passes.UNIFORM))
 _SYSTEM, _CONFIGURATION = map(tl.constexpr, (passes.SYSTEM, passes.CONFIGURATION))
 
@@ -108,50 +116,23 @@ def store_at(of: Chunked, block: Block, item: Item, live: tl.tensor) -> None:
 
 @triton.jit
 def hopped(neighbours: tl.tensor, links: Chunked, psi: Chunked, block: Block, is_adjoint: tl.constexpr) -> Item:
-    """Kψ"""
+    """Kψ. Laid out for each direction, it would run hardly faster, and take four times as long to compile."""
     dims: tl.constexpr = links.pieces
     per_link: tl.constexpr = links.chunks // dims
     total: Item = ()
     for _ in tl.static_range(psi.chunks * psi.field[0].length):
-        total += (tl.full(block.rows.shape, 0.0, psi.field[0].data.dtype.element_ty),)
-    if LOOP == 2:
-        for mu in range(dims):
-            for forwards in tl.static_range(2):
-                ends = tl.load(neighbours + (2 * mu + forwards) * block.volume + block.rows).to(tl.int64)
-                there = load_at(psi, block, ends)
-                link = _load_chunks(
-                    links, _row_in(links, block, block.rows if forwards else ends), mu * per_link, per_link
-                )
-                half = total[: len(total) // 2]
-                for k in tl.static_range(dims):
-                    if mu == k:
-                        half = formulas.projected(there, dims, 2 * k + forwards, is_adjoint)
-                half = formulas.across_link(half, link, forwards)
-                for k in tl.static_range(dims):
-                    if mu == k:
-                        total = formulas.plus_reconstructed(total, half, dims, 2 * k + forwards, is_adjoint)
-    if LOOP == 1:
-        nothing = total[: len(total) // 2]
-        for mu in range(dims):
-            behind = tl.load(neighbours + 2 * mu * block.volume + block.rows).to(tl.int64)
-            ahead = tl.load(neighbours + (2 * mu + 1) * block.volume + block.rows).to(tl.int64)
-            psi_behind, psi_ahead = load_at(psi, block, behind), load_at(psi, block, ahead)
-            link_behind = _load_chunks(links, _row_in(links, block, behind), mu * per_link, per_link)
-            link_ahead = _load_chunks(links, _row_in(links, block, block.rows), mu * per_link, per_link)
-            back, forth = nothing, nothing
+        total += (zero(psi.field, block.rows),)
+    for mu in range(dims):
+        for is_forwards in tl.static_range(2):
+            ends = tl.load(neighbours + (2 * mu + is_forwards) * block.volume + block.rows).to(tl.int64)
+            there, tails = load_at(psi, block, ends), _row_in(links, block, block.rows if is_forwards else ends)
+            link, half = _load_chunks(links, tails, mu * per_link, per_link), total[: len(total) // 2]
+            # Only the projectors differ between the directions.
             for k in tl.static_range(dims):
                 if mu == k:
-                    back = formulas.projected(psi_behind, dims, 2 * k, is_adjoint)
-                    forth = formulas.projected(psi_ahead, dims, 2 * k + 1, is_adjoint)
-            back, forth = formulas.across_link(back, link_behind, 0), formulas.across_link(forth, link_ahead, 1)
+                    half = formulas.projected(there, dims, 2 * k + is_forwards, is_adjoint)
+            half = formulas.across_link(half, link, is_forwards)
             for k in tl.static_range(dims):
                 if mu == k:
-                    total = formulas.plus_reconstructed(total, back, dims, 2 * k, is_adjoint)
-                    total = formulas.plus_reconstructed(total, forth, dims, 2 * k + 1, is_adjoint)
-    for hop in tl.static_range(0 if LOOP else 2 * dims):
-        ends = tl.load(neighbours + hop * block.volume + block.rows).to(tl.int64)
-        half = formulas.projected(load_at(psi, block, ends), dims, hop, is_adjoint)
-        tails = _row_in(links, block, block.rows if hop % 2 else ends)
-        half = formulas.across_link(half, _load_chunks(links, tails, hop // 2 * per_link, per_link), hop)
-        total = formulas.plus_reconstructed(total, half, dims, hop, is_adjoint)
+                    total = formulas.plus_reconstructed(total, half, dims, 2 * k + is_forwards, is_adjoint)
     return total

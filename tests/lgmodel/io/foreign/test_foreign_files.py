@@ -1,6 +1,5 @@
 """Files that other lattice codes wrote. They are not part of this project, so these tests skip without them."""
 
-
 import pytest
 import torch
 
