@@ -11,18 +11,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_packed: dict[tuple[torch.device, int], dict[Hashable, Any]] = {}
+# By the links' device and address: the stream that they were made on, and their packed forms.
+_packed: dict[tuple[torch.device, int], tuple[object, dict[Hashable, Any]]] = {}
 
 
 def declare_constant(links: Tensor) -> None:
     """Promise that these links, and all that comes with them, stay as they are for as long as they live."""
-    if address := links.data_ptr():
-        _packed[links.device, address] = {}
-        weakref.finalize(links, _packed.pop, (links.device, address), None)
+    if links.data_ptr() and (stream := _stream_of(links)) is not None:
+        _packed.setdefault(key := (links.device, links.data_ptr()), (stream, {}))
+        weakref.finalize(links, _packed.pop, key, None)
 
 
 def packed_forms(links: Tensor) -> dict[Hashable, Any]:
-    """The store for what is packed of these links. It lasts only if they are constant."""
-    found = _packed.get((links.device, links.data_ptr()), {})
-    # What is made while a CUDA graph is captured holds nothing until that is replayed.
-    return dict(found) if links.is_cuda and torch.cuda.is_current_stream_capturing() else found
+    """The store for what is packed of these links. What is added lasts only if they are constant.
+
+    On another stream it does not: that may be the one of `mode="reduce-overhead"`, in whose pool nothing may stay.
+    """
+    stream, found = _packed.get((links.device, links.data_ptr()), (None, {}))
+    return found if stream == _stream_of(links) else dict(found)
+
+
+def _stream_of(links: Tensor) -> object:
+    """The current stream, or None while it is captured. What is made then holds nothing until the graph is replayed."""
+    if not links.is_cuda:
+        return links.device
+    return None if torch.cuda.is_current_stream_capturing() else torch.cuda.current_stream(links.device).cuda_stream

@@ -94,6 +94,10 @@ class WilsonDirac:
         if is_plain((self._links, self._coupling, self._csw)):
             declare_constant(self._links)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        declare_constant(self._links)
+
     def __call__(self, psi: Tensor) -> Tensor:
         """Dψ"""
         return wilson_dirac(*self._arguments("psi", psi), False)

@@ -35,13 +35,13 @@ def is_plain(tensors: tuple[Tensor, ...]) -> bool:
     return not (in_dispatch_mode() or torch.jit.is_tracing()) and _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
-def new_operator(name: str, parameters: str, results: int, fake: Callable[..., Any]) -> Any:
+def new_operator(name: str, parameters: str, results: int, fake: Callable[..., Any], *tags: torch.Tag) -> Any:
     def implementation(*args: Any) -> Any:
         with with_lazy_views():
             found = run(name, *args)
         return found if isinstance(found, Tensor) else alone_or_all(tuple(found))
 
-    library.define(f"{name}{parameters} -> ({', '.join(['Tensor'] * results)})")
+    library.define(f"{name}{parameters} -> ({', '.join(['Tensor'] * results)})", tags=tags)
     library.impl(name, implementation, "CompositeExplicitAutograd")
     operator = getattr(torch.ops.lgkernels, name).default
     torch.library.register_fake(operator, fake)

@@ -24,7 +24,9 @@ def _empty_field(links: Tensor, diagonal: Tensor, csw: Tensor, psi: Tensor, *_: 
 wilson_dirac = bind("wilson_dirac", _PARAMETERS, _empty_field, is_selective=True)
 
 # Even the reference needs an operator, since a solver branches on values.
-_operator = new_operator("solve", f"({_PARAMETERS}, float tolerance, str backend)", 1, _empty_field)
+_operator = new_operator(
+    "solve", f"({_PARAMETERS}, float tolerance, str backend)", 1, _empty_field, torch.Tag.cudagraph_unsafe
+)
 torch.library.register_vmap(_operator, vmap_rule(_operator, has_weight=False))
 
 

@@ -23,7 +23,7 @@ class Scalars(NamedTuple):
     going: Any  # 1 until the system has reached its goal or given up. No step runs on a system with 0.
     scale: Any  # a power of two, which brings the system's source near 1
     goal: Any  # for the squared residual
-    patience: Any  # the iterations that may pass without progress
+    patience: Any  # the iterations that may pass without progress, beyond as many as came before them
     residual: Any  # squared
     record: Any
     waited: Any
@@ -135,7 +135,7 @@ def note_iteration(s: Scalars, squared: Real) -> Scalars:
     """End a system that has converged, has stalled, or has met NaN."""
     gains = squared < _PROGRESS * s.record
     record, waited = where(gains, squared, s.record), where(gains, 0, s.waited + 1)
-    going = where((squared > s.goal) & (waited < s.patience), 1, 0)
+    going = where((squared > s.goal) & (waited < s.patience + s.iterations - waited), 1, 0)
     return s._replace(going=going, residual=squared, record=record, waited=waited, iterations=s.iterations + 1)
 
 

@@ -71,6 +71,10 @@ class Pass(NamedTuple):
     then: Formula | None = None  # the new scalars, from the old ones and the sums of the formula's last result
     constant: int | None = None
 
+    def read_by_hops(self, systems: Systems) -> list[SiteField]:
+        """The links and `hopping`, if the pass has a hopping term."""
+        return [systems.links, self.hopping] if systems.links and self.hopping else []
+
     @property
     def sums(self) -> int:
         lengths = [field.form.length for field in (*self.inputs, self.hopping) if field]

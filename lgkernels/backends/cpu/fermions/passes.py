@@ -1,5 +1,6 @@
 """A list of passes as one kernel, which takes each system through many iterations while it is in the cache."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -27,8 +28,8 @@ from lgkernels.backends.cpu.runtime.jit import kernel, variant
 from lgkernels.backends.cpu.runtime.launch import empty, static
 from lgkernels.backends.cpu.runtime.tasks import tasks_for
 from lgkernels.backends.cpu.runtime.threads import Team, barrier, claim, run_team, share
-from lgkernels.backends.cpu.simd.fields import Field, at, register_type
-from lgkernels.backends.cpu.simd.lanes import INDEX, broadcast, lane_sum
+from lgkernels.backends.cpu.simd.fields import Field, at, entry_of, register_type
+from lgkernels.backends.cpu.simd.lanes import INDEX, Lanes, broadcast, lane_sum
 from lgkernels.backends.cpu.simd.macros import INT, Static, macro
 from lgkernels.backends.cpu.simd.translation import write
 from lgkernels.formulas.fermions.krylov import Scalars
@@ -47,9 +48,7 @@ class _Code(NamedTuple):
     """What a `Pass` is compiled for."""
 
     formula: str
-    inputs: tuple[Form, ...]
-    outputs: tuple[Form, ...]
-    links_and_hopping: tuple[Form, ...]
+    forms: tuple[tuple[Form, ...], ...]  # of the inputs, the outputs, and what the hops read
     is_adjoint: bool
     is_backwards: bool
     then: str | None
@@ -64,7 +63,9 @@ class _Program(NamedTuple):
 
 class _Job(NamedTuple):
     tables: Tables
-    steps: np.ndarray  # for each pass: the start and the stop of its rows, its sums, and its fields' addresses
+    steps: (
+        np.ndarray
+    )  # for each pass: the start and the stop of its rows, its sense, its sums, and its fields' addresses
     scalars: np.ndarray
     partial_sums: np.ndarray  # [systems, chunks, sums]
     sources: int
@@ -80,55 +81,54 @@ def _cases(builder: Any, number: Any, codes: Sequence[_Code]) -> Iterator[_Code]
             yield code
 
 
-def _row_of(builder: Any, table: Any, *indices: Any) -> list[Any]:
-    """Pointers to the entries of a table along its last axis, of which there are at most as many as `Scalars` has."""
-    offset = INT(0)
-    for extent, index in zip(table.shape[1:], indices, strict=True):
-        offset = builder.mul(builder.add(offset, index), extent)
-    return [builder.gep(table.data, [builder.add(offset, INT(k))]) for k in range(len(Scalars._fields))]
+def _entries(builder: Any, table: Any, count: int, *indices: Any) -> list[Any]:
+    """Pointers to the first entries of `table[indices]`."""
+    return [entry_of(builder, table, (*indices, INT(k))) for k in range(count)]
+
+
+def _rows_in(builder: Any, job: _Job, number: Any, chunk: Any, is_backwards: bool) -> Iterator[tuple[Any, Any]]:
+    """What is written for this row and the next runs at each row of the chunk."""
+    first, last = (at.function(builder, job.steps, number, INT(column)) for column in (_START, _STOP))
+    start = builder.add(first, builder.mul(chunk, INT(_CHUNK_ROWS)))
+    stop = builder.add(start, INT(_CHUNK_ROWS))
+    stop = builder.select(builder.icmp_signed("<", stop, last), stop, last)
+    with cgutils.for_range_slice(builder, start, stop, INT(1)) as (count, _):
+        row = builder.sub(builder.add(start, stop), builder.add(count, INT(1))) if is_backwards else count
+        next_row = builder.add(row, INT(-1 if is_backwards else 1))
+        yield row, builder.select(builder.icmp_unsigned("<", next_row, job.tables.sites.shape[0]), next_row, row)
+
+
+def _total(builder: Any, tables: Tables, terms: Lanes) -> Any:
+    """The sum over all lanes but the spare ones, in double precision."""
+    count = terms.type.count
+    numbers, doubles = ir.VectorType(INT, count)(list(range(count))), ir.VectorType(ir.DoubleType(), count)
+    is_used = builder.icmp_signed("<", numbers, broadcast(builder, tables.orders.shape[0], count))
+    terms = builder.select(is_used, terms, terms.type(None))
+    return lane_sum(builder, terms if terms.type == doubles else builder.fpext(terms, doubles))
 
 
 @macro
 def _at_chunk(builder: Any, program: _Program, job: _Job, number: Any, system: Any, chunk: Any) -> None:
-    tables, like = job.tables, Field(INT(0), INT(1), (ELEMENTS[program.dtype](0),))
+    like = Field(INT(0), INT(1), (ELEMENTS[program.dtype](0),))
     owners, register = {SYSTEM: system, CONFIGURATION: builder.sdiv(system, job.sources)}, register_type(like)
-    start = builder.add(at.function(builder, job.steps, number, INT(_START)), builder.mul(chunk, INT(_CHUNK_ROWS)))
-    stop, full = at.function(builder, job.steps, number, INT(_STOP)), builder.add(start, INT(_CHUNK_ROWS))
-    stop = builder.select(builder.icmp_signed("<", full, stop), full, stop)
     for code in _cases(builder, number, program.passes):
-        forms, formula = (*code.inputs, *code.outputs, *code.links_and_hopping), FORMULAS[code.formula]
-        addresses = [at.function(builder, job.steps, number, INT(_ADDRESSES + k)) for k in range(len(forms))]
-        copies = [Copy(builder, tables, *pair, owners, like) for pair in zip(forms, addresses, strict=True)]
-        inputs, outputs = copies[: len(code.inputs)], copies[len(code.inputs) :][: len(code.outputs)]
-        scalars = [tuple(map(builder.load, _row_of(builder, job.scalars, system)))] if takes_scalars(formula) else []
-        sums = [cgutils.alloca_once(builder, register) for _ in range(code.sums)]
-        for total in sums:
-            builder.store(register(None), total)
-        with cgutils.for_range_slice(builder, start, stop, INT(1)) as (count, _):
-            backwards = code.is_backwards
-            row = builder.sub(builder.add(start, stop), builder.add(count, INT(1))) if backwards else count
-            next_row = builder.add(row, INT(-1 if backwards else 1))
-            next_row = builder.select(builder.icmp_unsigned("<", next_row, tables.sites.shape[0]), next_row, row)
-            neighbours = []
-            if code.links_and_hopping:
-                links, psi = copies[-2:]
-                neighbours.append(
-                    hopped(builder, tables, links, psi, (row, next_row), code.is_adjoint, [*inputs, *outputs])
-                )
-            results = write(
-                builder, formula, *[each.load(row) for each in inputs], *neighbours, *scalars, *code.constants
-            )
+        formula = FORMULAS[code.formula]
+        addresses = (at.function(builder, job.steps, number, INT(column)) for column in itertools.count(_ADDRESSES))
+        inputs, outputs, hopping = (
+            [Copy(builder, job.tables, form, next(addresses), owners, like) for form in forms] for forms in code.forms
+        )
+        scalars = _entries(builder, job.scalars, len(Scalars._fields), system)
+        settings = [tuple(map(builder.load, scalars)), *code.constants] if takes_scalars(formula) else code.constants
+        sums = [cgutils.alloca_once_value(builder, register(None)) for _ in range(code.sums)]
+        for rows in _rows_in(builder, job, number, chunk, code.is_backwards):
+            terms = [hopped(builder, job.tables, hopping, rows, code.is_adjoint, inputs + outputs)] if hopping else []
+            results = write(builder, formula, *[each.load(rows[0]) for each in inputs], *terms, *settings)
             for field, item in zip(outputs, results, strict=False):
-                field.store(row, item)
+                field.store(rows[0], item)
             for total, term in zip(sums, results[-1], strict=False):
                 builder.store(builder.fadd(builder.load(total), term), total)
-        doubles, lanes = ir.VectorType(ir.DoubleType(), register.count), ir.VectorType(INT, register.count)
-        is_used = builder.icmp_signed(
-            "<", lanes(list(range(register.count))), broadcast(builder, tables.orders.shape[0], register.count)
-        )
-        for total, target in zip(sums, _row_of(builder, job.partial_sums, system, chunk), strict=False):
-            terms = builder.select(is_used, builder.load(total), register(None))
-            builder.store(lane_sum(builder, terms if register == doubles else builder.fpext(terms, doubles)), target)
+        for total, target in zip(sums, _entries(builder, job.partial_sums, code.sums, system, chunk), strict=True):
+            builder.store(_total(builder, job.tables, builder.load(total)), target)
 
 
 @macro
@@ -136,11 +136,10 @@ def _update_scalars(builder: Any, program: _Program, job: _Job, number: Any, sys
     """Apply the pass's `then` to the sums, which are those of the first chunk by now."""
     for code in _cases(builder, number, program.passes):
         if code.then:
-            places, sums = _row_of(builder, job.scalars, system), _row_of(builder, job.partial_sums, system, INT(0))
-            old, totals = (
-                tuple(broadcast(builder, builder.load(p), 2) for p in each) for each in (places, sums[: code.sums])
-            )
-            for place, new in zip(places, write(builder, FORMULAS[code.then], old, totals), strict=True):
+            scalars = _entries(builder, job.scalars, len(Scalars._fields), system)
+            sums = _entries(builder, job.partial_sums, code.sums, system, INT(0))
+            as_lanes = (tuple(broadcast(builder, builder.load(p), 2) for p in each) for each in (scalars, sums))
+            for place, new in zip(scalars, write(builder, FORMULAS[code.then], *as_lanes), strict=True):
                 builder.store(builder.extract_element(new, INDEX(0)), place)
 
 
@@ -175,38 +174,34 @@ def site_field(lattice: tuple[int, ...], form: Form, copies: int, device: torch.
     return SiteField(empty((copies, rows // 2 if form.layout == HALF else rows, form.length, lanes), form.dtype), form)
 
 
+def _compiled_and_run_with(systems: Systems, each: Pass, rows: int) -> tuple[_Code, list[int]]:
+    """What the pass is compiled for, and its row of `steps`."""
+    groups = each.inputs, each.outputs, each.read_by_hops(systems)
+    forms = tuple([tuple([field.form for field in group]) for group in groups])
+    # A hop from the odd sites begins where the hop to them has ended, whose links are still in the cache.
+    is_backwards = each.sites == EVEN and each.hopping is not None
+    then, constants = each.then and each.then.__name__, () if each.constant is None else (each.constant,)
+    code = _Code(each.formula.__name__, forms, each.is_adjoint, is_backwards, then, each.sums, constants)
+    addresses = [field.data.data_ptr() for group in groups for field in group]
+    return code, [*span_of(each.sites, rows), is_backwards, code.sums, *addresses]
+
+
 def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> Callable[..., None]:
     tables, count = tables_of(systems.lattice, systems.dtype), systems.configurations * systems.sources
-    rows, volume, codes, fields = len(tables.sites), math.prod(systems.lattice), [], []
-    for each in passes:
-        hopping = [systems.links, each.hopping] if systems.links and each.hopping else []
-        # A hop from the odd sites begins where the hop to them has ended, whose links are still in the cache.
-        backwards = each.sites == EVEN and bool(hopping)
-        forms: Any = [tuple([field.form for field in group]) for group in (each.inputs, each.outputs, hopping)]
-        then, constants = each.then and each.then.__name__, () if each.constant is None else (each.constant,)
-        codes.append(
-            _Code._make((each.formula.__name__, *forms, each.is_adjoint, backwards, then, each.sums, constants))
-        )
-        fields.append([*each.inputs, *each.outputs, *hopping])
-    steps = np.zeros((len(passes), _ADDRESSES + max(map(len, fields))), np.int64)
-    for step, each, code, own in zip(steps, passes, codes, fields, strict=True):
-        step[: _ADDRESSES + len(own)] = (
-            *span_of(each.sites, rows),
-            code.is_backwards,
-            code.sums,
-            *[field.data.data_ptr() for field in own],
-        )
+    rows, volume = len(tables.sites), math.prod(systems.lattice)
+    codes, numbers = zip(*[_compiled_and_run_with(systems, each, rows) for each in passes], strict=True)
+    steps = np.array(list(itertools.zip_longest(*numbers, fillvalue=0)), np.int64).T.copy()
     scalars = _NO_SCALARS if systems.scalars is None else systems.scalars.numpy()
     tables = tables._replace(prefetches=not is_loop or rows >= _ROWS_BEYOND_THE_CACHE)
     job = _Job(tables, steps, scalars, np.empty((count, -(-rows // _CHUNK_ROWS), _MOST_SUMS)), systems.sources)
     usual = max(_FEWEST_ITERATIONS, _SITES_AT_ONCE // (count * volume)) if is_loop else 1
-    compiled = static(_Program(systems.dtype, tuple(codes)))
+    compiled = static(_Program(systems.dtype, codes))
 
     # A thread that shares a system must have enough of it to pay for the barriers.
     threads, for_one = tasks_for(count * volume, 4 * usual), tasks_for(volume, 8)
     share_one = (for_one == threads and count % threads and count < 4 * threads) or for_one > count
 
-    def run(iterations: int = usual, _keeps_alive: object = fields) -> None:
+    def run(iterations: int = usual, _keeps_alive: object = (systems, passes)) -> None:
         def work(team: Team) -> None:
             arguments = team if share_one else Team(0, 1, team.signals), compiled, job, iterations
             variant(_run, compiled, arguments)(*arguments)

@@ -113,10 +113,11 @@ class Copy:
 
 
 def hopped(
-    builder: Any, tables: Tables, links: Copy, psi: Copy, rows: tuple[Any, Any], is_adjoint: bool, others: list[Copy]
+    builder: Any, tables: Tables, links_and_psi: list[Copy], rows: tuple[Any, Any], is_adjoint: bool, others: list[Copy]
 ) -> Item:
     """Kψ at the first of the `rows`. Between its hops, it prefetches for the second, and also from the `others`."""
-    dims, total, (row, next_row) = links.form.pieces, (0,) * psi.form.length, rows
+    (links, psi), (row, next_row) = links_and_psi, rows
+    dims, total = links.form.pieces, (0,) * psi.form.length
     # A running sum would not fit the registers beside a link. So the half spinors wait on the stack, which the
     # optimizer must not see through.
     with builder.goto_entry_block():

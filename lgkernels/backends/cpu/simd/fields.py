@@ -199,7 +199,8 @@ def store_number(builder: Any, field: Field, site: Any, number: Any) -> None:
     builder.store(builder.fptrunc(number, kind), pointers(builder, field, site, INT(0), kind)[0])
 
 
-def _entry(builder: Any, table: Array, indices: tuple[Any, ...]) -> Any:
+def entry_of(builder: Any, table: Array, indices: tuple[Any, ...]) -> Any:
+    """A pointer to `table[indices]`."""
     offset = indices[0]
     for extent, index in zip(table.shape[1:], indices[1:], strict=True):
         offset = builder.add(builder.mul(offset, extent), index)
@@ -209,7 +210,7 @@ def _entry(builder: Any, table: Array, indices: tuple[Any, ...]) -> Any:
 @macro
 def at(builder: Any, table: Array, *indices: Any) -> Any:
     """`table[indices]`, without Numba's test of each index for wrapping round."""
-    value = builder.load(_entry(builder, table, indices))
+    value = builder.load(entry_of(builder, table, indices))
     return builder.sext(value, INT) if isinstance(value.type, ir.IntType) else value
 
 
@@ -221,7 +222,7 @@ def each_at(builder: Any, tables: tuple[Array, ...], index: Any) -> tuple[Any, .
 @macro
 def lanes_at(builder: Any, table: Array, row: Any, like: Field) -> Lanes:
     """A row of a table `[rows, lanes]`."""
-    pointer = _entry(builder, table, (row, INT(0)))
+    pointer = entry_of(builder, table, (row, INT(0)))
     kind = ir.VectorType(pointer.type.pointee, register_type(like).count)
     return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4)
 

@@ -108,8 +108,7 @@ def _launches(systems: Systems, each: Pass) -> Iterator[tuple]:
     start, stop = span_of(each.sites, volume)
     blocks = triton.cdiv(stop - start, BLOCK.value)
     sums = like.new_empty((count, each.sums, blocks), dtype=torch.float64) if each.then else None
-    hopping = [systems.links, each.hopping] if systems.links and each.hopping else []
-    fields = (tuple(map(chunked, group)) for group in (each.inputs, each.outputs, hopping))
+    fields = (tuple(map(chunked, group)) for group in (each.inputs, each.outputs, each.read_by_hops(systems)))
     where = start, stop, volume, systems.sources, *tables_on(systems.lattice, like.device)
     dtype = (tl.float32 if systems.dtype == torch.float32 else tl.float64) if takes_scalars(each.formula) else None
     what = *fields, each.is_adjoint, systems.scalars, dtype, sums

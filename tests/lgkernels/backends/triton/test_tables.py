@@ -102,3 +102,21 @@ def test_a_users_graph_outlives_the_cache_of_tables(backend):
     graph.replay()
     assert torch.equal(force, wanted)
     del zeros
+
+
+@needs_gpu
+@on_triton
+def test_the_dirac_operator_works_in_graphs(backend):
+    links = lg.layouts.random_links((6, 10), "U2", seed=0).cuda()
+    psi, graph = torch.randn(6, 10, 2, 2, dtype=links.dtype, device="cuda"), torch.cuda.CUDAGraph()
+    wanted, dirac = lg.WilsonDirac(links, 0.1)(psi), lg.WilsonDirac(links, 0.1)
+    for function, result in (lambda x: dirac(x), wanted), (lambda x: dirac.solve(dirac(x)), psi):
+        compiled = torch.compile(function, mode="reduce-overhead", fullgraph=True)
+        for _ in range(4):
+            torch.testing.assert_close(compiled(psi), result, rtol=0, atol=1e-3)
+    dirac = lg.WilsonDirac(links, 0.1)
+    with torch.cuda.graph(graph):
+        captured = dirac(psi)
+    assert torch.equal(dirac(psi), wanted)
+    graph.replay()
+    assert torch.equal(captured, wanted)
