@@ -160,6 +160,7 @@ def test_a_probe_that_is_killed_leaves_all_that_had_finished(how, tmp_path):
 def small_timings(monkeypatch):
     monkeypatch.setattr(gpu_timings, "LATTICES", 1)
     monkeypatch.setattr(gpu_timings, "LATTICE", (4, 4, 4, 4))
+    monkeypatch.setattr(gpu_timings, "FERMION_LATTICE", (4, 4, 4, 4))
     monkeypatch.setattr(gpu_timings, "CHAINS", 10)
     monkeypatch.setattr(gpu_timings, "MAIN_JOB", gpu_timings.MAIN_JOB | {"beta": 2, "lattice": (2, 2)})
 
@@ -167,7 +168,7 @@ def small_timings(monkeypatch):
 def test_the_probe_times_each_work_beside_the_reference(small_timings, capsys):
     gpu_timings.main(["--device", "cpu"])
     records = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
-    assert ["reference" in record for record in records] == [False] + 5 * [True]
+    assert ["reference" in record for record in records] == [False] + 4 * [True] + 7 * [False] + [True]
     assert all(record["seconds"] > 0 for record in records)
 
 

@@ -106,6 +106,7 @@ def test_a_users_graph_outlives_the_cache_of_tables(backend):
 
 @needs_gpu
 @on_triton
+@pytest.mark.filterwarnings("ignore::UserWarning:torch")
 def test_the_dirac_operator_works_in_graphs(backend):
     links = lg.layouts.random_links((6, 10), "U2", seed=0).cuda()
     psi, graph = torch.randn(6, 10, 2, 2, dtype=links.dtype, device="cuda"), torch.cuda.CUDAGraph()
@@ -113,6 +114,7 @@ def test_the_dirac_operator_works_in_graphs(backend):
     for function, result in (lambda x: dirac(x), wanted), (lambda x: dirac.solve(dirac(x)), psi):
         compiled = torch.compile(function, mode="reduce-overhead", fullgraph=True)
         for _ in range(4):
+            torch.compiler.cudagraph_mark_step_begin()
             torch.testing.assert_close(compiled(psi), result, rtol=0, atol=1e-3)
     dirac = lg.WilsonDirac(links, 0.1)
     with torch.cuda.graph(graph):
