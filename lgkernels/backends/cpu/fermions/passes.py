@@ -198,7 +198,7 @@ def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> 
     compiled = static(_Program(systems.dtype, codes))
 
     # A thread that shares a system must have enough of it to pay for the barriers.
-    threads, for_one = tasks_for(count * volume, 4 * usual), tasks_for(volume, 8)
+    threads, for_one = tasks_for(count * volume, 4 * usual), tasks_for(volume, 2)
     share_one = (for_one == threads and count % threads and count < 4 * threads) or for_one > count
 
     def run(iterations: int = usual, _keeps_alive: object = (systems, passes)) -> None:
