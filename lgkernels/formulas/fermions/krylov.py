@@ -21,7 +21,7 @@ class Scalars(NamedTuple):
     """The numbers that one system's steps hand on."""
 
     going: Any  # 1 until the system has reached its goal or given up. No step runs on a system with 0.
-    scale: Any  # a power of two, which brings the system's source near 1
+    scale: Any  # a power of two, which brings the system's source near 1, or its solution back
     goal: Any  # for the squared residual
     patience: Any  # the iterations that may pass without progress, beyond as many as came before them
     residual: Any  # squared
@@ -98,7 +98,7 @@ def scaled_source(r: Spinor, s: Scalars) -> tuple[Spinor]:
 
 @formula
 def corrected(x: Spinor, correction: Spinor, s: Scalars) -> tuple[Spinor]:
-    return (x + 1 / s.scale * correction,)
+    return (x + s.scale * correction,)
 
 
 @formula

@@ -248,20 +248,23 @@ def test_nan_is_refused(bad, where, backend):
 
 
 MEMORY = """
-import resource, sys, torch, lgkernels as lg
+import re, sys, torch, lgkernels as lg
+def peak():
+    # Unlike getrusage, this begins anew in a child.
+    return 1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
 def solve(side):
     links = torch.eye(3, dtype=torch.complex128).repeat(*[side] * 4, 4, 1, 1)
     source = torch.randn(*[side] * 4, 4, 3, dtype=torch.complex128)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak()
     lg.WilsonDirac(links, 0.1, float(sys.argv[1])).solve(source)
-    return 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / source.nbytes
+    return (peak() - before) / source.nbytes
 solve(4)
 print(solve(24))
 """
 
 
 @slow
-@pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory in Linux's units")
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory from /proc")
 @pytest.mark.parametrize(("csw", "copies_of_links"), [(0, 0), (1, 2)])
 def test_a_solve_holds_under_15_fields(csw, copies_of_links):
     """Without the clover term, that even counts the operator's copies of the links, each as large as three fields."""

@@ -123,7 +123,7 @@ class KrylovSolver(Solver):
             correction.iterate()
         left = np.sqrt(self.scalars().residual)
         # A method that has failed may have made matters worse.
-        self.set_scalars(going=is_due & (left < scale * norms), scale=scale)
+        self.set_scalars(going=is_due & (left < scale * norms), scale=1 / scale)
         correction.end()
         return left <= goals
 
