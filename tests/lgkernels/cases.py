@@ -91,11 +91,11 @@ def with_tensors(coefficients):
     return lg.LoopAction([(POLYNOMIAL.terms[0][0], coefficients[:3]), (POLYNOMIAL.terms[1][0], coefficients[3])])
 
 
-def _dirac(links, psi, couplings, method="__call__", has_clover=True):
-    couplings, phases = couplings.flatten(), (0.6 + 0.9j, *[1] * (links.shape[-3] - 2), -1)
-    return getattr(lg.WilsonDirac(links, None, couplings[1] if has_clover else 0, phases, mass=couplings[0]), method)(
-        psi
-    )
+def _dirac(links, psi, numbers, method="__call__", has_clover=True):
+    """Each of the four numbers gets a gradient. One such sum alone may cancel, and then sets no scale for rounding."""
+    (mass, csw, factor, shift), phases = numbers.flatten(), (0.6 + 0.9j, *[1] * (links.shape[-3] - 2), -1)
+    dirac = lg.WilsonDirac(links, None, csw if has_clover else 0, phases, mass=mass)
+    return getattr(dirac, method)(factor * psi + shift)
 
 
 def with_weight(layer):

@@ -79,7 +79,8 @@ def test_the_doctor_passes(capsys, group, fast_backend, request):
     request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
     assert main(["doctor", "--backend", fast_backend, "--group", group]) == 0
     report = capsys.readouterr().out
-    ops = set(lg.__all__) - {"layouts", "nn", "use_backend", "topological_charge" * group.startswith("S")}
+    others = {"Chains", "gamma_matrices", "layouts", "nn", "use_backend", "topological_charge" * group.startswith("S")}
+    ops = {*lg.__all__, "WilsonDirac.solve"} - others
     assert all(report.count(f"\n{name} ") == 2 for name in [*ops, "maala", "hmc", "weighted-sde"])
     assert f"torch {torch.__version__.split('+')[0]}" in report
 
