@@ -162,7 +162,7 @@ def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[
 
     def heatbath(dtype: torch.dtype) -> list[Tensor]:
         # The weak staples of a hot start would magnify the rounding.
-        start = lg.group_exp(torch.zeros(*lattice, 2, group_named(group).dimension))
+        start = lg.group_exp(torch.zeros(*lattice, 2, group_named(group).dimension, device=device))
         schedule = HeatbathSchedule(sweeps=1, overrelaxations=1)
         return [draw(beta=20, method="heatbath", schedule=schedule, start=start, dtype=dtype).links]
 
@@ -170,7 +170,7 @@ def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[
         # So few steps leave no sample size to speak of.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             ensemble = draw(beta=2, method="weighted-sde", schedule=WeightedSchedule(steps=2), dtype=dtype)
-        return [ensemble.links, cast(Tensor, ensemble.log_weights)]
+        return [ensemble.links, cast(Tensor, ensemble.log_weights).to(device)]
 
     # MAALA takes single steps here, since HMC checks the trajectories.
     maala = replace(Schedule.fast(group, 2, lattice), levels=4, steps_per_level=2, leapfrog_steps=1)
