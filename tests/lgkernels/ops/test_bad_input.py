@@ -130,7 +130,7 @@ def test_a_forced_back_end_does_not_fall_back(monkeypatch):
 
 
 # These kinds of weight are shared by all lattices.
-UNSHARED = [name for name, (_, kinds, *_) in CASES_OF_EVERY_SIZE.items() if set(kinds).isdisjoint("WZCBwc")]
+UNSHARED = [name for name, (_, kinds, *_) in CASES_OF_EVERY_SIZE.items() if set(kinds).isdisjoint("WZCBGwc")]
 # Triton's interpreter is slow, so it gets a few plain ops, and those whose loops a neighbour's NaN could prolong.
 ON_TRITON = [*ONE_OF_EACH_KIND[:3], "stout_layer-inverse-U2", "expm-N3", "logm-N3", "group_exp-SU3", "project-SU3"]
 
