@@ -9,8 +9,8 @@ import triton
 import triton.language as tl
 
 from lgkernels.backends.compiled.fermions.passes import GOING, Pass, Systems, span_of, takes_scalars
-from lgkernels.backends.triton.fermions.sites import Block, chunked, hopped, load_at, store_at, tables_on
-from lgkernels.backends.triton.fields import Item
+from lgkernels.backends.triton.fermions.sites import Block, Registers, chunked, hopped, load_at, store_at, tables_on
+from lgkernels.backends.triton.fields import Item, constants
 from lgkernels.backends.triton.launch import BLOCK, kernel, launch, prepare
 from lgkernels.backends.triton.runtime.graphs import Run
 from lgkernels.backends.triton.runtime.translation import apply
@@ -48,6 +48,7 @@ def _pass(
     scalars: tl.tensor | None,
     dtype_of_scalars: tl.constexpr,
     sums: tl.tensor | None,
+    registers: Registers,
 ) -> None:
     # The sources of a configuration take one block after another, and so find its links in the cache.
     blocks, number = tl.cdiv(stop - start, BLOCK).to(tl.int32), tl.program_id(0) // sources.to(tl.int32)
@@ -111,7 +112,8 @@ def _launches(systems: Systems, each: Pass) -> Iterator[tuple]:
     fields = (tuple(map(chunked, group)) for group in (each.inputs, each.outputs, each.read_by_hops(systems)))
     where = start, stop, volume, systems.sources, *tables_on(systems.lattice, like.device)
     dtype = (tl.float32 if systems.dtype == torch.float32 else tl.float64) if takes_scalars(each.formula) else None
-    what = *fields, each.is_adjoint, systems.scalars, dtype, sums
+    registers = Registers(*constants(each.hopping is not None and systems.dtype == torch.float64))
+    what = *fields, each.is_adjoint, systems.scalars, dtype, sums, registers
     yield _pass, count * blocks, each.formula.__name__, each.constant, *where, *what
     if each.then:
         yield _update_scalars, count, each.then.__name__, systems.scalars, sums, each.sums, blocks

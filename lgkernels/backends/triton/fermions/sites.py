@@ -41,6 +41,12 @@ class Chunked(NamedTuple):
     owner: tl.constexpr
 
 
+class Registers(NamedTuple):
+    """An argument that only `options_for` reads. In double precision, ptxas would spill a few to fit more warps."""
+
+    takes_any_registers: tl.constexpr
+
+
 class Block(NamedTuple):
     """Where a program works."""
 
