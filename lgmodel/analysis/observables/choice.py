@@ -42,11 +42,6 @@ def choose(choices: Choices | None, group: Group, lattice: tuple[int, ...], has_
             raise ValueError(f"two observables have the name {name!r}: give a dict, with a name for each")
         if built_in(name) not in (None, choice) or name == "log_weights":
             raise ValueError(f"the name {name!r} clashes with a built-in one: call your observable something else")
-    for name in named:
-        if (entry := re.fullmatch(r"(.+)\[\d+\]", name, re.DOTALL)) and callable(named.get(entry[1])):
-            raise ValueError(
-                f"the name {name!r} is that of an entry of {entry[1]!r}: call your observable something else"
-            )
     chosen = {name: each if isinstance(each, Observable) else OwnObservable(name, each) for name, each in named.items()}
     for each in chosen.values():
         each.check(group, lattice, has_weights)

@@ -54,6 +54,8 @@ class Evaluation:
         for name, each in observables.items():
             if entries := entries_of(name, each, draws):
                 self.arrays[name] = list(entries)
+            for taken in entries.keys() & observables.keys():
+                raise ValueError(f"the name {taken!r} is that of an entry of {name!r}: call it something else")
             self.observables |= entries or {name: each.fitted_to(draws)}
         self.listed = [name for name in self.observables if name not in self.remarks.unlisted]
 

@@ -78,3 +78,7 @@ def test_pandas_pyerrors_and_plots(ensemble):
 def test_bad_arrays_are_refused(observables, message, ensemble):
     with pytest.raises(ValueError, match=message):
         ensemble.measure(observables)
+
+
+def test_beside_a_plain_number_any_name_is_free(ensemble):
+    assert list(ensemble.measure({"C": ALONE["t1"], "C[0]": ALONE["t0"]})) == ["C", "C[0]"]
