@@ -22,7 +22,7 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
-def in_outer_forward_modes() -> AbstractContextManager[None]:
+def with_forward_mode() -> AbstractContextManager[None]:
     """Within a function's `jvp`, torch switches forward mode off, so that a `jvp` round that one would be wrong."""
     return forward_ad._set_fwd_grad_enabled(True)
 

@@ -154,6 +154,15 @@ def path(value: Iterable[tuple[int, int]], dims: int) -> Path:
     return legs
 
 
+def paths(value: Iterable[Path], dims: int) -> list[Path]:
+    if not isinstance(value, Iterable):
+        raise TypeError(f"paths is {value!r}, but must be a list of paths")
+    checked = [path(each, dims) for each in value]
+    if not checked:
+        raise ValueError("paths is empty, but needs at least one path")
+    return checked
+
+
 def count(name: str, value: int, lowest: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} is {value!r}, but must be an integer")

@@ -99,11 +99,11 @@ class WilsonDirac:
         declare_constant(self._links)
 
     def __call__(self, psi: Tensor) -> Tensor:
-        """Dψ"""
+        """Apply the operator: Dψ."""
         return wilson_dirac(*self._arguments("psi", psi), False)
 
     def adjoint(self, psi: Tensor) -> Tensor:
-        """D†ψ"""
+        """Apply the adjoint operator: D†ψ."""
         return wilson_dirac(*self._arguments("psi", psi), True)
 
     def solve(self, source: Tensor, tolerance: float | None = None) -> Tensor:
@@ -149,8 +149,7 @@ def hop(
     dims = _fermion_dims(links)
     batches = {"links": links.shape[: -3 - dims], "psi": _field_batch("psi", psi, links, has_channels=True)}
     axes = len(_broadcast(batches)) + dims + 3
-    if not isinstance(paths, Iterable) or not (hops := [hops_of(checks.path(path, dims)) for path in paths]):
-        raise ValueError(f"paths is {paths!r}, but must be a list of at least one path")
+    hops = [hops_of(path) for path in checks.paths(paths, dims)]
     checks.any_weights("gamma", gamma, links)
     if gamma.shape[1:] != (needed := (psi.shape[-3], len(hops), psi.shape[-2], psi.shape[-2])):
         raise ValueError(

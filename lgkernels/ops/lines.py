@@ -38,11 +38,7 @@ def path_sum(links: Tensor, paths: Iterable[Path], weights: Tensor) -> Tensor:
 
 
 def _with_one_end(paths: Iterable[Path], dims: int) -> tuple[Hops, ...]:
-    if not isinstance(paths, Iterable):
-        raise TypeError(f"paths is {paths!r}, but must be a list of paths")
-    checked = [checks.path(path, dims) for path in paths]
-    if not checked:
-        raise ValueError("paths is empty, but needs at least one path")
+    checked = checks.paths(paths, dims)
     for k, path in enumerate(checked):
         if end_of(path, dims) != end_of(checked[0], dims):
             raise ValueError(

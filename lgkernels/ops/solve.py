@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from lgkernels import backends
-from lgkernels._torch_internals import in_outer_forward_modes
+from lgkernels._torch_internals import with_forward_mode
 from lgkernels.backends import reference
 from lgkernels.ops.binding import bind
 from lgkernels.ops.operators import new_operator, vmap_rule
@@ -59,7 +59,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         """δx = D⁻¹(δb - δD x). Forward mode does not start within itself, so δD x is the gradient of a gradient."""
-        with in_outer_forward_modes():
+        with with_forward_mode():
             *parts, x = (forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors)
             rest = x, *ctx.settings[:3]
             pull_back = torch.func.vjp(lambda *parts: reference.wilson_dirac(*parts, *rest), *parts)[1]

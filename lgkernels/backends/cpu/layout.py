@@ -125,10 +125,8 @@ def shifted(builder: Any, item: Item, orders: Any, shift: Any, like: Field) -> I
     """The item with its lanes in the order of this shift. Most shifts are 0, which changes nothing."""
     before = builder.block
     with builder.if_then(builder.icmp_signed("!=", shift, INT(0))):
-        permuted, within = (
-            permute.function(builder, item, lanes_at.function(builder, orders, shift, like)),
-            builder.block,
-        )
+        permuted = permute.function(builder, item, lanes_at.function(builder, orders, shift, like))
+        within = builder.block
     return tuple(merged(builder, {before: x, within: y}) for x, y in zip(item, permuted, strict=True))
 
 

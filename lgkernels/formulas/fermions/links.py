@@ -18,6 +18,7 @@ def _unscaled_last_row(upper: Entries) -> Entries:
 
 
 def link_from(packed: Entries) -> Matrix:
+    """The halved link, from all its rows or from all but the last."""
     if math.isqrt(len(packed) // 2) ** 2 == len(packed) // 2:
         return Matrix(*packed)
     last = _unscaled_last_row(packed)

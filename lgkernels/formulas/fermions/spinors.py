@@ -34,12 +34,6 @@ class Spinor(Entries):
         return self.from_spins(totals)
 
 
-def _plus_combination(total: Entries, factors: Entries, vectors: list[Entries]) -> Entries:
-    for factor, vector in zip(factors.entries, vectors, strict=True):
-        total = total.plus_multiple(factor, vector)
-    return total
-
-
 def _constant(rows: np.ndarray) -> list[Entries]:
     return [Entries.of(*map(Complex.of, row)) for row in rows.tolist()]
 
@@ -83,9 +77,7 @@ def plus_spin_outer(total: Matrix, left: Spinor, right: Spinor) -> Matrix:
     """total + left · right†, summed over the colours."""
     lefts, rights = left.spins(total.size), right.spins(total.size)
     columns = [Entries.of(*colour).conjugate for colour in zip(*(each.entries for each in rights), strict=True)]
-    return Matrix.from_rows(
-        *(_plus_combination(row, each, columns) for row, each in zip(total.rows, lefts, strict=True))
-    )
+    return Matrix.from_rows(*(row.plus_combination(each, columns) for row, each in zip(total.rows, lefts, strict=True)))
 
 
 @formula

@@ -77,7 +77,8 @@ def add_staple_row(total: Matrix, a: Matrix, b: Matrix, c: Matrix, row: Any, is_
     """Add one row of the staple a b c†, or of a† b c."""
     a, c = (a, c.dagger) if is_forwards else (a.dagger, c)
     rows = total.rows
-    rows[row] = c.add_combination(rows[row], b.add_combination(0 * rows[row], a.rows[row]))
+    of_a_b = (0 * rows[row]).plus_combination(a.rows[row], b.rows)
+    rows[row] = rows[row].plus_combination(of_a_b, c.rows)
     return Matrix.from_rows(*rows)
 
 

@@ -38,6 +38,13 @@ class Entries(Vector):
     def plus_multiple(self, factor: Complex, other: Self) -> Self:
         return self.of(*(z.plus_product(factor, w) for z, w in zip(self.entries, other.entries, strict=True)))
 
+    def plus_combination(self, factors: "Entries", vectors: Iterable[Self]) -> Self:
+        """self + Σ factor · vector"""
+        total = self
+        for factor, vector in zip(factors.entries, vectors, strict=True):
+            total = total.plus_multiple(factor, vector)
+        return total
+
     def overlap(self, other: Self) -> Complex:
         """self† · other"""
         return inner(self.conjugate.entries, other.entries)
@@ -99,12 +106,6 @@ class Matrix(Entries):
 
     def applied_to(self, column: Entries) -> Entries:
         return Entries.of(*(inner(row.entries, column.entries) for row in self.rows))
-
-    def add_combination(self, total: Entries, factors: Entries) -> Entries:
-        """total + factors · self, for two rows."""
-        for factor, row in zip(factors.entries, self.rows, strict=True):
-            total = total.plus_multiple(factor, row)
-        return total
 
     def shifted(self, by: Complex) -> "Matrix":
         return self.plus_multiple(by, self.unit)

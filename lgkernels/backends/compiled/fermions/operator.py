@@ -1,4 +1,4 @@
-"""The Dirac operator A - K in packed form."""
+"""The Dirac operator in packed form. It is A - K, with the diagonal term A and the hopping term K."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -55,7 +55,7 @@ class PackedDirac:
         self._kept = packed_forms(links)
 
     def systems(self, dtype: torch.dtype, scalars: Tensor | None = None, is_exact: bool = True) -> Systems:
-        """Unless it `is_exact`, the hopping term may take links that lie within rounding of SU(N) to lie in it."""
+        """Unless it `is_exact`, links within rounding of SU(N) are packed without their last row."""
         links = self._once(self._packed_links if is_exact or self._size == 1 else self._cut_links, dtype)
         return Systems(self.lattice, dtype, self.sharing.configurations, self.sharing.sources, links, scalars)
 
@@ -63,11 +63,11 @@ class PackedDirac:
         return self._field(Form(layout, owner, 2 * spins_in(self._dims) * self._size, dtype))
 
     def diagonal(self, dtype: torch.dtype) -> SiteField:
-        """A"""
+        """The part A that stays on its site: 1/2κ, with any clover term."""
         return self._once(self._packed_diagonal, dtype)
 
     def inverse(self, dtype: torch.dtype) -> SiteField:
-        """A⁻¹ on the odd sites"""
+        """A⁻¹ on the odd sites, which even-odd preconditioning needs."""
         return self._once(self._packed_inverse, dtype)
 
     def shadow(self, dtype: torch.dtype, layout: int) -> SiteField:

@@ -63,9 +63,7 @@ class _Program(NamedTuple):
 
 class _Job(NamedTuple):
     tables: Tables
-    steps: (
-        np.ndarray
-    )  # for each pass: the start and the stop of its rows, its sense, its sums, and its fields' addresses
+    steps: np.ndarray  # a row for each pass, with the columns below. Its fields' addresses come last.
     scalars: np.ndarray
     partial_sums: np.ndarray  # [systems, chunks, sums]
     sources: int

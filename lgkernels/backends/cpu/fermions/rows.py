@@ -92,11 +92,11 @@ class Copy:
 
     def prefetch(self, row: Any, piece: int = 0) -> None:
         """Start to load a packed piece. The processor's own guesses come too late for what is not in the cache."""
-        builder, is_packed = self._builder, self.form.layout not in (ORDINARY, UNIFORM)
+        if self.form.layout in (ORDINARY, UNIFORM):
+            return
+        builder = self._builder
         with builder.if_then(self._tables.prefetches):
-            for pointer in (
-                pointers(builder, self.field, *self._place(row, piece), register_type(self.field)) if is_packed else ()
-            ):
+            for pointer in pointers(builder, self.field, *self._place(row, piece), register_type(self.field)):
                 prefetch_bytes(builder, pointer, REGISTER_BYTES, cache=1)
 
     def _place(self, row: Any, piece: int) -> tuple[Any, Any]:

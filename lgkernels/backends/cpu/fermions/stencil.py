@@ -147,8 +147,8 @@ def _line_gradient(task: Task, grads: Field, job: Stencil, gamma_dagger: Field, 
 def hop(links: Tensor, psi: Tensor, gamma: Tensor, lines: Sums) -> Tensor:
     job, out = _stencil(links, psi, lines), empty((*psi.shape[:-3], len(gamma), *psi.shape[-2:]), psi.dtype)
     whole = _cut(job, len(psi), psi.shape[-3] * len(gamma))
-    _memory, sums = scratch(whole, psi, (psi.shape[-3], job.paths))
-    fields = field_of(gamma, job.paths), *sums, field_of(out, len(gamma))
+    _memory, of_paths = scratch(whole, psi, (psi.shape[-3], job.paths))
+    fields = field_of(gamma, job.paths), *of_paths, field_of(out, len(gamma))
     spread(_hop, whole, job, *fields, kind=(psi.dtype, psi.shape[-2:]))
     return out
 
