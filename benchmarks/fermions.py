@@ -42,7 +42,7 @@ def _started(links: Tensor, source: Tensor, method: str, csw: float) -> tuple[Kr
     dirac = backends.load(backends.select(links.device))._packed_dirac(*tensors, phases, has_clover)
     solver = KrylovSolver(dirac, dirac.sharing.by_system(source), False)
     correction = solver.correction(Stage(method, links.dtype.to_real(), True))
-    solver.residuals()
+    solver.begin()
 
     def start() -> None:
         solver.set_scalars(going=1, scale=1, patience=np.inf)

@@ -1,6 +1,7 @@
 """Fast, differentiable kernels for U(1), SU(2), U(2), SU(3) and U(3) lattice gauge fields in torch."""
 
 from lgkernels import layouts, nn
+from lgkernels.actions.fermions import TwoFlavours
 from lgkernels.actions.loops import LoopAction
 from lgkernels.backends import use_backend
 from lgkernels.chains.samplers import Chains
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Chains",
     "LoopAction",
+    "TwoFlavours",
     "WilsonDirac",
     "bilinear_conv",
     "clover_charge",

@@ -1,6 +1,7 @@
 """The source of all noise: Philox4x32-10, keyed by the seed and counted by (place, step, chain, purpose).
 
-A place is a link (site · D + direction), a tile, a direction, or 0 for what a whole chain draws once.
+A place is a link (site · D + direction), a tile, a direction, two entries of a fermion field, or 0 for what a whole
+chain draws once.
 """
 
 from typing import Any
@@ -11,16 +12,23 @@ ROUNDS = 10
 WORD = 0xFFFFFFFF
 
 # Purposes
-START, START_PHASE, KICK, ACCEPT, WINDING, SHARED, HEATBATH, CENTRE, SECTOR, CALLER = range(10)
+START, START_PHASE, KICK, ACCEPT, WINDING, SHARED, HEATBATH, CENTRE, SECTOR, CALLER, PSEUDOFERMION = range(11)
 # A counter gives four numbers. For each further four, the purpose grows by this.
 NEXT_DRAW = 256
 # The heatbath's first two draws give axes. Then each round of trials has a draw for each of four subgroups.
 NEXT_TRIAL = 4 * NEXT_DRAW
+# Hasenbusch's splitting may make so many factors of one determinant.
+MOST_FACTORS = 16
 
 
 def first_trial(subgroup: int) -> int:
     """The purpose of the heatbath's first trial in this subgroup."""
     return HEATBATH + (2 + subgroup) * NEXT_DRAW
+
+
+def pseudofermion(term: int, factor: int) -> int:
+    """The purpose of this factor of an action's term with fermions."""
+    return PSEUDOFERMION + (term * MOST_FACTORS + factor) * NEXT_DRAW
 
 
 def draws_for(count: int) -> int:

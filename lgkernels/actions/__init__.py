@@ -1,4 +1,4 @@
-"""Actions: sums of loops, with or without link weights, the user's own functions, and sums of those."""
+"""Actions: sums of loops, with or without link weights, quarks, the user's own functions, and sums of those."""
 
 import sys
 

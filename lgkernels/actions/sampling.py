@@ -1,10 +1,13 @@
 """Which of the samplers' kernels can run an action."""
 
+from functools import reduce
+from operator import add
 from typing import Any, TypeGuard
 
 from torch import Tensor
 
 from lgkernels.actions.base import Action, as_action
+from lgkernels.actions.fermions import gauge_and_fermions
 from lgkernels.actions.loops import LoopAction
 from lgkernels.geometry.paths import LoopSet
 from lgkernels.geometry.sublattices import clashes
@@ -33,6 +36,12 @@ def precise_value(action: Action, links: Tensor, beta: float | Tensor) -> Tensor
     return action._precise(links, beta)
 
 
+def separate_terms(action: Action) -> list[Action]:
+    """The terms that may have time scales of their own: each function, and then all loops together."""
+    loops = [term for term in action._summands if term._is_of_loops]
+    return [term for term in action._summands if not term._is_of_loops] + ([reduce(add, loops)] if loops else [])
+
+
 def fused_loops(action: Action, dims: int) -> LoopSet | None:
     """The action's loops if the back ends' samplers can run it in their kernels, and otherwise None."""
     loops = action._loops_in(dims)
@@ -41,6 +50,8 @@ def fused_loops(action: Action, dims: int) -> LoopSet | None:
 
 def linear_loops(action: Action, lattice: tuple[int, ...]) -> LoopSet:
     """The action's loops, for the heatbath. An action that is not linear in each link is refused."""
+    if gauge_and_fermions(action, len(lattice))[1]:
+        raise ValueError("the heatbath cannot serve fermions, whose determinant is not local: use hmc")
     if (loops := action._with_numbers()._loops_in(len(lattice))) is None:
         if action._is_of_loops:
             raise ValueError(

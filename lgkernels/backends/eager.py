@@ -63,16 +63,18 @@ class EagerRun:
 
     def first_leap(self) -> None:
         self._draw()
-        self._leap_from(self.links, self._noise + self._sizes.step / 2 * self._here)
+        self._skew = self._sizes.skew
+        self._leap_from(self.links, self._noise + (1 - self._skew) * self._sizes.step / 2 * self._here)
 
     def leap(self) -> None:
-        self._leap_from(self._proposal, self._momentum + self._sizes.step * self._there)
+        self._leap_from(self._proposal, self._momentum + (1 + self._skew) * self._sizes.step * self._there)
+        self._skew = -self._skew
 
     def weigh_proposal(self) -> None:
         self._log_ratio = self._log_acceptance(self._sizes.step)
 
     def weigh_trajectory(self) -> None:
-        start, end = self._noise, self._momentum + self._sizes.step / 2 * self._there
+        start, end = self._noise, self._momentum + (1 - self._sizes.skew) * self._sizes.step / 2 * self._there
         kinetic = ((end - start) * (end + start)).flatten(1).sum(1, dtype=torch.float64) / 2
         # A Langevin step of no size would leave the action's change alone in the ratio.
         self._log_ratio = self._log_acceptance(0.0) - kinetic

@@ -4,7 +4,7 @@ Ops: the functions that `reference` exports define them. Every other back end ha
 differentiable op it also has `<name>_backward(grad, *arguments)`, which returns a gradient for each tensor argument,
 and for some `<name>_second`. Arguments arrive checked, and broadcast to one batch shape.
 
-Chains: a subclass of `BackendChains`, exported under that name.
+Chains: a subclass of `BackendChains`, exported under that name. `even_odd_dirac` makes an `EvenOddDirac` for them.
 """
 
 import math
@@ -79,10 +79,10 @@ class Instruction(IntEnum):
     PROPOSAL_DRIFT = 1  # K(V)
     MOVE = 2  # U ← exp(i(ε K(U) + √(2ε) η)·T) U
     PROPOSE = 3  # the same, into V
-    FIRST_LEAP = 4  # p ← η + ε K(U) / 2, and V ← exp(iε p·T) U
-    LEAP = 5  # p ← p + ε K(V), and V ← exp(iε p·T) V
+    FIRST_LEAP = 4  # p ← η + (1 - s) ε K(U) / 2, and V ← exp(iε p·T) U
+    LEAP = 5  # p ← p + (1 ± s) ε K(V), with + and - in turn, and V ← exp(iε p·T) V
     WEIGH_PROPOSAL = 6  # the log ratio is -ΔS + log q(U | V) - log q(V | U)
-    WEIGH_TRAJECTORY = 7  # the log ratio is -ΔH, after p ← p + ε K(V) / 2
+    WEIGH_TRAJECTORY = 7  # the log ratio is -ΔH, after p ← p + (1 - s) ε K(V) / 2
     DECIDE = 8  # V and K(V) take the place of U and K(U), if the log ratio passes its test
     NEXT_STEP = 9  # the next step draws other noise
     # MOVE, to second order in ε if K resembles the Wilson force F at β. The sublattices move in turn, with
@@ -100,6 +100,7 @@ class Sizes(NamedTuple):
     step: float  # ε
     beta: Coupling = 0.0  # of the action in the Metropolis test
     allowance: float = 0.0  # added to the log ratio, so that infinity accepts every proposal
+    skew: float = 0.0  # s. With 0 the leaps are leapfrog, and else each two are a step of Omelyan's kind.
 
 
 def entries_in(snapshot: Tensor, group: Group) -> Tensor | None:
@@ -190,3 +191,36 @@ class BackendChains(ABC):
 
         Given a `region`, a mask `[size, *lattice]`, only the links of its sites change.
         """
+
+
+class EvenOddDirac(ABC):
+    """The Dirac operator D = A - K of a batch of chains, as pseudofermions need it. Time is antiperiodic.
+
+    M is its Schur complement on the even sites. If an extent is odd, all sites count as even, and M is D. Fields are
+    `[size, *lattice, spin, N]` in the batch's precision, and those that M acts on vanish on the odd sites.
+    """
+
+    iterations: int = 0  # of all solves so far, summed over the chains
+
+    @abstractmethod
+    def load(self, links: Tensor) -> None:
+        """Go on with these links, which lie in the group."""
+
+    @abstractmethod
+    def times(self, field: Tensor, shift: float) -> Tensor:
+        """(M + shift) · field"""
+
+    @abstractmethod
+    def solve(self, source: Tensor, shift: float, is_adjoint: bool, tolerance: float, is_verified: bool) -> Tensor:
+        """Solve with D or D†, plus `shift` on the even sites. There the result is that of M + shift.
+
+        Unless it `is_verified`, the solver may trust its own recursion for the residual.
+        """
+
+    @abstractmethod
+    def odd_action(self) -> Tensor:
+        """-log |det A|² of the odd sites, up to a constant, `[size]` in float64."""
+
+    @abstractmethod
+    def force(self, x: Tensor, y: Tensor, with_odd_action: bool) -> Tensor:
+        """The force of the action -2 Re y†Dx at fixed x and y, and of `odd_action` if that is wanted."""

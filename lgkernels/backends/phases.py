@@ -9,6 +9,11 @@ from torch import Tensor
 Phases = Sequence[float]
 
 
+def antiperiodic(dims: int) -> Phases:
+    """Periodic in space, and antiperiodic in time."""
+    return [1.0, 0.0] * (dims - 1) + [-1.0, 0.0]
+
+
 def times_phases(links: Tensor, phases: Phases, conjugate: bool = False) -> Tensor:
     """Multiply the links that cross the boundary by their phases, in place."""
     dims = links.shape[-3]

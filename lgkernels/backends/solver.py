@@ -28,41 +28,57 @@ class Solver(ABC):
 
     Attributes:
         stages: the number of methods that it has, from the fastest to the safest.
+        iterations: those of the last solution, summed over the systems.
     """
 
     stages: int
+    iterations = 0
 
     def __init__(self, source: Tensor) -> None:
-        reals = torch.view_as_real(source).flatten(1)
-        largest = torch.maximum(reals.amax(1), -reals.amin(1)).double().numpy(force=True)
-        # Squares of the source's own numbers could leave the range of the precision.
-        reach = math.frexp(torch.finfo(source.dtype).max)[1] - 2
-        self.scale = np.ldexp(1.0, -np.frexp(largest)[1].clip(-reach, reach))
-        self.source, self.x = source, source.new_zeros(source.shape)
+        self.source, self.x = source, source.new_empty(source.shape)
 
     @abstractmethod
-    def residuals(self) -> np.ndarray:
-        """Compute each system's residual from x, and return its norm."""
+    def residuals(self, is_first: bool = False) -> np.ndarray:
+        """Compute each system's residual from x, and return its norm. The first is the scaled source itself."""
 
     @abstractmethod
-    def improve(self, stage: int, norms: np.ndarray, goals: np.ndarray) -> np.ndarray:
-        """Correct x for those residuals, where their `norms` exceed the `goals`. Returns where the method converged."""
+    def improve(self, stage: int, norms: np.ndarray, goals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Correct x for those residuals, where their `norms` exceed the `goals`.
 
-    def solution(self, tolerance: float, places: np.ndarray) -> Tensor:
-        """x for the source itself. `places` `[systems, batch axes]` names each system for an error."""
-        sources = norms = lowest = self.residuals()
-        stages = np.zeros(len(norms), int)
-        while (is_open := ~(np.isfinite(norms) & (norms <= tolerance * sources))).any():
+        Returns where the method converged, and the norms that its own recursion has reached.
+        """
+
+    def solution(self, tolerance: float, places: np.ndarray, is_verified: bool = True) -> Tensor:
+        """x for what the source holds now. `places` `[systems, batch axes]` names each system for an error.
+
+        Unless it `is_verified`, a system also ends when a method's own residual is small enough.
+        """
+        sources = norms = lowest = self.begin()
+        stages, is_trusted = np.zeros(len(norms), int), np.zeros(len(norms), bool)
+        while (is_open := ~(is_trusted | (np.isfinite(norms) & (norms <= tolerance * sources)))).any():
             for k in np.flatnonzero(is_open & ~(np.isfinite(norms) & (stages < self.stages))):
                 raise SolveFailed(tuple(places[k].tolist()), _cause(float(lowest[k]), float(sources[k]), tolerance))
             # A system's corrections depend on itself alone, whichever others take the same round.
             is_due = is_open & (stages == (stage := stages[is_open].min()))
-            converged = self.improve(stage, norms, np.where(is_due, tolerance * sources / 2, np.inf))
+            converged, reached = self.improve(stage, norms, np.where(is_due, tolerance * sources / 2, np.inf))
+            if not is_verified and (is_trusted := is_trusted | (is_due & (reached <= tolerance * sources))).all():
+                break
             before, norms = norms, self.residuals()
             lowest = np.minimum(lowest, norms)
             stages += is_due & ~(converged & (norms < before / 2))
         torch.view_as_real(self.x).div_(self.per_system(self.scale)[..., None])
         return self.x
+
+    def begin(self) -> np.ndarray:
+        """Start from zero, and return the norms of the scaled sources."""
+        reals = torch.view_as_real(self.source).flatten(1)
+        largest = torch.maximum(reals.amax(1), -reals.amin(1)).double().numpy(force=True)
+        # Squares of the source's own numbers could leave the range of the precision.
+        reach = math.frexp(torch.finfo(self.source.dtype).max)[1] - 2
+        self.scale = np.ldexp(1.0, -np.frexp(largest)[1].clip(-reach, reach))
+        self.x.zero_()
+        self.iterations = 0
+        return self.residuals(is_first=True)
 
     def per_system(self, numbers: np.ndarray) -> Tensor:
         """The numbers as a real tensor that broadcasts to x."""

@@ -1,5 +1,6 @@
 """`Chains`, and the updates that users take."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,9 @@ from torch import Tensor
 
 from lgkernels.actions.sampling import linear_loops
 from lgkernels.backends.interface import Instruction
-from lgkernels.chains.updates import Drift, Updates
+from lgkernels.chains.integrators import Integrator
+from lgkernels.chains.programs import Drift
+from lgkernels.chains.updates import Updates
 from lgkernels.ops import checks
 
 
@@ -27,7 +30,8 @@ class Chains(Updates):
     Args:
         links: the start, `[n, *lattice, D, N, N]`. It is copied, and sets the device and the precision.
         seed: without one, one is drawn.
-        action: a `LoopAction`, weighted or not; a function `action(links, beta)`; or a sum. The default is Wilson's.
+        action: a `LoopAction`, weighted or not; a function `action(links, beta)`; or a sum, which may hold
+            `TwoFlavours`. The default is Wilson's.
         first_chain: the number of the first chain. A chain's noise depends only on the seed, its number and the
             updates so far. So batches with other numbers are independent, and a chain is the same in any batch.
     """
@@ -53,15 +57,27 @@ class Chains(Updates):
         drift: Drift | None = None,
         *,
         adjust: bool = True,
+        integrator: str = "leapfrog",
+        substeps: Sequence[int] = (),
+        shifts: Sequence[float] = (),
     ) -> Info:
-        """One leapfrog trajectory and its Metropolis test, which is exact with any drift.
+        """One trajectory and its Metropolis test, which is exact with any drift.
 
         It returns `info`, where `info.accepted` is `[n]` booleans, and `info.log_ratio` is -ΔH.
 
         Args:
             adjust: False accepts every trajectory. That is not exact, but frees a start that would reject for ever.
+            integrator: "leapfrog", or "omelyan", whose step takes two forces and can be three times as long.
+            substeps: nested time scales for the last forces, in this order: the pseudofermions from the lightest
+                factor on, the functions, and the loops. Each entry is a scale's steps for one move of the scale
+                before it. So `[2]` gives the loops two steps for each move, and keeps all else on the outer scale.
+            shifts: for fermions, Hasenbusch's splitting: rising numbers that are added to the even-odd operator.
+
+        Raises:
+            FloatingPointError: if a solve fails. The chains are then as they were before the call.
         """
-        return self._info(self.trajectory(beta, step_size, checks.count("steps", steps), drift, adjust))
+        stepping = Integrator(integrator, substeps, shifts)
+        return self._info(self.trajectory(beta, step_size, checks.count("steps", steps), drift, adjust, stepping))
 
     def metropolis(self, beta: float | Tensor, step_size: float, drift: Drift | None = None) -> Info:
         """One Langevin step and its Metropolis test, which is exact with any drift. It returns what `hmc` does."""
@@ -69,13 +85,15 @@ class Chains(Updates):
 
     def langevin(self, beta: float | Tensor, step_size: float, steps: int = 1, drift: Drift | None = None) -> None:
         """Steps of `langevin_step`, with no test. Their bias is in proportion to `step_size`."""
+        if self._fermions and drift is None:
+            raise ValueError("with fermions, steps that have no test can meet a zero mode: use hmc, or give a drift")
         step = Instruction.DRIFT, Instruction.MOVE, Instruction.NEXT_STEP
         self._run(step * checks.count("steps", steps), beta, step_size, drift)
 
     def wind(self, beta: float | Tensor) -> Tensor:
         """Cut a 2D lattice of U(N) into tiles, and offer each a unit of charge. Returns how many each chain accepted.
 
-        The tiles suit the largest β.
+        The tiles suit the largest β. With fermions there is one tile, which their exact determinant tests.
         """
         beta = self._coupling(beta)
         return self.wind_tiles(beta, beta.max().item() if isinstance(beta, Tensor) else beta).sum(1)

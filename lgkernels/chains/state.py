@@ -2,7 +2,8 @@
 
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,10 +12,14 @@ from torch import Tensor
 
 from lgkernels import backends, philox
 from lgkernels.actions.base import Action, ActionFunction, as_action
+from lgkernels.actions.determinant import exact_action
+from lgkernels.actions.fermions import gauge_and_fermions
 from lgkernels.actions.loops import WILSON
 from lgkernels.actions.sampling import fused_loops, precise_value
 from lgkernels.backends import requirements
 from lgkernels.backends.interface import BackendChains, Batch, Coupling
+from lgkernels.backends.solver import SolveFailed
+from lgkernels.chains.pseudofermions import Pseudofermions
 from lgkernels.geometry.paths import wilson_set
 from lgkernels.groups import group_named
 from lgkernels.ops import checks
@@ -73,7 +78,10 @@ class ChainState:
         self.batch = batch
         # Updates outside inference mode could not write into tensors that were made within it.
         with torch.inference_mode(False):
-            self.packed = backend_chains(batch)(batch, fused_loops(action, dims) or wilson_set(dims))
+            loops = fused_loops(gauge_and_fermions(action, dims)[0], dims)
+            self.packed = backend_chains(batch)(batch, loops or wilson_set(dims))
+        self._backend = backends.select(batch.device)
+        self._fermions: list[Pseudofermions] = []
         # The action of the links as they were at this step and β.
         self._values: dict[tuple[int, float], Tensor] = {}
         self.action = action
@@ -101,20 +109,32 @@ class ChainState:
     @action.setter
     def action(self, action: ActionFunction) -> None:
         action = as_action(action)
-        loops, weights = fused_loops(action, len(self.batch.lattice)), action._link_weights
+        gauge, quarks = gauge_and_fermions(action, len(self.batch.lattice))
+        loops, weights = fused_loops(gauge, len(self.batch.lattice)), gauge._link_weights
         for term in action._summands:
             if term._link_weights is not None:
                 check_weights_fit(term._link_weights, self.batch.shape)
         if loops and loops != self.packed.action:
             self._repack(self.batch, loops)
-        self._action, self._is_fused = action, loops is not None
+        if quarks != tuple(each.quarks for each in self._fermions):
+            with torch.inference_mode(False):
+                backend = backends.load(self._backend)
+                self._fermions = [Pseudofermions(each, self.batch, backend, k) for k, each in enumerate(quarks)]
+        self._action, self._gauge, self._is_fused = action, gauge, loops is not None
         self._weigh_links(weights)
         self._values.clear()
 
     @torch.no_grad()
     def value(self, beta: float | Tensor) -> Tensor:
-        """The action of each chain, `[n]` in double precision."""
-        return self._value_of(self.links, self._coupling(beta))
+        """The action of each chain, `[n]` in double precision.
+
+        Fermions count with the pseudofermions of the last trajectory, or before the first with fresh ones.
+        """
+        value = self._gauge_value(links := self.links, self._coupling(beta))
+        for each in self._fermions:
+            with self._solving():
+                value = value + (each.value(links) if each.is_drawn else each.refresh(links, self.packed, ()))
+        return value
 
     def state_dict(self) -> dict[str, Any]:
         """The links bit for bit, and the state of the noise. The action is no part of it."""
@@ -130,7 +150,7 @@ class ChainState:
         self.restore(state["links"])
         if state["seed"] != self.batch.seed:
             self._repack(replace(self.batch, seed=state["seed"]), self.packed.action)
-            self._weigh_links(self._action._link_weights)
+            self._weigh_links(self._gauge._link_weights)
         self.step = state["step"]
 
     def __getstate__(self) -> tuple[Batch, Action, dict[str, Any]]:
@@ -159,6 +179,11 @@ class ChainState:
                 "these chains have used up their 2³² steps of noise: go on with new ones and another seed"
             )
         self.packed.step = step
+
+    @property
+    def solver_iterations(self) -> int:
+        """Those of all solves so far, summed over the chains."""
+        return sum(each.iterations for each in self._fermions)
 
     def randomize(self) -> None:
         """Draw every link from the Haar measure."""
@@ -228,8 +253,24 @@ class ChainState:
                 checks.number("beta", float(extreme), lowest)
         return beta.to(batch.device)
 
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        """The solvers keep their fields, so those must be ordinary tensors. A failure names its chain."""
+        try:
+            with torch.inference_mode(False), torch.no_grad():
+                yield
+        except SolveFailed as error:
+            raise FloatingPointError(f"in chain {self._chain_of(error.system[0])}, a solve {error.cause}") from None
+
+    def _chain_of(self, row: int) -> int:
+        return self.batch.first + row
+
     def _value_of(self, links: Tensor, beta: Coupling) -> Tensor:
-        value = precise_value(self._action, links, beta)
+        """The action with the quarks' exact determinant, for proposals that do not follow the pseudofermions' force."""
+        return sum((exact_action(each.quarks, links) for each in self._fermions), self._gauge_value(links, beta))
+
+    def _gauge_value(self, links: Tensor, beta: Coupling) -> Tensor:
+        value = precise_value(self._gauge, links, beta)
         if not isinstance(value, Tensor) or value.shape != (len(links),) or not value.is_floating_point():
             got = f"{value.dtype} of shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(f"the action returns {got}, but must return a real number for each of {len(links)} chains")

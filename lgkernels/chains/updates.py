@@ -1,9 +1,8 @@
-"""Running the samplers' programs of `Instruction`s, and the updates that only lgmodel takes."""
+"""The updates that only lgmodel takes: weighted steps, guided trajectories, and moves between sectors."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,30 +10,13 @@ from torch import Tensor
 from lgkernels import philox
 from lgkernels.actions.base import Action
 from lgkernels.actions.loops import WILSON
-from lgkernels.backends import interface
-from lgkernels.backends.eager import EagerRun, Ops, keep
-from lgkernels.backends.interface import ActionForce, Coupling, Instruction, Program, Score, Sizes
+from lgkernels.backends.eager import keep
+from lgkernels.backends.interface import Coupling, Instruction
+from lgkernels.chains.programs import Drift
 from lgkernels.chains.sectors import centre_turned, with_flux
-from lgkernels.chains.state import ChainState
+from lgkernels.chains.trajectories import Trajectories
 from lgkernels.chains.winding import wind_tile_by_tile
 from lgkernels.geometry.tiles import tile_beta
-from lgkernels.layouts import from_anti_hermitian
-from lgkernels.ops import checks
-from lgkernels.ops.action import staples
-from lgkernels.ops.matrix import group_exp, matmul, project
-from lgkernels.ops.updates import unchecked_langevin_step, unchecked_log_acceptance
-
-Drift = interface.Drift | Callable[[Tensor], Tensor]
-
-_OPS = Ops(
-    matmul,
-    group_exp,
-    lambda m, group: project(m, group.name),
-    unchecked_langevin_step,
-    unchecked_log_acceptance,
-    staples,
-    lambda m, group: from_anti_hermitian(m, group.name),
-)
 
 
 class Guide(NamedTuple):
@@ -58,27 +40,8 @@ class _Candidate(NamedTuple):
     action: Tensor
 
 
-class Updates(ChainState):
-    """The part of `Chains` that is not public. A drift may also be an `ActionForce` or a `Score`, which run fused."""
-
-    def trajectory(
-        self, beta: float | Tensor, step_size: float, steps: int, drift: Drift | None = None, adjust: bool = True
-    ) -> Tensor:
-        """One leapfrog trajectory. Returns 1 for each chain that accepted it: all, without `adjust`."""
-        leaps = Instruction.DRIFT, Instruction.FIRST_LEAP, *(Instruction.PROPOSAL_DRIFT, Instruction.LEAP) * (steps - 1)
-        test = Instruction.PROPOSAL_DRIFT, Instruction.WEIGH_TRAJECTORY, Instruction.DECIDE, Instruction.NEXT_STEP
-        return self._run(leaps + test, beta, step_size, drift, allowance=0.0 if adjust else math.inf)
-
-    def adjusted_steps(self, beta: float | Tensor, step_size: float, steps: int, drift: Drift | None = None) -> Tensor:
-        """Langevin steps, each with a Metropolis test. Returns how many each chain accepted."""
-        step = (
-            Instruction.PROPOSE,
-            Instruction.PROPOSAL_DRIFT,
-            Instruction.WEIGH_PROPOSAL,
-            Instruction.DECIDE,
-            Instruction.NEXT_STEP,
-        )
-        return self._run((Instruction.DRIFT, *step * steps), beta, step_size, drift)
+class Updates(Trajectories):
+    """The part of `Chains` that is not public."""
 
     def weighted_step(self, drift: Drift, beta: float, step_size: float) -> Tensor:
         """A Langevin step along a drift like the Wilson force at `beta`. Returns the log ratio of `WEIGHTED_MOVE`."""
@@ -107,6 +70,8 @@ class Updates(ChainState):
         for_tiles = tile_beta(stiffness, self.batch.group.size)
         if self._action == WILSON and not isinstance(beta, Tensor):
             accepted = self.packed.wind(float(beta), for_tiles)
+        elif self._fermions:
+            return self._wind_one_tile(beta).long()[:, None]
         else:
             accepted = wind_tile_by_tile(self.packed, partial(self._value_of, beta=beta), for_tiles)[:, None]
         self.step += 1
@@ -148,6 +113,13 @@ class Updates(ChainState):
         copy.trajectory(0.0, step_size, steps, guide.drift, adjust=False)
         return copy, copy.packed.log_ratio.clone()
 
+    def _wind_one_tile(self, beta: Coupling) -> Tensor:
+        """Each tile takes a determinant, so with fermions the whole lattice is one. That also costs the least action."""
+        old = _Candidate(self.packed.snapshot(), self._known_value(beta))
+        # At β = 0 every tile turns.
+        self.packed.wind(0.0, math.prod(self.batch.lattice))
+        return self._metropolis_test(old, _Candidate(self.packed.snapshot(), self._value_of(self.links, beta)), beta)
+
     def _offer(self, proposal: Tensor, beta: float) -> Tensor:
         """Accept or reject a proposal that is as likely as its reverse."""
         old = _Candidate(self.packed.snapshot(), self._known_value(beta))
@@ -155,44 +127,16 @@ class Updates(ChainState):
         return self._metropolis_test(old, _Candidate(self.packed.snapshot(), self._value_of(self.links, beta)), beta)
 
     def _metropolis_test(
-        self, old: _Candidate, new: _Candidate, beta: float, kinetic_drop: Tensor | float = 0.0
+        self, old: _Candidate, new: _Candidate, beta: Coupling, kinetic_drop: Tensor | float = 0.0
     ) -> Tensor:
         """Leave each chain in its old or its new state, and return which took the new one."""
         log_ratio = kinetic_drop - (new.action - old.action)
-        accepted = self.packed.noise(self.step, philox.ACCEPT, 1)[:, 0, 0].log() < log_ratio
+        accepted = self._passes(log_ratio)
         self.packed.restore(keep(accepted, new.snapshot, old.snapshot))
         self.step += 1
-        self._values = {(self.step, beta): keep(accepted, new.action, old.action)}
+        self._values = {} if isinstance(beta, Tensor) else {(self.step, beta): keep(accepted, new.action, old.action)}
         return accepted
 
-    def _known_value(self, beta: float) -> Tensor:
-        known = self._values.get((self.step, beta))
+    def _known_value(self, beta: Coupling) -> Tensor:
+        known = None if isinstance(beta, Tensor) else self._values.get((self.step, beta))
         return self._value_of(self.links, beta) if known is None else known
-
-    @torch.no_grad()
-    def _run(
-        self, program: Program, beta: float | Tensor, step_size: float, drift: Drift | None, allowance: float = 0.0
-    ) -> Any:
-        """Run a program. If it has a test, return how many proposals each chain accepted."""
-        sizes = Sizes(checks.number("step_size", step_size, lowest=0), self._coupling(beta), allowance)
-        drift = ActionForce(sizes.beta) if drift is None else drift
-        if isinstance(drift, ActionForce) and not self._is_fused:
-            drift = partial(self._action.force, beta=drift.strength, group=self.batch.group.name)
-        if isinstance(drift, ActionForce | Score):
-            assert self._is_fused or Instruction.DECIDE not in program
-            accepted = self.packed.run(program, drift, sizes)
-        elif callable(drift):
-            is_plain = self._action == WILSON and not isinstance(sizes.beta, Tensor)
-            value = None if is_plain else partial(self._value_of, beta=sizes.beta)
-            run = EagerRun(self.packed, _OPS, partial(self._checked, drift), sizes, value)
-            accepted = run.run(program)
-            self.packed.load(run.links)
-        else:
-            raise TypeError(f"drift is {drift!r}, but must be a function from links to algebra")
-        self.step += program.count(Instruction.NEXT_STEP)
-        return accepted
-
-    def _checked(self, drift: Callable[[Tensor], Tensor], links: Tensor) -> Tensor:
-        """The drift's value. The function may write into its argument, or reuse its result."""
-        checks.reals("drift", value := drift(links.clone()), links, (*links.shape[:-2], self.batch.group.dimension))
-        return value.clone()

@@ -24,6 +24,11 @@ def is_bipartite(lattice: tuple[int, ...]) -> bool:
     return not any(extent % 2 for extent in lattice)
 
 
+def even_sites(lattice: tuple[int, ...]) -> np.ndarray:
+    """A mask `[*lattice]`. Where there are no two parities, all sites count as even."""
+    return np.indices(lattice).sum(0) % (2 if is_bipartite(lattice) else 1) == 0
+
+
 def _translations(lattice: tuple[int, ...], lanes: int) -> tuple[np.ndarray, list[int]]:
     """As many translations as there are lanes for, and the box of sites that they tile the lattice with."""
 

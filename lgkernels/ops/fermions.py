@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lgkernels.backends.constant_links import declare_constant
+from lgkernels.backends.phases import antiperiodic
 from lgkernels.geometry.paths import Path, hops_of
 from lgkernels.ops import checks
 from lgkernels.ops.binding import bind
@@ -207,8 +208,8 @@ def _copy_of(name: str, value: Any, links: Tensor) -> Tensor:
 
 def _checked_phases(phases: Sequence[complex] | None, dims: int) -> list[float]:
     if phases is None:
-        phases = [1] * (dims - 1) + [-1]
-    elif isinstance(phases, Tensor) and not phases.requires_grad:
+        return list(antiperiodic(dims))
+    if isinstance(phases, Tensor) and not phases.requires_grad:
         phases = phases.tolist()
     if not isinstance(phases, Sized) or not all(isinstance(phase, int | float | complex | Complex) for phase in phases):
         raise TypeError(f"phases is {phases!r}, but must be a list of complex numbers, which get no gradient")

@@ -5,6 +5,7 @@ from lgkernels.backends.reference.algebra import algebra_matrix, algebra_part
 from lgkernels.backends.reference.chains import ReferenceChains as BackendChains
 from lgkernels.backends.reference.clover import clover_charge, energy_density, field_strength
 from lgkernels.backends.reference.conv import bilinear_conv
+from lgkernels.backends.reference.dynamical import DynamicalDirac as even_odd_dirac
 from lgkernels.backends.reference.fermions import hop, solve, wilson_dirac
 from lgkernels.backends.reference.loops import loop_action, loop_force, weighted_lines
 from lgkernels.backends.reference.maps import expm, group_exp, group_log, logm, project
@@ -21,6 +22,7 @@ __all__ = [
     "choose_lattices",
     "clover_charge",
     "energy_density",
+    "even_odd_dirac",
     "expm",
     "field_strength",
     "gradient_flow",

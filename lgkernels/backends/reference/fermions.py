@@ -24,7 +24,7 @@ def hop(links: Tensor, psi: Tensor, gamma: Tensor, hops: Sequence[Sequence[int]]
     return torch.einsum("oipst,...iptc->...osc", gamma, torch.stack(carried, -3)).contiguous()
 
 
-def _operator(
+def dirac_operator(
     links: Tensor, diagonal: Tensor, csw: Tensor, phases: Phases, has_clover: bool
 ) -> Callable[[Tensor, bool], Tensor]:
     dims, size = links.shape[-3], links.shape[-1]
@@ -50,10 +50,10 @@ def _operator(
 def wilson_dirac(
     links: Tensor, diagonal: Tensor, csw: Tensor, psi: Tensor, phases: Phases, has_clover: bool, is_adjoint: bool
 ) -> Tensor:
-    return _operator(links, diagonal, csw, phases, has_clover)(psi, is_adjoint)
+    return dirac_operator(links, diagonal, csw, phases, has_clover)(psi, is_adjoint)
 
 
-class _ConjugateGradients(Solver):
+class ConjugateGradients(Solver):
     """On the normal equations, for the whole lattice and in one precision."""
 
     stages = 1
@@ -62,15 +62,16 @@ class _ConjugateGradients(Solver):
         super().__init__(source)
         self._apply, self._adjoint = apply, adjoint
 
-    def residuals(self) -> np.ndarray:
+    def residuals(self, is_first: bool = False) -> np.ndarray:
         self._r = self.per_system(self.scale) * self.source - self._apply(self.x)
         return _squares(self._r) ** 0.5
 
     @np.errstate(all="ignore")
-    def improve(self, stage: int, norms: np.ndarray, goals: np.ndarray) -> np.ndarray:
+    def improve(self, stage: int, norms: np.ndarray, goals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         r, p, going = self._r, torch.zeros_like(self._r), norms > goals
         before, record, waited = np.ones_like(norms), norms, 0
         while going.any():
+            self.iterations += int(going.sum())
             gradient = self._adjoint(r)
             squared = _squares(gradient)
             # Where the gradient vanishes and the residual does not, the operator is singular.
@@ -82,7 +83,7 @@ class _ConjugateGradients(Solver):
             gains = (norms := _squares(r) ** 0.5) < 0.9 * record
             record, waited = np.where(gains, norms, record), np.where(gains, 0, waited + 1)  # type: ignore[assignment]
             going &= (norms > goals) & (waited < PATIENCE["cg"])
-        return norms <= goals
+        return norms <= goals, norms
 
 
 def _squares(field: Tensor) -> np.ndarray:
@@ -99,7 +100,7 @@ def solve(
     is_adjoint: bool,
     tolerance: float,
 ) -> Tensor:
-    operator, axes = _operator(links, diagonal, csw, phases, has_clover), diagonal.ndim
+    operator, axes = dirac_operator(links, diagonal, csw, phases, has_clover), diagonal.ndim
     batch = torch.broadcast_shapes(*(each.shape[:axes] for each in (links, diagonal, csw, source)))
     source = source.resolve_conj().resolve_neg().expand(*batch, *source.shape[axes:]).contiguous()
     if not source.numel():
@@ -109,5 +110,5 @@ def solve(
         return operator(psi.view(source.shape), is_adjoint).reshape(psi.shape)
 
     systems = source.view(-1, *source.shape[axes:])
-    solver = _ConjugateGradients(partial(apply, is_adjoint), partial(apply, not is_adjoint), systems)
+    solver = ConjugateGradients(partial(apply, is_adjoint), partial(apply, not is_adjoint), systems)
     return solver.solution(tolerance, np.argwhere(np.ones(batch))).view(source.shape)

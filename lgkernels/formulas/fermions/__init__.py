@@ -1,1 +1,1 @@
-"""Wilson fermions: spinors, the two terms of the Dirac operator, and the steps of its solvers."""
+"""Wilson fermions: spinors, the two terms of the Dirac operator, the steps of its solvers, and its force."""

@@ -5,11 +5,12 @@ from typing import Self
 
 from lgkernels.formulas.fermions.spinors import Spinor
 from lgkernels.formulas.numbers.complexes import Complex, inner
+from lgkernels.formulas.numbers.elementary import log
 from lgkernels.formulas.numbers.hermitian import Hermitian
 from lgkernels.formulas.numbers.matrices import Matrix
 from lgkernels.geometry.paths import planes
 from lgkernels.spin import clover_spin, spins_in
-from lgkernels.tracing.reals import Real
+from lgkernels.tracing.reals import Real, real
 from lgkernels.tracing.records import formula
 from lgkernels.tracing.vectors import Vector
 
@@ -73,10 +74,30 @@ def _swept(m: Matrix, k: int) -> Matrix:
     return Hermitian.of(Matrix.by_entry(m.size, entry)).matrix
 
 
+def _all_swept(a: Diagonal, dims: int) -> tuple[list[Matrix], list[Real]]:
+    """Minus the inverse of each block, and the pivots on the way."""
+    blocks, pivots = a.blocks(block_count(dims)), []
+    for k in range(blocks[0].size):
+        pivots += [block[k, k].re for block in blocks]
+        blocks = [_swept(block, k) for block in blocks]
+    return blocks, pivots
+
+
 @formula
 def inverted(a: Diagonal, dims: int) -> tuple[Diagonal]:
     """A⁻¹, without pivoting. A solver that this misleads goes on without it."""
-    blocks = a.blocks(block_count(dims))
-    for k in range(blocks[0].size):
-        blocks = [_swept(block, k) for block in blocks]
-    return (-Diagonal.from_blocks(blocks),)
+    return (-Diagonal.from_blocks(_all_swept(a, dims)[0]),)
+
+
+@formula
+def log_determinant(a: Diagonal, dims: int) -> tuple[Vector]:
+    """log |det A|²"""
+    determinant = math.prod(_all_swept(a, dims)[1], start=real(1))
+    return (Vector(log(determinant * determinant)),)
+
+
+@formula
+def shifted_diagonal(a: Diagonal, shift: Real, dims: int) -> tuple[Diagonal]:
+    if len(a) == 1:
+        return (Diagonal(a.reals[0] + shift),)
+    return (Diagonal.from_blocks([block.shifted(Complex(shift)) for block in a.blocks(block_count(dims))]),)

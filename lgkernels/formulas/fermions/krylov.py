@@ -81,6 +81,12 @@ def applied(a: Diagonal, v: Spinor, hopped: Spinor) -> tuple[Spinor]:
 
 
 @formula
+def first_residual(b: Spinor, s: Scalars) -> tuple[Spinor, Vector]:
+    r = s.scale * b
+    return r, Vector(_norm(r))
+
+
+@formula
 def true_residual(a: Diagonal, x: Spinor, b: Spinor, hopped: Spinor, s: Scalars) -> tuple[Spinor, Vector]:
     r = s.scale * b - (a(x) - hopped)
     return r, Vector(_norm(r))

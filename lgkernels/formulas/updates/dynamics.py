@@ -85,7 +85,7 @@ def proposal_ratio(drift: Vector, proposal_drift: Vector, noise: Vector, step_si
 
 @formula
 def leap(link: Link, momentum: Vector, drift: Vector, step_size: Real, push: Real) -> tuple[Link, Vector]:
-    """A leapfrog step, whose `push` of the momentum is a half at the start of a trajectory, and else 1."""
+    """Kick the momentum, and move the link. In leapfrog, `push` is a half at a trajectory's start, and else 1."""
     momentum = as_algebra(momentum, drift) + push * step_size * drift
     return moved(link, step_size * momentum), momentum
 

@@ -97,8 +97,16 @@ class PackedDirac:
 
     def _made(self, form: Form, formula: Any, sites: str, inputs: list[SiteField], constant: int | None) -> SiteField:
         field, systems = self._field(form), Systems(self.lattice, form.dtype, self.sharing.configurations)
-        self.kernels.program(systems, [Pass(formula, sites, inputs, [field], constant=constant)])()
+        self._pack(self.kernels.program(systems, [Pass(formula, sites, inputs, [field], constant=constant)]))
         return field
+
+    def _pack(self, step: Callable[[], object]) -> None:
+        """Take a step that depends on the links."""
+        step()
+
+    def _strengths(self, dtype: torch.dtype) -> Tensor:
+        links = self.sharing.by_configuration(self._links).to(dtype.to_complex())
+        return self._ops.field_strength(links, GROUPS[f"U{self._size}"])
 
     def _phased(self, dtype: torch.dtype) -> SiteField:
         phased = with_phases(self.sharing.by_configuration(self._links), self._phases, dtype.to_complex())
@@ -113,7 +121,7 @@ class PackedDirac:
         cut = self._field(links.form._replace(layout=WHOLE, length=links.form.length // self._size * (self._size - 1)))
         scalars = links.data.new_ones((count, len(krylov.Scalars._fields)), dtype=torch.float64)
         cutting = Pass(halved_and_cut, ALL, [links], [cut], then=krylov.note_residual, constant=self._dims)
-        self.kernels.program(Systems(self.lattice, dtype, count, scalars=scalars), [cutting])()
+        self._pack(self.kernels.program(Systems(self.lattice, dtype, count, scalars=scalars), [cutting]))
         return (
             cut
             if self._lie_in_su_n(krylov.Scalars(*scalars.T).residual, dtype)
@@ -128,15 +136,13 @@ class PackedDirac:
         diagonal = uniform(self.sharing.by_configuration(self._diagonal).to(dtype, copy=True))
         if self._csw is None:
             return diagonal
-        links = self.sharing.by_configuration(self._links).to(dtype.to_complex())
-        strengths = self._ops.field_strength(links, GROUPS[f"U{self._size}"])
-        csw = uniform(self.sharing.by_configuration(self._csw).to(dtype))
+        strengths, csw = self._strengths(dtype), uniform(self.sharing.by_configuration(self._csw).to(dtype))
         inputs = [ordinary(strengths, CONFIGURATION, strengths.shape[-3]), diagonal, csw]
         form = Form(WHOLE, CONFIGURATION, clover_length(self._dims, self._size), dtype)
         return self._made(form, with_clover, ALL, inputs, self._dims)
 
     def _packed_inverse(self, dtype: torch.dtype) -> SiteField:
-        a = self.diagonal(dtype)
+        a = self._once(self._packed_diagonal, dtype)
         if self._csw is None:
             return uniform(1 / a.data)
         return self._made(a.form._replace(layout=HALF), inverted, ODD, [a], self._dims)

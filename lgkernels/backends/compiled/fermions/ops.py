@@ -18,9 +18,11 @@ from torch import Tensor
 from lgkernels.backends.compiled.arguments import plain
 from lgkernels.backends.compiled.base import Grads, Paths, Wanted
 from lgkernels.backends.compiled.clover import CloverOps
+from lgkernels.backends.compiled.fermions.dynamical import DynamicalDirac
 from lgkernels.backends.compiled.fermions.operator import PackedDirac
 from lgkernels.backends.compiled.fermions.sharing import Sharing
 from lgkernels.backends.compiled.fermions.solvers import KrylovSolver
+from lgkernels.backends.interface import Batch, EvenOddDirac
 from lgkernels.backends.phases import Phases, times_phases, with_phases
 from lgkernels.geometry.paths import Sums, planes, retraced, unweighted
 from lgkernels.groups import GROUPS
@@ -52,6 +54,9 @@ class FermionOps(CloverOps):
     ) -> PackedDirac:
         sharing = Sharing(diagonal.ndim, (links, diagonal, csw), [psi])
         return PackedDirac(self, self._kernels, sharing, links, diagonal, csw if has_clover else None, phases)
+
+    def even_odd_dirac(self, batch: Batch, kappa: float, csw: float) -> EvenOddDirac:
+        return DynamicalDirac(self, self._kernels, batch, kappa, csw)
 
     def wilson_dirac(
         self, links: Tensor, diagonal: Tensor, csw: Tensor, psi: Tensor, phases: Phases, clover: bool, adjoint: bool

@@ -57,7 +57,7 @@ class Systems(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """`outputs = formula(*inputs, K hopping, scalars, constant)` at each site, less the arguments that it lacks.
+    """`outputs = formula(*inputs, *ahead, K hopping, scalars, constant)` at each site, less what it lacks.
 
     An output may also be an input. It may be `hopping` only if that is read on the other parity.
     """
@@ -70,6 +70,7 @@ class Pass(NamedTuple):
     is_adjoint: bool = False  # K† in place of K
     then: Formula | None = None  # the new scalars, from the old ones and the sums of the formula's last result
     constant: int | None = None
+    ahead: Sequence[SiteField] = ()  # packed fields, each as its items one step on in every direction
 
     def read_by_hops(self, systems: Systems) -> list[SiteField]:
         """The links and `hopping`, if the pass has a hopping term."""
@@ -101,6 +102,12 @@ def ordinary(tensor: Tensor, owner: int = SYSTEM, pieces: int = 1) -> SiteField:
     """A `plain` complex tensor as a field, with so many `pieces` at a site of the shape of its last two axes."""
     length = 2 * pieces * tensor.shape[-2] * tensor.shape[-1]
     return SiteField(tensor, Form(ORDINARY, owner, length, tensor.dtype.to_real(), pieces))
+
+
+def of_links(algebra: Tensor) -> SiteField:
+    """A `plain` tensor of algebra as a field."""
+    dims, generators = algebra.shape[-2:]
+    return SiteField(algebra, Form(ORDINARY, SYSTEM, dims * generators, algebra.dtype, dims))
 
 
 def uniform(numbers: Tensor) -> SiteField:

@@ -107,25 +107,28 @@ class KrylovSolver(Solver):
             Pass(krylov.true_residual, ALL, inputs, outputs, x, is_adjoint, krylov.note_residual),
         ]
         self.find_residuals = dirac.kernels.program(systems, passes)
+        first = Pass(krylov.first_residual, ALL, inputs[-1:], outputs, then=krylov.note_residual)
+        self._find_first_residuals = dirac.kernels.program(systems, [first])
 
-    def residuals(self) -> np.ndarray:
+    def residuals(self, is_first: bool = False) -> np.ndarray:
         self.set_scalars(going=1, scale=self.scale)
-        self.find_residuals()
+        (self._find_first_residuals if is_first else self.find_residuals)()
         return np.sqrt(self.scalars().residual)
 
-    def improve(self, stage: int, norms: np.ndarray, goals: np.ndarray) -> np.ndarray:
+    def improve(self, stage: int, norms: np.ndarray, goals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         correction, is_due = self.correction(self._stages[stage]), norms > goals
         scale = np.ldexp(1.0, -np.frexp(norms)[1])
         goals = scale * np.maximum(goals, _ATTAINABLE_ULP * torch.finfo(correction.stage.dtype).eps * norms)
         self.set_scalars(going=is_due, scale=scale, goal=goals**2, patience=PATIENCE[correction.stage.method])
         correction.begin()
-        while self.scalars().going.any():
+        while (scalars := self.scalars()).going.any():
             correction.iterate()
-        left = np.sqrt(self.scalars().residual)
+        left = np.sqrt(scalars.residual)
+        self.iterations += int(scalars.iterations.sum())
         # A method that has failed may have made matters worse.
         self.set_scalars(going=is_due & (left < scale * norms), scale=1 / scale)
         correction.end()
-        return left <= goals
+        return left <= goals, left / scale
 
     def correction(self, stage: Stage) -> Correction:
         if self._correction is None or self._correction.stage != stage:

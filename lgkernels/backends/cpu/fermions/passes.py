@@ -48,7 +48,7 @@ class _Code(NamedTuple):
     """What a `Pass` is compiled for."""
 
     formula: str
-    forms: tuple[tuple[Form, ...], ...]  # of the inputs, the outputs, and what the hops read
+    forms: tuple[tuple[Form, ...], ...]  # of the inputs, the outputs, what the hops read, and what is read ahead
     is_adjoint: bool
     is_backwards: bool
     then: str | None
@@ -58,6 +58,7 @@ class _Code(NamedTuple):
 
 class _Program(NamedTuple):
     dtype: torch.dtype
+    dims: int
     passes: tuple[_Code, ...]
 
 
@@ -112,7 +113,7 @@ def _at_chunk(builder: Any, program: _Program, job: _Job, number: Any, system: A
     for code in _cases(builder, number, program.passes):
         formula = FORMULAS[code.formula]
         addresses = (at.function(builder, job.steps, number, INT(column)) for column in itertools.count(_ADDRESSES))
-        inputs, outputs, hopping = (
+        inputs, outputs, hopping, ahead = (
             [Copy(builder, job.tables, form, next(addresses), owners, like) for form in forms] for forms in code.forms
         )
         scalars = _entries(builder, job.scalars, len(Scalars._fields), system)
@@ -120,7 +121,8 @@ def _at_chunk(builder: Any, program: _Program, job: _Job, number: Any, system: A
         sums = [cgutils.alloca_once_value(builder, register(None)) for _ in range(code.sums)]
         for rows in _rows_in(builder, job, number, chunk, code.is_backwards):
             terms = [hopped(builder, job.tables, hopping, rows, code.is_adjoint, inputs + outputs)] if hopping else []
-            results = write(builder, formula, *[each.load(rows[0]) for each in inputs], *terms, *settings)
+            items = [each.load(rows[0]) for each in inputs] + [each.load_ahead(rows[0], program.dims) for each in ahead]
+            results = write(builder, formula, *items, *terms, *settings)
             for field, item in zip(outputs, results, strict=False):
                 field.store(rows[0], item)
             for total, term in zip(sums, results[-1], strict=False):
@@ -174,7 +176,7 @@ def site_field(lattice: tuple[int, ...], form: Form, copies: int, device: torch.
 
 def _compiled_and_run_with(systems: Systems, each: Pass, rows: int) -> tuple[_Code, list[int]]:
     """What the pass is compiled for, and its row of `steps`."""
-    groups = each.inputs, each.outputs, each.read_by_hops(systems)
+    groups = each.inputs, each.outputs, each.read_by_hops(systems), each.ahead
     forms = tuple([tuple([field.form for field in group]) for group in groups])
     # A hop from the odd sites begins where the hop to them has ended, whose links are still in the cache.
     is_backwards = each.sites == EVEN and each.hopping is not None
@@ -193,7 +195,7 @@ def program(systems: Systems, passes: Sequence[Pass], is_loop: bool = False) -> 
     tables = tables._replace(prefetches=not is_loop or rows >= _ROWS_BEYOND_THE_CACHE)
     job = _Job(tables, steps, scalars, np.empty((count, -(-rows // _CHUNK_ROWS), _MOST_SUMS)), systems.sources)
     usual = max(_FEWEST_ITERATIONS, _SITES_AT_ONCE // (count * volume)) if is_loop else 1
-    compiled = static(_Program(systems.dtype, codes))
+    compiled = static(_Program(systems.dtype, len(systems.lattice), codes))
 
     # A thread that shares a system must have enough of it to pay for the barriers.
     threads, for_one = tasks_for(count * volume, 4 * usual), tasks_for(volume, 2)

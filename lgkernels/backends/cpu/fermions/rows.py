@@ -81,6 +81,14 @@ class Copy:
         read = ordinary.read if self.form.layout == ORDINARY else load
         return read.function(self._builder, self.field, *self._place(row, piece))
 
+    def load_ahead(self, row: Any, dims: int) -> Item:
+        """The items one step on, direction after direction."""
+        builder, tables, items = self._builder, self._tables, []
+        for hop in range(1, 2 * dims, 2):
+            end, shift = (at.function(builder, table, row, INT(hop)) for table in (tables.neighbours, tables.shifts))
+            items += shifted(builder, self.load(end), tables.orders, shift, self.field)
+        return tuple(items)
+
     def store(self, row: Any, item: Item) -> None:
         builder, element = self._builder, ELEMENTS[self.form.dtype]
         kind = ir.VectorType(element, item[0].type.count)

@@ -132,7 +132,7 @@ class CpuChains(PackedChains):
         kind = self.group.name, self._dtype, action, weights is None, sublattices is None, self._link_weights is None
         fields = packed_field(counts), packed_field(ratios), spaces.fields, pulls, layers
         couplings = _field_if_any(self._link_weights), self._in_lanes(sizes.beta), self._in_lanes(drift.strength)
-        numbers = *couplings, sizes.step, sizes.allowance
+        numbers = *couplings, sizes.step, sizes.allowance, sizes.skew
         self._spread(run_program, shares, *fields, sublattices, action, *numbers, instructions, kind=kind)
         first_lanes = np.s_[..., : self._per_block * self._layout.domains : self._layout.domains]
         self.log_ratio = self._per_chain(ratios[first_lanes], np.float64)

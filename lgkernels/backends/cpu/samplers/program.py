@@ -57,7 +57,9 @@ def _move(team: Team, sites: int, old: Links, noise: Field, step_size: float, ou
 
 
 @routine
-def _leap(team: Team, layout: Layout, old: Links, work: Workspace, step_size: float, is_first: bool) -> None:
+def _leap(
+    team: Team, layout: Layout, old: Links, work: Workspace, step_size: float, push: float, is_first: bool
+) -> None:
     for site in share(team, len(layout.hops)):
         for mu in range(old.links.channels):
             look_ahead(layout, old.links, site, mu)
@@ -67,7 +69,7 @@ def _leap(team: Team, layout: Layout, old: Links, work: Workspace, step_size: fl
             momentum = (
                 formulas.as_algebra(load(work.noise, site, mu), drift) if is_first else load(work.momenta, site, mu)
             )
-            link, momentum = formulas.leap(link, momentum, drift, step_size, 0.5 if is_first else 1.0)
+            link, momentum = formulas.leap(link, momentum, drift, step_size, push)
             store(work.proposal.links, site, mu, link)
             store(work.momenta, site, mu, momentum)
     barrier(team)
@@ -127,6 +129,7 @@ def run_program(
     strengths: np.ndarray,
     step_size: float,
     allowance: float,
+    skew: float,
     program: np.ndarray,
 ) -> None:
     """Run the program on each block. The drift is its strength times the force if `pulls` is given, else the score.
@@ -141,6 +144,7 @@ def run_program(
             continue
         old, now = Links(block_of(blocks, layout, block), work.drift, work.densities), stream_of(stream, layout, block)
         weights, beta = block_of(link_weights, layout, block), lanes_at(betas, block, blocks)
+        push = 1.0
         for k in range(len(program)):
             instruction = at(program, k)
             source = new if instruction == Instruction.PROPOSAL_DRIFT or instruction == Instruction.LEAP else old
@@ -171,9 +175,11 @@ def run_program(
                     old.links if instruction == Instruction.MOVE else new.links,
                 )
             elif instruction == Instruction.FIRST_LEAP or instruction == Instruction.LEAP:
-                _leap(team, layout, source, work, step_size, instruction == Instruction.FIRST_LEAP)
+                is_first = instruction == Instruction.FIRST_LEAP
+                _leap(team, layout, source, work, step_size, (1 - skew) / 2 if is_first else push, is_first)
+                push = 1 + skew if is_first else 2 - push
             elif instruction == Instruction.WEIGH_PROPOSAL or instruction == Instruction.WEIGH_TRAJECTORY:
-                _weigh(team, sites, work, beta, step_size, instruction == Instruction.WEIGH_TRAJECTORY)
+                _weigh(team, sites, work, beta, (1 - skew) * step_size, instruction == Instruction.WEIGH_TRAJECTORY)
             elif instruction == Instruction.WEIGHTED_MOVE:
                 if sublattices is not None:
                     weighted_move(team, layout, sublattices, old, work.noise, beta, step_size, work.log_ratios)

@@ -9,7 +9,16 @@ import triton
 import triton.language as tl
 
 from lgkernels.backends.compiled.fermions.passes import GOING, Pass, Systems, span_of, takes_scalars
-from lgkernels.backends.triton.fermions.sites import Block, Registers, chunked, hopped, load_at, store_at, tables_on
+from lgkernels.backends.triton.fermions.sites import (
+    Block,
+    Registers,
+    chunked,
+    hopped,
+    load_ahead,
+    load_at,
+    store_at,
+    tables_on,
+)
 from lgkernels.backends.triton.fields import Item, constants
 from lgkernels.backends.triton.launch import BLOCK, kernel, launch, prepare
 from lgkernels.backends.triton.runtime.graphs import Run
@@ -44,6 +53,8 @@ def _pass(
     inputs: tl.tuple,
     outputs: tl.tuple,
     links_and_hopping: tl.tuple,
+    ahead: tl.tuple,
+    dims: tl.constexpr,
     is_adjoint: tl.constexpr,
     scalars: tl.tensor | None,
     dtype_of_scalars: tl.constexpr,
@@ -72,6 +83,8 @@ def _pass(
     items: tl.tuple = ()
     for k in tl.static_range(len(inputs)):
         items += (load_at(inputs[k], block, rows),)
+    for k in tl.static_range(len(ahead)):
+        items += (load_ahead(neighbours, ahead[k], block, dims),)
     results = apply(formula, *items, *last, constant)
     for k in tl.static_range(len(outputs)):
         store_at(outputs[k], block, results[k], live)
@@ -105,15 +118,16 @@ def _update_scalars(
 
 def _launches(systems: Systems, each: Pass) -> Iterator[tuple]:
     """The kernel, the number of programs and the arguments of each launch."""
-    volume, count, like = math.prod(systems.lattice), systems.configurations * systems.sources, each.outputs[0].data
+    volume, count, like = math.prod(systems.lattice), systems.configurations * systems.sources, each.inputs[0].data
     start, stop = span_of(each.sites, volume)
     blocks = triton.cdiv(stop - start, BLOCK.value)
     sums = like.new_empty((count, each.sums, blocks), dtype=torch.float64) if each.then else None
-    fields = (tuple(map(chunked, group)) for group in (each.inputs, each.outputs, each.read_by_hops(systems)))
+    groups = each.inputs, each.outputs, each.read_by_hops(systems), each.ahead
+    fields = (tuple(map(chunked, group)) for group in groups)
     where = start, stop, volume, systems.sources, *tables_on(systems.lattice, like.device)
     dtype = (tl.float32 if systems.dtype == torch.float32 else tl.float64) if takes_scalars(each.formula) else None
     registers = Registers(*constants(each.hopping is not None and systems.dtype == torch.float64))
-    what = *fields, each.is_adjoint, systems.scalars, dtype, sums, registers
+    what = *fields, len(systems.lattice), each.is_adjoint, systems.scalars, dtype, sums, registers
     yield _pass, count * blocks, each.formula.__name__, each.constant, *where, *what
     if each.then:
         yield _update_scalars, count, each.then.__name__, systems.scalars, sums, each.sums, blocks

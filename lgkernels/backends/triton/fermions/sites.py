@@ -113,6 +113,15 @@ def load_at(of: Chunked, block: Block, rows: tl.tensor) -> Item:
 
 
 @triton.jit
+def load_ahead(neighbours: tl.tensor, of: Chunked, block: Block, dims: tl.constexpr) -> Item:
+    """The items one step on, direction after direction."""
+    items: Item = ()
+    for mu in tl.static_range(dims):
+        items += load_at(of, block, tl.load(neighbours + (2 * mu + 1) * block.volume + block.rows).to(tl.int64))
+    return items
+
+
+@triton.jit
 def store_at(of: Chunked, block: Block, item: Item, live: tl.tensor) -> None:
     row = _row_in(of, block, block.rows)
     length: tl.constexpr = of.field[0].length

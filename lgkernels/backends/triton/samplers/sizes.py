@@ -15,6 +15,7 @@ class Numbers(NamedTuple):
 
     step: Any
     allowance: Any
+    skew: Any
     strength: Any  # of the score
 
 
@@ -53,4 +54,4 @@ class PerChain:
 @triton.jit
 def load_sizes(numbers: tl.tensor) -> Numbers:
     """The compiler drops the loads that a kernel leaves unused."""
-    return Numbers(*[tl.load(numbers + k) for k in (0, 1, 2)])
+    return Numbers(*[tl.load(numbers + k) for k in (0, 1, 2, 3)])

@@ -69,7 +69,10 @@ def leap_site(
         else:
             momentum = load(state.momenta, link_at(state, row, mu))
         link = load(state.links, link_at(state, row_of(old), mu))
-        link, momentum = formulas.leap(link, momentum, drift, load_sizes(state.numbers).step, 0.5 if is_first else 1.0)
+        sizes = load_sizes(state.numbers)
+        # The later leaps read the copies 1 and 2 in turn.
+        push = (1 - sizes.skew) * 0.5 if is_first else 1 + tl.where(source == 1, sizes.skew, -sizes.skew)
+        link, momentum = formulas.leap(link, momentum, drift, sizes.step, push)
         store(state.links, link_at(state, row_of(site_in(state, row, target)), mu), link, live)
         store(state.momenta, link_at(state, row, mu), momentum, live)
 
@@ -86,7 +89,7 @@ def weigh_site(
         there, noise = _drift(state, row, new, mu, by_force), load(state.noise, link_at(state, row, mu))
         if is_trajectory:
             total = formulas.add_kinetic_drop(
-                total, noise, load(state.momenta, link_at(state, row, mu)), there, sizes.step
+                total, noise, load(state.momenta, link_at(state, row, mu)), there, (1 - sizes.skew) * sizes.step
             )
         else:
             here = load(state.drifts, link_at(state, row_of(old), mu))
