@@ -23,8 +23,9 @@ from lgkernels.backends.survey import Backend, survey
 from lgkernels.chains.defect import Defect
 from lgkernels.chains.integrators import LEAPFROG, Integrator
 from lgkernels.chains.programs import Drift
+from lgkernels.chains.pseudofermions import pseudofermion_memory
 from lgkernels.chains.samplers import Chains
-from lgkernels.chains.state import backend_chains
+from lgkernels.chains.state import FailedTrajectory, backend_chains
 from lgkernels.chains.updates import Guide, Trial
 from lgkernels.geometry.tiles import PLAQUETTES_PER_BETA, tile_beta
 from lgkernels.groups import GROUPS, Group, group_named
@@ -44,6 +45,7 @@ __all__ = [
     "Chains",
     "Defect",
     "Drift",
+    "FailedTrajectory",
     "Group",
     "Guide",
     "Integrator",
@@ -64,6 +66,7 @@ __all__ = [
     "lattice_dims",
     "linear_loops",
     "precise_value",
+    "pseudofermion_memory",
     "seeded_generator",
     "separate_terms",
     "shared_uniforms",

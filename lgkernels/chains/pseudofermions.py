@@ -111,6 +111,14 @@ class Pseudofermions:
         return self._diracs[dtype]
 
 
+def pseudofermion_memory(quarks: TwoFlavours, batch: Batch) -> int:
+    """Roughly the bytes that a trajectory takes for one term: its solvers in both precisions, and copies of links."""
+    dims, size = len(batch.lattice), batch.group.size
+    clover = 4 * size**2 * (math.comb(dims, 2) + spins_in(dims) ** 2) if quarks.csw else 0
+    entries = 64 * spins_in(dims) * size + 20 * dims * size**2 + clover
+    return batch.size * math.prod(batch.lattice) * entries * batch.dtype.itemsize
+
+
 def _scaled(factor: float, field: Tensor) -> Tensor:
     """torch's complex product would round by the place in the batch."""
     return torch.view_as_complex(factor * torch.view_as_real(field))

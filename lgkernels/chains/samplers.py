@@ -99,7 +99,7 @@ class Chains(Updates):
         return self.wind_tiles(beta, beta.max().item() if isinstance(beta, Tensor) else beta).sum(1)
 
     def _info(self, accepted: Tensor) -> Info:
-        return Info(accepted.bool(), self.packed.log_ratio.to(torch.float64, copy=True))
+        return Info(accepted.bool(), self.log_ratio)
 
     def _checked_region(self, region: Tensor) -> Tensor:
         checks.tensor("region", region, (torch.bool,))

@@ -30,6 +30,10 @@ from lgkernels.ops.matrix import project
 _TOLERANCE = 1e-3
 
 
+class FailedTrajectory(FloatingPointError):
+    """A solve for the pseudofermions has failed. The chains are as they were before the update."""
+
+
 def backend_chains(batch: Batch) -> type[BackendChains]:
     """The class of packed chains in the back end that serves the batch's device, if that can start here."""
     name = backends.select(batch.device)
@@ -181,6 +185,11 @@ class ChainState:
         self.packed.step = step
 
     @property
+    def log_ratio(self) -> Tensor:
+        """A copy of that of the last trajectory, adjusted step or weighted step."""
+        return self.packed.log_ratio.to(torch.float64, copy=True)
+
+    @property
     def solver_iterations(self) -> int:
         """Those of all solves so far, summed over the chains."""
         return sum(each.iterations for each in self._fermions)
@@ -260,7 +269,7 @@ class ChainState:
             with torch.inference_mode(False), torch.no_grad():
                 yield
         except SolveFailed as error:
-            raise FloatingPointError(f"in chain {self._chain_of(error.system[0])}, a solve {error.cause}") from None
+            raise FailedTrajectory(f"in chain {self._chain_of(error.system[0])}, a solve {error.cause}") from None
 
     def _chain_of(self, row: int) -> int:
         return self.batch.first + row

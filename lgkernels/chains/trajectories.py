@@ -1,7 +1,9 @@
 """HMC's trajectories: fused for one force, and in plain Python over the terms for nested scales or fermions."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -50,6 +52,17 @@ class Trajectories(Programs):
             Instruction.NEXT_STEP,
         )
         return self._run((Instruction.DRIFT, *step * steps), beta, step_size, drift)
+
+    def mean_force(self, beta: float, draws: int, shifts: Sequence[float]) -> Tensor:
+        """The action's force, in which that of the quarks' determinant is a mean over so many pseudofermions."""
+        links = self.links
+        with self._solving():
+            total = self._gauge.force(links, beta, self.batch.group.name)
+            for _, each in product(range(draws), self._fermions):
+                each.refresh(links, self.packed, shifts)
+                total = total + sum(force(links) for force in each.forces()) / draws
+                self.step += 1
+        return total
 
     def _over_terms(
         self, beta: Coupling, step_size: float, steps: int, drift: Drift | None, adjust: bool, integrator: Integrator

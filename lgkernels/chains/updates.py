@@ -12,6 +12,7 @@ from lgkernels.actions.base import Action
 from lgkernels.actions.loops import WILSON
 from lgkernels.backends.eager import keep
 from lgkernels.backends.interface import Coupling, Instruction
+from lgkernels.chains.integrators import LEAPFROG, Integrator
 from lgkernels.chains.programs import Drift
 from lgkernels.chains.sectors import centre_turned, with_flux
 from lgkernels.chains.trajectories import Trajectories
@@ -24,6 +25,7 @@ class Guide(NamedTuple):
 
     drift: Drift
     action: Action = WILSON  # the action whose force an `ActionForce` drift is
+    integrator: Integrator = LEAPFROG
 
 
 class Trial(NamedTuple):
@@ -46,7 +48,7 @@ class Updates(Trajectories):
     def weighted_step(self, drift: Drift, beta: float, step_size: float) -> Tensor:
         """A Langevin step along a drift like the Wilson force at `beta`. Returns the log ratio of `WEIGHTED_MOVE`."""
         self._run((Instruction.DRIFT, Instruction.WEIGHTED_MOVE, Instruction.NEXT_STEP), beta, step_size, drift)
-        return self.packed.log_ratio.to(torch.float64, copy=True)
+        return self.log_ratio
 
     def drift_along(self, guide: Guide, step_size: float, steps: int) -> None:
         """A guided trajectory with no test, and so with no look at the action."""
@@ -63,17 +65,20 @@ class Updates(Trajectories):
         return Trial(self._metropolis_test(old, new, beta, kinetic_drop), proposal, after - before, kinetic_drop)
 
     @torch.no_grad()
-    def wind_tiles(self, beta: Coupling, stiffness: float) -> Tensor:
-        """A winding sweep, whose tiles suit the Wilson action at `stiffness`. A chain's row adds up to its count."""
+    def wind_tiles(self, beta: Coupling, stiffness: float, is_quenched: bool = False) -> Tensor:
+        """A winding sweep, whose tiles suit the Wilson action at `stiffness`. A chain's row adds up to its count.
+
+        If it `is_quenched`, its test leaves out any fermions. That is not exact, but serves annealing.
+        """
         if not self.batch.group.has_charge(len(self.batch.lattice)):
             raise ValueError("the winding move needs U1, U2 or U3 in two dimensions")
-        for_tiles = tile_beta(stiffness, self.batch.group.size)
-        if self._action == WILSON and not isinstance(beta, Tensor):
-            accepted = self.packed.wind(float(beta), for_tiles)
-        elif self._fermions:
+        if self._fermions and not is_quenched:
             return self._wind_one_tile(beta).long()[:, None]
+        for_tiles = tile_beta(stiffness, self.batch.group.size)
+        if self._gauge == WILSON and not isinstance(beta, Tensor):
+            accepted = self.packed.wind(float(beta), for_tiles)
         else:
-            accepted = wind_tile_by_tile(self.packed, partial(self._value_of, beta=beta), for_tiles)[:, None]
+            accepted = wind_tile_by_tile(self.packed, partial(self._gauge_value, beta=beta), for_tiles)[:, None]
         self.step += 1
         return accepted
 
@@ -110,11 +115,11 @@ class Updates(Trajectories):
         copy = self._guided_copies[guide.action]
         copy.packed.restore(self.packed.snapshot())
         copy.step = self.step
-        copy.trajectory(0.0, step_size, steps, guide.drift, adjust=False)
-        return copy, copy.packed.log_ratio.clone()
+        copy.trajectory(0.0, step_size, steps, guide.drift, False, guide.integrator)
+        return copy, copy.log_ratio
 
     def _wind_one_tile(self, beta: Coupling) -> Tensor:
-        """Each tile takes a determinant, so with fermions the whole lattice is one. That also costs the least action."""
+        """Each tile takes a determinant, so with fermions the whole lattice is one."""
         old = _Candidate(self.packed.snapshot(), self._known_value(beta))
         # At β = 0 every tile turns.
         self.packed.wind(0.0, math.prod(self.batch.lattice))

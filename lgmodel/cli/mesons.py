@@ -8,8 +8,8 @@ from lgmodel.io.formats import READABLE
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="+", help=READABLE)
-    parser.add_argument("--kappa", type=float, required=True, help="the quarks' hopping parameter")
-    parser.add_argument("--csw", type=float, default=0.0, help="the clover term's coefficient (default: 0)")
+    parser.add_argument("--kappa", type=float, help="the hopping parameter (default: that of the dynamical quarks)")
+    parser.add_argument("--csw", type=float, help="the clover term's coefficient (default: theirs, or else 0)")
     options.add_plot(parser, "the correlators and the effective masses")
     options.add_force(parser)
     options.add_device(parser)

@@ -5,7 +5,8 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lgkernels.chains import GROUPS
+from lgkernels import TwoFlavours
+from lgkernels.chains import GROUPS, Action
 from lgmodel.ensembles.ensemble import Ensemble
 from lgmodel.ensembles.loading import load
 from lgmodel.io.foreign.conventions import LAYOUTS
@@ -24,8 +25,17 @@ def add_theory(parser: ArgumentParser) -> None:
 
 def add_run(parser: ArgumentParser) -> None:
     parser.add_argument("--action", default="wilson", type=str.lower, choices=BUILT_IN, help="default: wilson")
+    parser.add_argument("--kappa", type=float, help="add two dynamical flavours with this hopping parameter")
+    parser.add_argument("--csw", type=float, help="their clover term's coefficient (default: 0)")
     parser.add_argument("--seed", type=int, help="default: one is drawn and recorded")
     add_device(parser)
+
+
+def action_of(args: Namespace) -> Action:
+    if args.kappa is None and args.csw is not None:
+        raise ValueError("--csw is the clover term of dynamical quarks: give their --kappa too")
+    gauge = BUILT_IN[args.action]
+    return gauge if args.kappa is None else gauge + TwoFlavours(args.kappa, args.csw or 0.0)
 
 
 def add_device(parser: ArgumentParser) -> None:

@@ -21,7 +21,9 @@ from lgmodel.support import checks
 from lgmodel.support.ranks import Ranks, launched_together
 from lgmodel.theory.theory import checked_theory
 
-_DEFAULT_METHOD = "maala with a model, or in two dimensions without a defect, and else the heatbath"
+_DEFAULT_METHOD = (
+    "maala with a model, hmc with --kappa, maala in two dimensions without a defect, and else the heatbath"
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -51,9 +53,11 @@ def weights(text: str) -> list[float]:
 def run(args: Namespace) -> None:
     method = method_named(args.method) if args.method else None
     # A bad choice of observables is refused before the run.
-    choose(args.observables, group_named(args.group), checks.lattice(args.lattice), bool(method and method.has_weights))
-    names = "group beta lattice n seed method model action guide defect ladder draws thin device batch_size out force"
+    has_weights = bool(method and method.has_weights)
+    choose(args.observables, group_named(args.group), checks.lattice(args.lattice), has_weights, args.kappa, args.csw)
+    names = "group beta lattice n seed method model guide defect ladder draws thin device batch_size out force"
     settings = {name: getattr(args, name) for name in names.split()}
+    settings["action"] = options.action_of(args)
     # The table that follows repeats these warnings.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f".* ({BIASED}|{WITHHELD})")
@@ -70,10 +74,12 @@ def _schedule(args: Namespace, method: Method | None) -> AnySchedule | None:
         if method not in (None, MAALA()):
             raise ValueError("the paper's schedule is for the method maala: leave out --schedule or --method")
         return Schedule.paper()
-    theory = checked_theory(args.group, args.beta, args.lattice, args.action, torch.complex64, torch.device("cpu"))
+    theory = checked_theory(
+        args.group, args.beta, args.lattice, options.action_of(args), torch.complex64, torch.device("cpu")
+    )
     path = Path(args.schedule).expanduser()
     method = method or implied_method(None, args.model, args.guide)
-    if method is None and args.defect is None:
+    if method is None and args.defect is None and not theory.fermions:
         # A file of MAALA's keys asks for that method.
         with suppress(toml_file.UnknownKey):
             return toml_file.read(path, MAALA().fast_schedule(theory))

@@ -32,8 +32,9 @@ def run(args: Namespace) -> None:
     named = {"fast": Recipe(), "paper": Recipe.paper(), "weighted": Recipe.weighted(), "guide": Recipe.guide()}
     recipe = named.get(args.recipe.lower()) or toml_file.read(Path(args.recipe).expanduser(), Recipe())
     checkpoint = out.with_name(f"{out.name}.checkpoint")
-    names = "group", "beta", "lattice", "hidden", "depth", "kernel_size", "steps", "data", "action", "seed", "device"
+    names = "group", "beta", "lattice", "hidden", "depth", "kernel_size", "steps", "data", "seed", "device"
     settings = {name: getattr(args, name) for name in names}
+    settings["action"] = options.action_of(args)
     try:
         model = train(**settings, recipe=recipe, checkpoint=checkpoint, distributed=ranks.size > 1)
     except TrainingDiverged as error:

@@ -95,6 +95,16 @@ class Ensemble:
         return None if log_weights is None else effective_share(log_weights)
 
     @property
+    def kappa(self) -> float | None:
+        """The hopping parameter of its dynamical quarks, or of the lightest of several. None if it is quenched."""
+        return self._stored.settings.kappa
+
+    @property
+    def csw(self) -> float | None:
+        """Their clover coefficient."""
+        return self._stored.settings.csw
+
+    @property
     def defect(self) -> int | None:
         """The side of the defect, or None without tempering."""
         return self._stored.settings.defect
@@ -164,8 +174,9 @@ class Ensemble:
         Args:
             observables: a list, or a dict that gives each a name. An observable is a function from links
                 `[batch, *lattice, D, N, N]` to real numbers `[batch]` or `[batch, T]`, or a built-in one: "W2x3",
-                "creutz2x2", "polyakov", "abs_polyakov", "chi_polyakov", "chi_top" or "log_z". The default is the square
-                loops up to 4×4 that do not wrap, χ_top for U(N) in two dimensions, and log Z for "weighted-sde".
+                "creutz2x2", "polyakov", "abs_polyakov", "chi_polyakov", "chi_top", "log_z", or with dynamical quarks
+                "condensate". The default is the square loops up to 4×4 that do not wrap, χ_top for U(N) in two
+                dimensions, and log Z for "weighted-sde".
         """
         return Measurements(measuring.measure(self._stored, observables))
 
@@ -198,7 +209,12 @@ class Ensemble:
         return Measurements(evaluation)
 
     def measure_mesons(
-        self, kappa: float, csw: float = 0.0, *, device: torch.device | str | None = None, progress: bool = True
+        self,
+        kappa: float | None = None,
+        csw: float | None = None,
+        *,
+        device: torch.device | str | None = None,
+        progress: bool = True,
     ) -> Measurements:
         """The correlators "pion" and "rho" as arrays over t, and the masses "m_pion", "m_rho" and "m_pcac".
 
@@ -206,10 +222,13 @@ class Ensemble:
         read on a plateau that the data choose, and is withheld if there is none. Three dimensions have only the pion.
 
         Args:
-            kappa, csw: those of `lgkernels.WilsonDirac`.
+            kappa, csw: those of `lgkernels.WilsonDirac`. The default of each is that of the ensemble's dynamical
+                quarks. A quenched ensemble needs `kappa`, and has no clover term by default.
             device: the default is a GPU if there is one.
         """
-        mesons = Mesons(self.lattice, kappa, csw)
+        if (kappa := self.kappa if kappa is None else kappa) is None:
+            raise ValueError("the ensemble records no dynamical quarks, so give their kappa")
+        mesons = Mesons(self.lattice, kappa, (self.csw or 0.0) if csw is None else csw)
         return Measurements(measuring.measure_mesons(self._stored, mesons, checks.device(device), progress))
 
     def measure_flow(

@@ -21,7 +21,8 @@ def load(
 ) -> Ensemble:
     """Read our HDF5 files, NERSC, ILDG, MILC, openQCD, HiRep, yang-mills, .npy, .npz or .pt.
 
-    The content tells which, and time becomes the last axis. The folder of an unfinished run gives its finished batches.
+    The content tells which, and time becomes the last axis. The folder of an unfinished run gives its finished batches,
+    or before the first of those the draws so far.
 
     Args:
         lattice, beta, group: supply what the file lacks, and must agree with what it has.

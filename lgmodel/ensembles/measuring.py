@@ -35,7 +35,7 @@ _SITES_ON_A_CPU, _SITES_ON_A_GPU = 2**13, 2**19
 
 def measure(stored: Stored, choices: Choices | None) -> Evaluation:
     settings = stored.settings
-    chosen = choose(choices, settings.group, settings.lattice, settings.has_weights)
+    chosen = choose(choices, settings.group, settings.lattice, settings.has_weights, settings.kappa, settings.csw)
     measured = list(chosen.values())
     # Only in two dimensions does a loop of the Wilson action depend on its area alone.
     by_area = len(settings.lattice) == 2 and settings.action == "wilson"

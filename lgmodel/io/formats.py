@@ -35,7 +35,7 @@ def read(
 ) -> Stored:
     """Read a file of any format. The arguments supply what it lacks, and must agree with what it has."""
     if not path.exists() and (folder := unfinished.folder_of(path)).exists():
-        remedy = f"the same command continues it, and its finished batches can be loaded from {folder}"
+        remedy = f"the same command continues it, and what it has finished can be loaded from {folder}"
         raise FileNotFoundError(f"the run that writes {path} is not finished: {remedy}")
     if path.is_dir() and unfinished.record_file(path).exists():
         stored = unfinished.read(path.absolute())

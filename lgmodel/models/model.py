@@ -12,6 +12,7 @@ from lgkernels.chains import group_named
 from lgmodel.models.diffusion import NOISE_BASE
 from lgmodel.models.network import ScoreNetwork
 from lgmodel.support import checks, tensor_file
+from lgmodel.theory.theory import names_fermions
 
 
 class Model(ScoreNetwork):
@@ -96,7 +97,7 @@ class Model(ScoreNetwork):
 
 def format_version(model: Model) -> int:
     """The oldest format that can hold this kind of model, or a checkpoint of its training."""
-    return 2 if model._kind else 1
+    return 4 if names_fermions(model.action) else 2 if model._kind else 1
 
 
 def fingerprint(model: Model) -> str:

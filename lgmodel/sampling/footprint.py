@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-from lgkernels.chains import Batch, backend_chains
+from lgkernels import TwoFlavours
+from lgkernels.chains import Batch, backend_chains, pseudofermion_memory
 from lgmodel.support import checks, memory
 
 _LESS = "write to a file, or lower n, the batch size or the lattice"
@@ -15,13 +16,15 @@ class Footprint:
     hidden: int  # the network's channels
     is_guided: bool
     replicas: int = 1  # of each chain
+    fermions: tuple[TwoFlavours, ...] = ()
 
     def nbytes(self, batch: Batch) -> int:
         batch = replace(batch, size=batch.size * self.replicas)
         # A guided trajectory runs on a second set of chains, and its test chooses between copies of both.
         sets, copies = (2, 4) if self.is_guided else (1, 2)
         entries = (self.kept + copies * batch.size) * math.prod(batch.shape[1:])
-        return entries * batch.dtype.itemsize + sets * backend_chains(batch).memory(batch, self.hidden)
+        of_fermions = sum(pseudofermion_memory(quarks, batch) for quarks in self.fermions)
+        return entries * batch.dtype.itemsize + of_fermions + sets * backend_chains(batch).memory(batch, self.hidden)
 
     def size_that_fits(self, batch: Batch) -> int:
         available = memory.available(batch.device)

@@ -27,6 +27,11 @@ class Scales(NamedTuple):
         """A step size at which most trajectories are accepted."""
         return 1.0 / (math.sqrt(self.curvature + 1) * self.noise_terms**0.25)
 
+    @property
+    def omelyan_step(self) -> float:
+        """The same for Omelyan's integrator. On small lattices its limit is the stability of the stiffest mode."""
+        return min(4 * self.leapfrog_step, 1.15 / math.sqrt(self.curvature + 1))
+
 
 def scales_of(name: str, beta: float, lattice: Sequence[int] | str) -> Scales:
     """Check the arguments of a schedule's `fast`, and find the theory's scales."""

@@ -25,6 +25,8 @@ def flux_cost(theory: Theory, plane: Plane) -> float:
 
 def with_moves(plan: Plan, theory: Theory) -> Plan:
     """Insert the moves into a plan. A loop action needs no centre move: each draw is turned as it is kept."""
+    if not theory.has_cheap_value:
+        return plan
     flux = _flux_moves(theory)
     centre = [] if theory.has_centre_symmetry else [Stage(partial(Chains.turn_centre, beta=theory.beta))]
 

@@ -28,6 +28,8 @@ class Settings:
     dtype: torch.dtype
     beta: float | None = None
     action: str = "wilson"
+    kappa: float | None = None  # of the lightest dynamical quarks
+    csw: float | None = None
     stiffness: float | None = None  # see `Theory`
     action_probe: list[float] | None = None  # the values of the user's action on fixed links
     seed: int | None = None

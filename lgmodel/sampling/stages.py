@@ -44,10 +44,10 @@ def stretches(steps: int, cost: int, theory: Theory) -> Iterator[int]:
     return (min(longest, steps - done) for done in range(0, steps, longest))
 
 
-def winding_sweep(theory: Theory, wanted: bool) -> Iterator[Stage]:
+def winding_sweep(theory: Theory, wanted: bool, is_quenched: bool = False) -> Iterator[Stage]:
     """Yield a winding sweep if it is wanted and the theory has a charge."""
     if wanted and theory.group.has_charge(len(theory.lattice)):
-        yield Stage(partial(Chains.wind_tiles, beta=theory.beta, stiffness=theory.stiffness))
+        yield Stage(partial(Chains.wind_tiles, beta=theory.beta, stiffness=theory.stiffness, is_quenched=is_quenched))
 
 
 def is_draw(update: int, first: int, thin: int) -> bool:

@@ -13,7 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from lgkernels.chains import Batch, Chains, Defect, is_loop_action
+from lgkernels.chains import Action, Batch, Chains, Defect, is_loop_action
 from lgmodel.sampling.stages import Plan, Stage
 from lgmodel.support import checks
 from lgmodel.theory.theory import Theory
@@ -25,7 +25,7 @@ _STATE = "holders", "origins", "legs", "round_trips", "accepted", "offers"
 
 
 def checked_defect(side: int, theory: Theory) -> int:
-    if not is_loop_action(theory.action):
+    if not is_loop_action(theory.gauge):
         raise ValueError(
             f"a defect needs an lgkernels.LoopAction without weights, but the action is {theory.action_name}"
         )
@@ -66,16 +66,19 @@ class Replicas(Chains):
     accepted: Tensor
     offers: Tensor
     _defect: Defect
+    _quarks: tuple[Action, ...]  # They do not see the defect, so a swap takes no solve.
     _beta: float
     _ladder: Tensor
 
     @classmethod
     def on_ladder(cls, batch: Batch, theory: Theory, side: int, ladder: Sequence[float]) -> Self:
         """Replicas without links yet, for the chains of `batch`."""
-        assert is_loop_action(theory.action)
+        gauge = theory.gauge
+        assert is_loop_action(gauge)
         size, count, device = batch.size, len(ladder), batch.device
         replicas = cls.blank(replace(batch, size=size * count, first=batch.first * count), theory.action)
-        replicas._defect, replicas._beta = Defect(theory.action, side, theory.lattice, device), theory.beta
+        replicas._defect, replicas._beta = Defect(gauge, side, theory.lattice, device), theory.beta
+        replicas._quarks = theory.fermions
         replicas.holders = torch.arange(count, device=device).repeat(size, 1)
         replicas.origins = replicas.holders.new_zeros(size * count, len(theory.lattice))
         replicas.legs, replicas.round_trips = (torch.zeros_like(replicas.holders) for _ in range(2))
@@ -165,7 +168,10 @@ class Replicas(Chains):
 
     def _weigh_defects(self) -> None:
         weights = self._ladder[self.holders.argsort(1)].flatten().to(self.batch.dtype.to_real())
-        self.action = self._defect.weighted_action(self.origins, weights)
+        self.action = sum(self._quarks, self._defect.weighted_action(self.origins, weights))
+
+    def _chain_of(self, row: int) -> int:
+        return super()._chain_of(row) // self.holders.shape[1]
 
     def _count_round_trips(self) -> None:
         first, last = self.holders[:, :1], self.holders[:, -1:]

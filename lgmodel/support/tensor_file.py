@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lgmodel.support.atomic import replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEY = "lgmodel"
 _DTYPES = (
     *(torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.complex64),

@@ -19,12 +19,14 @@ Data = Ensemble | str | os.PathLike[str]
 
 
 def drawn(theory: Theory, count: int, is_costly: bool, settings: dict[str, Any]) -> Tensor:
-    """Draw `count` configurations by HMC. A costly action gets a few long chains, with a guide."""
+    """Draw `count` configurations by HMC. A costly action gets a few long chains, and a function also a guide."""
     settings = settings | {"group": theory.group.name, "beta": theory.beta, "lattice": theory.lattice, "method": "hmc"}
-    if not is_costly:
+    if not is_costly and not theory.fermions:
         return sample(**settings, n=count).links
     n = min(count, _FEW_CHAINS)
-    return sample(**settings, n=n, draws=math.ceil(count / n), thin=4, guide="wilson").links[:count]
+    return sample(
+        **settings, n=n, draws=math.ceil(count / n), thin=4, guide=None if theory.fermions else "wilson"
+    ).links[:count]
 
 
 def read_data(data: Data | Sequence[Data], theory: Theory) -> Tensor:

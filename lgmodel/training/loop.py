@@ -74,7 +74,7 @@ def train(
             For `Recipe.weighted()` and `Recipe.guide()`, there are 7 channels and one for each plane.
         steps: the optimizer's steps, in place of the recipe's.
         data: ensembles or files drawn at `beta`. Without them, the heatbath or HMC supplies the configurations.
-        action: as for `sample`. It needs a gradient.
+        action: as for `sample`. It needs a gradient. With fermions and no `data`, HMC first draws 256 configurations.
         seed: without one, one is drawn and recorded in the model's file.
         checkpoint: a file that is kept up to date, and from which the same call continues.
         distributed: share each batch among the ranks of `torchrun` or `srun`, all of which must make this call.
@@ -89,6 +89,8 @@ def train(
     require_force(theory, torch.complex64, device)
     if not isinstance(recipe := recipe or Recipe(), Recipe):
         raise TypeError(f"recipe is {recipe!r}, but must be an lgmodel.Recipe")
+    if theory.fermions:
+        recipe = _for_fermions(recipe, has_data=data is not None)
     architecture = architecture_of(network, hidden, depth, kernel_size, recipe, len(theory.lattice))
     recipe, steps, size = _completed(recipe, steps, architecture.get("hidden", 4), theory, ranks)
     batch = Batch(group=theory.group, lattice=theory.lattice, seed=checks.seed(seed), size=size, device=device)
@@ -175,6 +177,15 @@ def _run(
             if callback is not None and len(model.history) > reports:
                 callback(trainer.step, dict(model.history[-1]))
             advance(1)
+
+
+def _for_fermions(recipe: Recipe, has_data: bool) -> Recipe:
+    """Their configurations cost far more than a step, so a fixed ensemble is drawn."""
+    if recipe.objective == "weights":
+        raise ValueError("weighted-sde cannot serve fermions: train with the default recipe, or with Recipe.guide()")
+    if has_data or recipe.configurations:
+        return recipe
+    return replace(recipe, configurations=Recipe.guide().configurations)
 
 
 def _completed(recipe: Recipe, steps: int | None, hidden: int, theory: Theory, ranks: Ranks) -> tuple[Recipe, int, int]:

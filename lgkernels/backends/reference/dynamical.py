@@ -1,5 +1,6 @@
 """The Dirac operator of chains, with its forces by autograd."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -22,23 +23,19 @@ class DynamicalDirac(EvenOddDirac):
     def __init__(self, batch: Batch, kappa: float, csw: float) -> None:
         self._group, self._dims, self._diagonal, self._csw = batch.group, len(batch.lattice), 0.5 / kappa, csw
         self._is_even = torch.from_numpy(even_sites(batch.lattice)).to(batch.device)
-        couplings = (torch.full((), x, dtype=batch.dtype.to_real(), device=batch.device) for x in (0.5 / kappa, csw))
-        self._settings = *couplings, antiperiodic(self._dims), csw != 0
 
     def load(self, links: Tensor) -> None:
-        self._links, self._dirac = links, dirac_operator(links, *self._settings)
+        self._links, self._dirac = links, self._operator(links)
 
     def times(self, field: Tensor, shift: float) -> Tensor:
-        on_odd = self._dirac(field, False)[:, ~self._is_even]
-        whole = field.clone()
-        whole[:, ~self._is_even] = -torch.linalg.solve(
-            self._odd_blocks(self._links), on_odd.flatten(-2, -1)[..., None]
-        ).view_as(on_odd)
+        whole, on_odd = field.clone(), self._dirac(field, False)[:, ~self._is_even]
+        eliminated = torch.linalg.solve(self._odd_blocks(self._links), on_odd.flatten(-2)[..., None])
+        whole[:, ~self._is_even] = -eliminated.view_as(on_odd)
         return self._shifted(shift, False, whole) * self._is_even[..., None, None]
 
     def solve(self, source: Tensor, shift: float, is_adjoint: bool, tolerance: float, is_verified: bool) -> Tensor:
-        both = (partial(self._shifted, shift, each) for each in (is_adjoint, not is_adjoint))
-        solver = ConjugateGradients(next(both), next(both), source)
+        apply, adjoint = (partial(self._shifted, shift, each) for each in (is_adjoint, not is_adjoint))
+        solver = ConjugateGradients(apply, adjoint, source)
         x = solver.solution(tolerance, np.arange(len(source))[:, None], is_verified)
         self.iterations += solver.iterations
         return x
@@ -48,11 +45,15 @@ class DynamicalDirac(EvenOddDirac):
 
     def force(self, x: Tensor, y: Tensor, with_odd_action: bool) -> Tensor:
         def action(links: Tensor) -> Tensor:
-            value = -2 * (y.conj() * dirac_operator(links, *self._settings)(x, False)).real.sum()
+            value = -2 * (y.conj() * self._operator(links)(x, False)).real.sum()
             return value + self._odd_action(links).sum() if with_odd_action else value
 
         grad = torch.func.grad(action)(self._links)
         return self._group.norm * to_algebra(matmul(self._links, grad.mH), self._group)
+
+    def _operator(self, links: Tensor) -> Callable[[Tensor, bool], Tensor]:
+        diagonal, csw = (links.real.new_full((), number) for number in (self._diagonal, self._csw))
+        return dirac_operator(links, diagonal, csw, antiperiodic(self._dims), self._csw != 0)
 
     def _shifted(self, shift: float, is_adjoint: bool, psi: Tensor) -> Tensor:
         return self._dirac(psi, is_adjoint) + shift * (psi * self._is_even[..., None, None])

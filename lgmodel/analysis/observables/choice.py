@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from lgkernels.chains import Group
 from lgmodel.analysis.exact.values import loop_sizes
 from lgmodel.analysis.observables.base import Observable
+from lgmodel.analysis.observables.condensate import Condensate
 from lgmodel.analysis.observables.loops import CreutzRatio, WilsonLoop
 from lgmodel.analysis.observables.own import Function, OwnObservable
 from lgmodel.analysis.observables.partition_function import LogZ
@@ -32,12 +33,22 @@ def built_in(name: object) -> Observable | None:
     return _BY_NAME.get(text)
 
 
-def choose(choices: Choices | None, group: Group, lattice: tuple[int, ...], has_weights: bool) -> dict[str, Observable]:
-    """The observables by the user's names. Loops that do not fit are left out, unless the user has renamed them."""
+def choose(
+    choices: Choices | None,
+    group: Group,
+    lattice: tuple[int, ...],
+    has_weights: bool,
+    kappa: float | None = None,
+    csw: float | None = None,
+) -> dict[str, Observable]:
+    """The observables by the user's names. Loops that do not fit are left out, unless the user has renamed them.
+
+    `kappa` and `csw` are those of any dynamical quarks.
+    """
     if choices is None:
         return {each.name: each for each in _defaults(group, lattice, has_weights)}
     named: dict[str, Observable | Function] = {}
-    for name, choice in _named(choices):
+    for name, choice in _named(choices, None if kappa is None else Condensate(kappa, csw or 0.0)):
         if named.setdefault(name, choice) != choice:
             raise ValueError(f"two observables have the name {name!r}: give a dict, with a name for each")
         if built_in(name) not in (None, choice) or name == "log_weights":
@@ -63,7 +74,7 @@ def _defaults(group: Group, lattice: tuple[int, ...], has_weights: bool) -> Iter
         yield LogZ()
 
 
-def _named(choices: Choices) -> Iterator[tuple[str, Observable | Function]]:
+def _named(choices: Choices, condensate: Condensate | None) -> Iterator[tuple[str, Observable | Function]]:
     if isinstance(choices, str):
         choices = re.split(r"[,\s]+", choices.strip(", "))
     if not isinstance(choices, Mapping):
@@ -71,22 +82,27 @@ def _named(choices: Choices) -> Iterator[tuple[str, Observable | Function]]:
             if callable(each):
                 yield function_name(each), each
             else:
-                known = _known(each)
+                known = _known(each, condensate)
                 yield known.name, known
         return
     for name, each in choices.items():
         if not isinstance(name, str) or not name:
             raise TypeError(f"an observable has the name {name!r}, but needs some text")
         if callable(each) or isinstance(each, str):
-            yield name, each if callable(each) else _known(each)
-        elif observable := built_in(name):
+            yield name, each if callable(each) else _known(each, condensate)
+        elif observable := condensate if name == Condensate.name else built_in(name):
             # Earlier results, or exact values, stand for their names.
             yield observable.name, observable
         else:
             raise TypeError(f"the observable {name!r} is {each!r}, but must be a function or a name such as 'W1x1'")
 
 
-def _known(name: object) -> Observable:
+def _known(name: object, condensate: Condensate | None) -> Observable:
+    # It is not among the built-in names, since a function of the user's may have this one.
+    if str(name).lower() == Condensate.name:
+        if condensate is None:
+            raise ValueError("condensate needs an ensemble with dynamical quarks, whose kappa it takes")
+        return condensate
     if (observable := built_in(name)) is None:
-        raise ValueError(f"unknown observable {name!r}: choose from W2x3, creutz2x2, {', '.join(_BY_NAME)}")
+        raise ValueError(f"unknown observable {name!r}: choose from W2x3, creutz2x2, {', '.join(_BY_NAME)}, condensate")
     return observable

@@ -15,6 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from lgkernels.chains import LEAPFROG
 from lgkernels.nn import BilinearConv
 from lgmodel.analysis.observables.base import Observable
 from lgmodel.analysis.observables.choice import built_in
@@ -28,6 +29,7 @@ from lgmodel.analysis.results.measurements import Measurements
 from lgmodel.models.model import Model
 from lgmodel.models.network import Layer
 from lgmodel.sampling.methods.base import AnySchedule, Method
+from lgmodel.sampling.methods.hmc import fields_of
 from lgmodel.sampling.methods.maala import MAALA, Schedule
 from lgmodel.sampling.settings import Settings
 from lgmodel.theory.theory import Theory
@@ -40,6 +42,7 @@ _ADDED_IN_FORMAT = {
         *("noise_seed", "sector_moves", "piloted", "frozen_charge", "slowest_time"),
         *("defect", "given_ladder", "ladder", "local_sweeps"),
     ),
+    4: ("kappa", "csw"),
 }
 
 
@@ -51,6 +54,12 @@ def in_oldest_format(settings: Settings) -> tuple[int, dict[str, Any]]:
         del record["schedule"]["leapfrog_steps"]
     is_beyond_1 = settings.has_weights or "leapfrog_steps" in record.get("schedule", {})
     needed = [version for version, names in _ADDED_IN_FORMAT.items() if record.keys() & names]
+    # Before format 4 all trajectories are leapfrog, and schedules have no fields for any other.
+    if "integrator" in (schedule := record.get("schedule", {})):
+        if (leapfrog := fields_of(LEAPFROG)).items() <= schedule.items():
+            record["schedule"] = {name: value for name, value in schedule.items() if name not in leapfrog}
+        else:
+            needed.append(4)
     return max([2 if is_beyond_1 else 1, *needed]), record
 
 

@@ -6,6 +6,7 @@ holds nothing.
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -148,18 +149,22 @@ class _Links:
 
 
 def read(folder: Path) -> Stored:
-    """The finished batches of the run in this folder."""
-    record = read_record(folder)
-    batches = {chains: files for chains, files in batches_in(folder).items() if is_finished(files)}
-    if not batches:
-        raise ValueError(f"{folder} holds no finished batch yet: the same command continues its run")
+    """The finished batches of the run in this folder. Without any, the draws of those that have come furthest."""
+    settings, _, _, proposals = read_record(folder)
+    begun = batches_in(folder)
+    if not (batches := {chains: files for chains, files in begun.items() if is_finished(files)}):
+        drawn = {chains: read_piece(files[-1]).drawn for chains, files in begun.items()}
+        if not any(drawn.values()):
+            raise ValueError(f"{folder} holds no configuration yet: the same command continues its run")
+        settings, proposals = replace(settings, draws=max(drawn.values())), 0
+        batches = {chains: files for chains, files in begun.items() if drawn[chains] == settings.draws}
     ends = (read_piece(files[-1]) for files in batches.values())
     results = [(end.accepted, end.plaquette_change, end.log_weights, end.swaps) for end in ends]
     accepted, change, weights, swaps = zip(*results, strict=True)
-    draws = record.settings.draws
+    draws = settings.draws
     chain = torch.tensor([k for chains in batches for k in chains], device="cpu").repeat_interleave(draws)
-    acceptance = torch.cat(accepted).double() / (record.proposals or math.nan)
-    log_weights = torch.cat(weights) if record.settings.has_weights else None
-    all_swaps = Swaps(*map(torch.cat, zip(*swaps, strict=True))) if record.settings.ladder else None
+    acceptance = torch.cat(accepted).double() / (proposals or math.nan)
+    log_weights = torch.cat(weights) if settings.has_weights else None
+    all_swaps = Swaps(*map(torch.cat, zip(*swaps, strict=True))) if settings.ladder else None
     links = _Links(batches, draws)
-    return Stored(links, record.settings, chain, acceptance, torch.cat(change), (), log_weights, all_swaps)
+    return Stored(links, settings, chain, acceptance, torch.cat(change), (), log_weights, all_swaps)

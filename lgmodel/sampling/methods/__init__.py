@@ -30,6 +30,6 @@ def implied_method(schedule: AnySchedule | None, model: object, guide: object) -
 
 
 def default_method(theory: Theory, has_defect: bool = False) -> Method:
-    if len(theory.lattice) == 2 and not has_defect:
+    if len(theory.lattice) == 2 and not has_defect and not theory.fermions:
         return MAALA()
     return Heatbath() if suits_heatbath(theory) else HMC()

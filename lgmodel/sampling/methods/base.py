@@ -49,6 +49,7 @@ class Method(ABC, Generic[S]):
     needs_force: ClassVar[bool] = False
     has_weights: ClassVar[bool] = False
     takes_defect: ClassVar[bool] = False
+    takes_fermions: ClassVar[bool] = False
 
     @abstractmethod
     def plan(self, schedule: S, dynamics: Dynamics, draws: int, thin: int | None) -> Plan:
@@ -82,8 +83,8 @@ class Method(ABC, Generic[S]):
     def fast_schedule(self, theory: Theory) -> S:
         return self.schedule_type.fast(theory.group.name, theory.stiffness, theory.lattice)
 
-    def tuned_schedule(self, dynamics: Dynamics, batch: Batch) -> S:
-        """The fast schedule, with a step size that suits the action."""
+    def tuned_schedule(self, dynamics: Dynamics, batch: Batch, progress: bool = False) -> S:
+        """The default schedule before its length is known: the fast one, with steps that suit the action."""
         return self.fast_schedule(dynamics.theory)
 
     def start_without_pilot(self, schedule: S, theory: Theory) -> Start | None:

@@ -11,12 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lgkernels.chains import ActionForce, Batch, Chains, Drift, Guide
+from lgkernels.chains import LEAPFROG, ActionForce, Batch, Chains, Drift, Guide, Integrator
 from lgmodel.models.diffusion import check_times
+from lgmodel.models.files import shipped_model
+from lgmodel.models.model import Model
 from lgmodel.models.score import RescaledScore
 from lgmodel.sampling import starts
+from lgmodel.sampling.methods import hmc
 from lgmodel.sampling.methods.base import Dynamics, MarkovMethod
-from lgmodel.sampling.methods.hmc import leapfrog_steps
 from lgmodel.sampling.scales import Scales, scales_of
 from lgmodel.sampling.stages import COST_OF_ANY_ACTION, Plan, Stage, is_draw, pause, stretches, winding_sweep
 from lgmodel.support import checks
@@ -40,6 +42,7 @@ class Schedule:
     Attributes:
         levels: the number of diffusion times, spaced logarithmically from `t_max` to `t_min`. The last level is t = 0,
             where the action's force replaces the network. For a function of your own, the network at `t_min` stays.
+            With fermions, only the adjusted levels take solves.
         steps_per_level: the Langevin steps at each.
         step_size: the ε of the steps that have no Metropolis test.
         metropolis_fraction: the share of the levels, at the end, whose steps are Metropolis-adjusted.
@@ -48,6 +51,7 @@ class Schedule:
         winding: whether a winding sweep follows each level with t ≤ 0.05. Only U(N) has a charge to change.
         leapfrog_steps: above 1, the adjusted steps are trajectories. Each has between half and all of so many
             leapfrog steps of size √(2ε), and a level has enough of them to cover `steps_per_level`.
+        integrator, substeps, shifts: those of `HMCSchedule`, for the trajectories.
     """
 
     levels: int = 800
@@ -60,6 +64,9 @@ class Schedule:
     t_max: float = 1.0
     t_min: float = 1e-4
     leapfrog_steps: int = 1
+    integrator: str = "leapfrog"
+    substeps: tuple[int, ...] = ()
+    shifts: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         checks.integer("levels", self.levels)
@@ -74,6 +81,7 @@ class Schedule:
             raise ValueError(f"metropolis_drift is {self.metropolis_drift!r}, but must be 'network' or 'force'")
         check_times(self.t_min, self.t_max)
         checks.switch("winding", self.winding)
+        hmc.settle_integrator(self)
 
     @classmethod
     def paper(cls) -> Self:
@@ -123,7 +131,7 @@ class MAALA(MarkovMethod[Schedule]):
     schedule_type = Schedule
     limits: ClassVar = {"levels": 10**6, "steps_per_level": 10**6, "leapfrog_steps": 10**5}
     remedy = "Raise the schedule's levels, or use hmc."
-    uses_model = anneals = True
+    uses_model = anneals = takes_fermions = True
     length_field, step_size_field = "levels", "metropolis_step_size"
 
     def plan(self, schedule: Schedule, dynamics: Dynamics, draws: int, thin: int | None) -> Plan:
@@ -139,17 +147,23 @@ class MAALA(MarkovMethod[Schedule]):
         )
 
     def copies_chains(self, theory: Theory) -> bool:
-        return not theory.is_fused
+        return not theory.is_fused and not theory.fermions
+
+    def default_model(self, theory: Theory) -> Model | None:
+        of_fermions = shipped_model(theory.group, "schwinger", len(theory.lattice)) if theory.fermions else None
+        return of_fermions or super().default_model(theory)
 
     def fast_schedule(self, theory: Theory) -> Schedule:
         return self.for_start(super().fast_schedule(theory), theory.start)
 
-    def tuned_schedule(self, dynamics: Dynamics, batch: Batch) -> Schedule:
+    def tuned_schedule(self, dynamics: Dynamics, batch: Batch, progress: bool = False) -> Schedule:
         """For another action than Wilson's, anneal a few chains, and shorten the step until about half accept."""
         theory, score, _ = dynamics
         fast = self.fast_schedule(theory)
         if theory.is_wilson or score is None:
             return fast
+        if theory.fermions:
+            return _ending_on(hmc.HMC().tuned_schedule(dynamics, batch, progress), fast)
         chains = Chains.blank(replace(batch, seed=0, first=0, size=_TRIAL_CHAINS), theory.action)
         starts.begin(chains, theory.start)
         annealing = fast.levels - _adjusted_levels(fast)
@@ -178,6 +192,20 @@ class MAALA(MarkovMethod[Schedule]):
         return replace(schedule, levels=levels, metropolis_fraction=updates / levels)
 
 
+def _ending_on(exact: hmc.HMCSchedule, fast: Schedule) -> Schedule:
+    """The same annealing in levels as short as one of these trajectories, which then follow it."""
+    annealing = math.ceil((fast.levels - _adjusted_levels(fast)) * fast.steps_per_level / exact.steps)
+    return replace(
+        fast,
+        levels=annealing + _TRAJECTORIES,
+        metropolis_fraction=_TRAJECTORIES / (annealing + _TRAJECTORIES),
+        steps_per_level=exact.steps,
+        leapfrog_steps=exact.steps,
+        metropolis_step_size=exact.step_size**2 / 2,
+        **hmc.fields_of(hmc.integrator_of(exact)),
+    )
+
+
 def stages(theory: Theory, schedule: Schedule, score: RescaledScore, draws: int = 1, thin: int = 1) -> Iterator[Stage]:
     """Anneal level by level down to t = 0. Further draws repeat that last level."""
     levels = schedule.levels
@@ -198,23 +226,34 @@ def _level(theory: Theory, schedule: Schedule, score: RescaledScore, t: float, i
         drift = _drift(theory, score, t, schedule)
         langevin = partial(Chains.langevin, beta=theory.beta, drift=drift, step_size=schedule.step_size)
         updates = [Stage(partial(langevin, steps=count)) for count in stretches(steps, cost, theory)]
-    elif schedule.leapfrog_steps > 1:
-        trajectory = partial(_trajectory, theory, schedule, _drift(theory, score, t, schedule))
+    elif schedule.leapfrog_steps > 1 or theory.fermions or hmc.integrator_of(schedule) != LEAPFROG:
+        trajectory = partial(_trajectory, theory, schedule, _tested_drift(theory, score, t, schedule))
         updates = [Stage(trajectory, proposals=1)] * math.ceil(steps / schedule.leapfrog_steps)
     else:
         drift = _drift(theory, score, t, schedule) if theory.is_fused else score.function(t or schedule.t_min)
         metropolis = partial(Chains.adjusted_steps, drift=drift, beta=theory.beta, step_size=_adjusted_step(schedule))
         updates = [Stage(partial(metropolis, steps=n), proposals=n) for n in stretches(steps, cost, theory)]
-    return [*updates, *winding_sweep(theory, schedule.winding and t <= _WINDING_TIME)]
+    return [*updates, *winding_sweep(theory, schedule.winding and t <= _WINDING_TIME, is_quenched=not is_adjusted)]
 
 
-def _trajectory(theory: Theory, schedule: Schedule, drift: Drift, chains: Chains) -> Tensor:
+def _trajectory(theory: Theory, schedule: Schedule, drift: Drift | None, chains: Chains) -> Tensor:
     """One trajectory along the drift. With a single leapfrog step, it would be the adjusted Langevin step."""
-    step_size = math.sqrt(2 * _adjusted_step(schedule))
-    steps = leapfrog_steps(chains, schedule.leapfrog_steps)
-    if theory.is_fused:
-        return chains.trajectory(theory.beta, step_size, steps, drift)
-    return chains.guided_hmc(Guide(drift), theory.beta, step_size, steps).accepted
+    step_size, integrator = math.sqrt(2 * _adjusted_step(schedule)), hmc.integrator_of(schedule)
+    steps = hmc.leapfrog_steps(chains, schedule.leapfrog_steps)
+    if drift is None:
+        return chains.trajectory(theory.beta, step_size, steps, integrator=integrator)
+    # A network is one force, and so has one time scale.
+    integrator = Integrator(integrator.name) if theory.fermions else integrator
+    if theory.is_fused or theory.fermions:
+        return chains.trajectory(theory.beta, step_size, steps, drift, integrator=integrator)
+    return chains.guided_hmc(Guide(drift, integrator=integrator), theory.beta, step_size, steps).accepted
+
+
+def _tested_drift(theory: Theory, score: RescaledScore, t: float, schedule: Schedule) -> Drift | None:
+    """The drift of a trajectory. None is the force with that of the pseudofermions."""
+    if theory.fermions:
+        return score.function(t) if t else None
+    return _drift(theory, score, t, schedule)
 
 
 def _drift(theory: Theory, score: RescaledScore, t: float, schedule: Schedule) -> Drift:

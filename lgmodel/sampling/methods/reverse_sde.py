@@ -41,7 +41,7 @@ class ReverseSDE(Method[ReverseSDESchedule]):
     schedule_type = ReverseSDESchedule
     limits: ClassVar = {"steps": 10**6}
     remedy = "This method has a bias that nothing corrects: use maala."
-    uses_model = True
+    uses_model = takes_fermions = True
 
     def plan(self, schedule: ReverseSDESchedule, dynamics: Dynamics, draws: int, thin: int | None) -> Plan:
         assert dynamics.score is not None

@@ -168,7 +168,7 @@ def fitted(
     chains = Chains.blank(replace(batch, seed=0, first=0, size=_PILOT_CHAINS), theory.action)
     starts.begin(chains, theory.start)
     couplings = family.initial
-    guide = family.guide(family.initial)
+    guide = family.guide(family.initial)._replace(integrator=(integrator := hmc.integrator_of(schedule)))
     share = 1.0
     for _ in range(max(20, schedule.warmup)):
         chains.drift_along(guide, schedule.step_size, hmc.leapfrog_steps(chains, schedule.steps))
@@ -184,7 +184,7 @@ def fitted(
         # An early fit saves the later rounds from tuning the trajectory to a poor guess.
         if couplings and (number == 1 or number % _ROUNDS_PER_FIT == 0):
             couplings = _least_squares(torch.cat(rows[len(rows) // 4 :]).numpy()) or couplings
-            guide = family.guide(couplings)
+            guide = family.guide(couplings)._replace(integrator=integrator)
         if given is None:
             share = min(1.0, share * math.exp(min(1.5, 6 / number) * (accepted - _ACCEPTANCE)))
             schedule = _shortened(longest, share)

@@ -40,6 +40,13 @@ def choose_method(
     if method is None and not has_defect:
         method = migrations.earlier_default_method(earlier, theory, seed, draws)
     method = method or default_method(theory, has_defect)
+    if theory.fermions and not method.takes_fermions:
+        raise ValueError(f"the method {method.name} cannot serve fermions: use hmc, or maala")
+    if guide is not None and not theory.has_cheap_value:
+        raise ValueError(
+            "a guided trajectory needs the quarks' exact determinant, which costs too much on the lattice "
+            f"{checks.lattice_name(theory.lattice)}: use hmc without a guide"
+        )
     if schedule is not None:
         method.check_schedule(schedule)
     return method

@@ -33,7 +33,7 @@ def with_defaults(request: Request, asked: Settings) -> Settings:
     if request.family is not None:
         assert isinstance(schedule, HMCSchedule | None)
         schedule, couplings = fitted(request.family, theory, schedule, request.batch)
-    schedule = schedule or method.tuned_schedule(request.dynamics(theory), request.batch)
+    schedule = schedule or method.tuned_schedule(request.dynamics(theory), request.batch, request.progress)
     settings = replace(
         asked,
         schedule=schedule,

@@ -10,7 +10,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from lgkernels.chains import Chains
+from lgkernels.chains import Chains, FailedTrajectory
 from lgmodel.io.native.unfinished import Piece
 from lgmodel.sampling import sectors, starts, tempering
 from lgmodel.sampling.run import limits
@@ -72,9 +72,26 @@ class Job:
 
         kept: list[Tensor] = []
         counts = [accepted]
+
+        def piece(stages_done: int, finished: bool) -> Piece:
+            draws = torch.stack(kept, 1) if kept else change.new_empty((len(numbers), 0), dtype=self.batch.dtype)
+            if kept and not draws.sum().isfinite():
+                raise FloatingPointError("the links have become NaN or infinite: lower the schedule's step_size")
+            if finished and log_weights is not None and not (log_weights < math.inf).all():
+                raise FloatingPointError("a weight is NaN or infinite: see to it that the action is never NaN")
+            snapshot = None if finished else chains.snapshot()
+            progress = numbers, stages_done, chains.step, drawn
+            return Piece(*progress, draws, _total(counts), change, snapshot, log_weights, *record.for_piece())
+
         due = time.monotonic() + seconds
         for number, stage in enumerate(stages, done + 1):
-            gained = stage.update(chains)
+            try:
+                gained = stage.update(chains)
+            except FailedTrajectory:
+                # It has left the chains as they were, so all before it can be kept.
+                if kept:
+                    yield piece(number - 1, finished=False)
+                raise
             if stage.proposals and gained is not None:
                 gained = record.of_periodic(gained)
                 counts = [*counts, gained] if len(counts) < _COUNTS_PER_SUM else [_total(counts), gained]
@@ -98,14 +115,7 @@ class Job:
 
             finished = drawn == self.settings.draws
             if finished or time.monotonic() >= due or (kept and len(kept) * kept[0].nbytes >= _BYTES_PER_PIECE):
-                draws = torch.stack(kept, 1) if kept else change.new_empty((len(numbers), 0), dtype=self.batch.dtype)
-                if kept and not draws.sum().isfinite():
-                    raise FloatingPointError("the links have become NaN or infinite: lower the schedule's step_size")
-                if finished and log_weights is not None and not (log_weights < math.inf).all():
-                    raise FloatingPointError("a weight is NaN or infinite: see to it that the action is never NaN")
-                snapshot = None if finished else chains.snapshot()
-                progress = numbers, number, chains.step, drawn
-                yield Piece(*progress, draws, _total(counts), change, snapshot, log_weights, *record.for_piece())
+                yield piece(number, finished)
                 kept = []
                 due = time.monotonic() + seconds
 

@@ -39,6 +39,8 @@ class Request:
             dtype=batch.dtype,
             beta=theory.beta,
             action=theory.action_name,
+            kappa=theory.quarks.kappa if theory.quarks else None,
+            csw=theory.quarks.csw if theory.quarks else None,
             stiffness=None if theory.is_wilson else theory.stiffness,
             action_probe=theory.probe,
             seed=batch.seed if has_seed else None,

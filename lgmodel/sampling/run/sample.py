@@ -64,13 +64,15 @@ def sample(
             one is drawn.
         method: "maala", "hmc", "heatbath", "langevin", "reverse-sde" or "weighted-sde". The default is the one that
             the schedule, the model or the guide calls for. Without those it is "maala" in two dimensions, and beyond
-            them or with a defect "heatbath", or "hmc" for an action that the heatbath cannot serve.
+            them or with a defect "heatbath", or "hmc" for an action that the heatbath cannot serve. With fermions
+            it is always "hmc".
         model: a model or what `load_model` takes. The default is the small shipped one for the group and lattice,
             unless for "weighted-sde" one is shipped for this β.
-        schedule: the method's own kind. The default is its `fast` one. Beyond the Wilson action in two dimensions, a
-            pilot run then finds its length and the start, or refuses a theory that has no one equilibrium.
+        schedule: the method's own kind. The default is its `fast` one, which for "hmc" takes Omelyan's steps.
+            Beyond the Wilson action in two dimensions, a pilot run then finds its length and the start, or refuses a
+            theory that has no one equilibrium.
         action: `action(links, beta)`, which returns S `[batch]`, such as an `lgkernels.LoopAction`; or "wilson" (the
-            default), "symanzik", "iwasaki" or "dbw2".
+            default), "symanzik", "iwasaki" or "dbw2". Add `lgkernels.TwoFlavours` to an action for dynamical quarks.
         guide: for "hmc", a cheap force that steers in place of the action's, which is then evaluated once a trajectory.
             It is "wilson" or a `LoopAction`, whose couplings a pilot run fits; a model; or a function from links to
             algebra.
@@ -109,7 +111,7 @@ def sample(
         model = arguments.choose_model(chosen, model, guide, theory)
 
         is_guided = guide is not None or chosen.copies_chains(theory)
-        footprint = Footprint(0 if out else n * draws, getattr(model, "hidden", 0), is_guided)
+        footprint = Footprint(0 if out else n * draws, getattr(model, "hidden", 0), is_guided, 1, theory.fermions)
         one = Batch(
             group=theory.group, lattice=theory.lattice, seed=checks.seed(seed), size=1, dtype=dtype, device=device
         )
