@@ -1,11 +1,17 @@
 """The quarks' exact determinant, slice by slice. It has no noise, and so can judge a large change of the links.
 
-A hop along the longest axis carries half of the spins forwards, and the other half backwards. So a stretch of slices
-is a scattering matrix from the halves that enter it to those that leave, and stretches join as scatterers do.
+A hop along the longest axis carries half of the spins down, and the other half up. In the gauge where those hops have
+no links, a slice's two halves a and b obey
+
+    W a + C b = the a above,    C' a + W' b = the b below.
+
+The slices so far are kept as a scattering matrix, from the halves that enter them to those that leave. Unlike a product
+of transfer matrices, that loses no digits on a long lattice.
 """
 
 import math
 from collections.abc import Iterator
+from itertools import accumulate
 
 import numpy as np
 import torch
@@ -15,13 +21,18 @@ from lgkernels.actions.fermions import TwoFlavours
 from lgkernels.backends.phases import antiperiodic, with_phases
 from lgkernels.geometry.paths import planes
 from lgkernels.groups import Group
+from lgkernels.layouts import gauge_transform
 from lgkernels.ops.clover import field_strength
+from lgkernels.ops.matrix import matmul, project
 from lgkernels.spin import GAMMAS, clover_spin, projector, spins_in
 
 # Beyond two dimensions, a determinant with larger slices costs more than several trajectories.
 _LARGEST_CHEAP_SLICE = 128
-# The slices of so many chains at once stay in a processor's cache.
+# The slices of so many chains at once stay in a processor's cache, or fill a GPU.
 _ENTRIES_ON_A_CPU, _ENTRIES_ON_A_GPU = 2**16, 2**24
+
+# A spin matrix, colour matrices `[n, sites, N, N]`, and the sites of their rows and of their columns.
+_Term = tuple[np.ndarray, Tensor, np.ndarray, np.ndarray]
 
 
 def has_cheap_determinant(group: Group, lattice: tuple[int, ...]) -> bool:
@@ -32,81 +43,85 @@ def exact_action(quarks: TwoFlavours, links: Tensor) -> Tensor:
     """-log det D†D of each of the `links` `[n, *lattice, D, N, N]`, in float64."""
     entries = _ENTRIES_ON_A_CPU if links.is_cpu else _ENTRIES_ON_A_GPU
     at_once = max(1, entries // _slice_size(links.shape[-1], tuple(links.shape[1:-3])) ** 2)
-    return -2 * torch.cat([_log_determinant(quarks, part.to(torch.complex128)) for part in links.split(at_once)])
+    return -2 * torch.cat([_log_determinant(_Slices(quarks, part)) for part in links.split(at_once)])
 
 
 def _slice_size(colours: int, lattice: tuple[int, ...]) -> int:
     return math.prod(lattice) // max(lattice) * spins_in(len(lattice)) * colours
 
 
-def _log_determinant(quarks: TwoFlavours, links: Tensor) -> Tensor:
-    total, stretch = links.real.new_zeros(len(links)), None
-    for block, ahead in _slices(quarks, links):
-        log_determinant, response = _divided(block, ahead)
-        total += log_determinant
-        if stretch is not None:
-            log_determinant, response = _joined(stretch, response)
-            total += log_determinant
-        stretch = response
-    assert stretch is not None
-    return total + torch.linalg.slogdet(_unit_minus(stretch)).logabsdet
+class _Slices:
+    """D's parts as matrices `[n, size, size]`, in which the half that goes down comes first."""
 
+    def __init__(self, quarks: TwoFlavours, links: Tensor) -> None:
+        lattice, unitary = links.shape[1:-3], f"U{links.shape[-1]}"
+        self._quarks, self._dims, self._axis = quarks, len(lattice), int(np.argmax(lattice))
+        self._basis = np.linalg.eigh(GAMMAS[self._dims][self._axis])[1]
+        self._numbers = np.arange(math.prod(lattice) // max(lattice)).reshape(np.delete(lattice, self._axis))
+        self._sites = self._numbers.ravel()
 
-def _joined(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """log |det| of the echoes between two stretches, and their joint matrix. First comes the half that goes down."""
-    half = lower.shape[-1] // 2
-    reflected = upper[:, :half, half:] @ lower[:, half:]
-    entering = torch.cat((upper[:, :half, :half], reflected[..., half:]), -1)
-    log_determinant, down = _divided(_unit_minus(reflected[..., :half]), entering)
-    joint = lower[..., :half] @ down
-    joint[..., half:] += lower[..., half:]
-    joint[:, half:] = upper[:, half:, half:] @ joint[:, half:]
-    joint[:, half:, :half] += upper[:, half:, :half]
-    return log_determinant, joint
+        links = project(links.to(torch.complex128), unitary)
+        along = links[..., self._axis, :, :].unbind(1 + self._axis)
+        lines = torch.stack(list(accumulate(along[1:], matmul, initial=along[0])), 1 + self._axis)
+        links = gauge_transform(links, matmul(lines, torch.stack(along, 1 + self._axis).mH))
+        self._links = self._by_slice(with_phases(links, antiperiodic(self._dims)))
+        self._strengths = self._by_slice(field_strength(links, unitary)) if quarks.csw else None
 
+    def __iter__(self) -> Iterator[Tensor]:
+        """D within each slice."""
+        dims, sites = self._dims, self._sites
+        for t, links in enumerate(self._links):
+            terms: list[_Term] = []
+            for k, mu in enumerate(np.delete(range(dims), self._axis)):
+                ends = np.roll(self._numbers, -1, k).ravel()
+                terms.append((-projector(dims, 2 * mu + 1, False) / 2, links[:, :, mu], sites, ends))
+                terms.append((-projector(dims, 2 * mu, False) / 2, links[:, :, mu].mH, ends, sites))
+            if self._strengths is not None:
+                for plane, strength in zip(planes(dims), self._strengths[t].unbind(2), strict=True):
+                    terms.append((self._quarks.csw * clover_spin(dims, *plane), strength, sites, sites))
+            (matrix := self._matrix(terms)).diagonal(dim1=1, dim2=2).add_(0.5 / self._quarks.kappa)
+            yield matrix
 
-def _divided(matrix: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
-    """log |det matrix|, and matrix⁻¹ · other."""
-    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
-    return factors.diagonal(dim1=1, dim2=2).abs().log().sum(1), torch.linalg.lu_solve(factors, pivots, other)
+    def boundary(self) -> Tensor:
+        """The hops between the last slice and the first, which have all that is left of the axis's links."""
+        links, sites = self._links[-1, :, :, self._axis], self._sites
+        down, up = (projector(self._dims, 2 * self._axis + is_forwards, False) / 2 for is_forwards in (1, 0))
+        return self._matrix([(down, links, sites, sites), (up, links.mH, sites, sites)])
 
-
-def _unit_minus(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device) - matrix
-
-
-def _slices(quarks: TwoFlavours, links: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each slice, D within it, and the links by which the two halves enter. Both are `[n, size, size]`."""
-    lattice, colours = links.shape[1:-3], links.shape[-1]
-    dims, axis = len(lattice), int(np.argmax(lattice))
-    basis, unit = np.linalg.eigh(GAMMAS[dims][axis])[1], np.eye(spins_in(dims))
-    numbers = np.arange(math.prod(lattice) // lattice[axis]).reshape(np.delete(lattice, axis))
-    sites = numbers.ravel()
-
-    def matrix(terms: list[tuple[np.ndarray, Tensor, np.ndarray, np.ndarray]]) -> Tensor:
-        """From terms of a spin matrix, colour matrices `[n, sites, N, N]`, and the sites of their rows and columns."""
-        whole = links.new_zeros(len(links), *[len(unit), len(sites), colours] * 2)
+    def _matrix(self, terms: list[_Term]) -> Tensor:
+        links = self._links[0]
+        whole = links.new_zeros(len(links), *[len(self._basis), len(self._sites), links.shape[-1]] * 2)
         for spin, colour, rows, columns in terms:
-            spin_part = torch.from_numpy(basis.conj().T @ spin @ basis).to(links)[:, None, :, None]
-            whole[:, :, rows, :, :, columns] += spin_part * colour.transpose(0, 1)[:, :, None, :, None]
+            in_halves = torch.from_numpy(self._basis.conj().T @ spin @ self._basis).to(links)
+            whole[:, :, rows, :, :, columns] += (
+                in_halves[:, None, :, None] * colour.transpose(0, 1)[:, :, None, :, None]
+            )
         return whole.flatten(4).flatten(1, 3)
 
-    def by_slice(field: Tensor) -> Tensor:
-        return field.movedim(1 + axis, 0).flatten(2, dims)
+    def _by_slice(self, field: Tensor) -> Tensor:
+        return field.movedim(1 + self._axis, 0).flatten(2, self._dims)
 
-    phased = by_slice(with_phases(links, antiperiodic(dims)))
-    strengths = by_slice(field_strength(links, f"U{colours}")) if quarks.csw else None
-    ones = torch.eye(colours, device=links.device).expand_as(phased[0, :, :, 0])
-    for t, here in enumerate(phased):
-        within = [(unit / (2 * quarks.kappa), ones, sites, sites)]
-        for k, mu in enumerate(np.delete(range(dims), axis)):
-            ends = np.roll(numbers, -1, k).ravel()
-            within.append((-projector(dims, 2 * mu + 1, False) / 2, here[:, :, mu], sites, ends))
-            within.append((-projector(dims, 2 * mu, False) / 2, here[:, :, mu].mH, ends, sites))
-        for k, plane in enumerate(planes(dims) if strengths is not None else ()):
-            within.append((quarks.csw * clover_spin(dims, *plane), strengths[t, :, :, k], sites, sites))
-        entering = [
-            (projector(dims, 2 * axis + 1, False) / 2, here[:, :, axis], sites, sites),
-            (projector(dims, 2 * axis, False) / 2, phased[t - 1, :, :, axis].mH, sites, sites),
-        ]
-        yield matrix(within), matrix(entering)
+
+def _log_determinant(slices: _Slices) -> Tensor:
+    """`down` and `up` are what leaves the first slice and the latest, from what enters at the top and at the bottom."""
+    boundary = slices.boundary()
+    unit = torch.eye(boundary.shape[-1], dtype=boundary.dtype, device=boundary.device).expand_as(boundary)
+    (down, up), total = unit.chunk(2, 1), boundary.real.new_zeros(len(boundary))
+    for within in slices:
+        (w, c), (c_prime, w_prime) = (rows.chunk(2, 2) for rows in within.chunk(2, 1))
+        (reflected, passed_up), (passed_down, turned_back) = up.chunk(2, 2), down.chunk(2, 2)
+        of_w, w_inverse = _inverted(w)
+        k = (reflected - c_prime) @ w_inverse
+        of_rest, rest_inverse = _inverted(torch.baddbmm(w_prime, k, c))
+        up = rest_inverse @ torch.cat((k, passed_up), 2)
+        passed_down = passed_down @ w_inverse
+        down = torch.baddbmm(torch.cat((passed_down, turned_back), 2), passed_down @ c, up, alpha=-1)
+        total += of_w + of_rest
+    return total + torch.linalg.slogdet(unit - boundary @ torch.cat((down, up), 1)).logabsdet
+
+
+def _inverted(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """log |det| and the inverse."""
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    unit = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
+    return factors.diagonal(dim1=1, dim2=2).abs().log().sum(1), torch.linalg.lu_solve(factors, pivots, unit)

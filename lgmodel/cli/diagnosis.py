@@ -160,6 +160,12 @@ def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[
     def adjusted(schedule: AnySchedule, dtype: torch.dtype) -> list[Tensor]:
         return [draw(beta=2, schedule=schedule, dtype=dtype).links]
 
+    def fermions(dtype: torch.dtype) -> list[Tensor]:
+        """A solve's tolerance is far above rounding, so this compares the links after one short step."""
+        action = lg.LoopAction.wilson() + lg.TwoFlavours(kappa=0.02, csw=1.0)
+        schedule = HMCSchedule(trajectories=1, steps=1, step_size=1e-3, winding=False)
+        return [draw(beta=2, action=action, schedule=schedule, dtype=dtype).links]
+
     def heatbath(dtype: torch.dtype) -> list[Tensor]:
         # The weak staples of a hot start would magnify the rounding.
         start = lg.group_exp(torch.zeros(*lattice, 2, group_named(group).dimension, device=device))
@@ -177,4 +183,4 @@ def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[
     maala = replace(maala, metropolis_fraction=0.5, metropolis_step_size=0.01)
     hmc = HMCSchedule(trajectories=2, steps=3, step_size=0.05)
     with_tests: dict[str, Work] = {"maala": partial(adjusted, maala), "hmc": partial(adjusted, hmc)}
-    return with_tests | {"heatbath": heatbath, "weighted-sde": weighted}
+    return with_tests | {"hmc with fermions": fermions, "heatbath": heatbath, "weighted-sde": weighted}

@@ -163,7 +163,7 @@ class MAALA(MarkovMethod[Schedule]):
         if theory.is_wilson or score is None:
             return fast
         if theory.fermions:
-            return _ending_on(hmc.HMC().tuned_schedule(dynamics, batch, progress), fast)
+            return ending_on(hmc.HMC().tuned_schedule(dynamics, batch, progress), fast)
         chains = Chains.blank(replace(batch, seed=0, first=0, size=_TRIAL_CHAINS), theory.action)
         starts.begin(chains, theory.start)
         annealing = fast.levels - _adjusted_levels(fast)
@@ -192,7 +192,7 @@ class MAALA(MarkovMethod[Schedule]):
         return replace(schedule, levels=levels, metropolis_fraction=updates / levels)
 
 
-def _ending_on(exact: hmc.HMCSchedule, fast: Schedule) -> Schedule:
+def ending_on(exact: hmc.HMCSchedule, fast: Schedule) -> Schedule:
     """The same annealing in levels as short as one of these trajectories, which then follow it."""
     annealing = math.ceil((fast.levels - _adjusted_levels(fast)) * fast.steps_per_level / exact.steps)
     return replace(

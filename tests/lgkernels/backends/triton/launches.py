@@ -2,6 +2,7 @@
 
 import math
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -152,6 +153,15 @@ def run_dirac(batch, has_clover=True):
         correction = solver.correction(stage)
         for step in correction.begin, dirac.kernels.program(correction.systems, correction.passes), correction.end:
             step()
+
+
+def run_pseudofermions(batch, csw=1.0):
+    """All that chains ask of their operator beside its solver."""
+    dirac = backends.load("triton").even_odd_dirac(replace(batch, device=torch.device("cpu")), 0.1, csw)
+    dirac.load(torch.ones(batch.shape, dtype=batch.dtype))
+    psi = torch.ones(*batch.shape[:-3], spins_in(len(batch.lattice)), batch.group.size, dtype=batch.dtype)
+    dirac.force(dirac.times(psi, 0.5), psi, with_odd_action=True)
+    dirac.odd_action()
 
 
 def run_hop(batch, channels=2):

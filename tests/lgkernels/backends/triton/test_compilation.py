@@ -15,6 +15,7 @@ from tests.lgkernels.backends.triton.launches import (
     launches_of,
     run_dirac,
     run_hop,
+    run_pseudofermions,
     run_ops,
     run_sampler,
     run_small_sampler,
@@ -33,6 +34,7 @@ def test_the_compiled_work_reaches_every_triton_function():
     defined = {value.fn for module in modules for value in vars(module).values() if isinstance(value, KernelInterface)}
     launches = launches_of(run_ops) + launches_of(run_sampler) + launches_of(run_sampler, 4, group="SU3")
     launches += launches_of(run_small_sampler) + launches_of(run_dirac) + launches_of(run_hop)
+    launches += launches_of(run_pseudofermions)
     reached, waiting = set(), {launch.kernel.fn for launch in launches}
     while waiting:
         reached.add(function := waiting.pop())
