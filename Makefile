@@ -110,6 +110,7 @@ grid: $(READY)
 	$(BIN)/python -m validation.grid
 
 TRAIN := $(BIN)/lgmodel train --seed 0 --force
+SCHWINGER := --group U1 --beta 2 --kappa 0.276 --lattice 16x16
 models: $(READY)
 	mkdir -p build/models
 	$(TRAIN) --group U2 --beta 2 --lattice 16x16 --hidden 4 --out build/models/u2-small.safetensors
@@ -119,6 +120,8 @@ models: $(READY)
 	$(TRAIN) --group SU2 --beta 4 --lattice 6x6x6 --hidden 4 --out build/models/su2-small-3d.safetensors
 	$(TRAIN) --group SU2 --beta 2 --lattice 4x4x4x4 --hidden 4 --out build/models/su2-small-4d.safetensors
 	$(TRAIN) --group U1 --beta 1 --lattice 16x16 --hidden 4 --out build/models/u1-small.safetensors
+	$(BIN)/lgmodel sample $(SCHWINGER) -n 32 --draws 128 --thin 2 --seed 0 --out build/models/schwinger.h5
+	$(TRAIN) $(SCHWINGER) --data build/models/schwinger.h5 --hidden 4 --out build/models/u1-schwinger.safetensors
 	$(TRAIN) --group SU3 --beta 5 --lattice 16x16 --hidden 4 --out build/models/su3-small.safetensors
 	$(TRAIN) --group U3 --beta 5 --lattice 16x16 --hidden 4 --out build/models/u3-small.safetensors
 	$(TRAIN) --group SU3 --beta 5 --lattice 4x4x4x4 --hidden 4 --out build/models/su3-small-4d.safetensors

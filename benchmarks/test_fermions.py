@@ -1,4 +1,4 @@
-"""The Dirac operator and its solvers for SU(3), and beside qcd_ml where that package is installed."""
+"""The Dirac operator, its solvers and trajectories with it, and beside qcd_ml where that package is installed."""
 
 import math
 from functools import partial
@@ -10,6 +10,7 @@ import lgkernels as lg
 from benchmarks.fermions import KAPPA, hopping_term, iterations, noise_on, point_sources, quenched_links
 from benchmarks.test_networks import training_step
 from benchmarks.test_ops import assert_right
+from lgkernels.actions.determinant import exact_action
 
 PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 ONE_HOP = [[], *([(mu, steps)] for steps in (1, -1) for mu in range(4))]
@@ -110,3 +111,27 @@ def test_a_preconditioner_beside_qcd_ml(channels, stopwatch, device, one_core):
         work := f"a training step of a one-hop layer of {channels}×{channels} channels, 8⁴, double, one core", ours
     )
     stopwatch.figure(f"{work}, over qcd_ml", stopwatch.ratio(in_a_row(theirs), in_a_row(ours)), "{:.1f}×")
+
+
+@pytest.mark.parametrize("csw", [0, 1])
+def test_a_trajectory_with_two_flavours(csw, side, stopwatch, device, fast_backend):
+    """Every call takes the same trajectory, from quenched links."""
+    action = lg.LoopAction.wilson() + lg.TwoFlavours(0.13, csw)
+    chains = lg.Chains(links_of(side, device, "single")[None], "SU3", seed=0, action=action)
+    start = chains.state_dict()
+
+    def trajectory():
+        chains.load_state_dict(start)
+        return chains.hmc(5.8, 0.25 / side, 4, integrator="omelyan", substeps=[1, 1], shifts=[1.0]).log_ratio
+
+    work = f"4 nested Omelyan steps with two flavours{' and clover' * csw}, {side}⁴, single"
+    assert stopwatch.time(work, trajectory).abs() < 0.1
+
+
+def test_the_exact_determinant(stopwatch, device, fast_backend):
+    """At a small κ, the determinant is nearly that of the diagonal."""
+    links = lg.layouts.random_links((32, 32), "U1", batch=16, seed=0, device=device)
+    found = stopwatch.time(
+        "the exact determinant of 16 U(1) lattices, 32²", partial(exact_action, lg.TwoFlavours(0.05), links)
+    )
+    assert (found + 4 * 32**2 * math.log(10)).abs().max() < 0.05

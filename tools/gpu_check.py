@@ -90,7 +90,7 @@ TESTS = apart(
     {
         "tests-model-3x3": "model and (U3 or N3 or su3)",
         "tests-model": "model",
-        "tests-fermions": "test_fermions.py or test_solve.py",
+        "tests-fermions": "test_fermions.py or test_solve.py or test_pseudofermions.py",
         # These take minutes each. They are so few that each gets a process.
         "tests-3x3-chains": "U3 and (test_a_batch_follows or test_any_dimension_and_width)",
         "tests-3x3-samplers": f"(U3 or N3) and ({_SAMPLERS})",

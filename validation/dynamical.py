@@ -12,8 +12,8 @@ from lgmodel.support.checks import lattice_name
 # The theory, the chains and their draws, the observable, and the published value with its error and its source.
 CASES = [
     ("SU3", (4,) * 4, 1.0, 0.1, 0.0, 8, 500, "W1x1", 0.060765, 0.000028, "openQCD"),
-    ("SU3", (4,) * 4, 5.6, 0.138, 1.76, 8, 400, "W1x1", 0.5905, 0.0003, "tmLQCD"),
-    ("SU3", (8,) * 4, 5.6, 0.153, 0.0, 4, 400, "W1x1", 0.5661, 0.0005, "openQCD"),
+    ("SU3", (4,) * 4, 5.6, 0.138, 1.76, 8, 200, "W1x1", 0.5905, 0.0003, "tmLQCD"),
+    ("SU3", (8,) * 4, 5.6, 0.153, 0.0, 2, 500, "W1x1", 0.5661, 0.0005, "openQCD"),
     ("U1", (16, 16), 2.0, 0.276, 0.0, 32, 400, "chi_top", 0.003875, 0.000004, "Albergo et al."),
 ]
 

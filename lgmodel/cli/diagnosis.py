@@ -38,7 +38,7 @@ def examine(backend: Backend, dtype: torch.dtype, group: str) -> Iterator[Findin
     assert backend.device is not None
     size, lattice = (2, (2, 4)) if backend.interpreted else (64, (16, 16))
     ops = _ops(group_named(group), size, lattice, dtype, backend.device)
-    for name, work in (ops | _chains(group, lattice, backend.device)).items():
+    for name, work in (ops | _chains(group, lattice, dtype, backend.device)).items():
         # Whatever goes wrong belongs in the report, and the other checks may still tell something.
         try:
             yield _compare(name, work, backend, dtype)
@@ -154,17 +154,19 @@ def _ops(
     return {name: partial(_with_gradients, op, tensors) for name, (op, *tensors) in calls.items()}
 
 
-def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[str, Work]:
+def _chains(group: str, lattice: tuple[int, int], checked: torch.dtype, device: torch.device) -> dict[str, Work]:
     draw = partial(sample, group=group, lattice=lattice, n=4, seed=0, device=device, progress=False)
 
     def adjusted(schedule: AnySchedule, dtype: torch.dtype) -> list[Tensor]:
         return [draw(beta=2, schedule=schedule, dtype=dtype).links]
 
-    def fermions(dtype: torch.dtype) -> list[Tensor]:
-        """A solve's tolerance is far above rounding, so this compares the links after one short step."""
-        action = lg.LoopAction.wilson() + lg.TwoFlavours(kappa=0.02, csw=1.0)
-        schedule = HMCSchedule(trajectories=1, steps=1, step_size=1e-3, winding=False)
-        return [draw(beta=2, action=action, schedule=schedule, dtype=dtype).links]
+    def two_flavours(dtype: torch.dtype) -> list[Tensor]:
+        start = lg.layouts.random_links(lattice, group, batch=2, seed=0, dtype=torch.complex128, device=device)
+        action = lg.LoopAction.wilson() + lg.TwoFlavours(kappa=0.05, csw=1.0)
+        chains = lg.Chains(start.to(dtype), group, seed=0, action=action)
+        # The tolerance of the force lies far above double precision, so there a short step must hide it.
+        chains.hmc(2, 0.2 if checked == torch.complex64 else 0.005, 1, adjust=False)
+        return [chains.links]
 
     def heatbath(dtype: torch.dtype) -> list[Tensor]:
         # The weak staples of a hot start would magnify the rounding.
@@ -183,4 +185,4 @@ def _chains(group: str, lattice: tuple[int, int], device: torch.device) -> dict[
     maala = replace(maala, metropolis_fraction=0.5, metropolis_step_size=0.01)
     hmc = HMCSchedule(trajectories=2, steps=3, step_size=0.05)
     with_tests: dict[str, Work] = {"maala": partial(adjusted, maala), "hmc": partial(adjusted, hmc)}
-    return with_tests | {"hmc with fermions": fermions, "heatbath": heatbath, "weighted-sde": weighted}
+    return with_tests | {"TwoFlavours": two_flavours, "heatbath": heatbath, "weighted-sde": weighted}

@@ -21,6 +21,7 @@ FINGERPRINTS = {
     "su3-small-4d": "a68afae4",
     "su3-small": "b82c7e15",
     "su3-weighted": "6c60937d",
+    "u1-schwinger": "7d9dde5e",
     "u1-small": "fd445369",
     "u2-paper": "7604249a",
     "u2-small": "8a6550c8",

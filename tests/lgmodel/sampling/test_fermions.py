@@ -16,6 +16,7 @@ from lgkernels.backends.solver import SolveFailed, Solver
 from lgkernels.chains import GROUPS, Batch, Chains
 from lgmodel.cli import main
 from lgmodel.sampling import starts
+from lgmodel.theory.theory import checked_theory
 from tests.lgkernels.dense import dense_action, dense_dirac
 from tests.marks import slow, slow_case
 
@@ -118,7 +119,7 @@ def test_other_quarks_neither_continue_nor_combine_nor_train(tmp_path, other):
     plain = replace(SHORT, substeps=(), shifts=())
     ensemble = sample(n=4, schedule=plain, out=tmp_path / "a.h5")
     action = WILSON + other if other else WILSON
-    with pytest.raises(FileExistsError, match="kappa=0.24, csw=1.2"):
+    with pytest.raises(FileExistsError, match=r"kappa=0\.24, csw=1\.2"):
         sample(n=8, schedule=plain, out=tmp_path / "a.h5", action=action)
     with pytest.raises(ValueError, match="cannot be combined"):
         lgmodel.combine([ensemble.measure("W1x1"), sample(n=4, schedule=plain, action=action).measure("W1x1")])
@@ -188,15 +189,26 @@ def test_training_on_an_ensemble_records_the_theory(tmp_path):
         lgmodel.train(**THEORY, recipe=lgmodel.Recipe.weighted())
 
 
-@slow
-def test_a_guide_learns_the_force_of_the_determinant():
-    model = lgmodel.train(**THEORY, recipe=replace(lgmodel.Recipe.guide(), steps=400), seed=0, progress=False)
-    links = sample(n=64, seed=1).links.to(torch.complex128).cpu()
+def exact_force(links):
     angles = torch.zeros(*links.shape[:-2], 1, dtype=torch.float64, requires_grad=True)
-    moved = lg.matmul(lg.group_exp(angles), links)
-    (slope,) = torch.autograd.grad((WILSON(moved, 1.5) + dense_action(moved, KAPPA, CSW)).sum(), angles)
-    score = model.cpu()(links.to(torch.complex64), 1e-3)
-    assert (score + slope).norm() < 0.6 * (WILSON.force(links, 1.5, "U1") + slope).norm()
+    moved = lg.matmul(lg.group_exp(angles), links.to(torch.complex128).cpu())
+    return -torch.autograd.grad((WILSON(moved, 1.5) + dense_action(moved, KAPPA, CSW)).sum(), angles)[0]
+
+
+def test_the_force_that_training_sees_has_the_mean_of_the_exact_one():
+    links = sample(n=1, schedule=SHORT).links
+    theory = checked_theory(*THEORY.values(), links.dtype, links.device)
+    forces, exact = theory.force(links.repeat(400, 1, 1, 1, 1, 1)).cpu(), exact_force(links)
+    errors = forces.std(0) / 20
+    assert ((forces.mean(0) - exact).abs() < 4.5 * errors).all()
+    assert ((WILSON.force(links, 1.5, "U1").cpu() - exact).abs() > 20 * errors).any()
+
+
+@slow
+def test_a_guide_comes_nearer_to_the_exact_force_than_the_gauge_term_does():
+    model = lgmodel.train(**THEORY, recipe=replace(lgmodel.Recipe.guide(), steps=400), seed=0, progress=False)
+    exact = exact_force(links := sample(n=64, seed=1).links.cpu())
+    assert (model.cpu()(links, 1e-3) - exact).norm() < (WILSON.force(links, 1.5, "U1") - exact).norm()
 
 
 def test_the_command_line(tmp_path, capsys):

@@ -15,8 +15,8 @@ from tests.lgkernels.backends.triton.launches import (
     launches_of,
     run_dirac,
     run_hop,
-    run_pseudofermions,
     run_ops,
+    run_pseudofermions,
     run_sampler,
     run_small_sampler,
 )
@@ -171,6 +171,7 @@ def test_sampling_spills_nothing_in_single_precision(work, group, hidden, lattic
 def test_every_kernel_compiles_for_fermions_and_the_hopping_term_spills_nothing(group, lattice, target, dtype):
     kernels = in_new_process(target, "dirac", True, group=group, lattice=lattice, dtype=dtype)
     assert_fit(target, kernels + in_new_process(target, "hop", 2, group=group, lattice=lattice, dtype=dtype))
+    assert_fit(target, in_new_process(target, "pseudofermions", 1.0, group=group, lattice=lattice, dtype=dtype))
     hopping = [
         kernel for kernel in kernels if re.search("applied|eliminated|plus_hopped|cg_|odd_solution", kernel["name"])
     ]
