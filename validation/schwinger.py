@@ -1,8 +1,9 @@
 """What an independent configuration of the two-flavour Schwinger model costs by each method, and its bias in χ_top.
 
 A Markov chain pays for 2τ updates, where τ is the longest autocorrelation time of the loops and Q². MAALA pays for a
-whole chain: its annealing, and the fewest exact trajectories after which a trial run shows no bias. The ensembles and
-the models stay in a folder, so a second call only takes the times anew.
+whole chain: its annealing, and the fewest exact trajectories after which a trial run shows no bias, which are doubled
+while the larger measured run still shows one. The ensembles and the models stay in a folder,
+so a second call only takes the times anew.
 """
 
 import argparse
@@ -99,13 +100,20 @@ class Study:
         with mock.patch.object(RescaledScore, "at", annealed_force) if coupling else nullcontext():
             settings = {"model": model, "schedule": maala.MAALA().with_length(whole, 1)}
             trial = self.kept(f"{name}-trial", n=TRIAL_CHAINS[self.extent], draws=MOST_TRAJECTORIES, seed=4, **settings)
-            settings["schedule"] = maala.MAALA().with_length(whole, count := self.trajectories_needed(trial))
-            ensemble = self.kept(name, n=MAALA_CHAINS[self.extent], seed=5, **settings)
+            count = self.trajectories_needed(trial)
+            for suffix in "", "-twice", "-four-times":
+                count *= 2 if suffix else 1
+                settings["schedule"] = maala.MAALA().with_length(whole, count)
+                results = (
+                    ensemble := self.kept(name + suffix, n=MAALA_CHAINS[self.extent], seed=5, **settings)
+                ).measure(OBSERVABLES)
+                if self.largest_pull(results) < 3:
+                    break
             ticks = []
             self.sample(
                 n=CHAINS, seed=0, batch_size=CHAINS, callback=lambda *_: ticks.append(time.perf_counter()), **settings
             )
-        return ensemble.acceptance, (ticks[-1] - ticks[0]) / CHAINS / count, count, ensemble.measure(OBSERVABLES)
+        return ensemble.acceptance, (ticks[-1] - ticks[0]) / CHAINS / count, count, results
 
     def trajectories_needed(self, trial):
         """The first count at which every observable is within two errors of the reference, and at the next too."""

@@ -30,7 +30,7 @@ class Scales(NamedTuple):
     @property
     def omelyan_step(self) -> float:
         """The same for Omelyan's integrator. On small lattices its limit is the stability of the stiffest mode."""
-        return min(4 * self.leapfrog_step, 1.15 / math.sqrt(self.curvature + 1))
+        return min(4 * self.leapfrog_step, 1 / math.sqrt(self.curvature + 1))
 
 
 def scales_of(name: str, beta: float, lattice: Sequence[int] | str) -> Scales:

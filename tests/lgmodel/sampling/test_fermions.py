@@ -96,8 +96,9 @@ def test_chains_do_not_depend_on_the_batch_or_on_a_stop(tmp_path, monkeypatch):
     )
 
 
-def test_a_failed_solve_stops_the_run_and_the_draws_so_far_can_be_read(tmp_path, monkeypatch):
-    settings, path = {"n": 3, "draws": 6, "schedule": SHORT}, tmp_path / "a.h5"
+@pytest.mark.parametrize(("tempering", "chain"), [({}, 2), ({"defect": 1, "ladder": [0.5, 1]}, 1)])
+def test_a_failed_solve_stops_the_run_and_the_draws_so_far_can_be_read(tmp_path, monkeypatch, tempering, chain):
+    settings, path = {"n": 3, "draws": 6, "schedule": SHORT} | tempering, tmp_path / "a.h5"
 
     def fail(*arguments):
         raise SolveFailed((2,), "stalled")
@@ -106,11 +107,12 @@ def test_a_failed_solve_stops_the_run_and_the_draws_so_far_can_be_read(tmp_path,
         if step == 6:
             monkeypatch.setattr(Solver, "solution", fail)
 
-    with pytest.raises(FloatingPointError, match="in chain 2, a solve stalled"):
+    with pytest.raises(FloatingPointError, match=f"in chain {chain}, a solve stalled"):
         sample(**settings, out=path, callback=spoil)
     monkeypatch.undo()
     whole, kept = sample(**settings), lgmodel.load(f"{path}.unfinished")
     assert torch.equal(kept.links, whole[:, :4].links.cpu()) and kept.kappa == KAPPA
+    assert kept.measure("W1x1")["W1x1"].value == whole[:, :4].measure("W1x1")["W1x1"].value
     assert torch.equal(sample(**settings, out=path).links, whole.links.cpu())
 
 
