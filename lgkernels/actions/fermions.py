@@ -40,6 +40,7 @@ class TwoFlavours(Action):
         )
 
     def force(self, links: Tensor, beta: float | Tensor, group: str) -> NoReturn:
+        """Refused, as a call is."""
         self(links, beta)
 
     def weighted(self, weights: Tensor) -> Action:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -118,7 +119,7 @@ def checked_theory(
     gauge, fermions = gauge_and_fermions(action, len(lattice)) if isinstance(action, Action) else (action, ())
     if fermions:
         # The name holds κ and c_sw in full, so whatever compares two theories by their names tells those too.
-        quenched = checked_theory(group_name, beta, lattice, getattr(gauge, "function", gauge), dtype, device)
+        quenched = checked_theory(group_name, beta, lattice, _unwrapped(gauge), dtype, device)
         name = " + ".join([quenched.action_name, *map(repr, fermions)])
         return replace(quenched, action=sum(fermions, quenched.action), action_name=name)
     if action is None or action is lgkernels.wilson_action:
@@ -146,11 +147,16 @@ def checked_theory(
     return Theory(group, beta, lattice, action, name, stiffness_of(action, links, beta, group), probe)
 
 
+def _unwrapped(term: Any) -> Any:
+    """The user's own function, if the term is one."""
+    return getattr(term, "function", term)
+
+
 def _with_guarded_functions(action: Action) -> Action:
     """The terms stay apart, so that each can have its own time scale."""
     if is_of_loops(action):
         return action
-    terms = [term if is_of_loops(term) else as_action(guarded(term)) for term in separate_terms(action)]
+    terms = [term if is_of_loops(term) else as_action(guarded(_unwrapped(term))) for term in separate_terms(action)]
     return sum(terms[1:], terms[0])
 
 

@@ -69,7 +69,7 @@ VALUES = [
 
 
 def test_the_cases_hold_every_op():
-    others = {"Chains", "layouts", "use_backend", "topological_charge", "gamma_matrices"}
+    others = {"Chains", "TwoFlavours", "layouts", "use_backend", "topological_charge", "gamma_matrices"}
     assert set(lg.__all__) - others == {name.partition("-")[0] for name in CASES}
 
 

@@ -221,11 +221,11 @@ def test_a_scidac_file_of_another_group_is_refused_by_its_colours(contents, load
 
 def test_hdf5_that_is_newer_or_hollow_is_refused(one, tmp_path):
     with h5py.File(write(one, tmp_path / "newer.h5"), "r+") as file:
-        file.attrs["format_version"] = 4
+        file.attrs["format_version"] = 5
     with h5py.File(write(one, tmp_path / "hollow.h5"), "r+") as file:
         del file["links"]
         file.create_dataset("links", (10**12, *one.links.shape[1:]), np.complex128, chunks=True)
-    for name, cause in ("newer", "version 4.*upgrade"), ("hollow", "holds fewer"):
+    for name, cause in ("newer", "version 5.*upgrade"), ("hollow", "holds fewer"):
         with pytest.raises(ValueError, match=f"{name}.h5.*{cause}"):
             lgmodel.load(tmp_path / f"{name}.h5")
 

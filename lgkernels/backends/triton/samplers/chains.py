@@ -102,7 +102,8 @@ class TritonChains(PackedChains):
         else:
             network, strength, modulation = None, 0.0, []
             self._strengths.set(drift.strength)
-        self._queues.sizes(network).set(Numbers(sizes.step, sizes.allowance, sizes.skew, strength), modulation)
+        pushes = (1 - sizes.skew) / 2, 1 + sizes.skew, 1 - sizes.skew
+        self._queues.sizes(network).set(Numbers(sizes.step, sizes.allowance, strength, *pushes), modulation)
         self._betas.set(sizes.beta)
         step, copy, decides = self.step, 0, Instruction.DECIDE in program
         length = len(program) if self._queues.is_one_launch(program, network) else _INSTRUCTIONS_PER_GRAPH

@@ -15,8 +15,14 @@ class Numbers(NamedTuple):
 
     step: Any
     allowance: Any
-    skew: Any
     strength: Any  # of the score
+    # The `push` of a leap that reads the copy 0, 1 or 2 of the links. The first reads 0, and the rest 1 and 2 in turn.
+    first_push: Any
+    odd_push: Any
+    even_push: Any
+
+
+_PUSHES = tl.constexpr(Numbers._fields.index("first_push"))
 
 
 class SizesOnDevice:
@@ -54,4 +60,10 @@ class PerChain:
 @triton.jit
 def load_sizes(numbers: tl.tensor) -> Numbers:
     """The compiler drops the loads that a kernel leaves unused."""
-    return Numbers(*[tl.load(numbers + k) for k in (0, 1, 2, 3)])
+    return Numbers(*[tl.load(numbers + k) for k in (0, 1, 2, 3, 4, 5)])
+
+
+@triton.jit
+def load_push(numbers: tl.tensor, copy: tl.tensor) -> tl.tensor:
+    """Computed in the kernel, it would make ptxas spill where a whole program is one launch."""
+    return tl.load(numbers + _PUSHES + copy)

@@ -14,7 +14,7 @@ from lgkernels.backends.triton.launch import items, kernel
 from lgkernels.backends.triton.runtime.translation import formulas
 from lgkernels.backends.triton.samplers.action import density, force
 from lgkernels.backends.triton.samplers.noise import ACCEPT, kick, step_after, uniforms
-from lgkernels.backends.triton.samplers.sizes import load_sizes
+from lgkernels.backends.triton.samplers.sizes import load_push, load_sizes
 from lgkernels.backends.triton.samplers.state import COPIES, State, link_at, of_chain, own_items, site_in
 
 
@@ -69,10 +69,8 @@ def leap_site(
         else:
             momentum = load(state.momenta, link_at(state, row, mu))
         link = load(state.links, link_at(state, row_of(old), mu))
-        sizes = load_sizes(state.numbers)
-        # The later leaps read the copies 1 and 2 in turn.
-        push = (1 - sizes.skew) * 0.5 if is_first else 1 + tl.where(source == 1, sizes.skew, -sizes.skew)
-        link, momentum = formulas.leap(link, momentum, drift, sizes.step, push)
+        push = load_push(state.numbers, 0 if is_first else source)
+        link, momentum = formulas.leap(link, momentum, drift, load_sizes(state.numbers).step, push)
         store(state.links, link_at(state, row_of(site_in(state, row, target)), mu), link, live)
         store(state.momenta, link_at(state, row, mu), momentum, live)
 
@@ -89,7 +87,7 @@ def weigh_site(
         there, noise = _drift(state, row, new, mu, by_force), load(state.noise, link_at(state, row, mu))
         if is_trajectory:
             total = formulas.add_kinetic_drop(
-                total, noise, load(state.momenta, link_at(state, row, mu)), there, (1 - sizes.skew) * sizes.step
+                total, noise, load(state.momenta, link_at(state, row, mu)), there, sizes.even_push * sizes.step
             )
         else:
             here = load(state.drifts, link_at(state, row_of(old), mu))
