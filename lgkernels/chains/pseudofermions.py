@@ -24,7 +24,7 @@ from lgkernels.geometry.even_odd import even_sites
 from lgkernels.spin import spins_in
 
 # The action is in double precision for any chains. An error of the force costs only acceptance and reversibility.
-_ACTION_TOLERANCE = 1e-10
+ACTION_TOLERANCE = 1e-10
 _FORCE_TOLERANCE = {torch.complex64: 1e-5, torch.complex128: 1e-10}
 # A force beyond this, as next to a zero mode, dooms its trajectory. Cut off, it cannot make the links overflow as well.
 _LARGEST_FORCE = 1e3
@@ -63,11 +63,11 @@ class Pseudofermions:
         dirac = self._dirac(links, torch.complex128)
         factors, value = [], dirac.odd_action()
         for k, (shift, following) in enumerate(zip_longest((0.0, *shifts), shifts)):
-            value += _squares(noise := self._noise(chains, k))
+            value += squares(noise := self._even(gaussian_field(chains, philox.pseudofermion(self._number, k))))
             if following is None:
                 factors.append(_Factor(shift, None, dirac.times(noise, shift)))
             else:
-                solved = self._even(dirac.solve(noise, following, False, _ACTION_TOLERANCE, True))
+                solved = self._even(dirac.solve(noise, following, False, ACTION_TOLERANCE, True))
                 factors.append(_Factor(shift, following - shift, noise - _scaled(following - shift, solved)))
         self._factors = factors
         return value
@@ -76,8 +76,8 @@ class Pseudofermions:
         dirac = self._dirac(links, torch.complex128)
         value = dirac.odd_action()
         for factor in self._factors:
-            value += _squares(
-                self._noise_of(factor, dirac.solve(factor.field, factor.shift, False, _ACTION_TOLERANCE, True))
+            value += squares(
+                self._noise_of(factor, dirac.solve(factor.field, factor.shift, False, ACTION_TOLERANCE, True))
             )
         return value
 
@@ -95,11 +95,6 @@ class Pseudofermions:
     def _noise_of(self, factor: _Factor, solved: Tensor) -> Tensor:
         """The field whose square is the factor's action, from Mₖ⁻¹φₖ."""
         return self._even(solved) if factor.gap is None else factor.field + _scaled(factor.gap, self._even(solved))
-
-    def _noise(self, chains: BackendChains, factor: int) -> Tensor:
-        shape = *self._batch.shape[:-3], spins_in(len(self._batch.lattice)), self._batch.group.size
-        normals = chains.noise(chains.step, philox.pseudofermion(self._number, factor), math.prod(shape[1:]) // 2, True)
-        return self._even(torch.view_as_complex(math.sqrt(0.5) * normals.double().view(*shape, 2)))
 
     def _even(self, field: Tensor) -> Tensor:
         return field.where(self._is_even, 0)
@@ -119,10 +114,18 @@ def pseudofermion_memory(quarks: TwoFlavours, batch: Batch) -> int:
     return batch.size * math.prod(batch.lattice) * entries * batch.dtype.itemsize
 
 
+def gaussian_field(chains: BackendChains, purpose: int) -> Tensor:
+    """A fermion field in double precision with the weight exp(-|η|²), from the chains' noise."""
+    batch = chains.batch
+    shape = *batch.shape[:-3], spins_in(len(batch.lattice)), batch.group.size
+    normals = chains.noise(chains.step, purpose, math.prod(shape[1:]) // 2, normal=True)
+    return torch.view_as_complex(math.sqrt(0.5) * normals.double().view(*shape, 2))
+
+
 def _scaled(factor: float, field: Tensor) -> Tensor:
     """torch's complex product would round by the place in the batch."""
     return torch.view_as_complex(factor * torch.view_as_real(field))
 
 
-def _squares(field: Tensor) -> Tensor:
+def squares(field: Tensor) -> Tensor:
     return torch.view_as_real(field).square().flatten(1).sum(1)

@@ -16,6 +16,7 @@ from lgkernels.chains.integrators import LEAPFROG, Integrator
 from lgkernels.chains.programs import Drift
 from lgkernels.chains.sectors import centre_turned, with_flux
 from lgkernels.chains.trajectories import Trajectories
+from lgkernels.chains.twists import twist_cost
 from lgkernels.chains.winding import wind_tile_by_tile
 from lgkernels.geometry.tiles import tile_beta
 
@@ -95,6 +96,24 @@ class Updates(Trajectories):
         # If U(N) turned in all directions at once, one that the action pins would hold back the others.
         turns = turns if self.packed.group.is_special else turns * (coins < 0.5)
         return self._offer(centre_turned(self.links, self.packed.group, turns), beta)
+
+    @torch.no_grad()
+    def turn_centre_along(self, beta: float, mu: int) -> Tensor:
+        """The same in one direction, for fermions. It takes two solves in place of their exact determinant."""
+        group, links, state = self.packed.group, self.links, self.packed.snapshot()
+        turns = torch.zeros_like(drawn := self.packed.noise(self.step, philox.SECTOR, len(self.batch.lattice))[..., 0])
+        turns[:, mu] = drawn[:, mu]
+        self.packed.load(centre_turned(links, group, turns))
+        proposal, turned = self.links, self.packed.snapshot()
+        self.packed.restore(state)
+        with self._solving():
+            costs = (
+                twist_cost(each.quarks, k, self.packed, links, proposal, mu) for k, each in enumerate(self._fermions)
+            )
+            accepted = self._passes(self._gauge_value(links, beta) - self._gauge_value(proposal, beta) - sum(costs))
+        self.packed.restore(keep(accepted, turned, state))
+        self.step += 1
+        return accepted
 
     @torch.no_grad()
     def add_flux(self, beta: float, plane: tuple[int, int], most: int = 1) -> Tensor:

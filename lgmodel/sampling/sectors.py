@@ -25,10 +25,7 @@ def flux_cost(theory: Theory, plane: Plane) -> float:
 
 def with_moves(plan: Plan, theory: Theory) -> Plan:
     """Insert the moves into a plan. A loop action needs no centre move: each draw is turned as it is kept."""
-    if not theory.has_cheap_value:
-        return plan
-    flux = _flux_moves(theory)
-    centre = [] if theory.has_centre_symmetry else [Stage(partial(Chains.turn_centre, beta=theory.beta))]
+    flux, centre = _flux_moves(theory) if theory.has_cheap_value else [], _centre_moves(theory)
 
     def stages() -> Iterator[Stage]:
         updates, in_turn = count(1), cycle(flux)
@@ -42,6 +39,12 @@ def with_moves(plan: Plan, theory: Theory) -> Plan:
             yield stage
 
     return plan._replace(stages=stages) if flux or centre else plan
+
+
+def _centre_moves(theory: Theory) -> list[Stage]:
+    if theory.has_cheap_value:
+        return [] if theory.has_centre_symmetry else [Stage(partial(Chains.turn_centre, beta=theory.beta))]
+    return [Stage(partial(Chains.turn_centre_along, beta=theory.beta, mu=mu)) for mu in range(len(theory.lattice))]
 
 
 def _flux_moves(theory: Theory) -> list[Stage]:

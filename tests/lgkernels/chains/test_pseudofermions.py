@@ -175,6 +175,23 @@ def test_winding_keeps_the_distribution_of_the_charge():
     assert abs(found.mean() - exact) < 4 * error < abs(squares.mean() - exact) / 3
 
 
+@quick(group="U1")
+@pytest.mark.parametrize("group", ["U1", "SU3"])
+def test_a_centre_move_by_solves_finds_the_weights_of_the_sectors(group):
+    """All chains share their links up to the centre, so the dense determinant of each sector gives its weight."""
+    links = lg.group_exp(0.3 * torch.randn(1, 4, 4, 2, lg.chains.GROUPS[group].dimension))
+    chains = lg.Chains(links.repeat(2000, 1, 1, 1, 1, 1), group, seed=1, action=WILSON + lg.TwoFlavours(0.2, 1.2))
+    for _ in range(30):
+        chains.turn_centre_along(2.0, 1)
+    count = 64 if group == "U1" else 3
+    phases = torch.exp(2j * math.pi * torch.arange(count) / count)
+    sectors = links.repeat(count, 1, 1, 1, 1, 1)
+    sectors[:, :, -1, 1] *= phases.view(-1, 1, 1, 1)
+    exact = ((-dense_action(sectors, 0.2, 1.2)).softmax(0) * phases.real).sum()
+    found = lg.trace(chains.links[:, 0, -1, 1] @ links[:, 0, -1, 1].mH).real / links.shape[-1]
+    assert abs(found.mean() - exact) < 4 * found.std() / len(found) ** 0.5 < min(exact, 1 - exact) / 2
+
+
 def test_weights_and_beta_reach_the_gauge_term_alone():
     action = WILSON + lg.TwoFlavours(0.2, 1.2)
     whole, halved = (

@@ -70,6 +70,14 @@ def test_a_default_run_agrees_with_the_dense_determinant(settings):
         assert ensemble.schedule.integrator == "omelyan" and ensemble.acceptance > 0.65
 
 
+def test_without_a_cheap_determinant_the_centre_moves_by_solves(monkeypatch):
+    directions, turn = [], Chains.turn_centre_along
+    monkeypatch.setattr(lgmodel.theory.theory, "has_cheap_determinant", lambda *_: False)
+    monkeypatch.setattr(Chains, "turn_centre_along", lambda *a, beta, mu: directions.append(mu) or turn(*a, beta, mu))
+    sample(n=2, schedule=replace(SHORT, trajectories=15))
+    assert directions == [0, 1, 0, 1]
+
+
 def test_maala_anneals_without_a_solve(monkeypatch):
     solves, solution, seen = [], Solver.solution, {}
     monkeypatch.setattr(Solver, "solution", lambda *arguments: solves.append(1) or solution(*arguments))
