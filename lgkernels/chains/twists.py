@@ -26,7 +26,7 @@ def twist_cost(quarks: TwoFlavours, number: int, chains: BackendChains, old: Ten
     noise = gaussian_field(chains, philox.pseudofermion(number, 0))
     noise.movedim(1 + mu, 0)[1:-1] = 0
     field = WilsonDirac(old, quarks.kappa, quarks.csw)(opened.solve(noise, ACTION_TOLERANCE))
-    corner = (slice(None), *[-1] * dims, mu)
-    phases = trace(matmul(new[corner], old[corner].mH)).sgn()
+    after, before = (each.flatten(1, dims)[:, -1, mu] for each in (new, old))
+    phases = trace(matmul(after, before.mH)).sgn()
     field.select(1 + mu, -1).mul_(phases.view(-1, *[1] * (dims + 1)))
     return squares(opened(WilsonDirac(new, quarks.kappa, quarks.csw).solve(field, ACTION_TOLERANCE))) - squares(noise)
