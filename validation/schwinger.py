@@ -143,7 +143,7 @@ class Study:
             checks = [f"{ratio - 1:+.0%} ± {error:.0%}", f"{self.largest_pull(results, list(OBSERVABLES)[:-1]):.1f}"]
             if name == "HMC with winding":
                 checks = [f"χ_top = {exact.value / self.extent**2:.5f} ± {exact.error / exact.value:.0%}", ""]
-            cost = [f"{updates:.3g}", f"{seconds * updates:.2g}"] if updates < math.inf else ["frozen", ""]
+            cost = [f"{updates:.3g}", f"{seconds * updates:#.2g}"] if updates < math.inf else ["frozen", ""]
             trained = f"{training[name]:.0f}" if name in training else ""
             yield [
                 f"{self.extent}²",
