@@ -11,6 +11,7 @@ from torch import Tensor
 from lgkernels import philox
 from lgkernels.actions.fermions import TwoFlavours
 from lgkernels.backends.interface import BackendChains
+from lgkernels.backends.phases import antiperiodic
 from lgkernels.chains.pseudofermions import ACTION_TOLERANCE, gaussian_field, squares
 from lgkernels.ops.fermions import WilsonDirac
 from lgkernels.ops.matrix import matmul, trace
@@ -19,8 +20,7 @@ from lgkernels.ops.matrix import matmul, trace
 def twist_cost(quarks: TwoFlavours, number: int, chains: BackendChains, old: Tensor, new: Tensor, mu: int) -> Tensor:
     """The change of that action, if the `new` links have the last slice of direction `mu` turned by the centre."""
     old, new, dims = old.to(torch.complex128), new.to(torch.complex128), old.shape[-3]
-    closed = [1.0] * (dims - 1) + [-1.0]
-    cut = [0.0 if nu == mu else phase for nu, phase in enumerate(closed)]
+    cut = [0.0 if nu == mu else real for nu, real in enumerate(antiperiodic(dims)[::2])]
     opened = WilsonDirac(old, quarks.kappa, quarks.csw, cut)
 
     noise = gaussian_field(chains, philox.pseudofermion(number, 0))

@@ -18,8 +18,8 @@ from lgmodel.support.progress import show_progress
 from lgmodel.theory.theory import Theory
 
 _ACCEPTANCE, _LOWEST_ACCEPTANCE = 0.8, 0.5
-# The shifts that are tried, in units of the operator's diagonal 1/2κ.
-_SPLITTINGS = (), (0.25,), (0.05, 0.3), (0.01, 0.06, 0.3)
+# The shifts that are tried beside none, in units of the operator's diagonal 1/2κ.
+_SPLITTINGS = (0.25,), (0.05, 0.3), (0.01, 0.06, 0.3)
 # Iterations are not all that a further factor costs, so it must save this share of them.
 _GAIN = 0.15
 # The loops are cheap, so their step is only this share of what they could take alone.
@@ -68,15 +68,15 @@ class _Pilot:
 
     def cheapest(self) -> _Trial:
         diagonal = 0.5 / self._theory.quarks.kappa if self._theory.quarks else 0
-        splittings = [tuple(_rounded(diagonal * x) for x in each) for each in _SPLITTINGS] if diagonal else [(), ()]
+        first, *further = [tuple(_rounded(diagonal * x) for x in each) for each in _SPLITTINGS] if diagonal else [()]
         step_size = self._loops_step * (2 if diagonal else 1)
         for _ in range(_WARMUP):
-            self._trajectory(self.schedule(splittings[1], step_size), adjust=False)
-        settled = self._trial(splittings[1], step_size, _SETTLING, adjust=False)
+            self._trajectory(self.schedule(first, step_size), adjust=False)
+        settled = self._trial(first, step_size, _SETTLING, adjust=False)
         best = self._trial(settled.shifts, settled.step_size, _PER_SPLITTING)
         if diagonal:
             whole = self._trial((), best.step_size / 2, _PER_SPLITTING)
-            for shifts in splittings[2:] if _is_better(best, whole) else ():
+            for shifts in further if _is_better(best, whole) else ():
                 if not _is_better(trial := self._trial(shifts, best.step_size, _PER_SPLITTING), best):
                     break
                 best = trial
@@ -113,7 +113,7 @@ class _Pilot:
 
 
 def _is_better(split: _Trial, other: _Trial) -> bool:
-    """Whether the splitting with more factors is worth them."""
+    """Whether `split`, which has more factors than the `other`, saves enough iterations to be worth them."""
     return split.iterations / split.acceptance < (1 - _GAIN) * other.iterations / max(other.acceptance, 1e-3)
 
 
