@@ -67,7 +67,7 @@ class Chains(Updates):
 
         Args:
             adjust: False accepts every trajectory. That is not exact, but frees a start that would reject for ever.
-            integrator: "leapfrog", or "omelyan", whose step takes two forces and can be three times as long.
+            integrator: "leapfrog", or "omelyan", whose step takes two forces and can be up to four times as long.
             substeps: nested time scales for the last forces, in this order: the pseudofermions from the lightest
                 factor on, the functions, and the loops. Each entry is a scale's steps for one move of the scale
                 before it. So `[2]` gives the loops two steps for each move, and keeps all else on the outer scale.
