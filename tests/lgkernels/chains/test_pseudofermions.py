@@ -159,17 +159,19 @@ def test_two_terms_are_four_flavours():
     assert abs(found.mean() - exact) < 4 * ((weights * (haar - exact)).square().sum() + found.var() / 4000).sqrt()
 
 
-def test_winding_keeps_the_distribution_of_the_charge():
+@quick(group="U1")
+@pytest.mark.parametrize(("group", "beta"), [("U1", 1.5), ("U2", 6.0), ("U3", 13.0)])
+def test_winding_keeps_the_distribution_of_the_charge(group, beta):
     lattice, action = (4, 4), WILSON + lg.TwoFlavours(0.24, 1.2)
-    quenched = chains_of("U1", lattice, WILSON, n=20_000, dtype=SINGLE)
+    quenched = chains_of(group, lattice, WILSON, n=20_000, dtype=SINGLE)
     for _ in range(20):
-        quenched.heatbath(1.5, 1)
-        quenched.wind(1.5)
+        quenched.heatbath(beta, 1)
+        quenched.wind(beta)
     weights = (-dense_action(quenched.links, 0.24, 1.2)).softmax(0)
     squares = lg.topological_charge(quenched.links).double() ** 2
     exact = (weights * squares).sum()
-    chains = lg.Chains(quenched.links[weights.multinomial(4000, True)], "U1", seed=2, action=action)
-    assert sum(chains.wind(1.5) for _ in range(10)).sum() > 1000
+    chains = lg.Chains(quenched.links[weights.multinomial(4000, True)], group, seed=2, action=action)
+    assert sum(chains.wind(beta) for _ in range(10)).sum() > 1000
     found = lg.topological_charge(chains.links).double() ** 2
     error = ((weights * (squares - exact)).square().sum() + found.var() / len(found)).sqrt()
     assert abs(found.mean() - exact) < 4 * error < abs(squares.mean() - exact) / 3
