@@ -77,30 +77,27 @@ docs: $(READY)
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 RESULTS := .benchmarks
-BENCH := $(BIN)/pytest benchmarks --benchmark-max-time=0.5 --benchmark-min-rounds=3 --benchmark-quiet
+BENCH := $(BIN)/pytest benchmarks --benchmark-quiet
 # ONLY=expm picks benchmarks by name, as pytest's -k does.
 BENCH += $(if $(ONLY),-k '$(ONLY)')
 
 bench: $(READY)
 	mkdir -p $(RESULTS)
-	$(BENCH) --benchmark-json=$(RESULTS)/latest.json
+	$(BENCH) --benchmark-min-rounds=3 --benchmark-json=$(RESULTS)/latest.json
 	$(BIN)/python -m benchmarks.report $(RESULTS)/latest.json
 
 bench-save: bench
 	cp $(RESULTS)/latest.json $(RESULTS)/saved.json
 
-COMPARE := $(BENCH) -m 'not rival and not long' --baseline=$(RESULTS)/saved.json
-
-# A neighbour on the machine can take the shared cache for many seconds, which no yardstick sees.
 bench-compare: $(READY)
-	$(COMPARE) || $(COMPARE) --last-failed
+	$(BENCH) -m 'suite and not rival' --benchmark-compare=$(RESULTS)/saved.json --benchmark-compare-fail=min:8%
 
 bench-docs: $(READY)
 	$(BIN)/python -m benchmarks.report $(RESULTS)/saved.json --docs
 
-# Without FULL=1 it leaves out the rivals, and the lattices that take long to fill.
+# Without FULL=1 it leaves out the rivals, lgbench's SU(3), and the lattices that take long to fill.
 bench-once: $(READY)
-	$(PYTEST) benchmarks --benchmark-disable $(if $(FULL),,-m 'not rival' -k 'not (per_site and Langevin)')
+	$(PYTEST) benchmarks --benchmark-disable $(if $(FULL),,-m 'not rival and not slow' -k 'not (per_site and Langevin)')
 
 # Without N, each job has its full size.
 wheel-check: $(READY)

@@ -1,4 +1,4 @@
-"""Times work on demand, with whichever lgkernels and lgmodel Python finds. It may use only what `a48515b` has."""
+"""Times work on demand, with whichever lgkernels and lgmodel Python finds. It may use only what `59deb04` has."""
 
 import statistics
 import sys

@@ -1,4 +1,4 @@
-"""Turn saved benchmark results into tables. With --docs, put them and two charts into docs/performance.md."""
+"""Turn saved benchmark results into tables. With --docs, put them and a chart into docs/performance.md."""
 
 import argparse
 import json
@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 DOCS = Path(__file__).parents[1] / "docs"
 OURS = "cpu", "triton"
 ARITHMETIC, BANDWIDTH = "peak arithmetic", "memory bandwidth"
-# As the benchmarks and as the chart name them.
-PEERS = {name: name for name in ("torch.linalg", "sun-diffusion", "yang-mills", "MILC")}
-PEERS |= {"`torch.linalg.matrix_exp`": "torch.linalg", "compiled reference": "torch.compile of plain torch"}
+CHARTED = ["expm", "logm", "transport", "wilson_force", "stout_layer", "gradient_flow", "bilinear_conv", "WilsonDirac"]
+CHARTED += ["10 leapfrog steps", "a heatbath sweep", "a Langevin step, 16 channels", "a training step"]
 
 Record = dict[str, Any]
 
@@ -29,7 +28,7 @@ def read(path: Path) -> dict[str, list[Record]]:
     results, records = json.loads(path.read_bytes())["benchmarks"], {}
     infos = [each["extra_info"] for each in results]
     for each, info in zip(results, infos, strict=True):
-        peak = max(1 / other["yardsticks"]["multiply_add"] for other in infos if other["device"] == info["device"])
+        peak = max(other["peak"] for other in infos if other["device"] == info["device"])
         subject = Path(each["fullname"].split("::")[0]).stem.removeprefix("test_")
         records.setdefault(subject, []).append(info | {"peak": peak})
     return records
@@ -37,7 +36,7 @@ def read(path: Path) -> dict[str, list[Record]]:
 
 def limit_of(record: Record) -> tuple[float, str] | None:
     """The share of the tighter limit that it reaches, and the limit's name."""
-    computing, copying = record["multiply_adds"] / record["peak"], record["yardsticks"].get("copy", 0)
+    computing, copying = record["multiply_adds"] / record["peak"], record["copy"]
     least, name = max((computing, ARITHMETIC), (copying, BANDWIDTH))
     return (least / record["seconds"], name) if least else None
 
@@ -45,15 +44,14 @@ def limit_of(record: Record) -> tuple[float, str] | None:
 def rows(records: list[Record]) -> Iterator[Row]:
     for ours in (record for record in records if record["contender"] in OURS):
         speedups = {
-            rival["contender"].removesuffix(", GPU"): rival["seconds"] / ours["seconds"]
+            rival["contender"]: rival["seconds"] / ours["seconds"]
             for rival in records
             if (rival["work"], rival["device"]) == (ours["work"], ours["device"]) and rival is not ours
         }
         # A benchmark that is there for its figure alone needs no row.
         if speedups or limit_of(ours) or "figures" not in ours:
-            yield Row(
-                ours["work"] + ", Triton" * (ours["contender"] == "triton"), ours["seconds"], limit_of(ours), speedups
-            )
+            work = ours["work"] + ", Triton" * (ours["contender"] == "triton" and "group" not in ours["setting"])
+            yield Row(work, ours["seconds"], limit_of(ours), speedups)
 
 
 def rounded(number: float) -> str:
@@ -67,7 +65,8 @@ def duration(seconds: float) -> str:
 
 
 def table(header: list[str], lines: Iterable[list[str]]) -> str:
-    return "".join(f"| {' | '.join(cells)} |\n" for cells in [header, ["---"] * len(header), *lines])
+    body = list(lines)
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in [header, ["---"] * len(header), *body]) if body else ""
 
 
 def timings(records: list[Record]) -> str:
@@ -94,67 +93,54 @@ def figures(records: list[Record]) -> str:
     return table(["work", "measured"], ([each["what"], each["form"].format(each["value"])] for each in found))
 
 
+def batch_name(record: Record) -> str:
+    return "{group}, {batch} of {lattice}".format(**record["setting"]) + ", GPU" * (record["device"] != "cpu")
+
+
+def by_batch(records: list[Record]) -> dict[str, dict[str, Row]]:
+    """lgbench's rows by their batch and their work."""
+    batches: dict[str, list[Record]] = {}
+    for record in records:
+        batches.setdefault(batch_name(record), []).append(record)
+    return {batch: {row.work: row for row in rows(each)} for batch, each in batches.items()}
+
+
+def suite(records: list[Record]) -> str:
+    """A row has an op's forward and backward pass on every batch."""
+
+    def cell(row: Row | None) -> str:
+        speedups = (f"({rounded(ratio)}×)" for ratio in row.speedups.values()) if row else ()
+        return " ".join([duration(row.seconds), *speedups]) if row else ""
+
+    batches = by_batch(records)
+    works = dict.fromkeys(work.replace(", backward", "") for each in batches.values() for work in each)
+    passes = [(each, suffix) for each in batches.values() for suffix in ("", ", backward")]
+    lines = ([work, *(cell(each.get(work + suffix)) for each, suffix in passes)] for work in works)
+    return table(["work", *(name for batch in batches for name in (batch, "backward"))], lines)
+
+
 def tables(records: dict[str, list[Record]]) -> dict[str, str]:
-    found = {subject: (limits if subject == "machine" else timings)(each) for subject, each in records.items()}
-    # The manual describes this release alone, so the comparison with the first has a table of its own.
-    others = [record for subject, each in records.items() if subject != "release" for record in each]
-    found["figures"] = figures(others)
-    if "release" in records:
-        found["release"] = figures(records["release"])
-    return found
+    special = {"machine": limits, "suite": suite}
+    return {
+        subject: special[subject](each)
+        if subject in special
+        else "\n".join(filter(None, [timings(each), figures(each)]))
+        for subject, each in records.items()
+    }
 
 
-def chart(records: dict[str, list[Record]], path: Path) -> None:
+def chart(records: list[Record], path: Path) -> None:
     # `make gpu-check` makes its tables without matplotlib.
     from matplotlib.figure import Figure
 
-    shown = [row for subject in ("steps", "ops") for row in rows(records[subject]) if "reference" in row.speedups]
-    shown = [row for row in shown if row.limit and "backward" not in row.work]
-    figure = Figure(figsize=(9, 1 + 0.24 * len(shown)), layout="constrained")
-    faster, share = figure.subplots(1, 2, sharey=True)
-    names, speedups = [row.work.replace("`", "") for row in shown], [row.speedups["reference"] for row in shown]
-    faster.bar_label(faster.barh(names, speedups, color="C0"), [f"{rounded(x)}×" for x in speedups], padding=3)
-    faster.set(xscale="log", xlim=(1, 3 * max(speedups)), xlabel="times faster than the reference")
-    for name, colour in (ARITHMETIC, "C1"), (BANDWIDTH, "C2"):
-        bound = {at: 100 * row.limit[0] for at, row in enumerate(shown) if row.limit and row.limit[1] == name}
-        share.bar_label(
-            share.barh(list(bound), list(bound.values()), color=colour, label=name), fmt="{:.0f}%", padding=3
-        )
-    share.set(xlim=(0, 115), xlabel="speed, in % of the tighter limit", ylim=(len(shown) - 0.4, -0.6))
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    for axes in faster, share:
+    batches = by_batch(records)
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    for axes, (batch, found) in zip(figure.subplots(1, len(batches), sharey=True), batches.items(), strict=True):
+        ratios = [found[work].speedups["reference"] for work in CHARTED]
+        axes.bar_label(axes.barh(CHARTED, ratios), [f"{rounded(ratio)}×" for ratio in ratios], padding=3)
+        axes.set(xscale="log", xlim=(1, 3000), ylim=(len(CHARTED) - 0.4, -0.6), title=batch)
+        axes.set_xlabel("times as fast as plain torch")
         axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=100)
-
-
-def beside_peers(records: list[Record]) -> dict[str, list[tuple[str, float]]]:
-    """For each other code: the work that both do, and how many times as fast ours is."""
-    found: dict[str, list[tuple[str, float]]] = {}
-    for row in rows(records):
-        for peer in row.speedups.keys() & PEERS:
-            found.setdefault(PEERS[peer], []).append((row.work, row.speedups[peer]))
-    for figure in (figure for each in records for figure in each.get("figures", [])):
-        work, _, peer = figure["what"].rpartition(" over ")
-        if peer in PEERS:
-            found.setdefault(PEERS[peer], []).append((work.rstrip(","), figure["value"]))
-    return found
-
-
-def chart_of_peers(records: list[Record], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    peers, names = beside_peers(records), []
-    figure = Figure(figsize=(9, 1 + 0.26 * sum(map(len, peers.values()))), layout="constrained")
-    axes = figure.subplots()
-    for peer, shown in peers.items():
-        works, ratios = zip(*shown, strict=True)
-        bars = axes.barh(range(len(names), len(names) + len(shown)), ratios, label=peer)
-        axes.bar_label(bars, [f"{rounded(ratio)}×" for ratio in ratios], padding=3)
-        names += [work.replace("`", "") for work in works]
-    axes.set(xscale="log", xlim=(1, 1000), xlabel="times faster than the other code", ylim=(len(names), -1))
-    axes.set_yticks(range(len(names)), names)
-    figure.legend(loc="outside upper center", ncols=len(peers), frameon=False)
-    axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
 
 
@@ -165,9 +151,7 @@ def update_docs(records: dict[str, list[Record]]) -> None:
     if missing := [name for _, name, _ in marked.findall(text) if name not in found]:
         raise SystemExit(f"the results have nothing on {', '.join(missing)}: save a run of all benchmarks")
     page.write_text(marked.sub(lambda match: f"{match[1]}\n{found[match[2]]}\n{match[3]}", text), encoding="utf-8")
-    chart(records, DOCS / "images" / "performance.png")
-    if beside_peers(everything := [record for each in records.values() for record in each]):
-        chart_of_peers(everything, DOCS / "images" / "peers.png")
+    chart([each for each in records["suite"] if each["device"] == "cpu"], DOCS / "images" / "performance.png")
 
 
 def main() -> None:

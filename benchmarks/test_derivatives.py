@@ -6,8 +6,9 @@ import pytest
 import torch
 
 import lgkernels as lg
-from benchmarks.test_ops import assert_right, in_double
-from benchmarks.test_su3 import lattices, on_reference
+from benchmarks.test_ops import in_double, on_reference
+from benchmarks.test_su3 import lattices
+from lgbench.agreement import assert_agree
 from lgkernels.ops.conv import weight_shape
 from tests.lgkernels.cases import normal, second_derivatives, with_tensors
 
@@ -55,7 +56,7 @@ def test_double_backward(name, stopwatch, device, fast_backend):
         return torch.cat([each.flatten() for each in as_tuple(op(*tensors))])
 
     small = [corner := links[:1, :2, :2, :2, :2], *others(corner)]
-    assert_right(second_derivatives(flat, *small), on_reference(second_derivatives, flat, *in_double(small)))
+    assert_agree(second_derivatives(flat, *small), on_reference(second_derivatives, flat, *in_double(small)))
     inputs = [tensor.requires_grad_() for tensor in (links, *others(links))]
     values = as_tuple(op(*inputs))
     incoming = [torch.randn_like(each).requires_grad_() for each in values]
@@ -78,7 +79,7 @@ def test_staple_weights(at_each_site, stopwatch, device, fast_backend):
     rho = rho_for(links)
     weights = normal(*(rho.shape if at_each_site else [1]), 6, dtype=torch.float32).tanh().to(device)
     last = links[-1:], rho[-1:], weights[-1:]
-    assert_right(layer_both_ways(*last), on_reference(layer_both_ways, *in_double(last)))
+    assert_agree(layer_both_ways(*last), on_reference(layer_both_ways, *in_double(last)))
     weighted, plain = partial(layer_both_ways, links, rho, weights), partial(layer_both_ways, links, rho)
     work = f"`stout_layer` and its backward, with a weight for each staple{' and site' * at_each_site}"
     stopwatch.time(work, weighted)

@@ -1,4 +1,4 @@
-"""The Dirac operator, its solvers and trajectories with it, and beside qcd_ml where that package is installed."""
+"""The Dirac operator and the parts of its solvers, and beside qcd_ml where that package is installed."""
 
 import math
 from functools import partial
@@ -9,7 +9,7 @@ import torch
 import lgkernels as lg
 from benchmarks.fermions import KAPPA, hopping_term, iterations, noise_on, point_sources, quenched_links
 from benchmarks.test_networks import training_step
-from benchmarks.test_ops import assert_right
+from lgbench.agreement import assert_agree
 from lgkernels.actions.determinant import exact_action
 
 PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
@@ -64,22 +64,13 @@ def test_a_point_propagator(side, stopwatch, device, fast_backend):
         assert (lg.WilsonDirac(links, KAPPA)(found) - sources).norm() < 1e-10 * math.sqrt(12)
 
 
-@pytest.mark.parametrize("csw", [0, 1])
-def test_the_operator(csw, side, stopwatch, device, any_backend):
-    psi = noise_on(links := links_of(side, device))
-    dirac = lg.WilsonDirac(links, KAPPA, csw)
-    found = stopwatch.time(f"`WilsonDirac`{' with clover' * csw} on tensors, {side}⁴, double", partial(dirac, psi))
-    with lg.use_backend("reference"):
-        assert_right([found], [dirac(psi)])
-
-
 @pytest.mark.rival
 def test_the_operator_beside_qcd_ml(stopwatch, device, one_core):
     psi = noise_on(links := links_of(8, device))
     theirs = pytest.importorskip("qcd_ml.qcd.dirac").dirac_wilson(links.movedim(4, 0).contiguous(), 0.1)
     ours = lg.WilsonDirac(links, mass=0.1, phases=(1, 1, 1, 1))
     work = "`WilsonDirac` on tensors, 8⁴, double, one core"
-    assert_right([stopwatch.time(work, partial(ours, psi))], [theirs(psi)])
+    assert_agree([stopwatch.time(work, partial(ours, psi))], [theirs(psi)])
     stopwatch.figure(
         f"{work}, over qcd_ml", stopwatch.ratio(*(in_a_row(partial(each, psi)) for each in (theirs, ours))), "{:.0f}×"
     )
@@ -106,26 +97,11 @@ def test_a_preconditioner_beside_qcd_ml(channels, stopwatch, device, one_core):
         for (weight, network), fields in zip(networks.items(), data, strict=True)
     )
     # The later losses agree only if the gradients do.
-    assert_right(*([torch.stack([step() for _ in range(3)])] for step in (ours, theirs)))
+    assert_agree(*([torch.stack([step() for _ in range(3)])] for step in (ours, theirs)))
     stopwatch.time(
         work := f"a training step of a one-hop layer of {channels}×{channels} channels, 8⁴, double, one core", ours
     )
     stopwatch.figure(f"{work}, over qcd_ml", stopwatch.ratio(in_a_row(theirs), in_a_row(ours)), "{:.1f}×")
-
-
-@pytest.mark.parametrize("csw", [0, 1])
-def test_a_trajectory_with_two_flavours(csw, side, stopwatch, device, fast_backend):
-    """Every call takes the same trajectory, from quenched links."""
-    action = lg.LoopAction.wilson() + lg.TwoFlavours(0.13, csw)
-    chains = lg.Chains(links_of(side, device, "single")[None], "SU3", seed=0, action=action)
-    start = chains.state_dict()
-
-    def trajectory():
-        chains.load_state_dict(start)
-        return chains.hmc(5.8, 0.25 / side, 4, integrator="omelyan", substeps=[1, 1], shifts=[1.0]).log_ratio
-
-    work = f"4 nested Omelyan steps with two flavours{' and clover' * csw}, {side}⁴, single"
-    assert stopwatch.time(work, trajectory).abs() < 0.1
 
 
 def test_the_exact_determinant(stopwatch, device, fast_backend):

@@ -6,7 +6,7 @@ import pytest
 
 pytest.importorskip("triton")
 
-from benchmarks import machine
+from benchmarks import limits
 from benchmarks.test_steps import BETA, score_of
 from lgkernels.chains import GROUPS, Batch
 from tests.lgkernels.backends.triton import stubs
@@ -32,7 +32,7 @@ def test_launches_without_graphs(name, stopwatch):
         call()
         assert driver.launches == launches
         stopwatch.time(f"the host's part of {STEPS} {name}", call)
-        seconds = machine.fastest(call, stopwatch.device, seconds=0.2 * stopwatch.timed)
+        seconds = limits.fastest(call, stopwatch.device, seconds=0.2 * stopwatch.timed)
     stopwatch.figure(f"the host's time for a Triton launch, {name}", 1e6 * seconds / launches, "{:.1f} µs")
 
 

@@ -1,4 +1,4 @@
-"""Heatbath, flow, stout layers and loop actions on SU(3) lattices of 8⁴, and other codes' times for the same work."""
+"""The heatbath, the flow and loop actions on SU(3) lattices of 8⁴, and other codes' times for the same work."""
 
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,14 +9,16 @@ import torch
 
 import lgkernels as lg
 from benchmarks import peers
-from benchmarks.test_ops import assert_right, in_double
-from benchmarks.test_su3 import PRODUCT, against, lattices, on_reference
+from benchmarks.test_ops import in_double, on_reference
+from benchmarks.test_su3 import PRODUCT, against
+from lgbench.agreement import assert_agree
 from lgkernels.chains import GROUPS, Batch, Chains
 from lgkernels.geometry.paths import path_of
 from lgmodel.theory.plaquette import mean_plaquette
 from tests.lgkernels.cases import normal
 
 BETA, LINKS = 6.0, 4 * 8**4
+SYMANZIK = lg.LoopAction.symanzik()
 # Six staples of two products, and their product with the link.
 STAPLES = 13 * PRODUCT
 
@@ -51,35 +53,6 @@ def test_heatbath(stopwatch, device, fast_backend):
     assert abs(mean_plaquette(chains.links).mean() - 0.595) < 0.02
 
 
-LAYER, SYMANZIK = partial(lg.stout_layer, group="SU3", direction=1, parity=0), lg.LoopAction.symanzik()
-
-
-def layer_both_ways(links, rho):
-    inputs = links.detach().requires_grad_(), rho.detach().requires_grad_()
-    smeared, log_det = LAYER(*inputs)
-    return torch.autograd.grad((smeared, log_det), inputs, (links, torch.ones_like(log_det)))
-
-
-OPS = {
-    "`stout`": lambda links, rho: lg.stout(links, rho[..., None], "SU3"),
-    "`stout_layer`": LAYER,
-    "`stout_layer` and its backward": layer_both_ways,
-    "`stout_layer`, inverse": partial(LAYER, inverse=True),
-    "a step of `gradient_flow`": lambda links, _: lg.gradient_flow(links, 0.02, "SU3"),
-    "`energy_density`": lambda links, _: lg.energy_density(links, "SU3"),
-    "the Symanzik action's force": lambda links, _: SYMANZIK.force(links, BETA, "SU3"),
-}
-
-
-@pytest.mark.parametrize("name", OPS)
-def test_smearing(name, stopwatch, device, any_backend):
-    links = lattices(device, stopwatch)
-    rho = torch.full(links.shape[:-3], 0.1, device=device)
-    ours, wanted = OPS[name](links[-1:], rho[-1:]), on_reference(OPS[name], *in_double([links[-1:], rho[-1:]]))
-    assert_right(*([each] if isinstance(each, torch.Tensor) else each for each in (ours, wanted)))
-    stopwatch.time(name, partial(OPS[name], links, rho))
-
-
 def test_symanzik_hmc(stopwatch, device, fast_backend):
     """The rival is the same action as a torch function of `wilson_line`, whose force comes from autograd."""
     loops, batch = SYMANZIK._loops_in(4), batch_on(device, stopwatch)
@@ -96,7 +69,7 @@ def test_symanzik_hmc(stopwatch, device, fast_backend):
         chains.randomize()
     call, other = (partial(chains.hmc, 4.0, 0.01, 10, adjust=False) for chains in (ours, rival))
     call(), other()
-    assert_right([ours.links], [rival.links])
+    assert_agree([ours.links], [rival.links])
     stopwatch.time("10 leapfrog steps, Symanzik action", call)
     against(other, call, "Symanzik HMC, SU(3) on 8⁴, over the same action as a function", stopwatch)
 
@@ -105,7 +78,7 @@ def test_symanzik_hmc(stopwatch, device, fast_backend):
 def test_matmul_of_a_dagger(size, stopwatch, device, fast_backend):
     a, b = (torch.randn(2**16, size, size, dtype=torch.complex64, device=device) for _ in range(2))
     call = partial(lg.matmul, a, b.mH)
-    assert_right([call()], [torch.matmul(*in_double([a, b.mH]))])
+    assert_agree([call()], [torch.matmul(*in_double([a, b.mH]))])
     stopwatch.time(f"`matmul(a, b.mH)`, 2¹⁶ {size}×{size} matrices", call, moved=3 * a.nbytes)
     ratio = stopwatch.ratio(call, partial(lg.matmul, a, b))
     stopwatch.figure(f"`matmul(a, b.mH)` over `matmul(a, b)`, {size}×{size}", ratio, "{:.2f}×")
@@ -156,6 +129,6 @@ def test_on_one_core_in_double_precision(name, extent, stopwatch):
     if not stopwatch.timed:
         pytest.skip("the tests compile these")
     links = lg.group_exp(0.5 * normal(*[extent] * 4, 4, 8, dtype=torch.float64))
-    assert_right([IN_DOUBLE[name](links)], [on_reference(IN_DOUBLE[name], links)])
+    assert_agree([IN_DOUBLE[name](links)], [on_reference(IN_DOUBLE[name], links)])
     with one_thread():
         stopwatch.time(f"{name}, {extent}⁴, on one core in double precision", partial(IN_DOUBLE[name], links))

@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from benchmarks import machine
+from benchmarks import limits
+from lgbench import machine
 
 pytestmark = pytest.mark.rival
 
@@ -15,6 +16,6 @@ def test_peak(stopwatch, device, fast_backend):
 
 
 def test_bandwidth(stopwatch, device, fast_backend):
-    copy = machine.copy(2**29, device)
+    copy = limits.copy(2**29, device)
     assert torch.all(copy() == 1)
     stopwatch.time("copy", copy, moved=2**29)

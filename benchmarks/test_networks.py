@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import lgkernels as lg
-from benchmarks.test_ops import assert_right
+from lgbench.agreement import assert_agree
 
 pytestmark = pytest.mark.rival
 
@@ -77,7 +77,7 @@ def test_a_training_step(name, networks, stopwatch, device, fast_backend):
     links = lg.layouts.random_links(LATTICE, "SU3", batch=BATCH, seed=0, device=device)
     with torch.no_grad():
         wanted, found = (network(links) for _, network in pairs)
-    assert_right([found], [wanted.to(torch.complex128)])
+    assert_agree([found], [wanted.to(torch.complex128)])
     target = torch.randn_like(wanted)
     theirs, ours = (
         partial(training_step, network, torch.optim.Adam(module.parameters(), 1e-3), links, target)
@@ -86,7 +86,7 @@ def test_a_training_step(name, networks, stopwatch, device, fast_backend):
     # The later losses agree only if the gradients do.
     losses = [torch.stack([step() for _ in range(3)]) for step in (ours, theirs)]
     assert losses[1][2] < 0.999 * losses[1][0]
-    assert_right(losses[:1], [losses[1].double()])
+    assert_agree(losses[:1], [losses[1].double()])
     work = f"a training step of lattice_ml's {name}, {BATCH} SU(3) lattices of 4⁴"
     stopwatch.time(work, ours)
     stopwatch.figure(f"{work}, over the original", stopwatch.ratio(theirs, ours), "{:.1f}×")

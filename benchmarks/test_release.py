@@ -1,4 +1,4 @@
-"""This checkout against the first release. Each has a process of its own, and they take turns."""
+"""This checkout against the last release. Each has a process of its own, and they take turns."""
 
 import statistics
 
@@ -8,7 +8,7 @@ from benchmarks import peers
 
 pytestmark = [pytest.mark.rival, pytest.mark.long]
 
-RELEASE = "a48515b"
+RELEASE = "59deb04"
 OPS = "wilson_action", "plaquettes", "metropolis_step", "group_exp"
 # what: the request to release_work.py, and the turns
 WORK = {f"`{name}`": (f"op {name}", 40) for name in OPS} | {
@@ -37,4 +37,4 @@ def test_against_the_release(what, both, stopwatch):
         return [one_turn() for _ in range(turns)]
 
     ratio = statistics.median(stopwatch.time(f"{what} in turns", ratios, once=True))
-    stopwatch.figure(f"{what} over the first release", ratio, "{:.2f}×")
+    stopwatch.figure(f"{what} over the last release", ratio, "{:.2f}×")

@@ -6,33 +6,12 @@ import time
 from functools import partial
 
 import pytest
-import torch
 
-import lgkernels as lg
 import lgmodel
-from lgmodel.models.diffusion import noise_scale, score_matching_loss
-from tests.lgkernels.cases import assert_near, normal
-
-
-@pytest.mark.parametrize("name", ["u2-paper", "u2-small"])
-def test_gradient_of_the_loss(name, stopwatch, device, any_backend):
-    """A step of training without its optimizer, on the default batch of 1,024 sites with both signs of the noise."""
-    model, t = lgmodel.load_model(name).to(device), torch.logspace(-3, 0, 8, device=device)
-    links = lg.layouts.random_links((16, 16), "U2", batch=8, seed=0, device=device)
-    noise = normal(8, 16, 16, 2, 4, dtype=torch.float32).to(device)
-
-    def gradient():
-        loss = score_matching_loss(model, links, t, noise_scale(t), noise).mean()
-        return torch.autograd.grad(loss, list(model.parameters()))
-
-    with lg.use_backend("reference"):
-        wanted = gradient()
-    assert_near(gradient(), wanted, ulp=1000)
-    stopwatch.time(f"the loss and its gradient, `{name}`", gradient)
 
 
 @pytest.mark.long
-def test_training(stopwatch, device, fast_backend):
+def test_a_whole_training(stopwatch, device, fast_backend):
     train = partial(
         lgmodel.train, group="U2", beta=2, lattice=(16, 16), hidden=4, seed=0, device=device, progress=False
     )

@@ -9,7 +9,7 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from benchmarks import machine
+from benchmarks import limits
 from lgkernels.chains import GROUPS, Batch, Chains, Network, Score
 from tests.lgkernels.cases import assert_near
 
@@ -18,17 +18,15 @@ CHAINS, LATTICE = 256, (16, 16)
 
 # Multiply-adds per site of the networks in folded form, before the kernels use any symmetry of the weights.
 NETWORKS = {"u2-paper": 42_000, "u2-small": 4350, "su2-paper": 21_000, "su2-small": 2175}
-# Per site of 2D U(2), a plaquette takes 68, the force 74, and moving both links 140. Noise is not counted.
-FORCE_STEP = 68 + 74 + 140
 
 
 def sites(device):
-    return machine.lattices(device, CHAINS) * math.prod(LATTICE)
+    return limits.lattices(device, CHAINS) * math.prod(LATTICE)
 
 
 def checked(update, group, device, lattice=LATTICE, size=None, steps=1):
     """The call `update(chains, steps)` to time, once the last chain has followed the reference through one step."""
-    size = size or machine.lattices(device, CHAINS)
+    size = size or limits.lattices(device, CHAINS)
     batch = Batch(group=GROUPS[group], lattice=lattice, seed=0, size=size, device=device)
     chains = Chains.blank(batch)
     with lg.use_backend("reference"):
@@ -62,18 +60,6 @@ def test_langevin(name, stopwatch, device, any_backend):
     stopwatch.time(f"a Langevin step, `{name}`", call, multiply_adds=NETWORKS[name] * sites(device), patient=patient)
 
 
-def test_langevin_with_the_force(stopwatch, device, any_backend):
-    call = checked(lambda chains, n: chains.langevin(BETA, 1e-3, n), "U2", device, steps=10)
-    stopwatch.time("10 Langevin steps, Wilson force", call, multiply_adds=10 * FORCE_STEP * sites(device), patient=True)
-
-
-def test_metropolis(stopwatch, device, any_backend):
-    call = checked(lambda chains, n: chains.adjusted_steps(BETA, 1e-4, n), "U2", device, steps=10)
-    stopwatch.time(
-        "10 adjusted steps, Wilson force", call, multiply_adds=10 * (FORCE_STEP + 32) * sites(device), patient=True
-    )
-
-
 def test_metropolis_with_the_network(stopwatch, device, any_backend):
     score, group = score_of("u2-small")
     call = checked(lambda chains, n: chains.adjusted_steps(2.0, 1e-3, n, score), group, device, steps=2)
@@ -85,10 +71,6 @@ def test_weighted_step(stopwatch, device, any_backend):
     score, group = score_of("su2-weighted")
     call = checked(lambda chains, _: chains.weighted_step(score, 2.2, 1e-3), group, device)
     stopwatch.time("a weighted step, `su2-weighted`", call)
-
-
-def test_hmc(stopwatch, device, any_backend):
-    stopwatch.time("10 leapfrog steps", trajectory("U2", device), multiply_adds=10 * FORCE_STEP * sites(device))
 
 
 def test_hmc_in_four_dimensions(stopwatch, device, any_backend):
@@ -107,12 +89,6 @@ def test_launches_for_a_small_lattice(update, size, way, stopwatch, device, fast
         monkeypatch.setattr("lgkernels.backends.triton.samplers.small.MOST_SITES", 0)
     make = partial(langevin, "u2-small") if update == "Langevin" else partial(trajectory, "U2")
     stopwatch.time(f"20 {update} steps, {size} chains, {way}", make(device, LATTICE, size, 20))
-
-
-def test_winding(stopwatch, device, any_backend):
-    # Per site, a plaquette takes 80, carrying the axis 36, and turning 32.
-    call = checked(lambda chains, _: chains.wind(BETA), "U2", device)
-    stopwatch.time("a winding sweep", call, multiply_adds=148 * sites(device))
 
 
 @pytest.mark.parametrize("width", ["paper", "small"])

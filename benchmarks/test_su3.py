@@ -8,11 +8,11 @@ import torch
 
 import lgkernels as lg
 import lgmodel
-from benchmarks.test_ops import assert_right, in_double, twice
+from benchmarks.test_ops import in_double, on_reference
 from benchmarks.test_steps import CHAINS, checked, langevin, sites
-from lgkernels import layouts
+from lgbench.agreement import assert_agree
 from lgkernels.chains import GROUPS, Batch, Chains
-from tests.lgkernels.cases import normal, second_derivatives
+from tests.lgkernels.cases import normal
 
 PRODUCT = 108  # the multiply-adds of a 3×3 complex product
 # Per link in four dimensions: 4.5 products for the plaquettes, 3 sandwiches of a Hermitian matrix that cost one each,
@@ -24,56 +24,14 @@ def algebra(device, *shape):
     return normal(*shape, 8, dtype=torch.float32).to(device)
 
 
-def on_reference(function, *arguments):
-    with lg.use_backend("reference"):
-        return function(*arguments)
-
-
 def lattices(device, stopwatch):
     """Of 8⁴."""
     return lg.group_exp(0.7 * algebra(device, 1 if device.type == "cpu" else 64, *[8 if stopwatch.timed else 4] * 4, 4))
 
 
 def against(rival, ours, what, stopwatch):
-    if stopwatch.contender == "cpu":
+    if stopwatch.device.type == "cpu":
         stopwatch.figure(what, stopwatch.ratio(rival, ours), "{:.0f}×")
-
-
-FUNCTIONS = {
-    "expm": (lg.expm, layouts.to_anti_hermitian),
-    "logm": (lg.logm, lambda x: lg.group_exp(0.5 * x)),
-    "group_exp": (lg.group_exp, torch.clone),
-    "group_log": (partial(lg.group_log, group="SU3"), lambda x: lg.group_exp(0.5 * x)),
-    "project": (partial(lg.project, group="SU3"), lambda x: lg.group_exp(x) + 0.2 * layouts.to_hermitian(x.flip(0))),
-}
-
-
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_million(name, stopwatch, device, fast_backend):
-    op, make = FUNCTIONS[name]
-    data = make(algebra(device, 10**6 if stopwatch.timed else 1000))
-    result = op(data)
-    assert_right([result[-500:]], [on_reference(op, *in_double([data[-500:]]))])
-    stopwatch.time(f"`{name}`, 10⁶ 3×3 matrices", partial(op, data), moved=data.nbytes + result.nbytes)
-    if name == "expm":
-        what = "`expm` of 10⁶ 3×3 matrices over `torch.linalg.matrix_exp`"
-        against(partial(torch.linalg.matrix_exp, data), partial(op, data), what, stopwatch)
-
-
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_second_derivative(name, stopwatch, device, any_backend):
-    if not stopwatch.timed:
-        pytest.skip("the tests compile these")
-    op, make = FUNCTIONS[name]
-    data = make(algebra(device, 2**13))
-    assert_right(second_derivatives(op, data[:64]), on_reference(second_derivatives, op, *in_double([data[:64]])))
-    stopwatch.time(f"`{name}`, second derivative, 2¹³ 3×3 matrices", partial(twice, op, [data]))
-
-
-def test_force(stopwatch, device, any_backend):
-    links, force = lattices(device, stopwatch), partial(lg.wilson_force, beta=6.0, group="SU3")
-    assert_right([force(links)[-1:]], [on_reference(force, *in_double([links[-1:]]))])
-    stopwatch.time("`wilson_force`, 8⁴", partial(force, links), multiply_adds=13 * PRODUCT * links.shape[:-2].numel())
 
 
 @pytest.mark.parametrize(("dims", "channels", "outputs"), [(2, 16, 2), (4, 6, 4)], ids=["2D", "4D"])
@@ -89,7 +47,7 @@ def test_convolution(dims, channels, outputs, stopwatch, device, any_backend):
         value = lg.bilinear_conv(*inputs)
         return value.detach(), *torch.autograd.grad(value, inputs, value.detach())
 
-    assert_right(
+    assert_agree(
         both_ways(links[-1:], field[-1:], weight), on_reference(both_ways, *in_double([links[-1:], field[-1:], weight]))
     )
     per_site = 36 * outputs * (channels + 1) * near + 2 * PRODUCT * (near - channels) + 180 * outputs * channels
@@ -110,12 +68,6 @@ def test_leapfrog_in_the_cache(stopwatch, device, fast_backend):
     chains = 64 if device.type == "cpu" else 1024
     work, count = f"40 leapfrog steps, SU(3), {chains} chains of 4⁴", 40 * LEAP * chains * 4 * 4**4
     stopwatch.time(work, leapfrog(device, 4, chains, 40), multiply_adds=count, patient=True)
-
-
-def test_leapfrog(stopwatch, device, any_backend):
-    extent = 8 if stopwatch.timed else 4
-    call, count = leapfrog(device, extent, 2, 10), 10 * LEAP * 2 * 4 * extent**4
-    stopwatch.time("10 leapfrog steps, SU(3), 2 chains of 8⁴", call, multiply_adds=count)
 
 
 @pytest.mark.parametrize("update", ["HMC", "the heatbath"])

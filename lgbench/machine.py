@@ -1,12 +1,15 @@
-"""The machine's own limits, and the clock that measures them."""
+"""The machine: its name, its clock, and the yardstick of its speed."""
 
+import ctypes
+import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
-from timeit import timeit
 
 import numpy as np
 import torch
+from pytest_benchmark.plugin import get_cpu_info
 
 from lgkernels.backends.cpu.runtime.jit import kernel
 from lgkernels.backends.cpu.runtime.threads import run_tasks
@@ -19,42 +22,45 @@ Call = Callable[[], object]
 
 _TRIPS, _SUMS_PER_TRIP = 500_000, 12
 _MATRIX_SIZE = 4096
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-class EventClock:
-    """Seconds as CUDA events tell them. A reading waits for all that is queued on the current stream."""
+def clock(device: torch.device) -> Callable[[], float]:
+    """On a GPU, a reading waits for all that is queued there."""
 
-    def __init__(self) -> None:
-        self._seconds, self._last = 0.0, None
+    def when_idle() -> float:
+        torch.cuda.synchronize(device)
+        return time.perf_counter()
 
-    def __call__(self) -> float:
-        event = torch.cuda.Event(enable_timing=True)
-        event.record()
-        event.synchronize()
-        # Each span is in single precision, so one origin for all would lose the microseconds.
-        if self._last is not None:
-            self._seconds += self._last.elapsed_time(event) / 1000
-        self._last = event
-        return self._seconds
+    return time.perf_counter if device.type == "cpu" else when_idle
 
 
-def turns(*functions: Call, device: torch.device, seconds: float, rounds: int = 3) -> np.ndarray:
-    """Times, `[rounds, functions]`. They take turns, so that the machine's noise falls on all alike."""
-    # On a GPU, each launch but the first hides behind the kernel before it.
-    clock, calls = (time.perf_counter, 1) if device.type == "cpu" else (EventClock(), 10)
-    times, stop = [], time.perf_counter() + seconds
-    while len(times) < rounds or time.perf_counter() < stop:
-        times.append([timeit(function, timer=clock, number=calls) / calls for function in functions])
-    return np.array(times)
+def hardware(device: torch.device) -> dict[str, str | int]:
+    name = "cpu" if device.type == "cpu" else torch.cuda.get_device_name(device)
+    return {"processor": _processor(), "device": name, "threads": torch.get_num_threads()}
 
 
-def fastest(function: Call, device: torch.device, seconds: float, rounds: int = 3) -> float:
-    return turns(function, device=device, seconds=seconds, rounds=rounds).min()
+@cache
+def _processor() -> str:
+    cpu = get_cpu_info()
+    # A virtual machine may give several generations one name.
+    return f"{cpu.get('brand_raw', cpu['arch'])} (family {cpu.get('family')}, model {cpu.get('model')})"
 
 
-def lattices(device: torch.device, on_a_cpu: int) -> int:
-    """How many of 16×16 a benchmark takes. On a GPU, a few would time nothing but the launch."""
-    return on_a_cpu if device.type == "cpu" else 1024
+@contextmanager
+def steady(device: torch.device, threads: int) -> Iterator[None]:
+    """Meanwhile, a benchmark's time depends neither on the site's settings nor on what has run before it."""
+    if platform.libc_ver()[0] == "glibc":
+        # By default it adapts how much freed memory it keeps, and the rest must be faulted in anew.
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
+    before = torch.get_num_threads(), torch.get_float32_matmul_precision()
+    torch.set_num_threads(threads)
+    torch.set_float32_matmul_precision("highest")
+    with torch.cuda.device(device if device.type == "cuda" else -1):
+        yield
+    torch.set_num_threads(before[0])
+    torch.set_float32_matmul_precision(before[1])
 
 
 @compiled
@@ -71,7 +77,6 @@ def _multiply_add(field: Field, task: int, trips: int) -> None:
     store(field, 0, task, sums)
 
 
-@cache
 def multiply_adds(device: torch.device) -> tuple[Call, int]:
     """Nothing but single-precision multiply-adds on the whole device, and how many. The call returns ones."""
     if device.type != "cpu":
@@ -85,15 +90,3 @@ def multiply_adds(device: torch.device) -> tuple[Call, int]:
         return torch.from_numpy(sums)
 
     return call, sums.size * _TRIPS
-
-
-def peak(device: torch.device) -> float:
-    """Multiply-adds per second, now."""
-    call, count = multiply_adds(device)
-    return count / fastest(call, device, seconds=0.05)
-
-
-def copy(moved: int, device: torch.device) -> Call:
-    """A plain copy that reads half of so many bytes, and writes the other half to memory already in use."""
-    source, target = (torch.ones(max(1, moved // 8), device=device) for _ in range(2))
-    return lambda: target.copy_(source)

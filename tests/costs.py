@@ -16,13 +16,12 @@ from torch.profiler import profile
 
 import lgkernels as lg
 import lgmodel
-from benchmarks.test_ops import OPS, arguments
 from benchmarks.test_steps import score_of
 from lgkernels.chains import GROUPS, ActionForce, Batch, Chains
 from lgmodel.models.diffusion import noise_scale, score_matching_loss
+from lgmodel.support.op_calls import OP_CALLS, RandomFields, exists
 
 TABLE = Path(__file__).with_suffix(".json")
-CPU = torch.device("cpu")
 # Any x86 processor of the last ten years runs this code, so the counts are the same on all.
 HASWELL = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+lzcnt,+popcnt,+sse4.2"}
 
@@ -40,23 +39,18 @@ def updates(chains):
 
 
 def cpu_work():
-    def both_ways(op, inputs):
-        inputs = [tensor.detach().requires_grad_() for tensor in inputs]
-        value = op(*inputs)
-        if value.requires_grad:
-            torch.autograd.grad(value, inputs, value.detach())
+    def both_ways(call):
+        values = call.values(inputs := [each.requires_grad_() for each in call.inputs(batch.dtype)])
+        if values[0].requires_grad:
+            torch.autograd.grad(values, inputs, [each.detach() for each in values])
 
     def loss_gradient():
         torch.autograd.grad(score_matching_loss(model, links, t, noise_scale(t), noise).mean(), [*model.parameters()])
 
-    model, t, (links, noise, _) = (
-        lgmodel.load_model("u2-small"),
-        torch.full((2,), 0.1),
-        arguments("langevin_step", CPU, 2),
-    )
-    chains = Chains.blank(Batch(group=GROUPS["U2"], lattice=(16, 16), seed=0, size=2))
-    chains.randomize()
-    work = {name: partial(both_ways, op, arguments(name, CPU, 2)) for name, (op, *_) in OPS.items()}
+    fields = RandomFields(batch := Batch(group=GROUPS["U2"], lattice=(16, 16), seed=0, size=2))
+    model, t, links, noise = lgmodel.load_model("u2-small"), torch.full((2,), 0.1), fields.links(), fields.algebra()
+    (chains := Chains.blank(batch)).randomize()
+    work = {name: partial(both_ways, make(fields)) for name, make in OP_CALLS.items() if exists(name, batch)}
     return work | updates(chains) | {"the loss and its gradient": loss_gradient}
 
 

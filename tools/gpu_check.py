@@ -54,7 +54,7 @@ def benchmarks(part: Part, scratch: Path, chosen: str) -> None:
     counts = part.pytest(scratch, "-q", "benchmarks", "-m", "gpu", "-k", chosen, *brief, f"--benchmark-json={timings}")
     records = report.read(timings)
     part.results = counts | {"timings": records}
-    part.tables = "\n".join(table for subject, table in report.tables(records).items() if subject != "figures")
+    part.tables = "\n".join(report.tables(records).values())
 
 
 def timings(part: Part, scratch: Path) -> None:
@@ -106,15 +106,17 @@ TESTS = apart(
 # Training and the reference's whole runs would take minutes.
 BENCHMARKS = apart(
     {
+        "benchmarks-u2": "test_suite.py and U2",
+        "benchmarks-su3-backward": "test_suite.py and test_backward",
+        "benchmarks-su3": "test_suite.py",
         "benchmarks-ops": "test_ops.py",
-        "benchmarks-3x3": "test_su3.py and (a_million or second_derivative or convolution)",
-        "benchmarks-su3": "test_su3.py",
+        "benchmarks-3x3": "test_su3.py",
         "benchmarks-smearing": "test_lattice_work.py",
         "benchmarks-fermions": "test_fermions.py",
         "benchmarks-derivatives": "test_derivatives.py",
     },
     last="benchmarks-samplers",
-    never="test_training or test_each_method",
+    never="test_a_whole_training or test_each_method",
 )
 # Each group and precision compiles other kernels. Side by side, their timings disturb each other.
 DOCTORS = {

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import lgkernels as lg
 import lgmodel
-from benchmarks import fermions, machine
+from benchmarks import fermions, limits
 
 BETA = 6.0
 LATTICES, LATTICE = 64, (8, 8, 8, 8)
@@ -52,7 +52,7 @@ WORKS = {
 
 
 def seconds(call: Call, device: torch.device) -> float:
-    """The mean over at least 0.2 s of calls in a row. `machine.turns` would repeat a slow reference thirty times."""
+    """The mean over at least 0.2 s of calls in a row. `limits.turns` would repeat a slow reference thirty times."""
 
     def clock() -> float:
         torch.get_device_module(device).synchronize()
@@ -107,7 +107,7 @@ def time_the_fermions(device: torch.device) -> None:
         links = fermions.quenched_links(FERMION_LATTICE, torch.complex64, device)
         links = lg.project(links.to(dtype), "SU3")
         source, moved = fermions.noise_on(links), (8 * 6 + 2 * 12) * dtype.itemsize * math.prod(FERMION_LATTICE) // 2
-        show(f"a copy of the hopping term's {moved / 1e6:.0f} MB", device, machine.copy(moved, device))
+        show(f"a copy of the hopping term's {moved / 1e6:.0f} MB", device, limits.copy(moved, device))
         show(f"the hopping term, {lattice}, {precision}", device, fermions.hopping_term(links, source, 20), times=20)
         show(f"a CG iteration, {lattice}, {precision}", device, fermions.iterations(links, source, "cg", 50), times=50)
     solve = partial(lg.WilsonDirac(links, fermions.KAPPA).solve, fermions.point_sources(links), 1e-10)

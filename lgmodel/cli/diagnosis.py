@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 import lgkernels as lg
-from lgkernels.chains import Backend, Group, group_named
+from lgkernels.chains import Backend, Batch, group_named
 from lgmodel.sampling.methods.base import AnySchedule
 from lgmodel.sampling.methods.heatbath import HeatbathSchedule
 from lgmodel.sampling.methods.hmc import HMCSchedule
 from lgmodel.sampling.methods.maala import Schedule
 from lgmodel.sampling.methods.weighted_sde import WeightedSchedule
 from lgmodel.sampling.run.sample import sample
+from lgmodel.support.op_calls import OP_CALLS, OpCall, RandomFields, exists
 
 _MOST_ULP, _SOLVED_ULP = 1000, 50
-_PATH = (0, 2), (1, -1)
 
 # A computation to check, which takes the precision to work in.
 Work = Callable[[torch.dtype], list[Tensor]]
@@ -37,7 +37,7 @@ class Finding(NamedTuple):
 def examine(backend: Backend, dtype: torch.dtype, group: str) -> Iterator[Finding]:
     assert backend.device is not None
     size, lattice = (2, (2, 4)) if backend.interpreted else (64, (16, 16))
-    ops = _ops(group_named(group), size, lattice, dtype, backend.device)
+    ops = _ops(Batch(group=group_named(group), lattice=lattice, seed=0, size=size, dtype=dtype, device=backend.device))
     for name, work in (ops | _chains(group, lattice, dtype, backend.device)).items():
         # Whatever goes wrong belongs in the report, and the other checks may still tell something.
         try:
@@ -72,86 +72,26 @@ def _milliseconds(work: Work, backend: str, dtype: torch.dtype) -> float:
     return 1000 * min(times)
 
 
-def _with_gradients(op: Callable[..., Tensor], tensors: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
-    inputs = [each.to(dtype if each.is_complex() else dtype.to_real()).detach().requires_grad_() for each in tensors]
-    value = op(*inputs)
-    if not value.requires_grad:
-        return [value]
+def _with_gradients(call: OpCall, dtype: torch.dtype) -> list[Tensor]:
+    inputs = [each.requires_grad_() for each in call.inputs(dtype)]
+    values = call.values(inputs)
+    found = [value.detach() for value in values]
     # A gradient along the value itself would vanish for `project`.
-    return [value.detach(), *torch.autograd.grad(value, inputs, value.detach() + 1)]
+    grads = torch.autograd.grad(values, inputs, [each + 1 for each in found]) if values[0].requires_grad else ()
+    return [*found, *grads]
 
 
-def _ops(
-    group: Group, size: int, lattice: tuple[int, int], dtype: torch.dtype, device: torch.device
-) -> dict[str, Work]:
-    generator = torch.Generator().manual_seed(0)
+def _solve(links: Tensor, source: Tensor) -> Tensor:
+    return lg.WilsonDirac(links, kappa=0.1, csw=1.0).solve(source, _SOLVED_ULP * torch.finfo(links.dtype).eps)
 
-    def normal(*shape: int, real: bool = True) -> Tensor:
-        kind = dtype.to_real() if real else dtype
-        return 0.3 * torch.randn(shape, dtype=kind, device="cpu", generator=generator).to(device)
 
-    def langevin(u: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
-        return lg.langevin_step(u, drift=drift, noise=noise, step_size=0.1)
-
-    def metropolis(u: Tensor, v: Tensor, here: Tensor, there: Tensor) -> Tensor:
-        rest = {"drift": here, "proposal_drift": there, "noise": x.to(here), "uniform": x.new_ones(size)}
-        return lg.metropolis_step(u, v, **rest, step_size=0.1, beta=2)[2]
-
-    def layer(u: Tensor, rho: Tensor, inverse: bool = False) -> Tensor:
-        links, log_det = lg.stout_layer(u, rho, group.name, direction=0, parity=1, inverse=inverse)
-        return links + log_det.view(-1, 1, 1, 1, 1, 1) / u[0].numel()
-
-    def dirac(u: Tensor) -> lg.WilsonDirac:
-        return lg.WilsonDirac(u, kappa=0.1, csw=1.0)
-
-    def solve(u: Tensor, source: Tensor) -> Tensor:
-        return dirac(u).solve(source, _SOLVED_ULP * torch.finfo(u.dtype).eps)
-
-    x, y = (normal(size, *lattice, 2, group.dimension) for _ in range(2))
-    field, weight = normal(size, *lattice, 4, group.size, group.size, real=False), normal(2, 9, 41)
+def _ops(batch: Batch) -> dict[str, Work]:
+    fields, in_four_dimensions = RandomFields(batch), RandomFields(replace(batch, lattice=(3,) * 4, size=1))
     with lg.use_backend("reference"):
-        u, v = lg.group_exp(x), lg.group_exp(3 * y)
-        in_four_dimensions = lg.group_exp(3 * normal(1, 3, 3, 3, 3, 4, group.dimension))
-    rho = 0.2 * x[..., 0].tanh()
-    psi, gamma = normal(size, *lattice, 2, group.size, real=False), normal(2, 1, 2, 2, 2, real=False)
-    symanzik = lg.LoopAction.symanzik()
-    calls: dict[str, tuple] = {
-        "expm": (lg.expm, v),
-        "logm": (lg.logm, u),
-        "group_exp": (lg.group_exp, x),
-        "group_log": (partial(lg.group_log, group=group.name), u),
-        "matmul": (lg.matmul, u, v),
-        "project": (partial(lg.project, group=group.name), 2 * v),
-        "wilson_line": (partial(lg.wilson_line, path=_PATH), v),
-        "transport": (partial(lg.transport, path=_PATH), v, field),
-        "plaquettes": (lg.plaquettes, v),
-        "wilson_action": (partial(lg.wilson_action, beta=2), v),
-        "wilson_force": (partial(lg.wilson_force, beta=2, group=group.name), v),
-        "bilinear_conv": (lg.bilinear_conv, v, field, weight),
-        "bilinear_conv, complex": (lg.bilinear_conv, v, field, weight * (0.6 + 0.8j)),
-        "path_sum": (lambda u, w: lg.path_sum(u, [_PATH, _PATH[::-1]], w), v, weight[:, 0, :2].mT),
-        "langevin_step": (langevin, u, x, y),
-        "metropolis_step": (metropolis, u, v, x, y),
-        "trace": (lg.trace, v),
-        "staples": (lg.staples, v),
-        "transport_vectors": (partial(lg.transport_vectors, path=_PATH), v, field[..., 0]),
-        "stout": (partial(lg.stout, group=group.name), v, rho),
-        "stout, weighted": (lambda u, w: lg.stout(u, 0.1, group.name, steps=2, staple_weights=w), v, weight[:, 0, :2]),
-        "stout_layer": (layer, v, rho[..., 0]),
-        "stout_layer, inverse": (partial(layer, inverse=True), v, rho[..., 0]),
-        "gradient_flow": (partial(lg.gradient_flow, time=0.02, group=group.name), v),
-        "field_strength": (partial(lg.field_strength, group=group.name), v),
-        "energy_density": (partial(lg.energy_density, group=group.name), v),
-        "clover_charge": (partial(lg.clover_charge, group=group.name), in_four_dimensions),
-        "LoopAction": (partial(symanzik, beta=2), v),
-        "LoopAction.force": (partial(symanzik.force, beta=2, group=group.name), v),
-        "WilsonDirac": (lambda u, psi: dirac(u)(psi), v, psi),
-        "WilsonDirac.solve": (solve, v, psi),
-        "hop": (lambda u, psi, gamma: lg.hop(u, psi, [(), _PATH], gamma), v, psi[..., None, :, :], gamma),
-    }
-    if group.has_charge(len(lattice)):
-        calls["topological_charge"] = lg.topological_charge, v
-    return {name: partial(_with_gradients, op, tensors) for name, (op, *tensors) in calls.items()}
+        calls = {name: make(fields) for name, make in OP_CALLS.items() if exists(name, batch)}
+        calls["clover_charge"] = OP_CALLS["clover_charge"](in_four_dimensions)
+        calls["WilsonDirac.solve"] = OpCall(_solve, [fields.links(), fields.spinors()])
+    return {name: partial(_with_gradients, call) for name, call in calls.items()}
 
 
 def _chains(group: str, lattice: tuple[int, int], checked: torch.dtype, device: torch.device) -> dict[str, Work]:

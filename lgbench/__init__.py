@@ -1,0 +1,1 @@
+"""Regression benchmarks of lgkernels and lgmodel. Run them with `pytest --pyargs lgbench`."""
