@@ -92,14 +92,16 @@ class Schedule:
     def fast(cls, group: str, beta: float, lattice: Sequence[int] | str) -> Self:
         """The default schedule for this theory: a short annealing, winding sweeps, and then trajectories."""
         scales = scales_of(group, beta, lattice)
-        # In two dimensions the plaquettes are nearly independent, and so need less time to order.
-        levels = (15 if scales.dims == 2 else 25) + _TRAJECTORIES
+        # In two dimensions the plaquettes are nearly independent, and so need less time to order. There, two
+        # trajectories make up for half of the network's steps, which cost thirty times as much.
+        annealing, steps = (15, _STEPS_PER_LEVEL // 2) if scales.dims == 2 else (25, _STEPS_PER_LEVEL)
+        levels = annealing + _TRAJECTORIES
         leapfrog_step = 1.4 * scales.leapfrog_step
         # For a free field, a trajectory of length τ is worth a Langevin time of τ²/2. Interactions leave less.
         length = math.sqrt(8 * relaxation_time(scales) / _TRAJECTORIES)
         return cls(
             levels=levels,
-            steps_per_level=_STEPS_PER_LEVEL,
+            steps_per_level=steps,
             step_size=0.25 / (scales.curvature + 4),
             metropolis_fraction=_TRAJECTORIES / levels,
             metropolis_step_size=leapfrog_step**2 / 2,
@@ -193,8 +195,8 @@ class MAALA(MarkovMethod[Schedule]):
 
 
 def ending_on(exact: hmc.HMCSchedule, fast: Schedule) -> Schedule:
-    """The same annealing in levels as short as one of these trajectories, which then follow it."""
-    annealing = math.ceil((fast.levels - _adjusted_levels(fast)) * fast.steps_per_level / exact.steps)
+    """An annealing in levels as short as one of these trajectories, which then follow it."""
+    annealing = math.ceil((fast.levels - _adjusted_levels(fast)) * _STEPS_PER_LEVEL / exact.steps)
     return replace(
         fast,
         levels=annealing + _TRAJECTORIES,

@@ -152,7 +152,7 @@ def test_a_forced_run_keeps_the_old_file_until_it_ends_and_continues_too(out):
     assert out.read_text() == "notes"
     steps = []
     assert_same(sample(out=out, force=True, callback=lambda step, *_: steps.append(step)), sample())
-    assert steps[0] > 600
+    assert steps[0] > 300
 
 
 def test_a_second_run_on_the_path_is_refused(out):
@@ -230,7 +230,7 @@ from lgmodel.sampling.run import store
 store.SECONDS_PER_PIECE = 0
 settings = dict(group="U2", beta=6, lattice=(4, 6), n=5, seed=1, device="cpu", distributed=True)
 lgmodel.sample(**settings).save(f"{sys.argv[1]}.{os.environ['RANK']}.h5")
-die = lambda step, *_: step == 600 and os.kill(os.getpid(), signal.SIGKILL)
+die = lambda step, *_: step == 300 and os.kill(os.getpid(), signal.SIGKILL)
 lgmodel.sample(**settings, out=sys.argv[1], callback=die)
 """
 
@@ -270,7 +270,7 @@ def test_a_run_begun_on_two_ranks_ends_on_one(out):
     script.write_text(STOPPED_ON_TWO_RANKS)
     assert torchrun(script, out).returncode != 0
     assert_same(sample(out=out, callback=lambda step, *_: steps.append(step)), sample())
-    assert 600 in steps and len(steps) < 2 * sample().schedule.levels
+    assert 300 in steps and len(steps) < 2 * sample().schedule.levels
     for rank in 0, 1:
         assert_same(lgmodel.load(f"{out}.{rank}.h5"), sample())
 
