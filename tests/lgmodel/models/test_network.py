@@ -78,7 +78,8 @@ def distance_from_the_force(model):
 
 def annealing_error(model, beta):
     """The plaquette before the first Metropolis step, less the exact one."""
-    fast = lgmodel.Schedule.fast(model.group, beta, (16, 16))
+    # The default's shorter annealing lags behind the network, whose own error is wanted here.
+    fast = replace(lgmodel.Schedule.fast(model.group, beta, (16, 16)), steps_per_level=20)
     annealing = round(fast.levels * (1 - fast.metropolis_fraction))
     schedule = replace(fast, levels=annealing + 1, metropolis_fraction=0)
     plaquettes = []

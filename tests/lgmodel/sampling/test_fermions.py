@@ -82,6 +82,8 @@ def test_maala_anneals_without_a_solve(monkeypatch):
     solves, solution, seen = [], Solver.solution, {}
     monkeypatch.setattr(Solver, "solution", lambda *arguments: solves.append(1) or solution(*arguments))
     schedule = replace(lgmodel.Schedule.fast("U1", 1.5, (4, 4)), levels=10, metropolis_fraction=0.2)
+    # That schedule's step suits the gauge action alone.
+    schedule = replace(schedule, metropolis_step_size=schedule.metropolis_step_size / 16)
     sample(n=2, schedule=schedule, callback=lambda step, t, links: seen.update({t: len(solves)}))
     assert seen.pop(0) > 0 and set(seen.values()) == {0} and len(seen) == 8
 
