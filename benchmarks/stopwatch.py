@@ -4,7 +4,7 @@ import statistics
 from typing import Any
 
 from benchmarks import limits
-from lgbench import stopwatch
+from lgbench import machine, stopwatch
 from lgbench.machine import Call
 
 # The peak is the best of a whole run, and a neighbour can take half of a core for seconds on end.
@@ -36,6 +36,8 @@ class Stopwatch(stopwatch.Stopwatch):
             if patient and self.backend == "cpu":
                 seconds = min(seconds, limits.fastest(call, self.device, _PATIENT_SECONDS))
             copy = limits.fastest(limits.copy(moved, self.device), self.device, seconds=0.1) if moved else 0
+            at_peak, count = machine.multiply_adds(self.device)
+            self.benchmark.extra_info["peak"] = count / limits.fastest(at_peak, self.device, seconds=0.02)
             record = {"work": work, "contender": rival or self.backend, "device": self.device.type, "seconds": seconds}
             self.benchmark.extra_info |= record | {"multiply_adds": multiply_adds, "moved": moved, "copy": copy}
         return result

@@ -46,15 +46,15 @@ class Comparison:
     def _records(self) -> list[dict[str, Any]]:
         return [run[self._name] for run in self._runs.values() if self._name in run]
 
-    def is_slower(self, seconds: float, peak: float) -> bool:
-        """Whether this shortest time, beside a yardstick at that rate, would fail `--benchmark-compare-fail`."""
-        allowed = ({"min": each["stats"]["min"] * each["extra_info"]["peak"] / peak} for each in self._records)
-        return any(check.fails({"min": seconds}, saved) for saved in allowed for check in self._checks)
+    def is_slower(self, seconds: float, yardstick: float) -> bool:
+        """Whether this shortest time, beside the yardstick's, would fail `--benchmark-compare-fail`."""
+        saved = (each["stats"]["min"] * yardstick / each["extra_info"]["yardstick"] for each in self._records)
+        return any(check.fails({"min": seconds}, {"min": before}) for before in saved for check in self._checks)
 
-    def scale_to(self, peak: float) -> None:
-        """Give pytest-benchmark the saved times as the machine would take them at this rate."""
+    def scale_to(self, yardstick: float) -> None:
+        """Give pytest-benchmark the saved times as they would be now, when the yardstick takes so many seconds."""
         for record in self._records:
-            stats, factor = record["stats"], record["extra_info"]["peak"] / peak
+            stats, factor = record["stats"], yardstick / record["extra_info"]["yardstick"]
             record["stats"] = stats | {name: stats[name] * factor for name in _TIMES} | {"ops": stats["ops"] / factor}
 
     def leave_out(self) -> None:

@@ -20,7 +20,7 @@ from lgkernels.tracing.vectors import Vector
 
 Call = Callable[[], object]
 
-_TRIPS, _SUMS_PER_TRIP = 500_000, 12
+_SUMS_PER_TRIP = 12
 _MATRIX_SIZE = 4096
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -77,8 +77,11 @@ def _multiply_add(field: Field, task: int, trips: int) -> None:
     store(field, 0, task, sums)
 
 
-def multiply_adds(device: torch.device) -> tuple[Call, int]:
-    """Nothing but single-precision multiply-adds on the whole device, and how many. The call returns ones."""
+def multiply_adds(device: torch.device, trips: int = 500_000) -> tuple[Call, int]:
+    """Nothing but single-precision multiply-adds on the whole device, and how many. The call returns ones.
+
+    A CPU takes `trips` through a loop, and a GPU one matrix product.
+    """
     if device.type != "cpu":
         matrix = torch.full((_MATRIX_SIZE,) * 2, _MATRIX_SIZE**-0.5, device=device)
         return lambda: matrix @ matrix, _MATRIX_SIZE**3
@@ -86,7 +89,7 @@ def multiply_adds(device: torch.device) -> tuple[Call, int]:
     sums = aligned_zeros((threads, _SUMS_PER_TRIP, lanes), np.float32)
 
     def call() -> torch.Tensor:
-        run_tasks(lambda task: _multiply_add(packed_field(sums), task, _TRIPS), threads)
+        run_tasks(lambda task: _multiply_add(packed_field(sums), task, trips), threads)
         return torch.from_numpy(sums)
 
-    return call, sums.size * _TRIPS
+    return call, sums.size * trips

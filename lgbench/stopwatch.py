@@ -1,11 +1,10 @@
 """Timing a call in turn with the yardstick. pytest-benchmark keeps the times, and compares them with saved ones."""
 
-import bisect
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from timeit import timeit
+from timeit import repeat, timeit
 from typing import Any, TypeVar, cast
 
 import pytest
@@ -23,29 +22,23 @@ T = TypeVar("T")
 
 # On a GPU, a round has as many calls as fill this time, so that their launches hide behind the kernels.
 _ROUND_SECONDS = 0.005
-# A neighbour on the machine can take the shared cache for many seconds, which no yardstick sees.
-_PATIENT_SECONDS = 60.0
+# A neighbour can take a share of the core or of its cache for a minute, and hardly slow the yardstick.
+_PATIENT_SECONDS = 120.0
+# On a CPU it is as brief as a small op. A longer one would miss the quiet moments that give an op its shortest time.
+_YARDSTICK_TRIPS = 20_000
 _FAILURES = pytest.StashKey[int]()
 
 
 class Yardstick:
-    """The machine's rate of multiply-adds while a benchmark runs."""
+    """The shortest time of some multiply-adds, which take a turn after each round of a benchmark."""
 
     def __init__(self, device: torch.device) -> None:
-        self._call, self._count = machine.multiply_adds(device)
-        self._clock, self._due = machine.clock(device), 0.0
-        self._seconds: list[float] = []
+        self._call, self._clock = machine.multiply_adds(device, _YARDSTICK_TRIPS)[0], machine.clock(device)
+        self.seconds = math.inf
 
     def take_turn(self) -> None:
-        """It takes about a tenth of the time."""
-        if time.perf_counter() >= self._due:
-            bisect.insort(self._seconds, seconds := timeit(self._call, timer=self._clock, number=1))
-            self._due = time.perf_counter() + min(10 * seconds, 0.05)
-
-    @property
-    def peak(self) -> float:
-        """The rate that a tenth of the turns reach. The very best may be a brief burst of the processor's clock."""
-        return self._count / self._seconds[len(self._seconds) // 10]
+        # The first call finds the cache as the benchmark has left it.
+        self.seconds = min(self.seconds, *repeat(self._call, timer=self._clock, number=1, repeat=2))
 
 
 @dataclass
@@ -72,15 +65,15 @@ class Stopwatch:
         setting: dict[str, Any] = machine.hardware(self.device) | (described(self.batch) if self.batch else {})
         self.benchmark.group, self.benchmark.fullname = work, full_name(self.request.node)
         comparison, yardstick = Comparison(self.request, setting), Yardstick(self.device)
-        rounds, calls = (1, 1) if once else self._rounds_and_calls(call)
+        rounds, calls = (1, 1) if once else self._rounds_and_calls(call, yardstick)
         result = self.benchmark.pedantic(call, teardown=yardstick.take_turn, rounds=rounds, iterations=calls)
         if self.backend == "reference":
             # Its speed is torch's affair.
             comparison.leave_out()
         if not once:
             self._time_on_while_slower(call, calls, comparison, yardstick)
-        comparison.scale_to(yardstick.peak)
-        self.benchmark.extra_info |= {"backend": self.backend, "setting": setting, "peak": yardstick.peak}
+        comparison.scale_to(yardstick.seconds)
+        self.benchmark.extra_info |= {"backend": self.backend, "setting": setting, "yardstick": yardstick.seconds}
         return result
 
     def _time_on_while_slower(self, call: Call, calls: int, comparison: Comparison, yardstick: Yardstick) -> None:
@@ -88,7 +81,7 @@ class Stopwatch:
         stats, stash = cast(Metadata, self.benchmark.stats), self.request.config.stash
         deadline = time.perf_counter() + _PATIENT_SECONDS / 2 ** stash.setdefault(_FAILURES, 0)
         fastest = min(stats.stats.data)
-        while comparison.is_slower(fastest, yardstick.peak):
+        while comparison.is_slower(fastest, yardstick.seconds):
             if time.perf_counter() > deadline:
                 stash[_FAILURES] += 1
                 return
@@ -96,7 +89,7 @@ class Stopwatch:
             fastest = min(fastest, seconds / calls)
             yardstick.take_turn()
 
-    def _rounds_and_calls(self, call: Call) -> tuple[int, int]:
+    def _rounds_and_calls(self, call: Call, yardstick: Yardstick) -> tuple[int, int]:
         """The reference may take seconds for a call, and then gets a single round."""
         option, clock = self.request.config.getoption, machine.clock(self.device)
         seconds = timeit(call, timer=clock, number=1)
@@ -104,4 +97,5 @@ class Stopwatch:
             seconds = min(seconds, timeit(call, timer=clock, number=1))
         calls = 1 if self.device.type == "cpu" else math.ceil(_ROUND_SECONDS / seconds)
         fewest = 1 if self.backend == "reference" else option("benchmark_min_rounds")
-        return max(fewest, round(float(option("benchmark_max_time")) / seconds / calls)), calls
+        turn = min(repeat(yardstick.take_turn, timer=clock, number=1, repeat=2))
+        return max(fewest, round(float(option("benchmark_max_time")) / (calls * seconds + turn))), calls

@@ -1,6 +1,7 @@
 """lgbench as a user runs it. No timing decides anything here: a saved run is edited to be far faster or slower."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -9,17 +10,20 @@ import torch
 
 from lgbench import machine, setting
 from lgbench.agreement import assert_agree
+from lgbench.stopwatch import Yardstick
 
 SMALL = "--lg-device=cpu", "--lg-lattice=4x4", "--lg-batch=2"
 EXPM = "-k", "test_forward and expm", "--benchmark-max-time=0.02"
 COMPARE = "--benchmark-compare=saved.json", "--benchmark-compare-fail=min:8%"
-# The patience for a slow benchmark would be a minute.
+# The patience for a slow benchmark would be minutes.
 SCRIPT = "import sys, pytest, lgbench.stopwatch as s; s._PATIENT_SECONDS = 0.2; {}; sys.exit(pytest.main())"
 
 
 def lgbench(folder, *arguments, before="pass"):
     command = sys.executable, "-c", SCRIPT.format(before), "-q", "--pyargs", "lgbench", *SMALL, *arguments
-    return subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    # pytest-benchmark times nothing in what it takes for a worker of xdist.
+    env = {name: value for name, value in os.environ.items() if name != "PYTEST_XDIST_WORKER"}
+    return subprocess.run(command, cwd=folder, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
 @pytest.fixture(scope="module")
@@ -30,12 +34,12 @@ def saved(tmp_path_factory):
     return file.read_bytes()
 
 
-def compare(folder, saved, *arguments, time=1.0, peak=1.0, **changes):
+def compare(folder, saved, *arguments, time=1.0, yardstick=1.0, **changes):
     """With a saved run whose times and yardstick are scaled, and whose setting is changed."""
     record = json.loads(saved)
     for each in record["benchmarks"]:
         each["stats"]["min"] *= time if each["extra_info"]["backend"] == "cpu" else 1e-3
-        each["extra_info"]["peak"] *= peak
+        each["extra_info"]["yardstick"] *= yardstick
         each["extra_info"]["setting"] |= changes
     (folder / "saved.json").write_text(json.dumps(record))
     return lgbench(folder, *EXPM, *COMPARE, *arguments)
@@ -47,12 +51,12 @@ def test_a_slowdown_fails_and_is_named(saved, tmp_path):
 
 
 def test_neither_a_slower_machine_nor_a_slower_reference_fails(saved, tmp_path):
-    run = compare(tmp_path, saved, time=1e-3, peak=1e6)
+    run = compare(tmp_path, saved, time=1e-3, yardstick=1e-6)
     assert run.returncode == 0 and "test_forward[kernels-expm] (saved)" in run.stdout
 
 
 def test_a_faster_machine_hides_no_slowdown(saved, tmp_path):
-    assert compare(tmp_path, saved, time=1e3, peak=1e-6).returncode == 1
+    assert compare(tmp_path, saved, time=1e3, yardstick=1e6).returncode == 1
 
 
 def test_an_unlike_run_is_refused_by_each_name(saved, tmp_path):
@@ -107,6 +111,16 @@ def test_a_wrong_kernel_fails_its_benchmark(tmp_path):
 def test_nan_agrees_with_nothing():
     with pytest.raises(AssertionError, match="1 of 2"):
         assert_agree([torch.tensor([1, torch.nan])], [torch.ones(2)])
+
+
+def test_a_neighbour_that_slows_most_turns_does_not_move_the_yardstick(monkeypatch):
+    calls = [3.0] * 50 + [1.0] + [3.0] * 49
+    readings = iter([reading for seconds in calls for reading in (0.0, seconds)])
+    monkeypatch.setattr(machine, "clock", lambda device: lambda: next(readings))
+    yardstick = Yardstick(torch.device("cpu"))
+    for _ in range(50):
+        yardstick.take_turn()
+    assert yardstick.seconds == 1
 
 
 def test_a_gpus_clock_waits_for_it(monkeypatch):
