@@ -94,7 +94,9 @@ def figures(records: list[Record]) -> str:
 
 
 def batch_name(record: Record) -> str:
-    return "{group}, {batch} of {lattice}".format(**record["setting"]) + ", GPU" * (record["device"] != "cpu")
+    group, size, lattice = (record["setting"][name] for name in ("group", "batch", "lattice"))
+    lattices = f"{size} lattice{'s' * (size > 1)} of {lattice.replace('x', '×')}"
+    return f"{group[:-1]}({group[-1]}), {lattices}" + ", GPU" * (record["device"] != "cpu")
 
 
 def by_batch(records: list[Record]) -> dict[str, dict[str, Row]]:
@@ -139,7 +141,8 @@ def chart(records: list[Record], path: Path) -> None:
         ratios = [found[work].speedups["reference"] for work in CHARTED]
         axes.bar_label(axes.barh(CHARTED, ratios), [f"{rounded(ratio)}×" for ratio in ratios], padding=3)
         axes.set(xscale="log", xlim=(1, 3000), ylim=(len(CHARTED) - 0.4, -0.6), title=batch)
-        axes.set_xlabel("times as fast as plain torch")
+        axes.set_xticks([1, 10, 100, 1000], ["1", "10", "100", "1,000"])
+        axes.set_xlabel("times as fast as plain torch, on one core")
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
 

@@ -110,7 +110,7 @@ def test_against_milc(stopwatch, device):
     with peers.milc(steps=40, step_size=0.02) as trajectory, one_thread():
         chains = thermalized(replace(batch_on(device, stopwatch), lattice=(8,) * 4))
         call = partial(chains.hmc, BETA, 0.02, 40)
-        assert sum(call() for _ in range(5)) > 0
+        assert any(call().accepted for _ in range(5))
         against(trajectory, call, "a leapfrog step on one core, over MILC", stopwatch)
         stopwatch.time("40 leapfrog steps on one core", call)
 

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 from functools import partial
 
 import pytest
@@ -38,9 +37,8 @@ def test_each_method(method, stopwatch, device, any_backend):
 def test_ten_thousand_configurations(stopwatch, device, fast_backend):
     sample = partial(lgmodel.sample, group="U2", beta=18, lattice=(16, 16), seed=0, device=device, progress=False)
     sample(n=1)
-    start, run = time.perf_counter(), partial(sample, n=10_000 if stopwatch.timed else 100)
-    ensemble = stopwatch.time("10,000 configurations of 16×16 at β=18", run, once=True)
-    stopwatch.figure("10,000 U(2) configurations of 16×16 at β=18", time.perf_counter() - start, "{:.0f} s")
+    run = partial(sample, n=10_000 if stopwatch.timed else 100)
+    ensemble = stopwatch.time("10,000 U(2) configurations of 16×16 at β=18", run, once=True)
     assert not ensemble.measure().warnings
 
 

@@ -1,6 +1,5 @@
 """SU(3) and U(1) in complex64."""
 
-import time
 from functools import partial
 
 import pytest
@@ -104,7 +103,6 @@ def test_langevin(name, stopwatch, device, any_backend):
 def test_a_thousand_configurations(group, beta, stopwatch, device, fast_backend):
     sample = partial(lgmodel.sample, group=group, beta=beta, lattice=(16, 16), seed=0, device=device, progress=False)
     sample(n=1)
-    start, what = time.perf_counter(), f"1,000 {group} configurations of 16×16 at β={beta}"
+    what = f"1,000 {group} configurations of 16×16 at β={beta}"
     ensemble = stopwatch.time(what, partial(sample, n=1000 if stopwatch.timed else 48), once=True)
-    stopwatch.figure(what, time.perf_counter() - start, "{:.0f} s")
     assert not ensemble.measure().warnings
