@@ -4,6 +4,8 @@ pytest reads no package's conftest before its command line, so this is a plugin.
 imports nothing heavy, and its names have a prefix.
 """
 
+import argparse
+
 import pytest
 
 
@@ -15,3 +17,11 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--lg-precision", choices=["single", "double"], default="single", help="(default: single)")
     add("--lg-device", metavar="DEVICE", help="such as cpu or cuda:1 (default: a GPU if there is one)")
     add("--lg-threads", type=int, default=1, metavar="N", help="torch's threads (default: 1, which is steadiest)")
+    add("--lg-second-opinion", help=argparse.SUPPRESS)
+
+
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    """The process that gives a second opinion runs that benchmark alone, and saves nothing."""
+    if wanted := config.getoption("lg_second_opinion"):
+        items[:] = [item for item in items if item.nodeid == wanted]
+        vars(config.pluginmanager.get_plugin("pytest-benchmark")).update(save=None, autosave=None, json=None)

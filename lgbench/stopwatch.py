@@ -15,6 +15,7 @@ from pytest_benchmark.stats import Metadata
 from lgbench import machine
 from lgbench.comparison import Comparison, full_name
 from lgbench.machine import Call
+from lgbench.second_opinion import passes_anew
 from lgbench.setting import described
 from lgkernels.chains import Batch
 
@@ -23,7 +24,9 @@ T = TypeVar("T")
 # On a GPU, a round has as many calls as fill this time, so that their launches hide behind the kernels.
 _ROUND_SECONDS = 0.005
 # A neighbour can take a share of the core or of its cache for a minute, and hardly slow the yardstick.
-_PATIENT_SECONDS = 120.0
+_PATIENT_SECONDS = 60.0
+# After so many failures the run has failed for certain.
+_SECOND_OPINIONS = 3
 # On a CPU it is as brief as a small op. A longer one would miss the quiet moments that give an op its shortest time.
 _YARDSTICK_TRIPS = 20_000
 _FAILURES = pytest.StashKey[int]()
@@ -83,7 +86,10 @@ class Stopwatch:
         fastest = min(stats.stats.data)
         while comparison.is_slower(fastest, yardstick.seconds):
             if time.perf_counter() > deadline:
-                stash[_FAILURES] += 1
+                if stash[_FAILURES] < _SECOND_OPINIONS and passes_anew(self.request.node):
+                    comparison.leave_out()
+                else:
+                    stash[_FAILURES] += 1
                 return
             stats.update(seconds := timeit(call, timer=machine.clock(self.device), number=calls))
             fastest = min(fastest, seconds / calls)

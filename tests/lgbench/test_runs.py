@@ -19,8 +19,8 @@ COMPARE = "--benchmark-compare=saved.json", "--benchmark-compare-fail=min:8%"
 SCRIPT = "import sys, pytest, lgbench.stopwatch as s; s._PATIENT_SECONDS = 0.2; {}; sys.exit(pytest.main())"
 
 
-def lgbench(folder, *arguments, before="pass"):
-    command = sys.executable, "-c", SCRIPT.format(before), "-q", "--pyargs", "lgbench", *SMALL, *arguments
+def lgbench(folder, *arguments, before="pass", start=None):
+    command = sys.executable, *(start or ("-c", SCRIPT.format(before))), "-q", "--pyargs", "lgbench", *SMALL, *arguments
     # pytest-benchmark times nothing in what it takes for a worker of xdist.
     env = {name: value for name, value in os.environ.items() if name != "PYTEST_XDIST_WORKER"}
     return subprocess.run(command, cwd=folder, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
@@ -34,7 +34,7 @@ def saved(tmp_path_factory):
     return file.read_bytes()
 
 
-def compare(folder, saved, *arguments, time=1.0, yardstick=1.0, **changes):
+def compare(folder, saved, *arguments, time=1.0, yardstick=1.0, start=None, **changes):
     """With a saved run whose times and yardstick are scaled, and whose setting is changed."""
     record = json.loads(saved)
     for each in record["benchmarks"]:
@@ -42,12 +42,33 @@ def compare(folder, saved, *arguments, time=1.0, yardstick=1.0, **changes):
         each["extra_info"]["yardstick"] *= yardstick
         each["extra_info"]["setting"] |= changes
     (folder / "saved.json").write_text(json.dumps(record))
-    return lgbench(folder, *EXPM, *COMPARE, *arguments)
+    return lgbench(folder, *EXPM, *COMPARE, *arguments, start=start)
 
 
 def test_a_slowdown_fails_and_is_named(saved, tmp_path):
     run = compare(tmp_path, saved, time=1e-3)
     assert run.returncode == 1 and "test_forward[kernels-expm] (saved) - Field 'min' has failed" in run.stdout
+
+
+# The first so many processes find every benchmark slower, and the others none.
+UNLUCKY = """
+from pathlib import Path
+from lgbench import comparison, stopwatch
+stopwatch._PATIENT_SECONDS = 0
+with open("processes", "a") as file:
+    file.write("x")
+is_unlucky, scale_to = len(Path("processes").read_text()) <= {}, comparison.Comparison.scale_to
+comparison.Comparison.is_slower = lambda self, *_: is_unlucky and bool(self._records)
+comparison.Comparison.scale_to = lambda self, seconds: scale_to(self, seconds * (1e-6 if is_unlucky else 1e6))
+"""
+
+
+@pytest.mark.parametrize(("unlucky", "status"), [(1, 0), (2, 1)])
+def test_a_slowdown_must_recur_in_a_new_process(unlucky, status, saved, tmp_path):
+    (tmp_path / "unlucky.py").write_text(UNLUCKY.format(unlucky))
+    run = compare(tmp_path, saved, "-p", "unlucky", "--benchmark-autosave", start=("-m", "pytest"))
+    assert run.returncode == status, run.stdout
+    assert (tmp_path / "processes").read_text() == "xx" and len(list(tmp_path.glob(".benchmarks/*/*.json"))) == 1
 
 
 def test_neither_a_slower_machine_nor_a_slower_reference_fails(saved, tmp_path):
