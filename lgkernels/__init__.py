@@ -15,7 +15,7 @@ from lgkernels.ops.smearing import gradient_flow, stout, stout_layer
 from lgkernels.ops.transport import transport, transport_vectors, wilson_line
 from lgkernels.ops.updates import langevin_step, metropolis_step
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Chains",
