@@ -25,7 +25,7 @@ T = TypeVar("T")
 _ROUND_SECONDS = 0.005
 # A neighbour can take a share of the core or of its cache for a minute, and hardly slow the yardstick.
 _PATIENT_SECONDS = 60.0
-# After so many failures the run has failed for certain.
+# After so many confirmed slowdowns the verdict stands, so later ones get no second opinion from a new process.
 _SECOND_OPINIONS = 3
 # On a CPU it is as brief as a small op. A longer one would miss the quiet moments that give an op its shortest time.
 _YARDSTICK_TRIPS = 20_000
@@ -40,7 +40,7 @@ class Yardstick:
         self.seconds = math.inf
 
     def take_turn(self) -> None:
-        # The first call finds the cache as the benchmark has left it.
+        # Two calls, since the benchmark may have pushed the yardstick out of the cache.
         self.seconds = min(self.seconds, *repeat(self._call, timer=self._clock, number=1, repeat=2))
 
 

@@ -15,7 +15,7 @@ from lgbench.stopwatch import Yardstick
 SMALL = "--lg-device=cpu", "--lg-lattice=4x4", "--lg-batch=2"
 EXPM = "-k", "test_forward and expm", "--benchmark-max-time=0.02"
 COMPARE = "--benchmark-compare=saved.json", "--benchmark-compare-fail=min:8%"
-# The patience for a slow benchmark would be minutes.
+# The patience for a slow benchmark would be a minute.
 SCRIPT = "import sys, pytest, lgbench.stopwatch as s; s._PATIENT_SECONDS = 0.2; {}; sys.exit(pytest.main())"
 
 
